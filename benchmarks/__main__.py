@@ -1,0 +1,18 @@
+import argparse
+import importlib
+import json
+
+NAMES = ("pcinr",)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("name", choices=NAMES)
+    parser.add_argument("--json", action="store_true", help="end with a line of JSON")
+    arguments = parser.parse_args()
+    result = importlib.import_module(f"benchmarks.{arguments.name}").run()
+    if arguments.json:
+        print(json.dumps(result))
+
+
+main()

@@ -1,0 +1,65 @@
+"""Installing a peer, talking to it, and timing rivals in turn."""
+
+import contextlib
+import json
+import subprocess
+import sys
+import time
+import venv
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+_ROOT = Path(__file__).parents[1]
+Peer = Callable[..., Any]
+
+
+def peer_python(name: str, requirements: Sequence[str]) -> Path:
+    """The interpreter of an environment that holds `requirements`, made on first use."""
+    home = _ROOT / f".venv-{name}"
+    python, stamp = home / "bin" / "python", home / "requirements.txt"
+    wanted = "\n".join(requirements)
+    if not stamp.exists() or stamp.read_text() != wanted:
+        print(f"Installing {', '.join(requirements)} in {home.name}", file=sys.stderr)
+        venv.create(home, with_pip=True, symlinks=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
+        stamp.write_text(wanted)
+    return python
+
+
+@contextlib.contextmanager
+def start_peer(name: str, requirements: Sequence[str]) -> Iterator[Peer]:
+    """Runs peers/NAME.py, which answers a line of JSON, [method, arguments], with another."""
+    command = [peer_python(name, requirements), Path(__file__).with_name("peers") / f"{name}.py"]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as peer:
+
+        def call(method: str, **arguments: Any) -> Any:
+            assert peer.stdin and peer.stdout
+            print(json.dumps([method, arguments]), file=peer.stdin, flush=True)
+            answer = peer.stdout.readline()
+            if not answer:
+                raise RuntimeError(f"the peer {name} stopped during {method}")
+            return json.loads(answer)
+
+        yield call
+
+
+def time_in_turn(rivals: Mapping[str, Callable[[], Any]], *, rounds: int) -> dict[str, np.ndarray]:
+    """Seconds per round after a warm-up. Taking turns spreads a machine's drift over all rivals."""
+    seconds: dict[str, list[float]] = {name: [] for name in rivals}
+    for _ in range(rounds + 1):
+        for name, work in rivals.items():
+            time.sleep(0.05)  # Lets the last rival's threads stop spinning.
+            start = time.perf_counter()
+            jax.block_until_ready(work())
+            seconds[name].append(time.perf_counter() - start)
+    return {name: np.array(values[1:]) for name, values in seconds.items()}
+
+
+def relative_error(ours: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.linalg.norm(ours - reference) / np.linalg.norm(reference))

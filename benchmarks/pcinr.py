@@ -1,0 +1,179 @@
+"""PCINR's training step and rendering against `piGAN` of inr-collection, on the CPU."""
+
+import contextlib
+import multiprocessing
+import resource
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks.harness import Peer, relative_error, start_peer, time_in_turn
+from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
+from neurosynth_jax.systems.pcinr.model import Pcinr
+from neurosynth_jax.systems.pcinr.objective import Loss
+from neurosynth_jax.systems.pcinr.settings import Settings
+from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
+from neurosynth_jax.training import devices, loop
+
+_REQUIREMENTS = ("torch==2.13.0", "numpy", "inr-collection==0.3", "adabelief-pytorch==0.2.1")
+_MODEL = Pcinr(Settings())
+_MATRIX_SIZE = 2048
+
+
+class Case:
+    """Our real training step, on a batch that the peer can be given too."""
+
+    def __init__(self, sounds: int, points: int) -> None:
+        rng = np.random.default_rng(0)
+        self.trainer = Trainer(_MODEL, Loss(points=points), Optimizer(), sounds, sounds)
+        self.state = loop.on_host(self.trainer.initial_state(0))
+        self.state["latents"] = rng.normal(0, 0.3, self.state["latents"].shape).astype(np.float32)
+        cycles = rng.uniform(100, 1000, (sounds, 1)) * np.arange(16_000) / 16_000
+        self.audio = (0.3 * np.sin(2 * np.pi * cycles)).astype(np.float32)
+        stride = 16_000 // points
+        self.indices = rng.integers(stride, size=(sounds, 1)) + stride * np.arange(points)
+        self._update = loop.parallelize(self.trainer.update, seed=0, on=jax.devices()[:1])
+
+    def train(self) -> Any:
+        batch = {"audio": self.audio, "rows": np.arange(len(self.audio), dtype=np.int32)}
+        self.state, measured = self._update(self.state, devices.split_batch(batch, 1), np.int32(0))
+        return self.state, measured
+
+    def give_to(self, peer: Peer, *, double: bool = False) -> int:
+        arrays = _in_peer_form(self.state["network"]) | {
+            "latents": self.state["latents"],
+            "times": self.indices / 8000 - 1,
+            "targets": np.take_along_axis(self.audio, self.indices, axis=1),
+        }
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(Path(folder, "case.npz"), **arrays)
+            return peer("load", path=f"{folder}/case.npz", double=double)
+
+    def answers(self) -> dict[str, np.ndarray]:
+        network, latents = self.state["network"], self.state["latents"]
+        gradient = jax.jit(jax.value_and_grad(self.trainer.batch_loss, argnums=(0, 1)))
+        loss, (of_network, of_latents) = gradient(network, latents, self.audio, self.indices)
+        whole = jax.jit(_MODEL.decode)(network, latents, np.arange(16_000, dtype=np.float32))
+        audio = np.take_along_axis(np.asarray(whole), self.indices, axis=1)
+        return _in_peer_form(of_network) | {"latents": of_latents, "audio": audio, "loss": loss}
+
+
+def _in_peer_form(network: Any) -> dict[str, Any]:
+    arrays = {}
+    for index, name in enumerate(["hidden_0", "hidden_1", "hidden_2", "output"]):
+        layer, prefix = network["mapping"][name], f"mapping_net.net.{2 * index}"
+        arrays |= {f"{prefix}.weight": layer["kernel"].T, f"{prefix}.bias": layer["bias"]}
+    for index, name in enumerate([*(f"sine_{i}" for i in range(8)), "output"]):
+        layer, prefix = network[name], f"net.{index}.linear"
+        arrays[f"{prefix}.weight_v"] = layer["direction"].T
+        arrays[f"{prefix}.weight_g"] = layer["length"][:, None]
+        arrays[f"{prefix}.bias"] = layer["bias"]
+    return arrays
+
+
+@contextlib.contextmanager
+def pigan() -> Iterator[Peer]:
+    with start_peer("pigan", _REQUIREMENTS) as peer:
+        yield peer
+
+
+def errors_against_float64(peer: Peer) -> dict[str, dict[str, float]]:
+    """How far we, and the peer in float32, are from the peer in float64."""
+    case = Case(4, 500)
+    case.train()  # So that each length differs from its direction's norm.
+
+    def peer_answers(*, double: bool) -> dict[str, np.ndarray]:
+        case.give_to(peer, double=double)
+        with tempfile.TemporaryDirectory() as folder:
+            peer("answers", path=f"{folder}/answers.npz")
+            return dict(np.load(f"{folder}/answers.npz"))
+
+    exact = peer_answers(double=True)
+    parts = {name: [name] for name in ("audio", "loss", "latents")}
+    parts["weights"] = sorted(exact.keys() - parts.keys())
+
+    def errors(found: dict[str, np.ndarray]) -> dict[str, float]:
+        return {
+            part: relative_error(
+                *(np.hstack([np.ravel(d[n]) for n in names]) for d in (found, exact))
+            )
+            for part, names in parts.items()
+        }
+
+    return {"ours": errors(case.answers()), "peer": errors(peer_answers(double=False))}
+
+
+def _train_paper_batch() -> None:
+    case = Case(128, 2000)
+    for _ in range(2):
+        jax.block_until_ready(case.train())
+
+
+def _paper_batch_gigabytes() -> float:
+    process = multiprocessing.get_context("spawn").Process(target=_train_paper_batch)
+    process.start()
+    process.join()
+    if process.exitcode:
+        raise RuntimeError("the paper's batch did not train")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e9
+
+
+def _time_training(peer: Peer, sounds: int, points: int, rounds: int) -> dict[str, float]:
+    case = Case(sounds, points)
+    case.give_to(peer)
+    matrix = jax.random.normal(jax.random.key(0), (_MATRIX_SIZE, _MATRIX_SIZE))
+    rivals = {
+        "matrix": lambda: [matrix @ matrix for _ in range(4)],
+        "ours": case.train,
+        "authors": lambda: peer("train", backward_passes=2),
+        "one_pass": lambda: peer("train", backward_passes=1),
+    }
+    seconds = {k: float(np.median(v)) for k, v in time_in_turn(rivals, rounds=rounds).items()}
+    rate = {name: sounds * points / value for name, value in seconds.items()}
+    machine_flops = 4 * 2 * _MATRIX_SIZE**3 / seconds["matrix"]
+    share = 3 * _MODEL.flops_per_point() * rate["ours"] / machine_flops
+    print(
+        f"train {sounds} × {points}: {rate['ours']:,.0f} points/s, {share:.0%} of the matrix-product "
+        f"rate ({machine_flops / 1e9:.0f} GFLOP/s); peer {rate['authors']:,.0f} "
+        f"({rate['ours'] / rate['authors']:.2f}×), or {rate['one_pass']:,.0f} with one backward "
+        f"pass ({rate['ours'] / rate['one_pass']:.2f}×)"
+    )
+    return {"ratio": rate["ours"] / rate["authors"], "share": share}
+
+
+def _time_rendering(peer: Peer) -> float:
+    case = Case(1, 2000)
+    case.give_to(peer)
+    weights = {name: case.state[name] for name in ("network", "latents")} | {"gain": np.float32(1)}
+    instrument = PcinrInstrument(_MODEL.settings, jax.device_put(weights))
+    seconds = time_in_turn({"ours": instrument.render, "peer": lambda: peer("render")}, rounds=21)
+    ours, theirs = (float(np.median(seconds[name])) for name in ("ours", "peer"))
+    print(f"render 1 s: {ours:.3f} s; peer {theirs:.3f} s ({theirs / ours:.2f}×)")
+    return theirs / ours
+
+
+def run() -> dict[str, Any]:
+    gigabytes = _paper_batch_gigabytes()  # First, while no other child process has ended.
+    print(f"peak memory at 128 × 2000: {gigabytes:.2f} GB")
+    with pigan() as peer:
+        errors = errors_against_float64(peer)
+        for part, error in errors["ours"].items():
+            print(
+                f"error in {part}: {error:.1e}; the peer's own in float32 {errors['peer'][part]:.1e}"
+            )
+            if error > max(2 * errors["peer"][part], 1e-4):
+                raise SystemExit("the two do not compute the same thing")
+        render = _time_rendering(peer)
+        small = _time_training(peer, 8, 1000, rounds=9)
+        train = _time_training(peer, 32, 2000, rounds=5)  # The batch in the authors' README.
+    return {
+        "ratios": {"train": train["ratio"], "train_small": small["ratio"], "render": render},
+        "matrix_product_share": train["share"],
+        "peak_gigabytes": gigabytes,
+    }

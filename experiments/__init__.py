@@ -1,0 +1,1 @@
+"""An entry point per system: `python -m experiments.NAME --config=FILE`."""

@@ -1,0 +1,42 @@
+"""Turn a folder of sounds into an instrument you can play."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from neurosynth_jax.data.audio import read_audio, write_audio
+    from neurosynth_jax.errors import AudioWarning, UserError
+    from neurosynth_jax.instrument.base import Instrument
+    from neurosynth_jax.instrument.controls import Control
+    from neurosynth_jax.systems import load
+
+__all__ = [
+    "AudioWarning",
+    "Control",
+    "Instrument",
+    "UserError",
+    "load",
+    "read_audio",
+    "write_audio",
+]
+
+# Resolved on first use, so that `neurosynth --help` does not wait for JAX.
+_HOMES = {
+    "AudioWarning": "errors",
+    "Control": "instrument.controls",
+    "Instrument": "instrument.base",
+    "UserError": "errors",
+    "load": "systems",
+    "read_audio": "data.audio",
+    "write_audio": "data.audio",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

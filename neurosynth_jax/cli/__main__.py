@@ -1,0 +1,3 @@
+from neurosynth_jax.cli.main import main
+
+main()

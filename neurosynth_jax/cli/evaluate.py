@@ -1,0 +1,91 @@
+"""`neurosynth evaluate`: metrics over two files or two folders."""
+
+import collections
+import json
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from tqdm import tqdm
+
+from neurosynth_jax.data import limits
+from neurosynth_jax.data.audio import read_audio
+from neurosynth_jax.data.decoding import UnreadableAudio
+from neurosynth_jax.data.folders import find_files
+from neurosynth_jax.dsp.resampling import fit_length
+from neurosynth_jax.errors import UserError, listed, warn
+from neurosynth_jax.metrics import suite
+
+
+def evaluate(arguments: Namespace) -> None:
+    rate = arguments.sample_rate
+    limits.check_sample_rate(rate, "--sample-rate")
+    pairs = _pairs(arguments.reference, arguments.estimate)
+    scores, unpaired, unequal = {}, [], []
+    for name, (reference_path, estimate_path) in tqdm(pairs.items(), leave=False, delay=3):
+        try:
+            reference = read_audio(reference_path, sample_rate=rate)
+        except UnreadableAudio as error:
+            if not arguments.reference.is_dir():
+                raise
+            tqdm.write(f"skipped {error}", file=sys.stderr)
+            continue
+        if estimate_path is None:
+            unpaired.append(name)
+            continue
+        estimate = read_audio(estimate_path, sample_rate=rate)
+        if abs(len(estimate) - len(reference)) > 1:  # Resampling rounds by one.
+            unequal.append(name)
+        scores[name] = suite.compare(
+            reference, fit_length(estimate, len(reference)), sample_rate=rate
+        )
+    if not scores:
+        raise UserError(
+            f"no sound in {arguments.reference} has a partner in {arguments.estimate}: "
+            "files pair by name, suffix aside"
+        )
+    if unpaired:
+        warn(f"{len(unpaired)} references have no estimate and were left out: {listed(unpaired)}")
+    if unequal:
+        warn(f"estimates were cut or padded to their references' lengths: {listed(unequal)}")
+
+    summary = suite.summarize(list(scores.values()))
+    if arguments.json:
+        print(json.dumps({"files": len(scores), "sample_rate": rate, **summary, "sounds": scores}))
+        return
+    print(f"{len(scores)} {'pair' if len(scores) == 1 else 'pairs'} at {rate} Hz")
+    for name, title in suite.TITLES.items():
+        print(f"  {title:<28}{summary[name]:.4g}")
+
+
+def _pairs(reference: Path, estimate: Path) -> dict[str, tuple[Path, Path | None]]:
+    """Files pair by their path without its suffix or, failing that, by a stem that is unique."""
+    for path in (reference, estimate):
+        if not path.exists():
+            raise UserError(f"{path} does not exist: give two audio files or two folders")
+    if reference.is_dir() != estimate.is_dir():
+        raise UserError(f"only one of {reference} and {estimate} is a folder: give two of a kind")
+    if not reference.is_dir():
+        return {reference.stem: (reference, estimate)}
+    wanted, found = _by_name(reference), _by_name(estimate)
+    wanted_stems, found_stems = _by_unique_stem(wanted), _by_unique_stem(found)
+    by_stem = {path: found_stems.get(stem) for stem, path in wanted_stems.items()}
+    return {name: (path, found.get(name) or by_stem.get(path)) for name, path in wanted.items()}
+
+
+def _by_name(folder: Path) -> dict[str, Path]:
+    files, skipped = find_files(folder)
+    for name, reason in skipped:
+        print(f"skipped {folder / name}: {reason}", file=sys.stderr)
+    uses = collections.Counter(path.with_suffix("") for path in files)
+    named = {}
+    for path in files:
+        # As resynth names its output: a.mp3 beside a.wav keeps its suffix.
+        plain = uses[path.with_suffix("")] == 1 or path.suffix == ".wav"
+        named[(path.with_suffix("") if plain else path).relative_to(folder).as_posix()] = path
+    return named
+
+
+def _by_unique_stem(named: dict[str, Path]) -> dict[str, Path]:
+    uses = collections.Counter(path.stem for path in named.values())
+    return {path.stem: path for path in named.values() if uses[path.stem] == 1}

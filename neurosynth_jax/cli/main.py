@@ -1,0 +1,87 @@
+"""The arguments of `neurosynth`. This file imports nothing heavy, so that --help is quick."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from neurosynth_jax.errors import UserError, plain_messages
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message} (see {self.prog} --help)")
+
+
+def _add_sound_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="hold a control at a value"
+    )
+    add("--shift", action="append", default=[], metavar="NAME=DELTA", help="add to a control")
+    add("--curves", type=Path, metavar="FILE.csv", help="a time column and a column per control")
+    add("--sample-rate", type=int, metavar="HZ", help="of the output (default: the model's)")
+    add("--seed", type=int, default=0, metavar="N", help="chooses the noise (default: 0)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="neurosynth",
+        description="Play, inspect and score instruments trained from your sounds.",
+        epilog="To train one: python -m experiments.pcinr --data=FOLDER",
+    )
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=summary, description=summary)
+        subparser.set_defaults(module=module)
+        if module == "sound":
+            subparser.add_argument("model", metavar="MODEL", help="a run folder or a model file")
+            _add_sound_options(subparser)
+        return subparser
+
+    sound = "an audio file, or one of the model's presets"
+    out = "the audio file to write"
+
+    add = command("resynth", "sound", "encode audio, edit its controls and render it").add_argument
+    add("source", type=Path, metavar="IN", help="an audio file or a folder")
+    add("out", type=Path, metavar="OUT", help="a file, or a folder if IN is one")
+
+    add = command("render", "sound", "make sound from controls alone").add_argument
+    add("out", type=Path, metavar="OUT", help=out)
+    add("--seconds", type=float, metavar="S", help="default: as long as the curves, or 1")
+    add("--like", metavar="SOUND", help=f"start from {sound}")
+
+    add = command("morph", "sound", "glide from one sound to another").add_argument
+    add("start", metavar="A", help=sound)
+    add("end", metavar="B", help=sound)
+    add("out", type=Path, metavar="OUT", help=out)
+    add("--seconds", type=float, metavar="S", help="default: the longer sound, at least 8 frames")
+
+    add = command("evaluate", "evaluate", "score estimates against references").add_argument
+    add("reference", type=Path, metavar="REFERENCE", help="an audio file or a folder")
+    add("estimate", type=Path, metavar="ESTIMATE", help="the same; folders pair by file stem")
+    add(
+        "--sample-rate", type=int, default=16_000, metavar="HZ", help="to score at (default: 16000)"
+    )
+    add("--json", action="store_true", help="print JSON, with each file's scores")
+
+    add = command("inspect", "inspect", "describe a model, or data before training").add_argument
+    add("path", type=Path, metavar="PATH", help="a model, a run folder, sounds or a SoundFont")
+    add("--json", action="store_true", help="print JSON, with every list in full")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # Names come from files, in any script.
+    with plain_messages():
+        parser = build_parser()
+        arguments = parser.parse_args(argv)
+        if arguments.command is None:
+            parser.print_help()
+            return
+        module = importlib.import_module(f"neurosynth_jax.cli.{arguments.module}")
+        getattr(module, arguments.command)(arguments)

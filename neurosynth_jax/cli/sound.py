@@ -1,0 +1,174 @@
+"""The commands that make sound: resynth, render and morph."""
+
+import collections
+import math
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from neurosynth_jax.data import limits
+from neurosynth_jax.data.audio import check_output_name, read_timed, write_blocks
+from neurosynth_jax.data.curves import read_curves
+from neurosynth_jax.data.decoding import UnreadableAudio
+from neurosynth_jax.data.folders import find_files
+from neurosynth_jax.errors import UserError, check_range, listed, unknown
+from neurosynth_jax.instrument import editing, model_file
+from neurosynth_jax.instrument.controls import Controls, as_curves, count_frames
+from neurosynth_jax.systems import load
+
+_FEWEST_MORPH_FRAMES = 8
+
+
+class _Studio:
+    """The model and the options that these commands share, all checked before any slow work."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self.instrument = load(arguments.model)
+        self.seed = arguments.seed
+        check_range("--seed", self.seed, 0, 2**31 - 1)
+        self.sample_rate = arguments.sample_rate
+        if self.sample_rate is None:
+            self.sample_rate = self.instrument.sample_rate
+        limits.check_sample_rate(self.sample_rate, "--sample-rate")
+        if getattr(arguments, "seconds", None) is not None:
+            limits.check_seconds(arguments.seconds)
+        self.edits = editing.Edits(
+            self.instrument,
+            values=_assignments("--set", arguments.set),
+            curves=read_curves(arguments.curves) if arguments.curves else {},
+            shifts=_assignments("--shift", arguments.shift),
+        )
+        model = Path(arguments.model)
+        self._inputs = [model, model / model_file.FILE_NAME, *filter(None, [arguments.curves])]
+
+    def check_outputs(self, outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+        # By inode, which sees through links and case-blind file systems.
+        def identity(path: Path) -> tuple[int, int]:
+            return path.stat().st_dev, path.stat().st_ino
+
+        taken = {identity(path) for path in (*self._inputs, *inputs) if path.is_file()}
+        for out in outputs:
+            check_output_name(out)
+            if out.exists() and identity(out) in taken:
+                raise UserError(f"{out} is also an input: choose another output")
+
+    def controls_like(self, sound: str) -> tuple[Controls, float]:
+        """The controls and seconds of an audio file or a preset."""
+        instrument, presets = self.instrument, self.instrument.presets
+        if not Path(sound).is_file() and sound in presets:
+            frames = count_frames(as_curves(instrument.controls, presets[sound]))
+            return presets[sound], frames / instrument.frame_rate
+        if presets and not Path(sound).exists() and not Path(sound).suffix:
+            raise unknown("file or preset", sound, presets)
+        audio, seconds = read_timed(Path(sound), sample_rate=instrument.sample_rate)
+        return instrument.encode(audio), seconds
+
+    def write(self, out: Path, controls: Controls, seconds: float) -> None:
+        limits.check_seconds(seconds)
+        edited = self.edits.apply(controls, seconds=seconds)
+        blocks = self.instrument.render_blocks(
+            edited, seconds=seconds, seed=self.seed, sample_rate=self.sample_rate
+        )
+        write_blocks(out, self._with_progress(blocks, seconds), sample_rate=self.sample_rate)
+        tqdm.write(f"Wrote {out} ({seconds:.2f} s at {self.sample_rate} Hz)")
+
+    def _with_progress(self, blocks: Iterable[np.ndarray], seconds: float) -> Iterator[np.ndarray]:
+        total = round(seconds * self.sample_rate)
+        with tqdm(
+            total=total, desc="Rendering", unit_scale=True, unit="", leave=False, delay=3
+        ) as bar:
+            for block in blocks:
+                bar.update(len(block))
+                yield block
+
+
+def render(arguments: Namespace) -> None:
+    studio = _Studio(arguments)
+    studio.check_outputs([arguments.out], [Path(arguments.like)] if arguments.like else [])
+    controls, seconds = studio.controls_like(arguments.like) if arguments.like else ({}, 0.0)
+    seconds = (
+        arguments.seconds or max(seconds, min(studio.edits.seconds, limits.MAX_SECONDS)) or 1.0
+    )
+    studio.write(arguments.out, controls, seconds)
+
+
+def morph(arguments: Namespace) -> None:
+    studio = _Studio(arguments)
+    studio.check_outputs([arguments.out], [Path(arguments.start), Path(arguments.end)])
+    start, start_seconds = studio.controls_like(arguments.start)
+    end, end_seconds = studio.controls_like(arguments.end)
+    shortest = _FEWEST_MORPH_FRAMES / studio.instrument.frame_rate
+    seconds = arguments.seconds or max(start_seconds, end_seconds, shortest)
+    studio.write(
+        arguments.out, editing.morph(studio.instrument, start, end, seconds=seconds), seconds
+    )
+
+
+def resynth(arguments: Namespace) -> None:
+    studio = _Studio(arguments)
+    source, out = arguments.source, arguments.out
+    jobs = _folder_jobs(source, out) if source.is_dir() else {source: out}
+    studio.check_outputs(jobs.values(), jobs)
+    pending: collections.deque[tuple[Path, float]] = collections.deque()
+
+    def sounds() -> Iterator[np.ndarray]:
+        for path, target in jobs.items():
+            try:
+                audio, seconds = read_timed(path, sample_rate=studio.instrument.sample_rate)
+            except UnreadableAudio as error:
+                if not source.is_dir():
+                    raise
+                tqdm.write(f"skipped {error}", file=sys.stderr)
+                continue
+            pending.append((target, seconds))
+            yield audio
+
+    written = 0
+    encoded = studio.instrument.encode_many(sounds())
+    for controls in tqdm(encoded, total=len(jobs), unit="file", leave=False, disable=len(jobs) < 2):
+        target, seconds = pending.popleft()
+        studio.write(target, controls, seconds)
+        written += 1
+    if not written:
+        raise UserError(f"no usable sound in {source}: give a folder with audio files")
+
+
+def _folder_jobs(source: Path, out: Path) -> dict[Path, Path]:
+    """Each file's output: the same subfolder and stem, as WAV."""
+    if out.is_file():
+        raise UserError(f"{source} is a folder, so the output must be one too, and {out} is a file")
+    if out.resolve().is_relative_to(source.resolve()):
+        raise UserError(f"{out} lies in the input folder: choose a folder outside it")
+    files, skipped = find_files(source)
+    for name, reason in skipped:
+        print(f"skipped {source / name}: {reason}", file=sys.stderr)
+    jobs = {path: out / path.relative_to(source).with_suffix(".wav") for path in files}
+    # Where a.mp3 and a.flac would share a.wav, they become a.mp3.wav and a.flac.wav.
+    uses = collections.Counter(str(target).casefold() for target in jobs.values())
+    for path, target in jobs.items():
+        if uses[str(target).casefold()] > 1 and path.name != target.name:
+            jobs[path] = target.with_name(f"{path.name}.wav")
+    if len(set(jobs.values())) < len(jobs):
+        twice = [str(t) for t, n in collections.Counter(jobs.values()).items() if n > 1]
+        raise UserError(f"two inputs would both be written to {listed(twice)}: rename one")
+    return jobs
+
+
+def _assignments(flag: str, texts: Sequence[str]) -> dict[str, np.ndarray]:
+    parsed = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        try:
+            numbers = [float(number) for number in value.split(",")]
+        except ValueError:
+            numbers = [math.nan]
+        if not name or not all(abs(number) < 1e30 for number in numbers):
+            raise UserError(f"{flag} {text}: write NAME=NUMBER, with a point for decimals")
+        if name in parsed:
+            raise UserError(f"{flag} names {name} twice: keep one")
+        parsed[name] = np.array(numbers)
+    return parsed

@@ -1,0 +1,157 @@
+"""Reading and writing audio files."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from numpy.typing import ArrayLike
+
+from neurosynth_jax.data import limits
+from neurosynth_jax.data.decoding import Decoded, UnreadableAudio, decode
+from neurosynth_jax.dsp.resampling import resample_blocks
+from neurosynth_jax.errors import UserError, listed, warn
+from neurosynth_jax.files import PathLike, replacing
+
+SILENT_PEAK = 1e-5  # −100 dBFS, below the last bit of 16-bit audio.
+_WRITE_SAMPLES = 2**15  # libsndfile's Vorbis encoder can crash on much larger blocks.
+_ENCODINGS = {
+    ".wav": ("WAV", "PCM_24"),
+    ".flac": ("FLAC", "PCM_24"),
+    ".aif": ("AIFF", "PCM_24"),
+    ".aiff": ("AIFF", "PCM_24"),
+    ".ogg": ("OGG", "VORBIS"),
+    ".opus": ("OGG", "OPUS"),
+    ".mp3": ("MP3", "MPEG_LAYER_III"),
+}
+
+
+def peak(audio: np.ndarray) -> float:
+    return float(max(audio.max(initial=0), -audio.min(initial=0)))
+
+
+def read_audio(path: PathLike, *, sample_rate: int) -> np.ndarray:
+    """Reads any audio file as float32 [samples]: the mean of its channels, at `sample_rate`.
+
+    Raises `UserError` with the cause if it cannot, and warns if the sound is nearly silent.
+    """
+    return read_timed(Path(path), sample_rate=sample_rate)[0]
+
+
+def read_timed(path: Path, *, sample_rate: int) -> tuple[np.ndarray, float]:
+    """`read_audio`, and the file's length in seconds, which resampling rounds."""
+    audio, seconds = read_start(path, sample_rate=sample_rate)
+    if peak(audio) < SILENT_PEAK:
+        warn(f"{path} is silent or nearly silent (peak {peak(audio):.1g}): check its level")
+    return audio, seconds
+
+
+def read_start(
+    path: Path, *, sample_rate: int, seconds: float | None = None
+) -> tuple[np.ndarray, float]:
+    """At most `seconds` of audio, and the seconds that were decoded, which is little more."""
+    limits.check_sample_rate(sample_rate)
+    wanted = None if seconds is None else round(seconds * sample_rate)
+
+    def consume(decoded: Decoded) -> tuple[np.ndarray, float]:
+        _check_header(path, decoded, whole=seconds is None)
+        seen = 0
+
+        def blocks() -> Iterator[np.ndarray]:
+            nonlocal seen
+            for block in decoded.blocks:
+                seen += len(block)
+                _check_length(path, seen / decoded.sample_rate)
+                # Full scale is 1; the bound also catches NaN, and leaves room to square and sum.
+                if not np.all(np.abs(block) < 1e12):
+                    raise UnreadableAudio(path, "it holds NaN or infinite samples; export it again")
+                yield block
+
+        samples = bytearray()  # Grows in place, where joining blocks would double the memory.
+        for block in resample_blocks(blocks(), from_rate=decoded.sample_rate, to_rate=sample_rate):
+            samples += block.tobytes()
+            if wanted is not None and len(samples) >= 4 * wanted:
+                break
+        if not seen:
+            raise UnreadableAudio(path, "it holds no samples")
+        audio = np.frombuffer(samples or bytearray(4), np.float32)  # At least one sample.
+        return audio[:wanted], seen / decoded.sample_rate
+
+    return decode(path, consume)
+
+
+def _check_header(path: Path, decoded: Decoded, *, whole: bool) -> None:
+    if not limits.MIN_RATE_HZ <= decoded.sample_rate <= limits.MAX_RATE_HZ:
+        allowed = f"{limits.MIN_RATE_HZ} to {limits.MAX_RATE_HZ} Hz"
+        raise UnreadableAudio(path, f"its rate is {decoded.sample_rate} Hz; resample to {allowed}")
+    if whole:
+        _check_length(path, decoded.stated_seconds)
+
+
+def _check_length(path: Path, seconds: float) -> None:
+    if seconds > limits.MAX_SECONDS:
+        raise UnreadableAudio(path, f"it is longer than {limits.MAX_SECONDS} s; split it")
+
+
+def as_mono(audio: ArrayLike) -> np.ndarray:
+    """Checks audio that a program passes in, and scales signed integer samples to ±1."""
+    array = np.asarray(audio)
+    if array.ndim != 1 or array.size == 0:
+        raise UserError(f"audio has shape {array.shape}: pass mono audio of shape [samples]")
+    if array.dtype in (np.int8, np.int16, np.int32):
+        array = array / -float(np.iinfo(array.dtype).min)
+    elif array.dtype.kind != "f":
+        raise UserError(f"audio has type {array.dtype}: pass floats with full scale at 1")
+    if not np.isfinite(array).all():
+        raise UserError("audio holds NaN or infinite samples: remove them first")
+    return array.astype(np.float32, copy=False)
+
+
+def write_audio(path: PathLike, audio: ArrayLike, *, sample_rate: int) -> None:
+    """Writes mono [samples] in the format that the suffix names; lossless ones get 24 bits.
+
+    The file appears whole or not at all. Audio that would clip is scaled, with a warning.
+    """
+    write_blocks(Path(path), [as_mono(audio)], sample_rate=sample_rate)
+
+
+def check_output_name(path: Path) -> None:
+    if path.is_dir():
+        raise UserError(f"{path} is a folder: give a file name, such as {path / 'out.wav'}")
+    if path.suffix.lower() not in _ENCODINGS:
+        raise UserError(f"cannot write {path}: end its name in one of {listed(_ENCODINGS)}")
+
+
+def write_blocks(path: Path, blocks: Iterable[np.ndarray], *, sample_rate: int) -> None:
+    """`write_audio` for consecutive blocks, in constant memory."""
+    check_output_name(path)
+    limits.check_sample_rate(sample_rate)
+    container, subtype = _ENCODINGS[path.suffix.lower()]
+    # The gain depends on the peak, so the samples wait on disk until the last one is known.
+    with replacing(path) as draft, tempfile.TemporaryFile(dir=path.parent) as spool:
+        highest = 1.0
+        for block in blocks:
+            if not np.isfinite(block).all():
+                raise UserError(f"the sound for {path} is not finite: try milder controls")
+            highest = max(highest, peak(block))
+            spool.write(np.ascontiguousarray(block, np.float32).data)
+        if highest > 1:
+            warn(f"{path} would clip, so it was turned down by {20 * np.log10(highest):.1f} dB")
+        if container == "WAV" and spool.tell() >= 2**32:
+            container = "RF64"
+        spool.seek(0)
+        try:
+            with (
+                draft.open("wb+") as raw,
+                soundfile.SoundFile(
+                    raw.fileno(), "w", sample_rate, 1, subtype, format=container, closefd=False
+                ) as file,
+            ):
+                while chunk := spool.read(4 * _WRITE_SAMPLES):
+                    file.write(np.frombuffer(chunk, np.float32) / highest)
+        except soundfile.LibsndfileError as error:
+            cause = error.error_string.rstrip(".")
+            raise UserError(
+                f"cannot write {path} at {sample_rate} Hz ({cause}): use .wav, on a disk with room"
+            ) from None

@@ -1,0 +1,36 @@
+"""Choosing which clips to train on."""
+
+import collections
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from neurosynth_jax.data.source import Clip
+
+
+def matches(clip: Clip, *, families: Sequence[str], min_pitch: int, max_pitch: int) -> bool:
+    """Whether the clip passes the filters that it has labels for. No families means all."""
+    family_fits = clip.family is None or not families or clip.family in families
+    return family_fits and (clip.pitch is None or min_pitch <= clip.pitch <= max_pitch)
+
+
+def balanced_order(clips: Sequence[Clip], *, seed: int) -> Iterator[Clip]:
+    """All clips, in a seeded order whose every prefix is balanced as far as the clips allow.
+
+    Families (or else labels) take turns, and each gives a clip of the pitch used least so far.
+    """
+    groups: dict[str | None, dict[int | None, list[Clip]]] = {}
+    by_name = sorted(clips, key=lambda clip: clip.name)
+    for index in np.random.default_rng(seed).permutation(len(by_name)):
+        clip = by_name[index]
+        groups.setdefault(clip.family or clip.label, {}).setdefault(clip.pitch, []).append(clip)
+    uses: collections.Counter[int | None] = collections.Counter()
+    while groups:
+        for group, pitches in list(groups.items()):
+            pitch = min(pitches, key=uses.__getitem__)
+            uses[pitch] += 1
+            yield pitches[pitch].pop()
+            if not pitches[pitch]:
+                del pitches[pitch]
+            if not pitches:
+                del groups[group]

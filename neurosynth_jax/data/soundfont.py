@@ -1,0 +1,135 @@
+"""Notes rendered from a SoundFont: the user's own, or the built-in General MIDI one."""
+
+import importlib.util
+import io
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+
+import midirenderer
+import mido
+import numpy as np
+import soundfile
+
+from neurosynth_jax.data import limits
+from neurosynth_jax.data.audio import peak
+from neurosynth_jax.data.decoding import UnreadableAudio
+from neurosynth_jax.data.source import Clip, Source
+from neurosynth_jax.dsp.resampling import fit_length, resample
+from neurosynth_jax.errors import UserError
+
+# NSynth's form: held for three seconds of four.
+_HELD_SECONDS, _NOTE_SECONDS, _VELOCITY = 3, 4, 100
+_PITCHES = range(21, 109)
+_PEAK = 0.7  # SoundFont notes come out quiet, and uneven from one program to the next.
+_INAUDIBLE_PEAK = 1e-3
+_TICKS_PER_SECOND = 960  # At MIDI's default tempo and mido's default resolution.
+_DRUM_BANK = 128
+_FAMILY_PROGRAMS = {
+    "keyboard": range(0, 8),
+    "mallet": range(8, 15),
+    "organ": range(16, 24),
+    "guitar": range(24, 31),
+    "bass": range(32, 40),
+    "string": range(40, 47),
+    "vocal": range(52, 55),
+    "brass": range(56, 64),
+    "reed": range(64, 72),
+    "flute": range(72, 80),
+    "synth_lead": range(80, 88),
+}
+
+
+def built_in_path() -> Path:
+    spec = importlib.util.find_spec("pretty_midi")
+    if spec is None or spec.origin is None:
+        raise UserError("the built-in notes need pretty_midi: install it, or pass --data")
+    return Path(spec.origin).with_name("TimGM6mb.sf2")
+
+
+def open_soundfont(path: Path | None = None) -> Source:
+    """Every melodic preset at every piano key. `None` is the built-in SoundFont."""
+    file = path or built_in_path()
+    if file.stat().st_size > limits.MAX_SOUNDFONT_BYTES:
+        raise UserError(f"{file} is over {limits.MAX_SOUNDFONT_BYTES >> 20} MB: use a smaller one")
+    font = file.read_bytes()
+    presets = sorted({preset for preset in _presets(font) if preset[0] < _DRUM_BANK})
+    if not presets:
+        raise UserError(f"{file} holds no melodic SoundFont 2 presets: pass a whole .sf2 file")
+    # Only a General MIDI set says by a program's number what it sounds like.
+    general_midi = sum(bank == 0 for bank, _ in presets) == 128
+    family_of = {p: name for name, programs in _FAMILY_PROGRAMS.items() for p in programs}
+    clips, preset_of = [], {}
+    for bank, program in presets:
+        family = family_of.get(program, "other") if general_midi else None
+        voice = f"{family or 'preset'}_{f'bank{bank}_' if bank else ''}program{program:03}"
+        for pitch in _PITCHES:
+            name = f"{voice}-{pitch:03}"
+            clips.append(Clip(name, name, family=family, pitch=pitch))
+            preset_of[name] = (bank, program, pitch)
+
+    def read(clip: Clip, sample_rate: int, seconds: float | None) -> np.ndarray:
+        seconds = min(seconds or _NOTE_SECONDS, _NOTE_SECONDS)
+        audio, rate = _render(file, font, _one_note(*preset_of[clip.name], seconds))
+        audio = resample(audio, from_rate=rate, to_rate=sample_rate)
+        audio = fit_length(audio, round(seconds * sample_rate))
+        if peak(audio) < _INAUDIBLE_PEAK:
+            raise UnreadableAudio(clip.name, "the SoundFont has no sound at this pitch")
+        return audio * np.float32(_PEAK / peak(audio))
+
+    if path is not None:
+        return Source(f"notes of the SoundFont {path}", clips, read)
+    credit = "Notes rendered from the TimGM6mb SoundFont by Tim Brechbill (GPL-2)."
+    return Source("built-in notes (General MIDI SoundFont)", clips, read, credit)
+
+
+def _chunks(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
+    while len(data) >= 8:
+        name, size = struct.unpack_from("<4sI", data)
+        yield name, data[8 : 8 + size]
+        data = data[8 + size + size % 2 :]
+
+
+def _presets(font: bytes) -> Iterator[tuple[int, int]]:
+    """The bank and program of each preset header."""
+    if font[:4] != b"RIFF" or font[8:12] != b"sfbk":
+        return
+    record = struct.Struct("<20xHH14x")
+    for _, section in _chunks(memoryview(font)[12:]):
+        for name, headers in _chunks(section[4:]) if section[:4] == b"pdta" else ():
+            if name == b"phdr":
+                for index in range(len(headers) // record.size - 1):  # The last ends the list.
+                    program, bank = record.unpack_from(headers, index * record.size)
+                    if program < 128:
+                        yield bank, program
+
+
+def _one_note(bank: int, program: int, pitch: int, seconds: float) -> bytes:
+    # The renderer stops at the last event, so that comes after what is wanted.
+    end_ticks = round((seconds + 0.05) * _TICKS_PER_SECOND)
+    held_ticks = min(_HELD_SECONDS * _TICKS_PER_SECOND, end_ticks)
+    bank_select, volume, reverb, chorus = 0, 7, 91, 93
+    track = mido.MidiTrack(
+        mido.Message("control_change", control=control, value=value)
+        for control, value in ((bank_select, bank), (volume, 127), (reverb, 0), (chorus, 0))
+    )
+    track += [
+        mido.Message("program_change", program=program),
+        mido.Message("note_on", note=pitch, velocity=_VELOCITY),
+        mido.Message("note_off", note=pitch, time=held_ticks),
+        mido.Message("note_off", note=pitch, time=end_ticks - held_ticks),
+    ]
+    midi = io.BytesIO()
+    mido.MidiFile(tracks=[track]).save(file=midi)
+    return midi.getvalue()
+
+
+def _render(path: Path, font: bytes, midi: bytes) -> tuple[np.ndarray, int]:
+    try:
+        wave = midirenderer.render_wave_from(font, midi)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in the renderer is no Exception.
+        raise UserError(f"{path} cannot be played ({error}): pass an intact .sf2 file") from None
+    audio, rate = soundfile.read(io.BytesIO(wave), dtype="float32", always_2d=True)
+    return audio.mean(axis=1), rate

@@ -1,0 +1,39 @@
+"""What every kind of data has in common: named clips that can be read one at a time."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+FAMILIES = (
+    "bass", "brass", "flute", "guitar", "keyboard", "mallet",
+    "organ", "reed", "string", "synth_lead", "vocal",
+)  # fmt: skip
+_NOTE_NAME = re.compile(rf"({'|'.join(FAMILIES)})_[a-z]+_\d+-(\d{{3}})-\d{{3}}")
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Clip:
+    name: str  # Unique in its source, and usable as a file's stem.
+    origin: str  # Where a user finds it, for messages.
+    label: str | None = None
+    family: str | None = None
+    pitch: int | None = None  # MIDI
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    description: str
+    clips: Sequence[Clip]
+    # (clip, sample rate, at most so many seconds or None) -> float32 [samples].
+    # Raises UnreadableAudio.
+    read: Callable[[Clip, int, float | None], np.ndarray]
+    credit: str = ""
+    skipped: Sequence[tuple[str, str]] = ()  # Origin and reason of what is plainly not audio.
+
+
+def parse_note_name(stem: str) -> tuple[str | None, int | None]:
+    """The family and MIDI pitch in a name such as `keyboard_acoustic_004-060-100`."""
+    match = _NOTE_NAME.fullmatch(stem)
+    return (match[1], int(match[2])) if match else (None, None)

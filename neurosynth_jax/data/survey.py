@@ -1,0 +1,74 @@
+"""What a source holds: its length, and the pitches and levels that it covers."""
+
+import collections
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from neurosynth_jax.data.audio import SILENT_PEAK, peak
+from neurosynth_jax.data.decoding import UnreadableAudio
+from neurosynth_jax.data.selection import balanced_order
+from neurosynth_jax.data.source import Source
+from neurosynth_jax.dsp.pitch import hz_to_midi, yin
+from neurosynth_jax.dsp.resampling import fit_length
+
+_RATE_HZ = 16_000
+_FRAME = 1280  # 80 ms, two periods of the piano's lowest key.
+_FRAMES_AT_ONCE = 512
+_SOUNDING_RANGE_DB = 50  # Below each sound's loudest frame.
+_PERCENTILES = {"low": 5, "median": 50, "high": 95}
+
+
+def survey(source: Source, *, most: int | None = None) -> dict[str, Any]:
+    """Reads every clip, or a balanced sample of `most`. Ranges span the 5th to 95th percentile."""
+    clips = list(balanced_order(source.clips, seed=0))[:most]
+    skipped = list(source.skipped)
+    labels: collections.Counter[str] = collections.Counter()
+    seconds, levels_db, pitches = [], [np.zeros(0)], [np.zeros(0)]
+    for clip in tqdm(clips, desc="Reading", unit="sound", leave=False, delay=2):
+        try:
+            audio = source.read(clip, _RATE_HZ, None)
+            if peak(audio) < SILENT_PEAK:
+                raise UnreadableAudio(clip.origin, "silent or nearly silent")
+        except UnreadableAudio as error:
+            skipped.append((clip.origin, error.reason))
+            continue
+        seconds.append(len(audio) / _RATE_HZ)
+        if label := clip.family or clip.label:
+            labels[label] += 1
+        level_db, pitch = _sounding_frames(audio)
+        levels_db.append(level_db)
+        pitches.append(pitch)
+    all_pitches = np.concatenate(pitches)
+    voiced = all_pitches[~np.isnan(all_pitches)]
+    return {
+        "sounds": len(seconds),
+        "unread": len(source.clips) - len(clips),
+        "minutes": sum(seconds) / 60,
+        "shortest_seconds": min(seconds, default=0.0),
+        "longest_seconds": max(seconds, default=0.0),
+        "labels": dict(sorted(labels.items())),
+        "level_dbfs": _spread(np.concatenate(levels_db)),
+        "pitch_midi": _spread(voiced),
+        "pitched_share": len(voiced) / max(len(all_pitches), 1),
+        "skipped": dict(sorted(skipped)),
+    }
+
+
+def _sounding_frames(audio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    levels_db, pitches = [], []
+    for start in range(0, len(audio), _FRAME * _FRAMES_AT_ONCE):
+        block = audio[start : start + _FRAME * _FRAMES_AT_ONCE]
+        frames = fit_length(block, len(block) + -len(block) % _FRAME).reshape(-1, _FRAME)
+        levels_db.append(10 * np.log10(np.mean(frames**2, axis=1) + 1e-20))
+        pitches.append(hz_to_midi(yin(frames, sample_rate=_RATE_HZ)))
+    level_db, pitch = np.concatenate(levels_db), np.concatenate(pitches)
+    sounding = level_db > level_db.max() - _SOUNDING_RANGE_DB
+    return level_db[sounding], pitch[sounding]
+
+
+def _spread(values: np.ndarray) -> dict[str, float] | None:
+    if not len(values):
+        return None
+    return {name: round(float(np.percentile(values, q)), 1) for name, q in _PERCENTILES.items()}

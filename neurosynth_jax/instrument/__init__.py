@@ -1,0 +1,1 @@
+"""What every trained model is: controls in, audio out."""

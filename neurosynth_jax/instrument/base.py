@@ -1,0 +1,201 @@
+"""The interface of every trained model."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurosynth_jax.data import limits
+from neurosynth_jax.data.audio import as_mono
+from neurosynth_jax.dsp.resampling import resample_blocks
+from neurosynth_jax.errors import UserError
+from neurosynth_jax.files import PathLike
+from neurosynth_jax.instrument import model_file
+from neurosynth_jax.instrument.controls import (
+    Control,
+    Controls,
+    as_curves,
+    count_frames,
+    take_frames,
+)
+from neurosynth_jax.instrument.stream import Stream
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Instrument(abc.ABC):
+    """Weights, a sample rate and declared controls: `encode`, edit, then `render`.
+
+    A system supplies `controls`, `hop` and a pure `step`; rendering, streaming and saving follow.
+    """
+
+    settings: Any  # A frozen `settings_type`, with a `sample_rate`: all that shapes the graph.
+    weights: Any  # Nested dicts of arrays.
+    about: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # Credits, training, ...
+
+    system: ClassVar[str]
+    settings_type: ClassVar[type]
+    abilities: ClassVar[frozenset[str]]  # Of "encode" and "stream".
+
+    # What a system supplies.
+
+    @property
+    @abc.abstractmethod
+    def controls(self) -> dict[str, Control]:
+        """The declared controls, by name."""
+
+    @property
+    @abc.abstractmethod
+    def hop(self) -> int:
+        """Samples per frame of the controls."""
+
+    @abc.abstractmethod
+    def step(
+        self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
+    ) -> tuple[Any, jax.Array]:
+        """Pure synthesis of some frames, from `settings` and `weights` alone.
+
+        Takes each control as [frames, *shape] and noise as [frames, noise_size], uniform in
+        [−1, 1). Returns the next state and audio [frames · hop].
+        """
+
+    @abc.abstractmethod
+    def expected_weights(self) -> Any:
+        """The shapes that `weights` must have, for checking a model file."""
+
+    def init(self) -> Any:
+        """The state before the first `step`."""
+        return ()
+
+    @property
+    def noise_size(self) -> int:
+        """Random numbers that `step` needs per frame."""
+        return 0
+
+    @property
+    def latency(self) -> int:
+        """Samples by which a stream lags its controls."""
+        return 0
+
+    @property
+    def presets(self) -> dict[str, Controls]:
+        """Named settings of the controls."""
+        return {}
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.weights))
+
+    def _at_rate(self, sample_rate: int) -> Self:
+        """The same instrument, synthesising as near to `sample_rate` as it can without aliasing."""
+        return self
+
+    def _encode(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
+        raise NotImplementedError
+
+    # What follows from it.
+
+    @property
+    def sample_rate(self) -> int:
+        return int(self.settings.sample_rate)
+
+    @property
+    def frame_rate(self) -> float:
+        """Frames of a control curve per second."""
+        return self.sample_rate / self.hop
+
+    def require(self, ability: str) -> None:
+        """Raises `UserError` unless `ability` is among `abilities`."""
+        if ability not in self.abilities:
+            raise UserError(f"a {self.system} instrument cannot {ability}")
+
+    def encode(self, audio: ArrayLike) -> Controls:
+        """The controls that best reproduce mono audio at `sample_rate`."""
+        return next(self.encode_many([audio]))
+
+    def encode_many(self, sounds: Iterable[ArrayLike]) -> Iterator[Controls]:
+        """`encode` for each sound in turn, in batches where that is faster."""
+        self.require("encode")
+        return self._encode(map(as_mono, sounds))
+
+    def render(
+        self,
+        controls: Mapping[str, ArrayLike] | None = None,
+        *,
+        seconds: float | None = None,
+        seed: int = 0,
+        sample_rate: int | None = None,
+    ) -> np.ndarray:
+        """Audio as float32 [samples].
+
+        Args:
+            controls: Constants, or curves at `frame_rate`. A missing one takes its default, and
+                a curve that ends early holds its last value.
+            seconds: By default the length of the longest curve, or one second without a curve.
+            seed: Chooses the noise.
+            sample_rate: Of the result; by default the instrument's.
+        """
+        blocks = self.render_blocks(controls, seconds=seconds, seed=seed, sample_rate=sample_rate)
+        samples = bytearray()
+        for block in blocks:
+            samples += block.tobytes()
+        return np.frombuffer(samples, np.float32)
+
+    def render_blocks(
+        self,
+        controls: Mapping[str, ArrayLike] | None = None,
+        *,
+        seconds: float | None = None,
+        seed: int = 0,
+        sample_rate: int | None = None,
+    ) -> Iterator[np.ndarray]:
+        """`render` as consecutive blocks, in constant memory."""
+        controls = controls or {}
+        curves = as_curves(self.controls, controls)
+        if seconds is None:
+            has_curve = any(self.controls[name].is_curve(v) for name, v in controls.items())
+            seconds = count_frames(curves) / self.frame_rate if has_curve else 1.0
+        limits.check_seconds(seconds)
+        rate = self.sample_rate if sample_rate is None else sample_rate
+        limits.check_sample_rate(rate)
+        voice = self._at_rate(rate)
+        blocks = _synthesize(voice, Stream(voice, seed=seed), curves, seconds)
+        blocks = resample_blocks(blocks, from_rate=voice.sample_rate, to_rate=rate)
+        return _trim(blocks, 0, max(round(seconds * rate), 1))
+
+    def stream(self, *, seed: int = 0) -> Stream:
+        """A player that takes controls block by block."""
+        self.require("stream")
+        return Stream(self, seed=seed)
+
+    def save(self, path: PathLike) -> None:
+        """Writes the model file that `load` reads."""
+        settings = dataclasses.asdict(self.settings)
+        model_file.write(path, model_file.Contents(self.system, settings, self.about, self.weights))
+
+    def __repr__(self) -> str:
+        return f"<{self.system} instrument at {self.sample_rate} Hz: {', '.join(self.controls)}>"
+
+
+def _synthesize(
+    voice: Instrument, stream: Stream, curves: Controls, seconds: float
+) -> Iterator[np.ndarray]:
+    # Blocks of one size, about a second, need only one compilation whatever the length.
+    block_frames = max(round(voice.frame_rate), 1)
+    samples = math.ceil(round(seconds * voice.sample_rate, 6))
+    starts = range(0, math.ceil((samples + stream.latency) / voice.hop), block_frames)
+    blocks = (stream.advance(take_frames(curves, start, block_frames)) for start in starts)
+    return _trim(blocks, stream.latency, samples)
+
+
+def _trim(blocks: Iterable[np.ndarray], skip: int, samples: int) -> Iterator[np.ndarray]:
+    """Exactly `samples` samples after the first `skip`, with zeros if the blocks fall short."""
+    for block in blocks:
+        kept = block[skip : skip + samples]
+        skip, samples = max(skip - len(block), 0), samples - len(kept)
+        yield kept
+    yield np.zeros(samples, np.float32)

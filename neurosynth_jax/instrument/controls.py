@@ -1,0 +1,74 @@
+"""Declared controls, and the checking of values given for them."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurosynth_jax.errors import UserError, unknown, warn
+
+Controls = dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Control:
+    """One thing that a user can set.
+
+    A constant value has the shape of `default`: () for a knob, [size] for a latent. A curve has
+    a leading axis of frames as well.
+    """
+
+    name: str
+    unit: str
+    minimum: float
+    maximum: float
+    default: np.ndarray
+    description: str = ""
+    varies: bool = True  # False if it takes one value per sound, never a curve.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.default.shape
+
+    def is_curve(self, value: ArrayLike) -> bool:
+        return np.ndim(value) == len(self.shape) + 1
+
+    def as_curve(self, value: ArrayLike) -> np.ndarray:
+        """The value as float32 [frames, *shape], within range; a constant gives one frame."""
+        try:
+            array = np.asarray(value, np.float32)
+        except (TypeError, ValueError):
+            raise UserError(f"{self.name} is {value!r:.40}: give numbers") from None
+        if array.ndim == 0 or array.shape == self.shape:
+            array = np.broadcast_to(array, (1, *self.shape))
+        elif array.shape[1:] != self.shape or not len(array):
+            curve = ", ".join(["frames", *map(str, self.shape)])
+            raise UserError(f"{self.name} has shape {array.shape}: use {self.shape} or ({curve})")
+        elif not self.varies and len(array) > 1:
+            raise UserError(f"{self.name} takes one value per sound, not a curve")
+        if not np.isfinite(array).all():
+            raise UserError(f"{self.name} holds NaN or infinity: give finite numbers")
+        low, high = np.float32(self.minimum), np.float32(self.maximum)
+        if array.min() < low or array.max() > high:
+            warn(f"{self.name} was limited to its range, {low:g} to {high:g} {self.unit}".strip())
+            array = np.clip(array, low, high)
+        return array
+
+
+def as_curves(declared: Mapping[str, Control], given: Mapping[str, ArrayLike]) -> Controls:
+    """A curve for every declared control, with defaults for those not given."""
+    for name in given:
+        if name not in declared:
+            raise unknown("control", name, declared)
+    return {name: c.as_curve(given.get(name, c.default)) for name, c in declared.items()}
+
+
+def count_frames(curves: Controls) -> int:
+    return max(map(len, curves.values()))
+
+
+def take_frames(curves: Controls, start: int, count: int) -> Controls:
+    """`count` frames from `start` on. A curve that has ended holds its last value."""
+    frames = np.arange(start, start + count)
+    return {name: curve[np.minimum(frames, len(curve) - 1)] for name, curve in curves.items()}

@@ -1,0 +1,104 @@
+"""Edits of controls that work on any instrument: set, shift, follow a curve, morph."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from neurosynth_jax.data.curves import Curve
+from neurosynth_jax.errors import UserError, check_range, unknown
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.controls import Control, Controls, as_curves, take_frames
+
+
+@dataclasses.dataclass(frozen=True)
+class Edits:
+    """Changes by name: `timbre` is a whole control and `timbre.3` one element of it.
+
+    Values and curves replace what was there; shifts are added afterwards.
+    """
+
+    instrument: Instrument
+    values: Mapping[str, np.ndarray]  # One number, or one for each element.
+    curves: Mapping[str, Curve]
+    shifts: Mapping[str, np.ndarray]
+
+    def __post_init__(self) -> None:
+        for name, numbers in [*self.values.items(), *self.shifts.items()]:
+            control, element = self._find(name)
+            size = control.default.size if element is None else 1
+            if numbers.size not in (1, size):
+                wanted = "one" if size == 1 else f"one or {size}"
+                raise UserError(f"{name} was given {numbers.size} numbers: give {wanted}")
+        replaced = set()
+        for name, numbers in [
+            *self.values.items(),
+            *((n, c.values) for n, c in self.curves.items()),
+        ]:
+            control, element = self._find(name)
+            if (control.name, element) in replaced:
+                raise UserError(f"{name} is set twice: keep either its value or its curve")
+            replaced.add((control.name, element))
+            for extreme in (numbers.min(), numbers.max()):
+                check_range(name, extreme, control.minimum, control.maximum)
+
+    @property
+    def seconds(self) -> float:
+        """The length that plays the last point of every curve; 0 if no curve moves."""
+        last = max((curve.seconds[-1] for curve in self.curves.values()), default=0.0)
+        frame_rate = self.instrument.frame_rate
+        return float((math.ceil(round(last * frame_rate, 6)) + 1) / frame_rate) if last else 0.0
+
+    def apply(self, controls: Controls, *, seconds: float) -> Controls:
+        """Edited copies of `controls`, for a sound that lasts `seconds`."""
+        edited = as_curves(self.instrument.controls, controls)
+        frames = _frames(self.instrument, seconds)
+        replacements = {name: numbers[None] for name, numbers in self.values.items()}
+        for name, curve in self.curves.items():
+            replacements[name] = curve.sample(frames, frame_rate=self.instrument.frame_rate)[
+                :, None
+            ]
+        whole_first = sorted(replacements, key=lambda name: self._find(name)[1] is not None)
+        changes = [(name, replacements[name], False) for name in whole_first]
+        changes += [(name, numbers[None], True) for name, numbers in self.shifts.items()]
+        for name, numbers, add in changes:
+            control, element = self._find(name)
+            length = max(len(edited[control.name]), len(numbers))
+            table = take_frames(edited, 0, length)[control.name].reshape(length, -1)
+            columns = slice(None) if element is None else slice(element, element + 1)
+            table[:, columns] = table[:, columns] + numbers if add else numbers
+            edited[control.name] = table.reshape(length, *control.shape)
+        return edited
+
+    def _find(self, name: str) -> tuple[Control, int | None]:
+        declared = self.instrument.controls
+        by_name = {key.casefold(): control for key, control in declared.items()} | declared
+        if control := by_name.get(name) or by_name.get(name.casefold()):
+            return control, None
+        whole, _, index = name.casefold().rpartition(".")
+        if whole not in by_name or not by_name[whole].shape or not index.isdecimal():
+            raise unknown("control", name, declared)
+        check_range(f"the index in {name}", int(index), 0, by_name[whole].default.size - 1)
+        return by_name[whole], int(index)
+
+
+def morph(instrument: Instrument, start: Controls, end: Controls, *, seconds: float) -> Controls:
+    """Curves that move in a straight line from `start` to `end`.
+
+    Both run on in time meanwhile, and hold their last values once they have ended.
+    """
+    frames = _frames(instrument, seconds)
+    first, last = (take_frames(as_curves(instrument.controls, c), 0, frames) for c in (start, end))
+    share = np.linspace(0, 1, frames, dtype=np.float32) if frames > 1 else np.float32([0.5])
+    blended = {}
+    for name, control in instrument.controls.items():
+        weight = share.reshape(frames, *[1] * len(control.shape))
+        curve = (1 - weight) * first[name] + weight * last[name]
+        curve = np.clip(curve, control.minimum, control.maximum)  # Rounding can overshoot.
+        blended[name] = curve if control.varies else curve.mean(axis=0)
+    return blended
+
+
+def _frames(instrument: Instrument, seconds: float) -> int:
+    return max(math.ceil(round(seconds * instrument.frame_rate, 6)), 1)

@@ -1,0 +1,87 @@
+"""The model file: safetensors weights, with one JSON record in the header. See docs/formats.md."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+from flax import traverse_util
+
+from neurosynth_jax.data import limits
+from neurosynth_jax.errors import UserError
+from neurosynth_jax.files import PathLike, replacing
+
+FORMAT_VERSION = 1
+FILE_NAME = "model.safetensors"
+_RECORD = "neurosynth"
+
+
+@dataclasses.dataclass(frozen=True)
+class Contents:
+    system: str
+    settings: dict[str, Any]
+    about: Mapping[str, Any]
+    weights: Any
+
+
+def damaged(path: Path, cause: object) -> UserError:
+    return UserError(f"{path} is not a whole model file ({cause}): copy or train it again")
+
+
+def write(path: PathLike, contents: Contents) -> None:
+    record = {
+        "format_version": FORMAT_VERSION,
+        "system": contents.system,
+        "settings": contents.settings,
+        "about": dict(contents.about),
+    }
+    flat = traverse_util.flatten_dict(contents.weights, sep="/")
+    tensors = {name: np.asarray(value, order="C") for name, value in flat.items()}
+    data = safetensors.numpy.save(tensors, {_RECORD: json.dumps(record, sort_keys=True)})
+    with replacing(Path(path)) as draft:
+        draft.write_bytes(data)
+
+
+def read(path: Path) -> Contents:
+    if path.stat().st_size > limits.MAX_MODEL_BYTES:
+        raise UserError(f"{path} is over {limits.MAX_MODEL_BYTES >> 20} MB, the limit for a model")
+    try:
+        with safetensors.safe_open(path, framework="numpy") as file:
+            text = (file.metadata() or {}).get(_RECORD)
+            if text is None:
+                raise UserError(f"{path} holds another program's weights: give a neurosynth model")
+            record = json.loads(text)
+            if record["format_version"] > FORMAT_VERSION:
+                raise UserError(
+                    f"{path} has format version {record['format_version']} and this release reads "
+                    f"up to {FORMAT_VERSION}: upgrade neurosynth-jax"
+                )
+            flat = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        weights = traverse_util.unflatten_dict(flat, sep="/")
+        return Contents(str(record["system"]), {**record["settings"]}, {**record["about"]}, weights)
+    except UserError:
+        raise
+    except (
+        safetensors.SafetensorError,
+        ValueError,
+        LookupError,
+        TypeError,
+        RecursionError,
+    ) as error:
+        raise damaged(path, error) from None
+
+
+def check_weights(path: Path, weights: Any, expected: Any) -> None:
+    """Refuses weights that are not finite, or differ in name, shape or type from `expected`."""
+    found, wanted = (traverse_util.flatten_dict(tree, sep="/") for tree in (weights, expected))
+    if odd := sorted(found.keys() ^ wanted.keys()):
+        raise damaged(path, f"{odd[0]} is {'missing' if odd[0] in wanted else 'unexpected'}")
+    for name, array in found.items():
+        if (array.shape, array.dtype) != (wanted[name].shape, wanted[name].dtype):
+            raise damaged(path, f"{name} is {array.dtype}{array.shape}, against its settings")
+        if not np.isfinite(array).all():
+            raise damaged(path, f"{name} is not finite")

@@ -1,0 +1,64 @@
+"""Playing an instrument block by block."""
+
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurosynth_jax.errors import check_range
+from neurosynth_jax.instrument.controls import Controls, as_curves, count_frames, take_frames
+
+if TYPE_CHECKING:
+    from neurosynth_jax.instrument.base import Instrument
+
+
+class Stream:
+    """Gives what `render` gives, `latency` samples later, however the frames are split."""
+
+    def __init__(self, instrument: "Instrument", *, seed: int) -> None:
+        check_range("the seed", seed, 0, 2**31 - 1)
+        self.latency = instrument.latency
+        self._instrument = instrument
+        self._declared = instrument.controls
+        self._seed = seed
+        self._state = instrument.init()
+        self._frame = 0
+
+    def process(self, controls: Mapping[str, ArrayLike] | None = None) -> np.ndarray:
+        """The next audio: `hop` samples for each frame of the curves, or one frame without any."""
+        curves = as_curves(self._declared, controls or {})
+        return self.advance(take_frames(curves, 0, count_frames(curves)))
+
+    def advance(self, curves: Controls) -> np.ndarray:
+        """`process` for curves that are already complete, checked and of one length."""
+        voice = self._instrument
+        self._state, audio = _step(
+            type(voice), voice.settings, voice.weights, self._state, curves, self._seed, self._frame
+        )
+        self._frame += count_frames(curves)
+        return np.asarray(audio)
+
+
+# Keyed on the class and settings, so that new weights need no new compilation.
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _step(
+    kind: type["Instrument"],
+    settings: Any,
+    weights: Any,
+    state: Any,
+    curves: dict[str, Any],
+    seed: int,
+    first_frame: int,
+) -> tuple[Any, jax.Array]:
+    instrument = kind(settings, weights)
+
+    def noise(frame: jax.Array) -> jax.Array:
+        key = jax.random.fold_in(jax.random.key(seed), frame)
+        return jax.random.uniform(key, (instrument.noise_size,), minval=-1, maxval=1)
+
+    frames = first_frame + jnp.arange(count_frames(curves))
+    return instrument.step(state, curves, jax.vmap(noise)(frames))

@@ -1,0 +1,1 @@
+"""Differentiable objectives, each for one example."""

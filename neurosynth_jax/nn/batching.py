@@ -1,0 +1,64 @@
+"""Running a function of one example over a batch, in the way that suits the platform.
+
+Accelerators want the whole batch at once. A CPU is faster with one example at a time, whose
+activations stay in its cache, and its memory then does not grow with the batch.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+ExampleLoss = Callable[[Any, Any, Any], jax.Array]
+
+
+def map_examples(function: Callable[[Any], Any], batch: Any) -> Any:
+    """`jax.vmap(function)(batch)`."""
+    return jax.lax.platform_dependent(
+        batch, cpu=functools.partial(jax.lax.map, function), default=jax.vmap(function)
+    )
+
+
+def sum_losses(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> jax.Array:
+    """The sum over examples of `loss(shared, own[i], data[i])`.
+
+    Differentiable in reverse mode with respect to `shared` and `own`; `data` counts as constant.
+    `loss` must not close over anything that is being differentiated.
+    """
+    return jax.lax.platform_dependent(
+        shared,
+        own,
+        data,
+        cpu=functools.partial(sum_in_turn, loss),
+        default=functools.partial(sum_at_once, loss),
+    )
+
+
+def sum_at_once(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> jax.Array:
+    return jax.vmap(loss, in_axes=(None, 0, 0))(shared, own, data).sum()
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def sum_in_turn(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> jax.Array:
+    return jax.lax.map(lambda example: loss(shared, *example), (own, data)).sum()
+
+
+def _sum_and_gradients(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> tuple[Any, Any]:
+    # Each example's backward pass follows its forward pass at once. Differentiating the loop
+    # instead would keep the activations of the whole batch.
+    def visit(total: Any, example: Any) -> tuple[Any, Any]:
+        value, (of_shared, of_own) = jax.value_and_grad(loss, argnums=(0, 1))(shared, *example)
+        return jax.tree.map(jnp.add, total, of_shared), (value, of_own)
+
+    zeros = jax.tree.map(jnp.zeros_like, shared)
+    of_shared, (values, of_own) = jax.lax.scan(visit, zeros, (own, data))
+    return values.sum(), (of_shared, of_own)
+
+
+def _scale_gradients(_: ExampleLoss, gradients: Any, cotangent: jax.Array) -> tuple[Any, ...]:
+    return *jax.tree.map(lambda gradient: cotangent * gradient, gradients), None
+
+
+sum_in_turn.defvjp(_sum_and_gradients, _scale_gradients)

@@ -1,0 +1,1 @@
+"""PCINR: conditional implicit neural representations (Zuiderveld et al., 2021)."""

@@ -1,0 +1,121 @@
+"""A trained PCINR as an instrument: one `timbre` frame gives one window of sound."""
+
+import collections
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.dsp.resampling import fit_length
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.controls import Control, Controls
+from neurosynth_jax.systems.pcinr import inversion
+from neurosynth_jax.systems.pcinr.model import Pcinr
+from neurosynth_jax.systems.pcinr.settings import Settings
+
+_LATENT_BOUND = 100.0
+_WINDOWS_AT_ONCE = 8
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Oversampled(Settings):
+    """`sample_rate` and `window` are the output's; the network keeps those it was trained with."""
+
+    trained: Settings
+
+
+class PcinrInstrument(Instrument):
+    """Its weights are the `network`, the training sounds' `latents`, and the output's `gain`."""
+
+    system = "pcinr"
+    settings_type = Settings
+    abilities = frozenset({"encode", "stream"})
+
+    @property
+    def model(self) -> Pcinr:
+        return Pcinr(getattr(self.settings, "trained", self.settings))
+
+    @functools.cached_property
+    def _latents(self) -> np.ndarray:
+        return np.asarray(self.weights["latents"])
+
+    @property
+    def controls(self) -> dict[str, Control]:
+        timbre = Control(
+            name="timbre",
+            unit="",
+            minimum=-_LATENT_BOUND,
+            maximum=_LATENT_BOUND,
+            default=self._latents[0],
+            description="the latent of one window of sound",
+        )
+        return {timbre.name: timbre}
+
+    @property
+    def presets(self) -> dict[str, Controls]:
+        pairs = zip(self.about.get("sounds", ()), self._latents, strict=False)
+        return {name: {"timbre": latent.copy()} for name, latent in pairs}
+
+    @property
+    def hop(self) -> int:
+        return int(self.settings.window)
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.weights["network"]))
+
+    def expected_weights(self) -> Any:
+        sounds = max(len(self.weights["latents"]), 1)
+        return {
+            "network": jax.eval_shape(self.model.initial_params, jax.random.key(0)),
+            "latents": jax.ShapeDtypeStruct((sounds, self.settings.latent_size), jnp.float32),
+            "gain": jax.ShapeDtypeStruct((), jnp.float32),
+        }
+
+    def step(
+        self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
+    ) -> tuple[Any, jax.Array]:
+        positions = jnp.arange(self.hop) * (self.model.settings.window / self.hop)
+        audio = self.model.decode(self.weights["network"], controls["timbre"], positions)
+        return state, self.weights["gain"] * audio.reshape(-1)
+
+    def _at_rate(self, sample_rate: int) -> Self:
+        # Sampling the network below its own rate would alias, so that is left to the resampler.
+        if sample_rate <= self.sample_rate:
+            return self
+        # The least rate from `sample_rate` up at which a window is a whole number of samples.
+        unit = self.sample_rate // math.gcd(self.sample_rate, self.hop)
+        rate = unit * math.ceil(sample_rate / unit)
+        window = self.hop * rate // self.sample_rate
+        settings = _Oversampled(sample_rate=rate, window=window, trained=self.settings)
+        return dataclasses.replace(self, settings=settings)
+
+    @functools.cached_property
+    def _probed(self) -> tuple[jax.Array, jax.Array]:
+        return inversion.probe_candidates(self.model, self.weights["network"], self._latents)
+
+    def _encode(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
+        # Windows are batched across sounds, so that a folder of short notes batches too.
+        ends: collections.deque[bool] = collections.deque()
+
+        def windows() -> Iterator[np.ndarray]:
+            for sound in sounds:
+                for start in range(0, len(sound), self.hop):
+                    ends.append(start + self.hop >= len(sound))
+                    yield fit_length(sound[start : start + self.hop], self.hop)
+
+        waiting, frames = windows(), []
+        while batch := list(itertools.islice(waiting, _WINDOWS_AT_ONCE)):
+            targets = np.stack(batch) / self.weights["gain"]
+            latents = inversion.invert(self.model, self.weights["network"], self._probed, targets)
+            for latent in np.clip(np.asarray(latents), -_LATENT_BOUND, _LATENT_BOUND):
+                frames.append(latent)
+                if ends.popleft():
+                    yield {"timbre": np.stack(frames)}
+                    frames = []

@@ -1,0 +1,57 @@
+"""The loss of one sound: waveform plus derivative (section 5.1 of the paper)."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from neurosynth_jax.errors import check_range, unknown
+from neurosynth_jax.losses.waveform import difference_error, squared_error
+
+_DERIVATIVES = ("finite", "analytic")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Loss:
+    points: int = 2000  # Of each sound, in each step.
+    # "finite" takes differences of neighbouring points, as the authors' code does. "analytic"
+    # is the paper's: the network's slope per sample against the target's forward difference.
+    derivative: str = "finite"
+    derivative_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_range("loss.points", self.points, 2, 10**8)
+        check_range("loss.derivative_weight", self.derivative_weight, 0, 1e6)
+        if self.derivative not in _DERIVATIVES:
+            raise unknown("loss.derivative", self.derivative, _DERIVATIVES)
+
+    def count_points(self, window: int) -> int:
+        return min(self.points, window)
+
+    def draw_points(self, key: jax.Array, window: int) -> jax.Array:
+        """Sample indices, evenly strided from a random offset; every sample can be drawn."""
+        points = self.count_points(window)
+        stride, spare = divmod(window, points)
+        places = jnp.arange(points)
+        # A stride that is no whole number is spread over the points, in integers.
+        starts = places * stride + jnp.floor(places * (spare / points)).astype(places.dtype)
+        offset = jax.random.randint(key, (), 0, stride + (spare > 0))
+        return jnp.minimum(starts + offset, window - 1)
+
+    def __call__(
+        self, sound: Callable[[jax.Array], jax.Array], target: jax.Array, indices: jax.Array
+    ) -> jax.Array:
+        """Compares `sound(positions)` with `target[indices]`.
+
+        Summed over points, where the paper prints a mean: the latents' step size assumes the sum.
+        """
+        positions = indices.astype(jnp.float32)
+        if self.derivative == "analytic":
+            estimate, slope = jax.jvp(sound, (positions,), (jnp.ones_like(positions),))
+            before = jnp.minimum(indices, len(target) - 2)
+            derivative_error = squared_error(slope, target[before + 1] - target[before])
+        else:
+            estimate = sound(positions)
+            derivative_error = difference_error(estimate, target[indices])
+        return squared_error(estimate, target[indices]) + self.derivative_weight * derivative_error

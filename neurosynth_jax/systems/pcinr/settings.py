@@ -1,0 +1,32 @@
+"""All that shapes a PCINR's graph. A model file stores these."""
+
+import dataclasses
+
+from neurosynth_jax.data import limits
+from neurosynth_jax.errors import UserError, check_range
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    sample_rate: int = 16_000
+    window: int = 16_000  # Samples that one latent describes.
+    latent_size: int = 256
+    layers: int = 8
+    width: int = 256
+    mapping_layers: int = 3
+    mapping_width: int = 256
+    first_omega: float = 1760.0
+    hidden_omega: float = 245.0
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if field.type is int and not isinstance(getattr(self, field.name), int):
+                raise UserError(f"model.{field.name} must be a whole number")
+        limits.check_sample_rate(self.sample_rate)
+        check_range("the window in samples", self.window, 2, 60 * self.sample_rate)
+        for name in ("latent_size", "width", "mapping_width"):
+            check_range(f"model.{name}", getattr(self, name), 1, 8192)
+        check_range("model.layers", self.layers, 1, 64)
+        check_range("model.mapping_layers", self.mapping_layers, 0, 64)
+        for name in ("first_omega", "hidden_omega"):
+            check_range(f"model.{name}", getattr(self, name), 1e-3, 1e6)

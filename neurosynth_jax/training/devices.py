@@ -1,0 +1,42 @@
+"""Spreading a batch over devices so that the result does not depend on how many there are."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+AXIS = "devices"
+
+
+def choose_devices(batch_size: int) -> list[Any]:
+    """As many devices as share the batch evenly."""
+    available = jax.devices()
+    return available[: max(n for n in range(1, len(available) + 1) if batch_size % n == 0)]
+
+
+def describe_devices(batch_size: int) -> str:
+    used, available = choose_devices(batch_size), jax.device_count()
+    text = f"{len(used)} × {used[0].device_kind}"
+    if len(used) < available:
+        text += f" of {available} (a train.batch_size that is a multiple of {available} uses all)"
+    return text
+
+
+def split_batch(batch: Any, devices: int) -> Any:
+    """[examples, ...] to [devices, examples per device, ...]."""
+    return jax.tree.map(lambda array: array.reshape(devices, -1, *array.shape[1:]), batch)
+
+
+def example_keys(key: jax.Array, examples: int) -> jax.Array:
+    """Inside an update: a key for each of this device's examples, by its place in the batch."""
+    places = jax.lax.axis_index(AXIS) * examples + jnp.arange(examples)
+    return jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key, places)
+
+
+def mean_over_devices(tree: Any) -> Any:
+    return jax.lax.pmean(tree, AXIS)
+
+
+def gather_batch(tree: Any) -> Any:
+    """Inside an update: every device's examples, in the order of the batch."""
+    return jax.lax.all_gather(tree, AXIS, tiled=True)

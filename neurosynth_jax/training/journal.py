@@ -1,0 +1,44 @@
+"""The record of a run as it trains: metrics.jsonl and TensorBoard."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboardX import SummaryWriter
+
+from neurosynth_jax.files import write_text
+
+_FILE_NAME = "metrics.jsonl"
+
+
+def read_rows(workdir: Path) -> list[dict[str, Any]]:
+    path = workdir / _FILE_NAME
+    lines = path.read_text(encoding="utf-8").split("\n") if path.exists() else []
+    return [json.loads(line) for line in lines[:-1]]  # What follows the last newline is torn.
+
+
+class Journal:
+    """Opening it forgets whatever came after `step`, which a resumed run will record again."""
+
+    def __init__(self, workdir: Path, *, step: int) -> None:
+        kept = [row for row in read_rows(workdir) if row["step"] <= step]
+        self._path = workdir / _FILE_NAME
+        write_text(self._path, "".join(json.dumps(row) + "\n" for row in kept))
+        self._board = SummaryWriter(
+            str(workdir / "tensorboard"), purge_step=step + 1, flush_secs=10
+        )
+
+    def scalars(self, step: int, stage: str, values: Mapping[str, float]) -> None:
+        with self._path.open("a", encoding="utf-8") as file:
+            file.write(json.dumps({"step": step, "stage": stage, **values}) + "\n")
+        for name, value in values.items():
+            self._board.add_scalar(name, value, step)
+
+    def audio(self, step: int, sounds: Mapping[str, np.ndarray], *, sample_rate: int) -> None:
+        for name, sound in sounds.items():
+            self._board.add_audio(name, np.clip(sound, -1, 1), step, sample_rate=sample_rate)
+
+    def close(self) -> None:
+        self._board.close()

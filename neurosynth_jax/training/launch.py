@@ -1,0 +1,84 @@
+"""The command line that every experiment shares."""
+
+import dataclasses
+import functools
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from absl import app, flags, logging
+from ml_collections import ConfigDict
+
+from neurosynth_jax.errors import UserError, plain_messages
+from neurosynth_jax.training.configs import config_name, load_config
+
+_OVERRIDE = "--config."
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the shared flags ask for."""
+
+    spec: str  # FILE[:words]
+    overrides: dict[str, str]
+    chosen_workdir: str | None
+
+    @functools.cached_property
+    def config(self) -> ConfigDict:
+        return load_config(self.spec, self.overrides)
+
+    @property
+    def name(self) -> str:
+        """Such as `diverse-quick`."""
+        return "-".join([config_name(self.spec), self.config.preset, *self.config.variants])
+
+    def workdir(self, suffix: str = "") -> Path:
+        return Path(self.chosen_workdir or f"runs/{self.name}{suffix}").expanduser()
+
+
+def launch(main: Callable[[Request], object], *, default_config: str) -> None:
+    """Parses `--config`, `--config.KEY`, `--data`, `--workdir` and the experiment's own flags."""
+    owner = sys.argv[0]  # So that --help lists these with the experiment's flags.
+    spec = flags.DEFINE_string(
+        "config",
+        default_config,
+        "FILE[:preset,variant]. Presets: test, quick, cpu, paper. "
+        "Change any value with --config.KEY=VALUE.",
+        module_name=owner,
+    )
+    data = flags.DEFINE_string("data", None, "A folder, a file or a SoundFont.", module_name=owner)
+    workdir = flags.DEFINE_string(
+        "workdir", None, "The run folder; runs/<config>-<preset> by default.", module_name=owner
+    )
+    overrides: dict[str, str] = {}
+
+    def parse(argv: list[str]) -> list[str]:
+        # Not ml_collections' flags: those must follow --config, and fail with a traceback.
+        arguments, rest = iter(argv), []
+        for argument in arguments:
+            if argument.startswith(_OVERRIDE):
+                key, equals, value = argument.removeprefix(_OVERRIDE).partition("=")
+                overrides[key] = value if equals else next(arguments, "")
+            else:
+                rest.append(argument)
+        try:
+            rest = flags.FLAGS(rest)
+        except flags.Error as error:
+            raise UserError(f"{error} (--help lists the flags)") from None
+        if rest[1:]:
+            raise UserError(f"unexpected argument {rest[1]!r}: give data as --data={rest[1]}")
+        return rest
+
+    def run(_: list[str]) -> None:
+        if not flags.FLAGS["verbosity"].present:
+            logging.set_verbosity(logging.ERROR)  # Orbax narrates every save.
+        if data.value == "":
+            raise UserError("--data is empty: give a folder, or leave the flag out")
+        if data.value:
+            overrides["data.source"] = data.value
+        main(Request(spec.value, overrides, workdir.value))
+
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(line_buffering=True, errors="replace")
+    with plain_messages():
+        app.run(run, flags_parser=parse)

@@ -1,0 +1,68 @@
+"""The report's pictures, as PNG bytes."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from neurosynth_jax.dsp.spectra import level_blocks_db
+
+_INK, _ACCENT = "#22252b", "#d9541e"
+_FLOOR_DB = -90
+_CLOSE_UP_SECONDS = 0.015
+
+
+def to_png(figure: Figure) -> bytes:
+    for axes in figure.axes:
+        axes.tick_params(labelsize=8, length=2)
+        axes.spines[["top", "right"]].set_visible(False)
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=110)
+    return image.getvalue()
+
+
+def curves(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    """A panel for each measurement in the rows of metrics.jsonl."""
+    names = list(dict.fromkeys(key for row in rows for key in row if key not in ("step", "stage")))
+    columns = min(len(names), 3)
+    lines = -(-len(names) // columns)
+    figure = Figure(figsize=(10, 2.3 * lines), layout="constrained")
+    for index, name in enumerate(names):
+        steps, values = np.array([(row["step"], row[name]) for row in rows if name in row]).T
+        axes = figure.add_subplot(lines, columns, index + 1)
+        axes.plot(steps, values, color=_ACCENT, linewidth=1, marker="." if len(steps) < 40 else "")
+        if values.min() > 0 and values.max() > 20 * values.min():
+            axes.set_yscale("log")
+        axes.set_title(name, fontsize=9, loc="left", parse_math=False)
+        axes.set_xlabel("step", fontsize=8)
+    return to_png(figure)
+
+
+def comparison(original: np.ndarray, reconstruction: np.ndarray, *, sample_rate: int) -> bytes:
+    """Both spectrograms on one scale, and both waveforms just after the loudest moment."""
+    figure = Figure(figsize=(10, 2))
+    figure.subplots_adjust(left=0.04, right=0.99, bottom=0.12, top=0.88, wspace=0.17)
+    left, middle, right = figure.subplots(1, 3)
+    extent = (0, len(original) / sample_rate, 0, sample_rate / 2000)
+    hop = max(len(original) // 300, 1)
+    for axes, audio, name in ((left, original, "Original"), (middle, reconstruction, "Model")):
+        levels = np.concatenate(list(level_blocks_db(audio, size=512, hop=hop, floor_db=_FLOOR_DB)))
+        axes.imshow(
+            levels.T,
+            origin="lower",
+            aspect="auto",
+            extent=extent,
+            cmap="magma",
+            vmin=_FLOOR_DB,
+            vmax=0,
+        )
+        axes.set_title(f"{name} (kHz over seconds)", fontsize=9, loc="left")
+    span = round(_CLOSE_UP_SECONDS * sample_rate)
+    start = max(min(int(np.abs(original).argmax()), len(original) - span), 0)
+    samples = np.arange(len(original))[start : start + span]
+    right.plot(1000 * samples / sample_rate, original[samples], color=_INK, linewidth=1.4)
+    right.plot(1000 * samples / sample_rate, reconstruction[samples], color=_ACCENT, linewidth=0.9)
+    right.set_title("Close-up, model in orange (ms)", fontsize=9, loc="left")
+    return to_png(figure)

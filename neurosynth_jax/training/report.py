@@ -1,0 +1,84 @@
+"""report.html: one file with its sounds and pictures inside."""
+
+import base64
+import dataclasses
+import io
+from collections.abc import Mapping, Sequence
+from html import escape
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from neurosynth_jax.metrics.suite import TITLES
+from neurosynth_jax.training import plots
+
+
+@dataclasses.dataclass(frozen=True)
+class Pair:
+    name: str
+    original: np.ndarray
+    reconstruction: np.ndarray
+
+
+def render(
+    title: str,
+    facts: Mapping[str, str],
+    results: Mapping[str, Any],
+    rows: Sequence[Mapping[str, Any]],
+    pairs: Sequence[Pair],
+    *,
+    sample_rate: int,
+) -> str:
+    """The page, from the contents of results.json and the rows of metrics.jsonl."""
+    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{style}</style><h1>{escape(title)}</h1><dl>",
+        *(
+            f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>"
+            for name, text in facts.items()
+            if text
+        ),
+        "</dl><h2>Metrics</h2>",
+        _table({"model": results["metrics"], **results["baselines"]}),
+    ]
+    if rows:
+        parts += ["<h2>Training</h2>", _image(plots.curves(rows), "Training curves")]
+    parts.append(f"<h2>Sounds<small>{len(pairs)} of {len(results['sounds'])}</small></h2>")
+    for pair in pairs:
+        scores = results["sounds"][pair.name]
+        picture = plots.comparison(pair.original, pair.reconstruction, sample_rate=sample_rate)
+        parts += [
+            f"<h3>{escape(pair.name)}<small>SNR {scores['snr_db']:.1f} dB</small></h3>",
+            _image(picture, f"Spectrograms and waveforms of {pair.name}"),
+            '<div class="players">',
+            _player("Original", pair.original, sample_rate),
+            _player("Model", pair.reconstruction, sample_rate),
+            "</div>",
+        ]
+    return "\n".join([*parts, "</html>\n"])
+
+
+def _table(rows: Mapping[str, Mapping[str, float]]) -> str:
+    header = "".join(f"<th>{title}</th>" for title in TITLES.values())
+    lines = [
+        f"<tr><th>{escape(row.capitalize())}</th>"
+        + "".join(f"<td>{scores[name]:.3g}</td>" for name in TITLES)
+        for row, scores in rows.items()
+    ]
+    return f"<table><thead><tr><th></th>{header}</thead><tbody>{''.join(lines)}</tbody></table>"
+
+
+def _image(png: bytes, description: str) -> str:
+    data = base64.b64encode(png).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
+
+
+def _player(label: str, audio: np.ndarray, sample_rate: int) -> str:
+    wave = io.BytesIO()
+    soundfile.write(wave, audio, sample_rate, "PCM_16", format="WAV")
+    data = base64.b64encode(wave.getvalue()).decode()
+    return f'<label>{label}<audio controls src="data:audio/wav;base64,{data}"></audio></label>'

@@ -1,0 +1,116 @@
+"""The run folder: claiming it, and refusing to mix two runs in it."""
+
+import contextlib
+import importlib.metadata
+import json
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import filelock
+from flax import traverse_util
+from ml_collections import ConfigDict
+
+from neurosynth_jax.errors import UserError, listed
+from neurosynth_jax.files import write_json
+
+FORMAT_VERSION = 1
+_RECORD = "config.json"
+_OUTPUTS = (
+    "audio", "checkpoints", "metrics.jsonl", "model.safetensors", "report.html", "results.json",
+    "tensorboard",
+)  # fmt: skip
+_PACKAGES = ("neurosynth-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy")
+# These leave the steps already taken as they were. The data is known by its content.
+_MAY_CHANGE = {
+    "data.credit", "data.source", "train.checkpoint_seconds", "train.log_every",
+    "train.preview_every", "train.steps",
+}  # fmt: skip
+_MOST_NAMES = 4096
+
+
+@contextlib.contextmanager
+def claim(
+    workdir: Path, system: str, config: ConfigDict, *, fingerprint: str, names: Sequence[str]
+) -> Iterator[None]:
+    """Holds the folder for this process and this run, and records the run in config.json."""
+    record = {
+        "format_version": FORMAT_VERSION,
+        "system": system,
+        "config": json.loads(config.to_json()),
+        "data": {"fingerprint": fingerprint, "count": len(names), "names": names[:_MOST_NAMES]},
+        "versions": _versions(),
+    }
+    if workdir.exists() and not workdir.is_dir():
+        raise UserError(f"{workdir} is a file: give --workdir a folder")
+    workdir.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(workdir / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise UserError(
+            f"another process is training in {workdir}: choose another --workdir"
+        ) from None
+    try:
+        if earlier := read_record(workdir):
+            if _has_checkpoint(workdir) or (workdir / "model.safetensors").exists():
+                _check_same_run(workdir, earlier, record)
+        elif taken := [name for name in _OUTPUTS if (workdir / name).exists()]:
+            raise UserError(f"{workdir} holds {listed(taken)} but no run: choose another --workdir")
+        write_json(workdir / _RECORD, record)
+        (workdir / "checkpoints").mkdir(exist_ok=True)
+        yield
+    finally:
+        lock.release()
+
+
+def read_record(workdir: Path) -> dict[str, Any] | None:
+    """The folder's config.json, if it has one."""
+    path = workdir / _RECORD
+    if not path.exists():
+        return None
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        newer = record["format_version"] > FORMAT_VERSION
+        if not newer and not {"system", "config", "data"} <= record.keys():
+            raise ValueError("entries are missing")
+    except (ValueError, LookupError, TypeError):
+        raise UserError(f"{path} is not a run's record: choose another --workdir") from None
+    if newer:
+        raise UserError(f"{workdir} was made by a newer release: upgrade neurosynth-jax")
+    return record
+
+
+def _has_checkpoint(workdir: Path) -> bool:
+    return any(entry.name.isdecimal() for entry in workdir.glob("checkpoints/*"))
+
+
+def _check_same_run(workdir: Path, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
+    before, now = (
+        {"system": record["system"]} | traverse_util.flatten_dict(record["config"], sep=".")
+        for record in (old, new)
+    )
+    # A key that only one side has came with a later release, and its default changes nothing.
+    differences = [
+        f"{key} was {before[key]} and is now {now[key]}"
+        for key in now
+        if key in before and key not in _MAY_CHANGE and before[key] != now[key]
+    ]
+    if not differences and old["data"]["fingerprint"] != new["data"]["fingerprint"]:
+        had, has = set(old["data"]["names"]), set(new["data"]["names"])
+        changes = (("no longer has", had - has), ("now has", has - had))
+        differences = [f"the data {verb} {listed(sorted(n), most=3)}" for verb, n in changes if n]
+        differences = differences or ["the data has the same names but other audio"]
+    if differences:
+        raise UserError(
+            f"{workdir} holds another run ({listed(differences, most=4)}): choose another --workdir"
+        )
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[package] = importlib.metadata.version(package)
+    return versions

@@ -1,0 +1,69 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests import helpers
+
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile(
+    "quick",
+    max_examples=30,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("NEUROSYNTH_FAIL_ON_SKIP"):
+        report.outcome, report.longrepr = "failed", f"skips are not allowed: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    folder = os.environ.get("NEUROSYNTH_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("NEUROSYNTH_TEST_DATA does not name the folder of test recordings")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def tones(tmp_path_factory):
+    return helpers.write_tones(tmp_path_factory.mktemp("tones"))
+
+
+@pytest.fixture(scope="session")
+def run(tmp_path_factory, tones):
+    """A small PCINR that has learned `tones`, at a rate other than the default. Do not alter it."""
+    from neurosynth_jax.systems.pcinr.training import train
+
+    workdir = tmp_path_factory.mktemp("run")
+    train(helpers.tone_config(tones), workdir)
+    return workdir
+
+
+@pytest.fixture
+def neurosynth(capsys):
+    """Runs the command. Returns its exit status, standard output and standard error."""
+    from neurosynth_jax.cli.main import main
+
+    def call(*arguments):
+        capsys.readouterr()
+        try:
+            main([str(argument) for argument in arguments])
+            status = 0
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call

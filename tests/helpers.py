@@ -1,0 +1,86 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import soundfile
+
+from neurosynth_jax.training.configs import load_config
+
+ROOT = Path(__file__).parents[1]
+TONE_RATE, TONE_SECONDS = 8000, 0.1
+TONES_HZ = {"low": 200, "middle": 300, "high": 450}
+
+
+def tone(frequency_hz, *, seconds=1.0, rate=16_000, amplitude=0.5):
+    times = np.arange(round(seconds * rate)) / rate
+    return (amplitude * np.sin(2 * np.pi * frequency_hz * times)).astype(np.float32)
+
+
+def strongest_hz(audio, rate):
+    size = max(len(audio), 4 * rate)
+    return np.abs(np.fft.rfft(audio * np.hanning(len(audio)), size)).argmax() * rate / size
+
+
+def snr_db(reference, estimate):
+    return 10 * np.log10(np.sum(reference**2) / (np.sum((reference - estimate) ** 2) + 1e-30))
+
+
+def write(path, audio, rate=16_000, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, audio, rate, **options)
+    return path
+
+
+def write_tones(folder, amplitude=0.5):
+    for name, hz in TONES_HZ.items():
+        audio = tone(hz, seconds=TONE_SECONDS, rate=TONE_RATE, amplitude=amplitude)
+        write(folder / f"{name}.wav", audio, TONE_RATE, subtype="FLOAT")
+    return folder
+
+
+def tone_overrides(folder, **changes):
+    return {
+        "data.source": str(folder),
+        "data.sample_rate": TONE_RATE,
+        "data.seconds": TONE_SECONDS,
+        "train.steps": 600,
+        "train.preview_every": 300,
+        "optimizer.decay_steps": 600,
+        "optimizer.learning_rate": 3e-4,
+    } | {key.replace("__", "."): value for key, value in changes.items()}
+
+
+def tone_config(folder, words="test", **changes):
+    return load_config(f"configs/diverse.py:{words}", tone_overrides(folder, **changes))
+
+
+def start_python(*arguments, devices=1, cwd=ROOT):
+    env = os.environ | {
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "JAX_PLATFORMS": "cpu",
+        "PYTHONPATH": str(ROOT),
+    }
+    command = [sys.executable, *map(str, arguments)]
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, cwd=cwd, env=env, stdout=pipe, stderr=pipe, text=True)
+
+
+def python(*arguments, **options):
+    """The exit status, standard output and standard error."""
+    process = start_python(*arguments, **options)
+    try:
+        out, err = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    return process.returncode, out, err
+
+
+def assert_trees_close(ours, theirs, *, tolerance):
+    """Each leaf within `tolerance` of the other tree's, relative to its largest element."""
+    assert jax.tree.structure(ours) == jax.tree.structure(theirs)
+    for (path, a), b in zip(jax.tree.leaves_with_path(ours), jax.tree.leaves(theirs), strict=True):
+        atol = tolerance * float(np.abs(b).max())
+        np.testing.assert_allclose(a, b, rtol=0, atol=atol, err_msg=jax.tree_util.keystr(path))

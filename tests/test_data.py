@@ -1,0 +1,148 @@
+import collections
+import itertools
+
+import librosa
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from neurosynth_jax import AudioWarning, UserError
+from neurosynth_jax.data import soundfont
+from neurosynth_jax.data.batches import batch_indices
+from neurosynth_jax.data.selection import balanced_order
+from neurosynth_jax.data.sounds import data_config, load_sounds, open_source
+from neurosynth_jax.data.source import Clip, parse_note_name
+from neurosynth_jax.training.configs import load_config
+from tests.helpers import tone, write
+
+
+def load(source="", **changes):
+    config, said = data_config(), []
+    config.update(source=str(source), **changes)
+    return load_sounds(config, say=said.append), "\n".join(said)
+
+
+def labels(folder):
+    return {clip.name: clip.label for clip in open_source(str(folder)).clips}
+
+
+def test_a_messy_folder_is_used_or_skipped_by_name(tmp_path):
+    write(tmp_path / "blip.wav", tone(440, seconds=0.01))
+    write(tmp_path / "deep/er/second.AIFF", tone(440, rate=22_050), 22_050)
+    write(tmp_path / "long.mp3", tone(440, seconds=5, rate=44_100), 44_100)
+    write(tmp_path / "zeros.flac", np.zeros(999))
+    for ignored in (".hidden/a.wav", "__MACOSX/a.wav", "._a.wav", "run/audio/a.wav"):
+        write(tmp_path / ignored, tone(440), format="WAV")
+    (tmp_path / "run/checkpoints").mkdir()
+    (tmp_path / "run/config.json").touch()
+    (tmp_path / "empty.wav").touch()
+    (tmp_path / "notes.txt").write_text("hello")
+    (tmp_path / "deep/loop").symlink_to(tmp_path)
+    sounds, said = load(tmp_path)
+    assert sorted(sounds.names) == ["blip", "long", "second"]
+    assert sounds.audio.shape == (3, 16_000)
+    blip = sounds.audio[sounds.names.index("blip")]
+    assert blip[:160].any() and not blip[160:].any()
+    for line in ("empty.wav: the file is empty", "notes.txt: not an audio", "zeros.flac: silent"):
+        assert line in said
+    assert "1 shorter than 1 s" in said and "1 longer than 1 s" in said and "all 3" in said
+
+
+def test_nothing_usable_is_an_error(tmp_path):
+    (tmp_path / "a.wav").touch()
+    with pytest.raises(UserError, match="no usable sound"):
+        load(tmp_path)
+    with pytest.raises(UserError, match="does not exist"):
+        load(tmp_path / "typo")
+
+
+def test_files_of_one_stem_all_keep_a_name(tmp_path):
+    for name in ("a/hit.wav", "b/hit.wav", "b/hit.flac", "b/other.wav"):
+        write(tmp_path / name, tone(440, seconds=0.1))
+    assert labels(tmp_path) == {"a-hit": "a", "b-hit": "b", "b-hit-2": "b", "other": "b"}
+
+
+def test_labels_csv_overrules_subfolders(tmp_path):
+    for name in ("x/a.wav", "x/b.wav", "x/c.wav", "d.wav"):
+        write(tmp_path / name, tone(440, seconds=0.1))
+    table = "Steps\r\nFile;Label\r\nx\\a.wav;Schnee, naß\r\nb;mud\r\n;\r\ngone.wav;mud\r\n"
+    (tmp_path / "labels.csv").write_text(table, encoding="utf-16", newline="")
+    with pytest.warns(AudioWarning, match="gone"):
+        assert labels(tmp_path) == {"a": "Schnee, naß", "b": "mud", "c": "x", "d": None}
+    (tmp_path / "labels.csv").write_text("file,label\nd,mud\nd.wav,snow")
+    with pytest.raises(UserError, match=r"line 3.*another label"):
+        labels(tmp_path)
+
+
+def test_filters_apply_only_to_notes_that_carry_the_labels(tmp_path):
+    wanted = ["guitar_acoustic_001-060-100", "voice memo"]
+    for name in (*wanted, "guitar_acoustic_001-090-100", "synth_lead_synthetic_001-060-100"):
+        write(tmp_path / f"{name}.wav", tone(440, seconds=0.1))
+    sounds, said = load(tmp_path, families=("guitar",), max_pitch=84, count=5)
+    assert sorted(sounds.names) == wanted
+    assert "2 of 4" in said and "fewer than the 5" in said
+    assert "using 1 of 4 sounds (--config.data.count=0" in load(tmp_path, count=1)[1]
+    assert parse_note_name("synth_lead_synthetic_001-009-025") == ("synth_lead", 9)
+
+
+def test_the_fingerprint_follows_the_audio_and_not_the_folder(tmp_path):
+    for folder, hz in (("a", 440), ("b", 440), ("c", 441)):
+        write(tmp_path / folder / "x.wav", tone(hz))
+    a, b, c = (load(tmp_path / folder)[0].fingerprint for folder in "abc")
+    assert a == b != c
+
+
+@given(count=st.integers(1, 60), seed=st.integers(0, 99))
+def test_every_prefix_is_balanced_by_family_and_pitch(count, seed):
+    copies = {"keyboard": 30, "mallet": 4, "guitar": 7}
+    clips = [
+        Clip(f"{family}{pitch}{i}", "", family=family, pitch=pitch)
+        for family, n in copies.items()
+        for pitch in range(60, 65)
+        for i in range(n)
+    ]
+    order = list(balanced_order(clips, seed=seed))
+    assert len(order) == len(set(order)) == len(clips)
+    assert order == list(balanced_order(clips[::-1], seed=seed))
+    assert order != list(balanced_order(clips, seed=seed + 1))
+    for kinds, key, slack in ((copies, "family", 1), (range(60, 65), "pitch", 2)):
+        counts = collections.Counter(getattr(clip, key) for clip in order[:count])
+        assert np.ptp([counts[kind] for kind in kinds]) <= slack
+
+
+@given(examples=st.integers(1, 20), batch_size=st.integers(1, 20), first=st.integers(0, 30))
+def test_batches_cover_each_epoch_and_resume_anywhere(examples, batch_size, first):
+    def take(count, first_step):
+        batches = batch_indices(examples, batch_size=batch_size, seed=1, first_step=first_step)
+        return np.stack(list(itertools.islice(batches, count)))
+
+    whole = take(60, 0)
+    np.testing.assert_array_equal(take(5, first), whole[first : first + 5])
+    for epoch in whole.ravel()[: 2 * examples].reshape(2, -1):
+        assert sorted(epoch) == list(range(examples))
+
+
+def test_built_in_keyboard_notes_have_the_pitch_in_their_name():
+    config = load_config("configs/keyboard.py", {"data.count": 5})
+    sounds = load_sounds(config.data)
+    assert sorted(clip.pitch for clip in sounds.clips) == [60, 61, 62, 63, 64]
+    for clip, audio in zip(sounds.clips, sounds.audio, strict=True):
+        hz = np.median(librosa.yin(audio[:8000], fmin=150, fmax=600, sr=16_000))
+        assert librosa.hz_to_midi(hz) == pytest.approx(clip.pitch, abs=0.3)
+        assert clip.family == "keyboard"
+
+
+def test_a_user_s_soundfont_works_as_the_built_in_one():
+    filters = {"families": ("keyboard", "mallet", "guitar"), "count": 3}
+    own, said = load(soundfont.built_in_path(), **filters)
+    assert own.fingerprint == load(**filters)[0].fingerprint
+    assert {clip.family for clip in own.clips} == set(filters["families"])
+    assert "built-in" not in said
+
+
+@given(keep=st.integers(0, 5_900_000))
+def test_a_cut_soundfont_is_refused(tmp_path, keep):
+    (tmp_path / "a.sf2").write_bytes(soundfont.built_in_path().read_bytes()[:keep])
+    with pytest.raises(UserError, match=r"a\.sf2"):
+        load(tmp_path / "a.sf2", count=1)

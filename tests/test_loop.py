@@ -1,0 +1,125 @@
+import errno
+import os
+import signal
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+
+from neurosynth_jax import UserError
+from neurosynth_jax.training import devices, journal, loop
+from neurosynth_jax.training.checkpoints import Checkpoints
+from tests import toy_gan
+from tests.helpers import assert_trees_close, python
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("unbroken")
+    return toy_gan.train(workdir), journal.read_rows(workdir)
+
+
+def saved_steps(workdir):
+    return sorted(int(p.name) for p in (workdir / "checkpoints").iterdir() if p.name.isdecimal())
+
+
+def test_the_toy_gan_learns_through_both_stages(unbroken):
+    state, rows = unbroken
+    assert state["generator"]["shift"] == pytest.approx(3, abs=0.4)
+    assert state["running_mean"] == pytest.approx(toy_gan.DATA.mean(), abs=0.1)
+    assert state["entered"] == 1
+    assert state["optimizers"]["critic"][0].count == toy_gan.STEPS - toy_gan.FIRST_STAGE
+    assert [row["stage"] for row in rows] == ["critic"] * 2 + ["both"] * 28
+
+
+@pytest.mark.parametrize("stop", [7, toy_gan.FIRST_STAGE, 133])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_and_the_run_resumes_bit_for_bit(tmp_path, unbroken, capsys, stop, number):
+    def interrupt(step, batch):
+        # The batch after a step is fetched before that step ends, but not across a stage's end.
+        if step == stop - (stop == toy_gan.FIRST_STAGE):
+            os.kill(os.getpid(), number)
+        return batch
+
+    with pytest.raises(SystemExit) as stopped:
+        toy_gan.train(tmp_path, spoil=interrupt)
+    assert stopped.value.code == 128 + number
+    (saved,) = saved_steps(tmp_path)
+    assert_trees_close(toy_gan.train(tmp_path), unbroken[0], tolerance=0)
+    assert f"Resuming from step {saved} " in capsys.readouterr().out
+    assert journal.read_rows(tmp_path) == unbroken[1]
+
+
+def test_a_run_that_ended_at_a_stage_boundary_enters_the_next_once(tmp_path, unbroken):
+    assert toy_gan.train(tmp_path, steps=toy_gan.FIRST_STAGE)["entered"] == 0
+    assert_trees_close(toy_gan.train(tmp_path), unbroken[0], tolerance=0)
+
+
+def test_a_run_killed_after_a_checkpoint_forgets_its_later_log(tmp_path, unbroken):
+    toy_gan.train(tmp_path, steps=50)
+    status, _, _ = python("-m", "tests.toy_gan", tmp_path, int(signal.SIGKILL), 125, devices=4)
+    assert status == -signal.SIGKILL
+    assert journal.read_rows(tmp_path)[-1]["step"] == 120
+    with (tmp_path / "metrics.jsonl").open("a") as log:
+        log.write('{"step": 13')
+    assert_trees_close(toy_gan.train(tmp_path), unbroken[0], tolerance=0)
+    assert journal.read_rows(tmp_path) == unbroken[1]
+
+
+def test_one_device_continues_the_checkpoint_of_four_to_the_same_end(tmp_path, unbroken):
+    toy_gan.train(tmp_path, steps=25)
+    status, out, err = python("-m", "tests.toy_gan", tmp_path, devices=1)
+    assert (status, "from step 25" in out) == (0, True), err
+    one = list(np.load(tmp_path / "final.npz").values())
+    assert_trees_close(one, jax.tree.leaves(unbroken[0]), tolerance=2e-3)
+
+
+def test_a_non_finite_loss_leaves_the_last_checkpoint(tmp_path, unbroken):
+    toy_gan.train(tmp_path, steps=30)
+    with pytest.raises(UserError, match=r"not finite at step 33.*step 32 is intact"):
+        toy_gan.train(
+            tmp_path,
+            checkpoint_seconds=0.0,
+            spoil=lambda step, batch: batch * np.float32("nan") if step == 32 else batch,
+        )
+    assert saved_steps(tmp_path) == [31, 32]
+    assert_trees_close(toy_gan.train(tmp_path), unbroken[0], tolerance=0)
+
+
+def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, unbroken, monkeypatch):
+    async def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    toy_gan.train(tmp_path, steps=30)
+    with monkeypatch.context() as patch:
+        patch.setattr(ocp.StandardCheckpointHandler, "async_save", full)
+        with pytest.raises(UserError, match="No space left"):
+            toy_gan.train(tmp_path)
+    assert saved_steps(tmp_path) == [30]
+    assert_trees_close(toy_gan.train(tmp_path), unbroken[0], tolerance=0)
+
+
+def test_a_checkpoint_of_another_shape_is_refused(tmp_path):
+    checkpoints = Checkpoints(tmp_path)
+    checkpoints.save(1, {"w": np.zeros(3)})
+    with pytest.raises(UserError, match="cannot read"):
+        checkpoints.restore({"w": np.zeros(4)})
+
+
+def test_previews_reach_the_log_and_tensorboard(tmp_path):
+    def preview(state):
+        return loop.Preview(
+            {"shift": float(state["generator"]["shift"])}, {"hum": np.zeros(80)}, 8000
+        )
+
+    toy_gan.train(tmp_path, preview=preview)
+    assert [row["step"] for row in journal.read_rows(tmp_path) if "shift" in row] == [100, 200, 300]
+    (events,) = (tmp_path / "tensorboard").iterdir()
+    assert events.read_bytes().count(b"RIFF") == 3
+
+
+@pytest.mark.parametrize(("batch_size", "used"), [(1, 1), (6, 3), (7, 1), (8, 4)])
+def test_a_batch_is_split_over_the_devices_that_divide_it(batch_size, used):
+    assert len(devices.choose_devices(batch_size)) == used
+    assert ("multiple of 4" in devices.describe_devices(batch_size)) == (used < 4)

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from neurosynth_jax import UserError
+from neurosynth_jax.data import limits
+from neurosynth_jax.data.curves import read_curves
+
+
+def read(tmp_path, content):
+    path = tmp_path / "curves.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_curves(path)
+
+
+@given(
+    values=st.lists(st.floats(-1e4, 1e4).map(lambda x: round(x, 4)), min_size=1, max_size=6),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]),
+    marks=st.sampled_from([",.", ";,", ";.", "\t,", "\t."]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    title=st.sampled_from(["", "My curves", "sep=;", "time"]),
+    header=st.sampled_from([("time", "pitch"), (" Time", "PITCH "), ('"time"', '"pitch"')]),
+)
+def test_a_spreadsheet_s_file_reads_as_the_clean_one(
+    tmp_path, values, encoding, marks, newline, title, header
+):
+    delimiter, point = marks
+    rows = [f"{i / 2}{delimiter}{value}".replace(".", point) for i, value in enumerate(values)]
+    text = newline.join([title, delimiter.join(header), *rows, delimiter])
+    (curve,) = (curves := read(tmp_path, text.encode(encoding))).values()
+    assert list(curves) == ["pitch"]
+    assert curve.values.tolist() == values
+    assert curve.seconds.tolist() == [i / 2 for i in range(len(values))]
+
+
+def test_curves_interpolate_hold_and_pass_over_empty_cells(tmp_path):
+    curves = read(tmp_path, "time,a,b\n1,10,0\n2,,5\n3,30\n")
+    np.testing.assert_allclose(curves["a"].sample(5, frame_rate=1), [10, 10, 20, 30, 30])
+    np.testing.assert_allclose(curves["b"].sample(6, frame_rate=2), [0, 0, 0, 2.5, 5, 5])
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "header row"),
+        ("a,b\n1,2", "header row"),
+        ("time,a\n", "no values"),
+        ("time,a,A\n0,1,2", "two columns"),
+        ("time,a\n0,loud", "line 2: 'loud' is not a number"),
+        ("time,a\n0,nan", "not a number"),
+        ("time,a\n0,1e999", "not a number"),
+        ("time,a\n0,1,5", "line 2: more cells"),
+        ('time,a\n0,"1,250"', "ambiguous"),
+        ("time;a\n0,5;1.250", "ambiguous"),
+        ("time,a\n2,1\n1,1", "line 3: time 1 is out of order"),
+        ("time,a\n1e9,1", "at most 7200"),
+    ],
+)
+def test_a_bad_file_is_refused_with_the_cause(tmp_path, content, cause):
+    with pytest.raises(UserError, match=cause):
+        read(tmp_path, content)
+
+
+def test_a_file_past_the_limit_is_refused(tmp_path):
+    with pytest.raises(UserError, match="over 32 MB"):
+        read(tmp_path, bytes(limits.MAX_TABLE_BYTES + 1))
+
+
+@pytest.mark.filterwarnings("ignore::neurosynth_jax.AudioWarning")
+@given(st.binary(max_size=40) | st.text('0123,;.\n"e-', max_size=30).map(str.encode))
+def test_any_body_gives_finite_curves_or_a_user_error(tmp_path, body):
+    try:
+        curves = read(tmp_path, b"time,a\n" + body)
+    except UserError as error:
+        assert "curves.csv" in str(error)
+    else:
+        assert np.isfinite(curves["a"].values).all()
