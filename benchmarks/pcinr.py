@@ -139,8 +139,8 @@ def _time_training(peer: Peer, sounds: int, points: int, rounds: int) -> dict[st
     machine_flops = 4 * 2 * _MATRIX_SIZE**3 / seconds["matrix"]
     share = 3 * _MODEL.flops_per_point() * rate["ours"] / machine_flops
     print(
-        f"train {sounds} × {points}: {rate['ours']:,.0f} points/s, {share:.0%} of the matrix-product "
-        f"rate ({machine_flops / 1e9:.0f} GFLOP/s); peer {rate['authors']:,.0f} "
+        f"train {sounds} × {points}: {rate['ours']:,.0f} points/s, {share:.0%} of the "
+        f"matrix-product rate ({machine_flops / 1e9:.0f} GFLOP/s); peer {rate['authors']:,.0f} "
         f"({rate['ours'] / rate['authors']:.2f}×), or {rate['one_pass']:,.0f} with one backward "
         f"pass ({rate['ours'] / rate['one_pass']:.2f}×)"
     )
@@ -164,9 +164,7 @@ def run() -> dict[str, Any]:
     with pigan() as peer:
         errors = errors_against_float64(peer)
         for part, error in errors["ours"].items():
-            print(
-                f"error in {part}: {error:.1e}; the peer's own in float32 {errors['peer'][part]:.1e}"
-            )
+            print(f"error in {part}: {error:.1e}; peer in float32 {errors['peer'][part]:.1e}")
             if error > max(2 * errors["peer"][part], 1e-4):
                 raise SystemExit("the two do not compute the same thing")
         render = _time_rendering(peer)

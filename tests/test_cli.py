@@ -1,3 +1,4 @@
+import itertools
 import json
 import shutil
 
@@ -87,7 +88,7 @@ def test_morph_starts_at_one_sound_and_ends_at_the_other(neurosynth, run, tones,
     assert [strongest_hz(w, TONE_RATE) for w in windows[[0, -1]]] == pytest.approx(
         [200, 450], abs=3
     )
-    assert all(snr_db(a, b) < 60 for a, b in zip(windows, windows[1:], strict=False))
+    assert all(snr_db(a, b) < 60 for a, b in itertools.pairwise(windows))
 
 
 def test_set_shift_and_curves_reach_the_controls(neurosynth, run, tmp_path):

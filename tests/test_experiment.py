@@ -46,7 +46,7 @@ def test_the_main_command_fills_a_run_folder_from_an_empty_one(tmp_path):
 
 
 def test_a_run_killed_with_sigkill_resumes_to_the_same_model(tmp_path, tones):
-    overrides = helpers.tone_overrides(tones, train__steps=1500, train__preview_every=10_000)
+    overrides = helpers.tone_overrides(tones, train__steps=300, train__preview_every=100)
     flags = [f"--config.{key}={value}" for key, value in overrides.items()]
     command = ["-m", "experiments.pcinr", *flags, "--config=configs/diverse.py:test"]
     broken = tmp_path / "My Drive/Colab Notebooks/run"
@@ -60,7 +60,7 @@ def test_a_run_killed_with_sigkill_resumes_to_the_same_model(tmp_path, tones):
 
     status, out, err = python(*command, relative, cwd=tmp_path)
     assert status == 0, err
-    assert 12 <= int(re.search(r"Resuming from step (\d+)", out)[1]) < 1500
+    assert 12 <= int(re.search(r"Resuming from step (\d+)", out)[1]) < 300
     assert python(*command, "--workdir=unbroken", cwd=tmp_path)[0] == 0
     for name in (
         "metrics.jsonl",

@@ -1,9 +1,11 @@
 """Spreading a batch over devices so that the result does not depend on how many there are."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 AXIS = "devices"
 
@@ -20,6 +22,12 @@ def describe_devices(batch_size: int) -> str:
     if len(used) < available:
         text += f" of {available} (a train.batch_size that is a multiple of {available} uses all)"
     return text
+
+
+def replicate(tree: Any, on: Sequence[Any]) -> Any:
+    """Places arrays as a step returns them, so that the first two steps share one compilation."""
+    mesh = jax.sharding.Mesh(np.array(on), (AXIS,))
+    return jax.device_put(tree, jax.NamedSharding(mesh, jax.P()))
 
 
 def split_batch(batch: Any, devices: int) -> Any:

@@ -159,7 +159,8 @@ def _steps(
             continue
         if first <= start:
             state = stage.enter(state)
-        state = on_host(state)  # Donation must not reach the caller's arrays, nor one buffer twice.
+        # Copies, because donation must not reach the caller's arrays, nor one buffer twice.
+        state = devices.replicate(on_host(state), on)
         update = parallelize(stage.update, seed=seed, on=on)
         batches = stage.batches(max(first - start, 0))
         batch = next(batches)

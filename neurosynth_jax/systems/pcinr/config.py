@@ -17,8 +17,8 @@ def _laptop(*, sounds: int, steps: int) -> dict[str, Any]:
     # For the same arithmetic, a few points of many sounds learn far faster than many of a few.
     return {
         "data.count": sounds,
-        "loss.points": 125,
-        "train.batch_size": 16,
+        "loss.points": 250,
+        "train.batch_size": 8,
         "train.steps": steps,
         "train.preview_every": max(steps // 10, 1),
         "optimizer.learning_rate": 3e-5,
@@ -37,8 +37,8 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "train.batch_size": 4,
         "train.preview_every": 30,
     },
-    "quick": _laptop(sounds=16, steps=2400),
-    "cpu": _laptop(sounds=64, steps=24_000),
+    "quick": _laptop(sounds=16, steps=1800),
+    "cpu": _laptop(sounds=64, steps=14_000),
     "paper": {
         "data.count": 1024,
         "data_rms": 0.0,
