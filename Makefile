@@ -12,7 +12,7 @@ run: $(VENV)/.run
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 $(ARGS)
 
-test-all: $(VENV)/.test
+test-all: $(VENV)/.test-all
 	$(BIN)/python -m pytest -n 2 -m "" $(ARGS)
 
 lint: $(VENV)/.lint

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from benchmarks.harness import Peer, relative_error, start_peer, time_in_turn
+from neurosynth_jax.systems.pcinr.implicit import Pcinr
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
-from neurosynth_jax.systems.pcinr.model import Pcinr
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
@@ -37,7 +37,7 @@ class Case:
         self.audio = (0.3 * np.sin(2 * np.pi * cycles)).astype(np.float32)
         stride = 16_000 // points
         self.indices = rng.integers(stride, size=(sounds, 1)) + stride * np.arange(points)
-        self._update = loop.parallelize(self.trainer.update, seed=0, on=jax.devices()[:1])
+        self._update = loop.parallelize(self.trainer, seed=0, on=jax.devices()[:1])
 
     def train(self) -> Any:
         batch = {"audio": self.audio, "rows": np.arange(len(self.audio), dtype=np.int32)}
@@ -137,7 +137,7 @@ def _time_training(peer: Peer, sounds: int, points: int, rounds: int) -> dict[st
     seconds = {k: float(np.median(v)) for k, v in time_in_turn(rivals, rounds=rounds).items()}
     rate = {name: sounds * points / value for name, value in seconds.items()}
     machine_flops = 4 * 2 * _MATRIX_SIZE**3 / seconds["matrix"]
-    share = 3 * _MODEL.flops_per_point() * rate["ours"] / machine_flops
+    share = 3 * _MODEL.flops(1) * rate["ours"] / machine_flops
     print(
         f"train {sounds} × {points}: {rate['ours']:,.0f} points/s, {share:.0%} of the "
         f"matrix-product rate ({machine_flops / 1e9:.0f} GFLOP/s); peer {rate['authors']:,.0f} "

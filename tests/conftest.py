@@ -28,6 +28,15 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", folder)
 
 
+@pytest.fixture(autouse=True)
+def cache(tmp_path_factory, monkeypatch):
+    """No test sees the user's cache, or downloads from anywhere but its own server."""
+    folder = tmp_path_factory.mktemp("cache")
+    monkeypatch.setenv("NEUROSYNTH_CACHE", str(folder))
+    monkeypatch.setenv("NEUROSYNTH_NSYNTH_URL", folder.as_uri())
+    return folder
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

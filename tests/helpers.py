@@ -57,15 +57,21 @@ def tone_config(folder, words="test", **changes):
     return load_config(f"configs/diverse.py:{words}", tone_overrides(folder, **changes))
 
 
-def start_python(*arguments, devices=1, cwd=ROOT):
-    env = os.environ | {
-        "JAX_NUM_CPU_DEVICES": str(devices),
-        "JAX_PLATFORMS": "cpu",
-        "PYTHONPATH": str(ROOT),
-    }
+def start_python(*arguments, devices=1, cwd=ROOT, **variables):
+    env = (
+        os.environ
+        | variables
+        | {
+            "JAX_NUM_CPU_DEVICES": str(devices),
+            "JAX_PLATFORMS": "cpu",
+            "PYTHONPATH": str(ROOT),
+        }
+    )
     command = [sys.executable, *map(str, arguments)]
     pipe = subprocess.PIPE
-    return subprocess.Popen(command, cwd=cwd, env=env, stdout=pipe, stderr=pipe, text=True)
+    return subprocess.Popen(
+        command, cwd=cwd, env=env, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, text=True
+    )
 
 
 def python(*arguments, **options):

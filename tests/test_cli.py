@@ -10,6 +10,8 @@ import soxr
 import neurosynth_jax as ns
 from tests.helpers import TONE_RATE, python, snr_db, strongest_hz, tone, write
 
+CHEAP = "--metrics=snr_db,lsd_db,dft_mse"
+
 
 def read(path):
     return soundfile.read(path, dtype="float32")[0]
@@ -56,7 +58,7 @@ def test_every_command_treats_stereo_as_its_mono_mix(neurosynth, run, tones, tmp
         ):
             assert neurosynth(*command, out)[0] == 0
             sounds.append(out.read_bytes())
-        scores = neurosynth("evaluate", tones / "high.wav", path, "--json")[1]
+        scores = neurosynth("evaluate", tones / "high.wav", path, "--json", CHEAP)[1]
         return sounds, json.loads(scores), json.loads(neurosynth("inspect", path, "--json")[1])
 
     stereo, mono = stereo_and_mix(tmp_path, read(tones / "high.wav"))
@@ -78,7 +80,7 @@ def test_resynth_mirrors_a_folder_and_keeps_each_length(neurosynth, run, tones, 
     assert {name: len(audio) for name, audio in made.items()} == {
         "a.wav": 4410, "a.flac.wav": 4410, "sub/b.wav": 11_029,
     }  # fmt: skip
-    scores = json.loads(neurosynth("evaluate", source, tmp_path / "out", "--json")[1])
+    scores = json.loads(neurosynth("evaluate", source, tmp_path / "out", "--json", CHEAP)[1])
     assert scores["files"] == 3 and scores["sounds"]["a.flac"]["snr_db"] > 15
 
 
@@ -106,9 +108,9 @@ def test_evaluate_pairs_by_stem_and_names_what_it_left_out(neurosynth, tmp_path)
         write(tmp_path / f"ref/{name}.flac", tone(440))
     write(tmp_path / "est/deep/a.wav", 0.9 * tone(440))
     write(tmp_path / "est/b.wav", tone(440, seconds=0.5))
-    status, out, _ = neurosynth("evaluate", tmp_path / "ref", tmp_path / "est")
+    status, out, _ = neurosynth("evaluate", tmp_path / "ref", tmp_path / "est", CHEAP)
     assert status == 0 and "2 pairs" in out and "11.51" in out  # Between 20 and 3.01 dB.
-    err = neurosynth("evaluate", tmp_path / "ref", tmp_path / "est")[2]
+    err = neurosynth("evaluate", tmp_path / "ref", tmp_path / "est", CHEAP)[2]
     assert "left out: c" in err and "lengths: b" in err
 
 
@@ -165,6 +167,7 @@ def test_inspect_measures_data_and_passes_over_rests(neurosynth, tmp_path):
         ("morph RUN low in/a.wav in/a.wav", "also an input"),
         ("evaluate in in/a.wav", "two of a kind"),
         ("evaluate in empty", "has a partner"),
+        ("evaluate in in --metrics=snr", "unknown metric"),
         ("inspect typo", "does not exist"),
         ("inspect empty", "no usable sound"),
         ("dance", "invalid choice"),

@@ -1,5 +1,4 @@
 import collections
-import itertools
 
 import librosa
 import numpy as np
@@ -9,7 +8,7 @@ from hypothesis import strategies as st
 
 from neurosynth_jax import AudioWarning, UserError
 from neurosynth_jax.data import soundfont
-from neurosynth_jax.data.batches import batch_indices
+from neurosynth_jax.data.batches import batch_rows
 from neurosynth_jax.data.selection import balanced_order
 from neurosynth_jax.data.sounds import data_config, load_sounds, open_source
 from neurosynth_jax.data.source import Clip, parse_note_name
@@ -41,8 +40,8 @@ def test_a_messy_folder_is_used_or_skipped_by_name(tmp_path):
     (tmp_path / "deep/loop").symlink_to(tmp_path)
     sounds, said = load(tmp_path)
     assert sorted(sounds.names) == ["blip", "long", "second"]
-    assert sounds.audio.shape == (3, 16_000)
-    blip = sounds.audio[sounds.names.index("blip")]
+    assert sounds.audio.take(range(3)).shape == (3, 16_000)
+    blip = sounds.audio.take([sounds.names.index("blip")])[0]
     assert blip[:160].any() and not blip[160:].any()
     for line in ("empty.wav: the file is empty", "notes.txt: not an audio", "zeros.flac: silent"):
         assert line in said
@@ -111,23 +110,44 @@ def test_every_prefix_is_balanced_by_family_and_pitch(count, seed):
         assert np.ptp([counts[kind] for kind in kinds]) <= slack
 
 
-@given(examples=st.integers(1, 20), batch_size=st.integers(1, 20), first=st.integers(0, 30))
-def test_batches_cover_each_epoch_and_resume_anywhere(examples, batch_size, first):
-    def take(count, first_step):
-        batches = batch_indices(examples, batch_size=batch_size, seed=1, first_step=first_step)
-        return np.stack(list(itertools.islice(batches, count)))
-
-    whole = take(60, 0)
-    np.testing.assert_array_equal(take(5, first), whole[first : first + 5])
-    for epoch in whole.ravel()[: 2 * examples].reshape(2, -1):
+@given(examples=st.integers(1, 20), batch_size=st.integers(1, 20))
+def test_batches_cover_each_epoch_in_a_new_order(examples, batch_size):
+    rows = [
+        batch_rows(step, examples=examples, batch_size=batch_size, seed=1) for step in range(60)
+    ]
+    epochs = np.ravel(rows)[: 3 * examples].reshape(3, -1)
+    for epoch in epochs:
         assert sorted(epoch) == list(range(examples))
+    assert examples < 5 or (epochs[0] != epochs[1]).any()
+
+
+@pytest.mark.parametrize(
+    "listing", ["c\r\n\r\ngone\r\na.wav", '{"c": {}, "gone": 1, "a": 2}', '["c", "gone", "a"]']
+)
+def test_a_list_of_notes_is_taken_as_it_is(tmp_path, listing):
+    for name in "abc":
+        write(tmp_path / "in" / f"{name}.wav", tone(440, seconds=0.1))
+    (tmp_path / "notes").write_text(listing, encoding="utf-8-sig")
+    sounds, said = load(tmp_path / "in", notes=str(tmp_path / "notes"), count=1)
+    assert sounds.names == ["c", "a"]
+    assert "not there: gone" in said and "fewer than the 3" in said
+
+
+@pytest.mark.parametrize(
+    ("listing", "cause"),
+    [("", "no names"), ("[1]", "no names"), ("{a", "JSON"), ("x", "none of x")],
+)
+def test_a_useless_list_of_notes_is_refused(tones, tmp_path, listing, cause):
+    (tmp_path / "notes").write_text(listing)
+    with pytest.raises(UserError, match=cause):
+        load(tones, notes=str(tmp_path / "notes"))
 
 
 def test_built_in_keyboard_notes_have_the_pitch_in_their_name():
     config = load_config("configs/keyboard.py", {"data.count": 5})
     sounds = load_sounds(config.data)
     assert sorted(clip.pitch for clip in sounds.clips) == [60, 61, 62, 63, 64]
-    for clip, audio in zip(sounds.clips, sounds.audio, strict=True):
+    for clip, audio in zip(sounds.clips, sounds.audio.take(range(5)), strict=True):
         hz = np.median(librosa.yin(audio[:8000], fmin=150, fmax=600, sr=16_000))
         assert librosa.hz_to_midi(hz) == pytest.approx(clip.pitch, abs=0.3)
         assert clip.family == "keyboard"

@@ -11,6 +11,7 @@ import pytest
 import soundfile
 
 import neurosynth_jax as ns
+from neurosynth_jax.data.sounds import load_sounds
 from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import run_folder
 from neurosynth_jax.training.configs import load_config
@@ -108,7 +109,9 @@ def test_a_folder_of_the_user_s_own_files_is_not_taken_over(tones, tmp_path, nam
 
 def test_a_second_run_in_one_folder_is_refused(tones, tmp_path):
     with (
-        run_folder.claim(tmp_path, "pcinr", tone_config(tones), fingerprint="", names=[]),
+        run_folder.claim(
+            tmp_path, "pcinr", tone_config(tones), load_sounds(tone_config(tones).data)
+        ),
         pytest.raises(ns.UserError, match="another process"),
     ):
         train(tone_config(tones), tmp_path)

@@ -8,8 +8,9 @@ import orbax.checkpoint as ocp
 import pytest
 
 from neurosynth_jax import UserError
-from neurosynth_jax.training import devices, journal, loop
+from neurosynth_jax.training import devices, journal
 from neurosynth_jax.training.checkpoints import Checkpoints
+from neurosynth_jax.training.store import Preview
 from tests import toy_gan
 from tests.helpers import assert_trees_close, python
 
@@ -109,9 +110,7 @@ def test_a_checkpoint_of_another_shape_is_refused(tmp_path):
 
 def test_previews_reach_the_log_and_tensorboard(tmp_path):
     def preview(state):
-        return loop.Preview(
-            {"shift": float(state["generator"]["shift"])}, {"hum": np.zeros(80)}, 8000
-        )
+        return Preview({"shift": float(state["generator"]["shift"])}, {"hum": np.zeros(80)}, 8000)
 
     toy_gan.train(tmp_path, preview=preview)
     assert [row["step"] for row in journal.read_rows(tmp_path) if "shift" in row] == [100, 200, 300]

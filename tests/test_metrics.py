@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neurosynth_jax import UserError, metrics
+from neurosynth_jax.metrics import suite
 from tests.helpers import tone
 
 RNG = np.random.default_rng(0)
@@ -49,7 +50,7 @@ def test_multi_stft_mse_matches_librosa_and_scores_silence_at_the_mean_square():
 def test_every_metric_is_finite_on_silence_and_short_clips(samples):
     for reference in (np.zeros(samples), np.ones(samples)):
         for estimate in (np.zeros(samples), np.ones(samples)):
-            scores = metrics.compare(reference, estimate, sample_rate=16_000)
+            scores = metrics.compare(reference, estimate, sample_rate=16_000, names=suite.CORE)
             assert np.isfinite(list(scores.values())).all()
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
-from neurosynth_jax.systems.pcinr.model import Pcinr
+from neurosynth_jax.systems.pcinr.implicit import Pcinr
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
@@ -29,7 +29,7 @@ def small_batch():
 
 
 def steps_on(trainer, count, steps=1, batch=None):
-    update = loop.parallelize(trainer.update, seed=0, on=jax.devices()[:count])
+    update = loop.parallelize(trainer, seed=0, on=jax.devices()[:count])
     state = loop.on_host(trainer.initial_state(0))
     for step in range(steps):
         state, measured = update(state, devices.split_batch(batch or small_batch(), count), step)
@@ -63,7 +63,7 @@ def test_the_network_follows_the_paper_s_equations():
     assert snr_db(x[:, 0], np.asarray(audio[0])) > 60
 
 
-@pytest.mark.peer
+@pytest.mark.extra
 def test_output_loss_and_gradients_equal_the_authors_package():
     from benchmarks import pcinr
 
@@ -143,7 +143,7 @@ def paper_step():
 @pytest.mark.parametrize("platform", ["tpu", "cuda", "cpu"])
 def test_the_paper_s_step_lowers_in_the_form_for_each_platform(platform):
     trainer, state, batch = paper_step()
-    update = jax.jit(loop.parallelize(trainer.update, seed=0, on=jax.devices()))
+    update = jax.jit(loop.parallelize(trainer, seed=0, on=jax.devices()))
     exported = jax.export.export(update, platforms=[platform])(
         state, devices.split_batch(batch, 4), 0
     )
@@ -156,7 +156,7 @@ def test_the_paper_s_step_lowers_in_the_form_for_each_platform(platform):
 
 def test_the_paper_s_batch_does_not_keep_every_activation():
     trainer, state, batch = paper_step()
-    update = jax.jit(loop.parallelize(trainer.update, seed=0, on=jax.devices()[:1]))
+    update = jax.jit(loop.parallelize(trainer, seed=0, on=jax.devices()[:1]))
     compiled = update.lower(state, devices.split_batch(batch, 1), 0).compile()
     assert 0 < compiled.memory_analysis().temp_size_in_bytes < 200e6  # All at once needs 4 GB.
 

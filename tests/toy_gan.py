@@ -1,8 +1,10 @@
 """A two-stage GAN on one number, with two optimisers and a running mean, for testing the loop.
 
 As a script: toy_gan.py WORKDIR [SIGNAL STEP] sends itself that signal on reaching that step.
+HOSTS in the environment, as ADDRESS:PORT,COUNT,INDEX, makes it one host of several.
 """
 
+import itertools
 import os
 import sys
 from pathlib import Path
@@ -12,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from neurosynth_jax.data.batches import batch_indices
-from neurosynth_jax.training import devices, loop
+from neurosynth_jax.data.batches import batch_rows
+from neurosynth_jax.training import devices, hosts, loop
 
 DATA = np.random.default_rng(0).normal(3.0, 0.5, 50).astype(np.float32)
 FIRST_STAGE, STEPS, BATCH = 20, 300, 8
@@ -68,8 +70,9 @@ def train(
 ):
     def batches_after(offset):
         def batches(first):
-            order = batch_indices(len(DATA), batch_size=BATCH, seed=offset, first_step=first)
-            return (spoil(step, DATA[rows]) for step, rows in enumerate(order, offset + first))
+            for step in itertools.count(offset + first):
+                rows = batch_rows(step, examples=len(DATA), batch_size=BATCH, seed=0)
+                yield spoil(step, DATA[rows[hosts.share_of_batch(BATCH)]])
 
         return batches
 
@@ -89,6 +92,9 @@ def train(
 
 
 if __name__ == "__main__":
+    if "HOSTS" in os.environ:
+        coordinator, count, index = os.environ["HOSTS"].split(",")
+        hosts.connect(coordinator, int(count), int(index))
     number, at = map(int, sys.argv[2:] or (0, -1))
 
     def signal_self(step, batch):
@@ -97,4 +103,5 @@ if __name__ == "__main__":
         return batch
 
     final = train(sys.argv[1], spoil=signal_self)
-    np.savez(Path(sys.argv[1], "final.npz"), *jax.tree.leaves(final))
+    if hosts.is_leader():
+        np.savez(Path(sys.argv[1], "final.npz"), *jax.tree.leaves(final))

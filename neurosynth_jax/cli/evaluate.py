@@ -20,6 +20,7 @@ from neurosynth_jax.metrics import suite
 def evaluate(arguments: Namespace) -> None:
     rate = arguments.sample_rate
     limits.check_sample_rate(rate, "--sample-rate")
+    names = suite.check_names(arguments.metrics.split(",") if arguments.metrics else None)
     pairs = _pairs(arguments.reference, arguments.estimate)
     scores, unpaired, unequal = {}, [], []
     for name, (reference_path, estimate_path) in tqdm(pairs.items(), leave=False, delay=3):
@@ -37,7 +38,7 @@ def evaluate(arguments: Namespace) -> None:
         if abs(len(estimate) - len(reference)) > 1:  # Resampling rounds by one.
             unequal.append(name)
         scores[name] = suite.compare(
-            reference, fit_length(estimate, len(reference)), sample_rate=rate
+            reference, fit_length(estimate, len(reference)), sample_rate=rate, names=names
         )
     if not scores:
         raise UserError(
@@ -51,11 +52,15 @@ def evaluate(arguments: Namespace) -> None:
 
     summary = suite.summarize(list(scores.values()))
     if arguments.json:
-        print(json.dumps({"files": len(scores), "sample_rate": rate, **summary, "sounds": scores}))
+        missing = {name: suite.why_missing(name) for name in names if summary[name] is None}
+        head = {"files": len(scores), "sample_rate": rate}
+        print(json.dumps({**head, **summary, "missing": missing, "sounds": scores}))
         return
     print(f"{len(scores)} {'pair' if len(scores) == 1 else 'pairs'} at {rate} Hz")
-    for name, title in suite.TITLES.items():
-        print(f"  {title:<28}{summary[name]:.4g}")
+    for name, value in summary.items():
+        defined = sum(score[name] is not None for score in scores.values())
+        note = f" (defined for {defined})" if 0 < defined < len(scores) else ""
+        print(f"  {suite.METRICS[name].title:<30}{suite.as_text(name, value, digits=4)}{note}")
 
 
 def _pairs(reference: Path, estimate: Path) -> dict[str, tuple[Path, Path | None]]:

@@ -66,6 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--sample-rate", type=int, default=16_000, metavar="HZ", help="to score at (default: 16000)"
     )
+    add("--metrics", metavar="A,B", help="only these, such as snr_db,cdpam (default: all)")
     add("--json", action="store_true", help="print JSON, with each file's scores")
 
     add = command("inspect", "inspect", "describe a model, or data before training").add_argument

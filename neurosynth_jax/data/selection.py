@@ -1,11 +1,15 @@
 """Choosing which clips to train on."""
 
 import collections
+import json
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from neurosynth_jax.data.source import Clip
+from neurosynth_jax.data.tables import read_text
+from neurosynth_jax.errors import UserError
 
 
 def matches(clip: Clip, *, families: Sequence[str], min_pitch: int, max_pitch: int) -> bool:
@@ -34,3 +38,19 @@ def balanced_order(clips: Sequence[Clip], *, seed: int) -> Iterator[Clip]:
                 del pitches[pitch]
             if not pitches:
                 del groups[group]
+
+
+def read_names(path: Path) -> list[str]:
+    """Sound names in order: a line each, a JSON list, or the keys of a JSON object."""
+    text = read_text(path).strip()
+    if text.startswith(("{", "[")):
+        try:
+            names = list(json.loads(text))
+        except (ValueError, RecursionError) as error:
+            raise UserError(f"{path} is not valid JSON ({error}): mend it") from None
+    else:
+        names = [line.strip().strip('"') for line in text.splitlines()]
+    names = [name for name in names if name != ""]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise UserError(f"{path} lists no names: give one on each line, or JSON keyed by name")
+    return list(dict.fromkeys(names))

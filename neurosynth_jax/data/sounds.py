@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +11,14 @@ from tqdm import tqdm
 
 from neurosynth_jax.data import limits
 from neurosynth_jax.data.audio import SILENT_PEAK, peak
+from neurosynth_jax.data.cache import cache_folder
 from neurosynth_jax.data.decoding import UnreadableAudio
 from neurosynth_jax.data.folders import open_files
-from neurosynth_jax.data.selection import balanced_order, matches
+from neurosynth_jax.data.nsynth.sources import open_nsynth
+from neurosynth_jax.data.selection import balanced_order, matches, read_names
 from neurosynth_jax.data.soundfont import open_soundfont
 from neurosynth_jax.data.source import FAMILIES, Clip, Source
+from neurosynth_jax.data.storage import InMemory, OnDisk, Storage
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError, check_range, listed, unknown
 
@@ -23,7 +26,8 @@ from neurosynth_jax.errors import UserError, check_range, listed, unknown
 @dataclasses.dataclass(frozen=True)
 class Sounds:
     clips: list[Clip]
-    audio: np.ndarray  # float32 [sounds, samples]
+    audio: Storage  # A row for each clip.
+    samples: int
     sample_rate: int
     credit: str
     rms: float  # Over all sounds together.
@@ -39,6 +43,10 @@ def data_config() -> ConfigDict:
     return ConfigDict(
         {
             "source": "",  # What --data sets; empty for the built-in notes.
+            "split": "train",  # Of NSynth, where the source has several.
+            "download": False,  # What --download sets.
+            "notes": "",  # A file of names, to take in place of the filters and the count.
+            "memory_mb": 2048,  # More audio than this streams from disk.
             "credit": "",  # Stored in the model, in place of the source's own.
             "sample_rate": 16_000,
             "seconds": 1.0,  # Taken from the start of each sound.
@@ -51,10 +59,12 @@ def data_config() -> ConfigDict:
     )
 
 
-def open_source(location: str) -> Source:
-    """A folder, an audio file or a SoundFont; the built-in notes if `location` is empty."""
+def open_source(location: str, *, split: str = "train", may_download: bool = False) -> Source:
+    """A folder, an audio file, a SoundFont or NSynth; the built-in notes if `location` is empty."""
     if not location:
         return open_soundfont()
+    if nsynth := open_nsynth(location, split=split, may_download=may_download):
+        return nsynth
     path = Path(location).expanduser()
     if not path.exists():
         raise UserError(f"{path} does not exist: give a folder of sounds, a file or a SoundFont")
@@ -66,46 +76,85 @@ def open_source(location: str) -> Source:
 def load_sounds(config: ConfigDict, *, say: Callable[[str], None] = print) -> Sounds:
     """Reads the sounds that a `data_config` asks for, and says what was left out and why."""
     _check(config)
-    source = open_source(config.source)
+    names = read_names(Path(config.notes).expanduser()) if config.notes else None
+    source = open_source(config.source, split=config.split, may_download=config.download)
     say(f"Data: {source.description}")
-    clips = _filtered(source, config, say)
-    wanted = min(config.count or len(clips), len(clips))
-    samples = round(config.seconds * config.sample_rate)
-    skipped = list(source.skipped)
-    kept: list[Clip] = []
-    audio = np.empty((wanted, samples), np.float32)
-    lengths = []
-    with tqdm(total=wanted, desc="Reading", unit="sound", leave=False, delay=2) as progress:
-        for clip in balanced_order(clips, seed=config.seed):
-            try:
-                sound = _read_start(source, clip, config)
-            except UnreadableAudio as error:
-                skipped.append((clip.origin, error.reason))
-                continue
-            audio[len(kept)] = fit_length(sound, samples)
-            kept.append(clip)
-            lengths.append(len(sound))
-            progress.update()
-            if len(kept) == wanted:
-                break
+    clips = _named(source, names, say) if names else _filtered(source, config, say)
+    asked = len(names) if names else config.count
+    reader = _Reader(source, config)
+    wanted = min(asked or len(clips), len(clips))
+    sounds = reader.read(clips if names else balanced_order(clips, seed=config.seed), wanted)
+    if 4 * wanted * reader.samples > config.memory_mb * 2**20:
+        say(
+            f"  over data.memory_mb={config.memory_mb}, so it streams from {cache_folder('sounds')}"
+        )
+        audio: Storage = OnDisk(sounds, name=reader.digest.hexdigest)
+    else:
+        audio = InMemory(sounds, samples=reader.samples)
 
-    for origin, reason in skipped:
+    for origin, reason in (*source.skipped, *reader.skipped):
         say(f"  skipped {origin}: {reason}")
-    if not kept:
+    if not reader.kept:
         raise UserError(f"no usable sound in {source.description}: pass --data with audio files")
-    usable = len(clips) - (len(skipped) - len(source.skipped))
-    say(_describe_choice(len(kept), usable, config.count))
-    if short := sum(length < samples for length in lengths):
-        say(f"  {short} shorter than {config.seconds:g} s, padded with silence")
-    if long := sum(length > samples for length in lengths):
-        say(f"  {long} longer than {config.seconds:g} s, of which only the start is used")
-    return _summarize(kept, audio[: len(kept)], config.sample_rate, config.credit or source.credit)
+    say(_describe_choice(len(reader.kept), len(clips) - len(reader.skipped), asked))
+    if reader.short:
+        say(f"  {reader.short} shorter than {config.seconds:g} s, padded with silence")
+    if reader.long:
+        say(f"  {reader.long} longer than {config.seconds:g} s, of which only the start is used")
+    return Sounds(
+        clips=reader.kept,
+        audio=audio,
+        samples=reader.samples,
+        sample_rate=config.sample_rate,
+        credit=config.credit or source.credit,
+        rms=(reader.power / len(reader.kept)) ** 0.5,
+        fingerprint=reader.digest.hexdigest(),
+    )
+
+
+class _Reader:
+    """Reads sounds one at a time, and keeps account of them."""
+
+    def __init__(self, source: Source, config: ConfigDict) -> None:
+        self._source, self._rate, self._seconds = source, config.sample_rate, config.seconds
+        self.samples = round(config.seconds * config.sample_rate)
+        self.kept: list[Clip] = []
+        self.skipped: list[tuple[str, str]] = []
+        self.short, self.long, self.power = 0, 0, 0.0
+        self.digest = hashlib.sha256()
+
+    def read(self, clips: Iterable[Clip], wanted: int) -> Iterator[np.ndarray]:
+        with tqdm(total=wanted, desc="Reading", unit="sound", leave=False, delay=2) as progress:
+            for clip in clips:
+                try:
+                    yield self._read_one(clip)
+                except UnreadableAudio as error:
+                    self.skipped.append((clip.origin, error.reason))
+                    continue
+                progress.update()
+                if len(self.kept) == wanted:
+                    return
+
+    def _read_one(self, clip: Clip) -> np.ndarray:
+        # A little extra shows whether the sound goes on.
+        found = self._source.read(clip, self._rate, self._seconds + 0.01)
+        sound = fit_length(found, self.samples)
+        if peak(sound) < SILENT_PEAK:
+            reason = f"silent or nearly silent in its first {self._seconds:g} s"
+            raise UnreadableAudio(clip.origin, reason)
+        self.kept.append(clip)
+        self.short += len(found) < self.samples
+        self.long += len(found) > self.samples
+        self.power += float(np.mean(np.square(sound, dtype=np.float64)))
+        self.digest.update(clip.name.encode() + b"\0" + sound.tobytes())
+        return sound
 
 
 def _check(config: ConfigDict) -> None:
     limits.check_sample_rate(config.sample_rate, "data.sample_rate")
     check_range("data.seconds", config.seconds, 0.01, 60)
     check_range("data.count", config.count, 0, 10**9)
+    check_range("data.memory_mb", config.memory_mb, 0, 10**9)
     check_range("data.seed", config.seed, 0, 2**31 - 1)
     check_range("data.min_pitch", config.min_pitch, 0, config.max_pitch)
     for family in config.families:
@@ -130,13 +179,16 @@ def _filtered(source: Source, config: ConfigDict, say: Callable[[str], None]) ->
     return clips
 
 
-def _read_start(source: Source, clip: Clip, config: ConfigDict) -> np.ndarray:
-    # A little extra shows whether the sound goes on.
-    sound = source.read(clip, config.sample_rate, config.seconds + 0.01)
-    if peak(sound[: round(config.seconds * config.sample_rate)]) < SILENT_PEAK:
-        reason = f"silent or nearly silent in its first {config.seconds:g} s"
-        raise UnreadableAudio(clip.origin, reason)
-    return sound
+def _named(source: Source, names: list[str], say: Callable[[str], None]) -> list[Clip]:
+    by_name = {clip.name: clip for clip in source.clips}
+    found = {name: by_name.get(name) or by_name.get(Path(name).stem) for name in names}
+    if missing := [name for name, clip in found.items() if clip is None]:
+        if len(missing) == len(names):
+            raise UserError(
+                f"{source.description} has none of {listed(missing, most=3)}: check data.notes"
+            )
+        say(f"  {len(missing)} of the listed notes are not there: {listed(missing, most=3)}")
+    return list(dict.fromkeys(filter(None, found.values())))
 
 
 def _describe_choice(kept: int, usable: int, asked: int) -> str:
@@ -145,11 +197,3 @@ def _describe_choice(kept: int, usable: int, asked: int) -> str:
     if kept < asked:
         return f"  using all {kept} sounds, fewer than the {asked} asked for"
     return f"  using all {kept} sounds"
-
-
-def _summarize(clips: list[Clip], audio: np.ndarray, sample_rate: int, credit: str) -> Sounds:
-    digest, power = hashlib.sha256(), 0.0
-    for clip, sound in zip(clips, audio, strict=True):
-        digest.update(clip.name.encode() + b"\0" + sound.tobytes())
-        power += float(np.mean(np.square(sound, dtype=np.float64))) / len(clips)
-    return Sounds(clips, audio, sample_rate, credit, power**0.5, digest.hexdigest())

@@ -10,7 +10,9 @@ FAMILIES = (
     "bass", "brass", "flute", "guitar", "keyboard", "mallet",
     "organ", "reed", "string", "synth_lead", "vocal",
 )  # fmt: skip
-_NOTE_NAME = re.compile(rf"({'|'.join(FAMILIES)})_[a-z]+_\d+-(\d{{3}})-\d{{3}}")
+NSYNTH_CREDIT = "NSynth: Engel et al., Google, 2017 (CC BY 4.0)."
+_MIDI = r"(?:0\d\d|1[01]\d|12[0-7])"
+_NOTE_NAME = re.compile(rf"({'|'.join(FAMILIES)})_[a-z]+_\d+-({_MIDI})-{_MIDI}")
 
 
 @dataclasses.dataclass(frozen=True, slots=True)

@@ -38,7 +38,7 @@ class Table:
 
 def read_table(path: Path, *, key: Sequence[str]) -> Table:
     """Reads the table whose header is the first row to hold one of the column names in `key`."""
-    text = _read_text(path)
+    text = read_text(path)
     try:
         delimiter, header_line, header = _find_header(path, text, key)
         rows = [row for row in _rows(text, delimiter) if row[0] > header_line]
@@ -79,7 +79,8 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
             yield reader.line_num, cells
 
 
-def _read_text(path: Path) -> str:
+def read_text(path: Path) -> str:
+    """A text file in any encoding that a spreadsheet or editor saves."""
     if not path.is_file():
         raise UserError(f"{path}: no such file")
     if path.stat().st_size > limits.MAX_TABLE_BYTES:

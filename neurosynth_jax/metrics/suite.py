@@ -1,33 +1,120 @@
 """All metrics at once, for one pair and for many."""
 
-from collections.abc import Mapping, Sequence
+import importlib.util
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from neurosynth_jax.metrics import spectral, waveform
+from neurosynth_jax.errors import check_range, unknown
+from neurosynth_jax.metrics import spectral, speech, waveform
 
-TITLES = {
-    "snr_db": "SNR (dB, median)",
-    "lsd_db": "LSD (dB)",
-    "mse": "MSE",
-    "multi_stft_mse": "Multi-STFT MSE",
-}
+Scores = dict[str, float | None]
+Measure = Callable[..., Mapping[str, float | None]]
 
 
-def compare(reference: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> dict[str, float]:
-    """Every metric, by the name of its function."""
+def _simple(reference: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> Scores:
+    mse, derivative = (
+        waveform.mse(reference, estimate),
+        waveform.derivative_mse(reference, estimate),
+    )
     return {
         "snr_db": waveform.snr_db(reference, estimate),
+        "segmental_snr_db": speech.segmental_snr_db(reference, estimate, sample_rate=sample_rate),
         "lsd_db": spectral.lsd_db(reference, estimate),
-        "mse": waveform.mse(reference, estimate),
-        "multi_stft_mse": spectral.multi_stft_mse(reference, estimate),
+        "mse": mse,
+        "derivative_mse": derivative,
+        "mse_plus_derivative": mse + derivative,
     }
 
 
-def summarize(scores: Sequence[Mapping[str, float]]) -> dict[str, float]:
-    """Means over pairs; for SNR the median, which one perfect copy cannot inflate."""
-    columns = {name: [score[name] for score in scores] for name in scores[0]}
-    return {
-        name: float(np.median(values) if name == "snr_db" else np.mean(values))
-        for name, values in columns.items()
-    }
+def _cdpam(reference: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> Scores:
+    from neurosynth_jax.metrics.cdpam import cdpam  # SciPy is slow to import.
+
+    return {"cdpam": cdpam(reference, estimate, sample_rate=sample_rate)}
+
+
+class Metric(NamedTuple):
+    title: str
+    measure: Measure  # Gives this metric, and those that share its work.
+    package: str | None = None  # Of the metrics extra.
+
+
+METRICS = {
+    "snr_db": Metric("SNR (dB, median)", _simple),
+    "segmental_snr_db": Metric("Segmental SNR (dB)", _simple),
+    "lsd_db": Metric("LSD (dB)", _simple),
+    "mse": Metric("MSE", _simple),
+    "derivative_mse": Metric("Derivative MSE", _simple),
+    "mse_plus_derivative": Metric("MSE + derivative MSE", _simple),
+    "dft_mse": Metric("DFT MSE", spectral.dft_distances),
+    "dft_wasserstein_hz": Metric("DFT Wasserstein (Hz)", spectral.dft_distances),
+    "dft_excess": Metric("DFT excess", spectral.dft_distances),
+    "dft_deficit": Metric("DFT deficit", spectral.dft_distances),
+    "dft_phase_mse": Metric("DFT phase MSE", spectral.dft_distances),
+    "multi_stft_mse": Metric("Multi-STFT MSE", spectral.multi_stft_distances),
+    "multi_stft_wasserstein_hz": Metric(
+        "Multi-STFT Wasserstein (Hz)", spectral.multi_stft_distances
+    ),
+    "multi_stft_excess": Metric("Multi-STFT excess", spectral.multi_stft_distances),
+    "multi_stft_deficit": Metric("Multi-STFT deficit", spectral.multi_stft_distances),
+    "cdpam": Metric("CDPAM", _cdpam, "cdpam"),
+    "pesq": Metric("PESQ", speech.composites, "pesq"),
+    "csig": Metric("CSIG", speech.composites, "pesq"),
+    "cbak": Metric("CBAK", speech.composites, "pesq"),
+    "covl": Metric("COVL", speech.composites, "pesq"),
+}
+CORE = tuple(name for name, metric in METRICS.items() if metric.package is None)
+
+
+def is_installed(name: str) -> bool:
+    package = METRICS[name].package
+    return package is None or importlib.util.find_spec(package) is not None
+
+
+def check_names(names: Iterable[str] | None) -> list[str]:
+    names = list(METRICS if names is None else names)
+    for name in names:
+        if name not in METRICS:
+            raise unknown("metric", name, METRICS)
+    return names
+
+
+def compare(
+    reference: np.ndarray,
+    estimate: np.ndarray,
+    *,
+    sample_rate: int,
+    names: Iterable[str] | None = None,
+) -> Scores:
+    """The metrics in `names`, by default all of docs/metrics.md.
+
+    A value is None if the metrics extra is needed and not installed, or if the metric is
+    undefined for this pair, as PESQ is for silence.
+    """
+    names = check_names(names)
+    check_range("the sample rate", sample_rate, 1000, np.inf)
+    waveform.check_pair(reference, estimate)
+    found: Scores = {}
+    for name in names:
+        if name not in found and is_installed(name):
+            found |= METRICS[name].measure(reference, estimate, sample_rate=sample_rate)
+    return {name: found.get(name) for name in names}
+
+
+def summarize(scores: Sequence[Scores]) -> Scores:
+    """Means over the pairs that have a value; for SNR the median, which no exact copy inflates."""
+    summary: Scores = {}
+    for name in scores[0]:
+        values = [value for score in scores if (value := score[name]) is not None]
+        centre = np.median if name == "snr_db" else np.mean
+        summary[name] = float(centre(values)) if values else None
+    return summary
+
+
+def why_missing(name: str) -> str:
+    return "undefined" if is_installed(name) else "needs pip install '.[metrics]'"
+
+
+def as_text(name: str, value: float | None, *, digits: int) -> str:
+    return why_missing(name) if value is None else f"{value:.{digits}g}"

@@ -35,3 +35,9 @@ def snr_db(reference: np.ndarray, estimate: np.ndarray) -> float:
     check_pair(reference, estimate)
     signal, error = _energy(reference), _energy(reference - estimate)
     return float(10 * np.log10((signal + _TINY_ENERGY) / (error + _TINY_ENERGY)))
+
+
+def derivative_mse(reference: np.ndarray, estimate: np.ndarray) -> float:
+    """Mean squared error of the differences between neighbouring samples."""
+    check_pair(reference, estimate)
+    return _energy(np.diff(reference - estimate)) / max(len(reference) - 1, 1)

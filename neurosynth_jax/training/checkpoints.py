@@ -10,14 +10,22 @@ from neurosynth_jax.errors import UserError
 
 
 class Checkpoints:
-    """Keeps the two newest. Each appears whole or not at all."""
+    """Keeps the two newest. Each appears whole or not at all. For one host to use alone."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder.resolve()  # Orbax rejects a relative path, but only when it saves.
+        self._folder.mkdir(parents=True, exist_ok=True)
+        me = jax.process_index()
+        alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
         options = ocp.CheckpointManagerOptions(
-            max_to_keep=2, cleanup_tmp_directories=True, enable_async_checkpointing=False
+            max_to_keep=2,
+            create=False,
+            cleanup_tmp_directories=True,
+            enable_async_checkpointing=False,
+            multiprocessing_options=alone,
         )
-        self._manager = ocp.CheckpointManager(self._folder, options=options)
+        handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
+        self._manager = ocp.CheckpointManager(self._folder, options=options, item_handlers=handler)
 
     @property
     def latest_step(self) -> int | None:

@@ -31,7 +31,7 @@ def parse_words(words: str, variants: Iterable[str] = ()) -> tuple[str, list[str
 
 def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
     """Loads `FILE[:words]`, or the installed config of that name if there is no such file."""
-    path, words = _split(spec)
+    path, words = split_spec(spec)
     if not path.is_file():
         installed = sorted(p.name for p in _INSTALLED.glob("[!_]*.py"))
         name = path.name if path.suffix else f"{path.name}.py"
@@ -49,7 +49,7 @@ def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> Config
 
 
 def config_name(spec: str) -> str:
-    return _split(spec)[0].stem
+    return split_spec(spec)[0].stem
 
 
 def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
@@ -62,7 +62,8 @@ def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
         config.update_from_flattened_dict({key: parsed})
 
 
-def _split(spec: str) -> tuple[Path, str]:
+def split_spec(spec: str) -> tuple[Path, str]:
+    """The file and the words of `FILE[:words]`."""
     path, colon, words = spec.rpartition(":")
     if not colon or "/" in words or "\\" in words:  # A drive letter's colon is part of the path.
         path, words = spec, ""

@@ -7,18 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.errors import UserError
+
 AXIS = "devices"
 
 
 def choose_devices(batch_size: int) -> list[Any]:
     """As many devices as share the batch evenly."""
-    available = jax.devices()
+    available = sorted(jax.devices(), key=lambda device: device.process_index)
+    if jax.process_count() > 1 and batch_size % len(available):
+        raise UserError(
+            f"train.batch_size is {batch_size}: on several hosts, use a multiple of their "
+            f"{len(available)} devices"
+        )
     return available[: max(n for n in range(1, len(available) + 1) if batch_size % n == 0)]
 
 
 def describe_devices(batch_size: int) -> str:
     used, available = choose_devices(batch_size), jax.device_count()
     text = f"{len(used)} × {used[0].device_kind}"
+    if jax.process_count() > 1:
+        text += f" on {jax.process_count()} hosts"
     if len(used) < available:
         text += f" of {available} (a train.batch_size that is a multiple of {available} uses all)"
     return text

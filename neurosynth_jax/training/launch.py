@@ -10,6 +10,7 @@ from absl import app, flags, logging
 from ml_collections import ConfigDict
 
 from neurosynth_jax.errors import UserError, plain_messages
+from neurosynth_jax.training import hosts
 from neurosynth_jax.training.configs import config_name, load_config
 
 _OVERRIDE = "--config."
@@ -46,10 +47,16 @@ def launch(main: Callable[[Request], object], *, default_config: str) -> None:
         "Change any value with --config.KEY=VALUE.",
         module_name=owner,
     )
-    data = flags.DEFINE_string("data", None, "A folder, a file or a SoundFont.", module_name=owner)
-    workdir = flags.DEFINE_string(
-        "workdir", None, "The run folder; runs/<config>-<preset> by default.", module_name=owner
+    text = functools.partial(flags.DEFINE_string, default=None, module_name=owner)
+    number = functools.partial(flags.DEFINE_integer, default=None, module_name=owner)
+    data = text("data", help="A folder, a file, a SoundFont, an NSynth release or a TFDS set.")
+    download = flags.DEFINE_bool(
+        "download", False, "Fetch NSynth without asking.", module_name=owner
     )
+    coordinator = text("coordinator", help="For several hosts: the first one's ADDRESS:PORT.")
+    process_count = number("process_count", help="For several hosts: how many.")
+    process_index = number("process_index", help="For several hosts: which this is, from 0.")
+    workdir = text("workdir", help="The run folder; runs/<config>-<preset> by default.")
     overrides: dict[str, str] = {}
 
     def parse(argv: list[str]) -> list[str]:
@@ -76,6 +83,9 @@ def launch(main: Callable[[Request], object], *, default_config: str) -> None:
             raise UserError("--data is empty: give a folder, or leave the flag out")
         if data.value:
             overrides["data.source"] = data.value
+        if download.value:
+            overrides["data.download"] = "true"
+        hosts.connect(coordinator.value, process_count.value, process_index.value)
         main(Request(spec.value, overrides, workdir.value))
 
     if hasattr(sys.stdout, "reconfigure"):

@@ -7,12 +7,13 @@ Batches and keys follow from the step, which makes a resumed run equal an unbrok
 
 import contextlib
 import dataclasses
+import functools
 import math
 import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,9 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
-from neurosynth_jax.errors import UserError, check_range
-from neurosynth_jax.training import devices
-from neurosynth_jax.training.checkpoints import Checkpoints
-from neurosynth_jax.training.journal import Journal
+from neurosynth_jax.errors import check_range
+from neurosynth_jax.training import devices, hosts
+from neurosynth_jax.training.store import Preview, Store
 
 State = Any
 Update = Callable[[State, Any, jax.Array], tuple[State, dict[str, jax.Array]]]
@@ -39,17 +39,11 @@ class Stage:
     # (state, this device's share of the batch, the step's key) -> (state, measurements).
     # Pure. It must give every device the same state: see `devices`.
     update: Update
-    # The batches from a step of this stage on, each a pytree of [batch size, ...] arrays.
+    # The batches from a step of this stage on, each a pytree of [examples, ...] arrays that
+    # holds this host's `hosts.share_of_batch`.
     batches: Callable[[int], Iterator[Any]]
     # Runs once before the stage's first step: to reset an optimiser, say.
     enter: Callable[[State], State] = lambda state: state
-
-
-@dataclasses.dataclass(frozen=True)
-class Preview:
-    scalars: Mapping[str, float]
-    sounds: Mapping[str, np.ndarray]
-    sample_rate: int
 
 
 def train_config() -> ConfigDict:
@@ -77,14 +71,20 @@ def on_host(tree: Any) -> Any:
 
 
 def parallelize(update: Update, *, seed: int, on: Sequence[Any]) -> Callable[..., Any]:
-    """`update` as (state, split batch, step) -> (state, measurements), across devices."""
+    """`update` over devices: (state, this host's split batch, step) -> (state, measurements)."""
+    mapped = _pmap(update, tuple(on))
+    return lambda state, batch, step: mapped(state, batch, np.int32(seed), step)
 
-    def step_fn(state: State, batch: Any, step: jax.Array) -> tuple[State, Any]:
+
+@functools.lru_cache(maxsize=4)  # Runs that differ only in their seed share a compilation.
+def _pmap(update: Update, on: tuple[Any, ...]) -> Callable[..., Any]:
+    def step_fn(state: State, batch: Any, seed: jax.Array, step: jax.Array) -> tuple[State, Any]:
         state, measured = update(state, batch, jax.random.fold_in(jax.random.key(seed), step))
         return state, devices.mean_over_devices(measured)
 
+    in_axes = (None, 0, None, None)
     return jax.pmap(
-        step_fn, devices.AXIS, in_axes=(None, 0, None), out_axes=None, devices=on, donate_argnums=0
+        step_fn, devices.AXIS, in_axes=in_axes, out_axes=None, devices=on, donate_argnums=0
     )
 
 
@@ -101,44 +101,40 @@ def train(
     """Runs the stages from the newest checkpoint on. Returns the last state and its step.
 
     On Ctrl-C or SIGTERM it saves and raises `SystemExit`. If a measurement or the state stops
-    being finite it raises `UserError`, and does not save.
+    being finite it raises `UserError`, and does not save. The two hooks run on the leader only.
     """
     total = sum(stage.steps for stage in stages)
     with contextlib.ExitStack() as stack:
-        checkpoints = stack.enter_context(contextlib.closing(Checkpoints(workdir / "checkpoints")))
-        step = checkpoints.latest_step or 0
-        if step:
-            state = checkpoints.restore(state)
-            finished = f"Already trained to step {step}; a larger --config.train.steps goes on"
-            print(f"Resuming from step {step} of {total}" if step < total else finished, flush=True)
+        store = stack.enter_context(contextlib.closing(Store(workdir, on_checkpoint)))
+        state, step = store.resume(state)
         if step >= total:
-            on_checkpoint(state, step)
+            print(f"Already trained to step {step}; a larger --config.train.steps goes on")
+            store.save(state, step)
             return state, step
-        journal = stack.enter_context(contextlib.closing(Journal(workdir, step=step)))
+        if step:
+            print(f"Resuming from step {step} of {total}", flush=True)
         progress = stack.enter_context(_progress_bar(step, total))
         signals = stack.enter_context(_deferred_signals())
         save_at = time.monotonic() + config.checkpoint_seconds
+        # Hosts must stop and save at the same step, and agreeing on that costs a round trip.
+        decide_every = 1 if jax.process_count() == 1 else config.log_every
 
-        steps = _steps(state, stages, config.batch_size, seed=seed, first=step)
+        steps = take_steps(state, stages, config.batch_size, seed=seed, first=step)
         for step, stage, state, measured in steps:
             scalars = {name: float(value) for name, value in jax.device_get(measured).items()}
-            _check_finite(scalars, step, checkpoints)
+            store.check_finite(scalars, step)
             if step % config.log_every == 0:
-                journal.scalars(step, stage.name, scalars)
+                store.log(step, stage.name, scalars)
                 progress.set_postfix(scalars, refresh=False)
             if preview and step % config.preview_every == 0:
-                shown = preview(state)
-                _check_finite(shown.scalars, step, checkpoints)
-                journal.scalars(step, stage.name, shown.scalars)
-                journal.audio(step, shown.sounds, sample_rate=shown.sample_rate)
+                store.log_preview(step, stage.name, functools.partial(preview, state))
             progress.set_description(stage.name, refresh=False)
             progress.update()
-
-            stop_signal = signals[0] if signals else 0
-            if stop_signal or step == total or time.monotonic() >= save_at:
-                _check_finite({"the state": state}, step, checkpoints)
-                checkpoints.save(step, state)
-                on_checkpoint(state, step)
+            if step % decide_every and step < total:
+                continue
+            stop_signal, due = hosts.highest(max(signals, default=0), time.monotonic() >= save_at)
+            if stop_signal or due or step == total:
+                store.save(state, step)
                 save_at = time.monotonic() + config.checkpoint_seconds
             if stop_signal:
                 progress.close()
@@ -147,11 +143,15 @@ def train(
     return on_host(state), step
 
 
-def _steps(
-    state: State, stages: Sequence[Stage], batch_size: int, *, seed: int, first: int
+def take_steps(
+    state: State, stages: Sequence[Stage], batch_size: int, *, seed: int, first: int = 0
 ) -> Iterator[tuple[int, Stage, State, Any]]:
-    """Takes each remaining step. A yielded state is valid only until the next one is asked for."""
+    """Takes each step from `first` on, and writes nothing.
+
+    A yielded state is valid only until the next one is asked for.
+    """
     on = devices.choose_devices(batch_size)
+    local = [device for device in on if device.process_index == jax.process_index()]
     end = 0
     for stage in stages:
         start, end = end, end + stage.steps
@@ -160,26 +160,15 @@ def _steps(
         if first <= start:
             state = stage.enter(state)
         # Copies, because donation must not reach the caller's arrays, nor one buffer twice.
-        state = devices.replicate(on_host(state), on)
+        state = devices.replicate(on_host(state), local)
         update = parallelize(stage.update, seed=seed, on=on)
         batches = stage.batches(max(first - start, 0))
         batch = next(batches)
         for step in range(max(first, start), end):
-            state, measured = update(state, devices.split_batch(batch, len(on)), np.int32(step))
+            state, measured = update(state, devices.split_batch(batch, len(local)), np.int32(step))
             if step + 1 < end:
                 batch = next(batches)  # While the devices work.
             yield step + 1, stage, state, measured
-
-
-def _check_finite(values: Mapping[str, Any], step: int, checkpoints: Checkpoints) -> None:
-    for name, tree in values.items():
-        if not all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(tree)):
-            saved = checkpoints.latest_step
-            kept = f"the checkpoint of step {saved} is intact" if saved else "nothing was saved"
-            raise UserError(
-                f"{name} is not finite at step {step}, and {kept}: "
-                "try a lower learning rate in a new --workdir"
-            )
 
 
 def _progress_bar(step: int, total: int) -> tqdm:
@@ -188,6 +177,7 @@ def _progress_bar(step: int, total: int) -> tqdm:
         initial=step,
         total=total,
         unit="step",
+        disable=not hosts.is_leader(),
         smoothing=0.05,
         mininterval=0.2 if in_terminal else 15,
     )

@@ -33,7 +33,7 @@ def curves(rows: Sequence[Mapping[str, Any]]) -> bytes:
         steps, values = np.array([(row["step"], row[name]) for row in rows if name in row]).T
         axes = figure.add_subplot(lines, columns, index + 1)
         axes.plot(steps, values, color=_ACCENT, linewidth=1, marker="." if len(steps) < 40 else "")
-        if values.min() > 0 and values.max() > 20 * values.min():
+        if not name.endswith("_db") and values.min() > 0 and values.max() > 20 * values.min():
             axes.set_yscale("log")
         axes.set_title(name, fontsize=9, loc="left", parse_math=False)
         axes.set_xlabel("step", fontsize=8)

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from neurosynth_jax.metrics.suite import TITLES
+from neurosynth_jax.metrics import suite
 from neurosynth_jax.training import plots
+
+_SHOWN = ("snr_db", "lsd_db", "mse", "multi_stft_mse", "cdpam")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,11 +64,14 @@ def render(
     return "\n".join([*parts, "</html>\n"])
 
 
-def _table(rows: Mapping[str, Mapping[str, float]]) -> str:
-    header = "".join(f"<th>{title}</th>" for title in TITLES.values())
+def _table(rows: Mapping[str, suite.Scores]) -> str:
+    names = [name for name in _SHOWN if name in rows["model"]]
+    header = "".join(f"<th>{suite.METRICS[name].title}</th>" for name in names)
     lines = [
         f"<tr><th>{escape(row.capitalize())}</th>"
-        + "".join(f"<td>{scores[name]:.3g}</td>" for name in TITLES)
+        + "".join(
+            f"<td>{escape(suite.as_text(name, scores[name], digits=3))}</td>" for name in names
+        )
         for row, scores in rows.items()
     ]
     return f"<table><thead><tr><th></th>{header}</thead><tbody>{''.join(lines)}</tbody></table>"

@@ -16,6 +16,14 @@ from neurosynth_jax.training import journal, report
 _PAIRS_IN_REPORT = 16
 
 
+def score_pair(
+    original: np.ndarray, estimate: np.ndarray, sample_rate: int, with_cdpam: bool
+) -> suite.Scores:
+    """The metrics of a run: all that are cheap, and CDPAM. The extra's others are for speech."""
+    names = [*suite.CORE, "cdpam"] if with_cdpam else suite.CORE
+    return suite.compare(original, estimate, sample_rate=sample_rate, names=names)
+
+
 def write_results(
     workdir: Path,
     pairs: Iterable[report.Pair],
@@ -25,10 +33,11 @@ def write_results(
     title: str,
     facts: Mapping[str, str],
     step: int,
+    with_cdpam: bool,
 ) -> dict[str, Any]:
     """Writes and scores `count` pairs, beside silence and unit Gaussian noise."""
     rng = np.random.default_rng(0)
-    scores: dict[str, list[dict[str, float]]] = {"model": [], "silence": [], "noise": []}
+    scores: dict[str, list[suite.Scores]] = {"model": [], "silence": [], "noise": []}
     names, shown, scaled = [], [], 0
     for pair in tqdm(pairs, total=count, desc="Scoring", unit="sound", leave=False, delay=2):
         estimates = {
@@ -37,7 +46,7 @@ def write_results(
             "noise": rng.standard_normal(len(pair.original), np.float32),
         }
         for row, estimate in estimates.items():
-            scores[row].append(suite.compare(pair.original, estimate, sample_rate=sample_rate))
+            scores[row].append(score_pair(pair.original, estimate, sample_rate, with_cdpam))
         # One gain for both, so that the files compare as the signals do.
         highest = max(peak(pair.original), peak(pair.reconstruction), 1.0)
         scaled += highest > 1

@@ -4,7 +4,7 @@ import contextlib
 import importlib.metadata
 import json
 import platform
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,13 @@ import filelock
 from flax import traverse_util
 from ml_collections import ConfigDict
 
+from neurosynth_jax.data.sounds import Sounds
 from neurosynth_jax.errors import UserError, listed
 from neurosynth_jax.files import write_json
+from neurosynth_jax.training import hosts
 
 FORMAT_VERSION = 1
+STUDY = "study.log"
 _RECORD = "config.json"
 _OUTPUTS = (
     "audio", "checkpoints", "metrics.jsonl", "model.safetensors", "report.html", "results.json",
@@ -24,45 +27,66 @@ _OUTPUTS = (
 _PACKAGES = ("neurosynth-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy")
 # These leave the steps already taken as they were. The data is known by its content.
 _MAY_CHANGE = {
-    "data.credit", "data.source", "train.checkpoint_seconds", "train.log_every",
-    "train.preview_every", "train.steps",
+    "data.credit", "data.download", "data.memory_mb", "data.notes", "data.source",
+    "train.checkpoint_seconds", "train.log_every", "train.preview_every", "train.steps",
 }  # fmt: skip
 _MOST_NAMES = 4096
 
 
 @contextlib.contextmanager
 def claim(
-    workdir: Path, system: str, config: ConfigDict, *, fingerprint: str, names: Sequence[str]
+    workdir: Path, system: str, config: ConfigDict, sounds: Sounds, *, wait_seconds: float = 0
 ) -> Iterator[None]:
     """Holds the folder for this process and this run, and records the run in config.json."""
-    record = {
+    record = _record(system, config, sounds)
+    of_leader = hosts.on_leader(lambda: record)
+    if hosts.highest(bool(_differences(of_leader, record)))[0]:
+        raise UserError("the hosts differ in config or data: give all the same command and files")
+    with contextlib.ExitStack() as held:
+
+        def take() -> None:
+            if workdir.exists() and not workdir.is_dir():
+                raise UserError(f"{workdir} is a file: give --workdir a folder")
+            workdir.mkdir(parents=True, exist_ok=True)
+            try:
+                held.enter_context(filelock.FileLock(workdir / ".lock", timeout=wait_seconds))
+            except filelock.Timeout:
+                raise UserError(
+                    f"another process is training in {workdir}: choose another --workdir"
+                ) from None
+            check_same_run(workdir, system, config, sounds)
+            write_json(workdir / _RECORD, record)
+            (workdir / "checkpoints").mkdir(exist_ok=True)
+
+        hosts.on_leader(take)
+        yield
+
+
+def check_same_run(workdir: Path, system: str, config: ConfigDict, sounds: Sounds) -> None:
+    """Refuses a folder that holds the work of another run, or a user's own files."""
+    earlier = read_record(workdir)
+    if earlier is None:
+        if taken := [name for name in _OUTPUTS if (workdir / name).exists()]:
+            raise UserError(f"{workdir} holds {listed(taken)} but no run: choose another --workdir")
+    elif _holds_work(workdir) and (found := _differences(earlier, _record(system, config, sounds))):
+        raise UserError(
+            f"{workdir} holds another run ({listed(found, most=4)}): choose another --workdir"
+        )
+
+
+def _record(system: str, config: ConfigDict, sounds: Sounds) -> dict[str, Any]:
+    names = sounds.names
+    return {
         "format_version": FORMAT_VERSION,
         "system": system,
         "config": json.loads(config.to_json()),
-        "data": {"fingerprint": fingerprint, "count": len(names), "names": names[:_MOST_NAMES]},
+        "data": {
+            "fingerprint": sounds.fingerprint,
+            "count": len(names),
+            "names": names[:_MOST_NAMES],
+        },
         "versions": _versions(),
     }
-    if workdir.exists() and not workdir.is_dir():
-        raise UserError(f"{workdir} is a file: give --workdir a folder")
-    workdir.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(workdir / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise UserError(
-            f"another process is training in {workdir}: choose another --workdir"
-        ) from None
-    try:
-        if earlier := read_record(workdir):
-            if _has_checkpoint(workdir) or (workdir / "model.safetensors").exists():
-                _check_same_run(workdir, earlier, record)
-        elif taken := [name for name in _OUTPUTS if (workdir / name).exists()]:
-            raise UserError(f"{workdir} holds {listed(taken)} but no run: choose another --workdir")
-        write_json(workdir / _RECORD, record)
-        (workdir / "checkpoints").mkdir(exist_ok=True)
-        yield
-    finally:
-        lock.release()
 
 
 def read_record(workdir: Path) -> dict[str, Any] | None:
@@ -82,11 +106,12 @@ def read_record(workdir: Path) -> dict[str, Any] | None:
     return record
 
 
-def _has_checkpoint(workdir: Path) -> bool:
-    return any(entry.name.isdecimal() for entry in workdir.glob("checkpoints/*"))
+def _holds_work(workdir: Path) -> bool:
+    saved = any(entry.name.isdecimal() for entry in workdir.glob("checkpoints/*"))
+    return saved or (workdir / "model.safetensors").exists() or (workdir / STUDY).exists()
 
 
-def _check_same_run(workdir: Path, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
+def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     before, now = (
         {"system": record["system"]} | traverse_util.flatten_dict(record["config"], sep=".")
         for record in (old, new)
@@ -102,10 +127,7 @@ def _check_same_run(workdir: Path, old: Mapping[str, Any], new: Mapping[str, Any
         changes = (("no longer has", had - has), ("now has", has - had))
         differences = [f"the data {verb} {listed(sorted(n), most=3)}" for verb, n in changes if n]
         differences = differences or ["the data has the same names but other audio"]
-    if differences:
-        raise UserError(
-            f"{workdir} holds another run ({listed(differences, most=4)}): choose another --workdir"
-        )
+    return differences
 
 
 def _versions() -> dict[str, str]:

@@ -16,11 +16,15 @@ from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Control, Controls
 from neurosynth_jax.systems.pcinr import inversion
-from neurosynth_jax.systems.pcinr.model import Pcinr
+from neurosynth_jax.systems.pcinr.architectures import build_decoder
+from neurosynth_jax.systems.pcinr.convolutional import Encoder
+from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.settings import Settings
 
 _LATENT_BOUND = 100.0
 _WINDOWS_AT_ONCE = 8
+
+run_encoder = jax.jit(Encoder.encode, static_argnums=0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,15 +35,18 @@ class _Oversampled(Settings):
 
 
 class PcinrInstrument(Instrument):
-    """Its weights are the `network`, the training sounds' `latents`, and the output's `gain`."""
+    """Its weights are the `network`, the training sounds' `latents`, and the output's `gain`.
+
+    An autoencoder has an `encoder` too.
+    """
 
     system = "pcinr"
     settings_type = Settings
     abilities = frozenset({"encode", "stream"})
 
     @property
-    def model(self) -> Pcinr:
-        return Pcinr(getattr(self.settings, "trained", self.settings))
+    def model(self) -> Decoder:
+        return build_decoder(getattr(self.settings, "trained", self.settings))
 
     @functools.cached_property
     def _latents(self) -> np.ndarray:
@@ -72,11 +79,15 @@ class PcinrInstrument(Instrument):
 
     def expected_weights(self) -> Any:
         sounds = max(len(self.weights["latents"]), 1)
-        return {
+        expected = {
             "network": jax.eval_shape(self.model.initial_params, jax.random.key(0)),
             "latents": jax.ShapeDtypeStruct((sounds, self.settings.latent_size), jnp.float32),
             "gain": jax.ShapeDtypeStruct((), jnp.float32),
         }
+        if self.settings.autoencoder:
+            initialize = Encoder(self.settings).initial_params
+            expected["encoder"] = jax.eval_shape(initialize, jax.random.key(0))
+        return expected
 
     def step(
         self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
@@ -87,7 +98,7 @@ class PcinrInstrument(Instrument):
 
     def _at_rate(self, sample_rate: int) -> Self:
         # Sampling the network below its own rate would alias, so that is left to the resampler.
-        if sample_rate <= self.sample_rate:
+        if sample_rate <= self.sample_rate or not self.model.continuous:
             return self
         # The least rate from `sample_rate` up at which a window is a whole number of samples.
         unit = self.sample_rate // math.gcd(self.sample_rate, self.hop)
@@ -99,6 +110,11 @@ class PcinrInstrument(Instrument):
     @functools.cached_property
     def _probed(self) -> tuple[jax.Array, jax.Array]:
         return inversion.probe_candidates(self.model, self.weights["network"], self._latents)
+
+    def _find_latents(self, windows: np.ndarray) -> jax.Array:
+        if self.settings.autoencoder:
+            return run_encoder(Encoder(self.settings), self.weights["encoder"], windows)
+        return inversion.invert(self.model, self.weights["network"], self._probed, windows)
 
     def _encode(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         # Windows are batched across sounds, so that a folder of short notes batches too.
@@ -112,8 +128,7 @@ class PcinrInstrument(Instrument):
 
         waiting, frames = windows(), []
         while batch := list(itertools.islice(waiting, _WINDOWS_AT_ONCE)):
-            targets = np.stack(batch) / self.weights["gain"]
-            latents = inversion.invert(self.model, self.weights["network"], self._probed, targets)
+            latents = self._find_latents(np.stack(batch) / self.weights["gain"])
             for latent in np.clip(np.asarray(latents), -_LATENT_BOUND, _LATENT_BOUND):
                 frames.append(latent)
                 if ends.popleft():

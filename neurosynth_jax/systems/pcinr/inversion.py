@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from neurosynth_jax.nn.batching import map_examples
-from neurosynth_jax.systems.pcinr.model import Pcinr
+from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.objective import Loss
 
 STEPS = 100
@@ -24,7 +24,9 @@ def _probe_indices(window: int) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def probe_candidates(model: Pcinr, params: Any, latents: jax.Array) -> tuple[jax.Array, jax.Array]:
+def probe_candidates(
+    model: Decoder, params: Any, latents: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """Training latents to start from, and a few samples of the sound that each gives."""
     candidates = latents[:_MOST_CANDIDATES]
     positions = _probe_indices(model.settings.window).astype(jnp.float32)
@@ -33,7 +35,7 @@ def probe_candidates(model: Pcinr, params: Any, latents: jax.Array) -> tuple[jax
 
 @functools.partial(jax.jit, static_argnums=0, static_argnames="steps")
 def invert(
-    model: Pcinr,
+    model: Decoder,
     params: Any,
     probed: tuple[jax.Array, jax.Array],
     sounds: jax.Array,
@@ -48,14 +50,14 @@ def invert(
     candidates, candidate_sounds = probed
     window = model.settings.window
     probe = _probe_indices(window)
-    loss = Loss(points=_POINTS, derivative_weight=0)
+    loss = Loss(points=_POINTS if model.continuous else window, derivative_weight=0)
     spread = jnp.sqrt(jnp.mean(jnp.square(candidates)))
     optimizer = optax.adam(optax.cosine_decay_schedule(_RELATIVE_RATE * spread, max(steps, 1)))
-    layers, _ = model.prepare(params, candidates[:1])
+    shared, _ = model.prepare(params, candidates[:1])
 
     def error(latent: jax.Array, target: jax.Array, indices: jax.Array) -> jax.Array:
-        film = jax.tree.map(lambda x: x[0], model.prepare(params, latent[None])[1])
-        return loss(functools.partial(model.synthesize, layers, film), target, indices)
+        own = jax.tree.map(lambda x: x[0], model.prepare(params, latent[None])[1])
+        return loss(functools.partial(model.synthesize, shared, own), target, indices)
 
     def invert_one(target: jax.Array) -> jax.Array:
         def descend(carry: Any, key: jax.Array) -> tuple[Any, None]:

@@ -3,16 +3,21 @@
 import dataclasses
 
 from neurosynth_jax.data import limits
-from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.errors import UserError, check_range, unknown
+
+_ARCHITECTURES = ("pcinr", "parallel", "mfn", "tcnn")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
     sample_rate: int = 16_000
     window: int = 16_000  # Samples that one latent describes.
+    architecture: str = "pcinr"
+    autoencoder: bool = False  # Latents come from an encoder, not from a table.
     latent_size: int = 256
     layers: int = 8
     width: int = 256
+    branches: int = 4  # Of the parallel architecture.
     mapping_layers: int = 3
     mapping_width: int = 256
     first_omega: float = 1760.0
@@ -26,7 +31,10 @@ class Settings:
         check_range("the window in samples", self.window, 2, 60 * self.sample_rate)
         for name in ("latent_size", "width", "mapping_width"):
             check_range(f"model.{name}", getattr(self, name), 1, 8192)
-        check_range("model.layers", self.layers, 1, 64)
+        if self.architecture not in _ARCHITECTURES:
+            raise unknown("model.architecture", self.architecture, _ARCHITECTURES)
+        check_range("model.layers", self.layers, 1, 8 if self.architecture == "tcnn" else 64)
+        check_range("model.branches", self.branches, 1, 64)
         check_range("model.mapping_layers", self.mapping_layers, 0, 64)
         for name in ("first_omega", "hidden_omega"):
             check_range(f"model.{name}", getattr(self, name), 1e-3, 1e6)

@@ -1,4 +1,4 @@
-"""One training step of the autodecoder: the network by AdaBelief, the latents by plain descent."""
+"""One training step: the networks by AdaBelief or Adam, a table of latents by plain descent."""
 
 import dataclasses
 import functools
@@ -6,26 +6,28 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 
-from neurosynth_jax.errors import check_range
+from neurosynth_jax.errors import check_range, unknown
 from neurosynth_jax.nn.batching import sum_losses
-from neurosynth_jax.systems.pcinr.model import Pcinr
+from neurosynth_jax.systems.pcinr.convolutional import Encoder
+from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.training import devices
 
-_INITIAL_LATENT_SPREAD = 1e-3
 _PLATEAU_FACTOR = 0.95
 _FINAL_RATE_SHARE = 0.03
+_RULES = {"adabelief": functools.partial(optax.adabelief, eps=1e-16), "adam": optax.adam}
 
 State = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Optimizer:
+    name: str = "adabelief"
     learning_rate: float = 1e-5
     latent_rate: float = 0.3
+    latent_spread: float = 1e-3  # The latents' standard deviation at the start.
     # The rate falls by 5% after this many epochs without progress; 0 for never.
     plateau_epochs: int = 100
     # A warm-up and a cosine decay over this many steps; 0 for none. It is not train.steps, so
@@ -33,7 +35,15 @@ class Optimizer:
     decay_steps: int = 0
 
     def __post_init__(self) -> None:
-        for name in ("learning_rate", "latent_rate", "plateau_epochs", "decay_steps"):
+        if self.name not in _RULES:
+            raise unknown("optimizer.name", self.name, _RULES)
+        for name in (
+            "learning_rate",
+            "latent_rate",
+            "latent_spread",
+            "plateau_epochs",
+            "decay_steps",
+        ):
             check_range(f"optimizer.{name}", getattr(self, name), 0, math.inf)
 
     def build(self, steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
@@ -43,7 +53,7 @@ class Optimizer:
             rate = optax.warmup_cosine_decay_schedule(
                 low, self.learning_rate, self.decay_steps // 20, self.decay_steps, low
             )
-        parts = [optax.adabelief(rate, eps=1e-16)]
+        parts = [_RULES[self.name](rate)]
         if self.plateau_epochs:
             parts.append(
                 optax.contrib.reduce_on_plateau(
@@ -55,7 +65,7 @@ class Optimizer:
 
 @dataclasses.dataclass(frozen=True)
 class Trainer:
-    model: Pcinr
+    model: Decoder
     loss: Loss
     optimizer: Optimizer
     sounds: int
@@ -65,20 +75,18 @@ class Trainer:
     def _transform(self) -> optax.GradientTransformationExtraArgs:
         return self.optimizer.build(math.ceil(self.sounds / self.batch_size))
 
+    @functools.partial(jax.jit, static_argnums=0)
     def initial_state(self, seed: int) -> State:
-        @jax.jit
-        def initialize(key: jax.Array) -> State:
-            network_key, latent_key = jax.random.split(key)
-            network = self.model.initial_params(network_key)
-            shape = (self.sounds, self.model.settings.latent_size)
-            latents = _INITIAL_LATENT_SPREAD * jax.random.normal(latent_key, shape)
-            return {
-                "network": network,
-                "latents": latents,
-                "optimizer": self._transform.init(network),
-            }
-
-        return initialize(jax.random.key(seed))
+        """The `network`, the `optimizer`, and either a table of `latents` or an `encoder`."""
+        settings = self.model.settings
+        network_key, latent_key = jax.random.split(jax.random.key(seed))
+        state = {"network": self.model.initial_params(network_key)}
+        if settings.autoencoder:
+            state["encoder"] = Encoder(settings).initial_params(latent_key)
+            return state | {"optimizer": self._transform.init(state)}
+        noise = jax.random.normal(latent_key, (self.sounds, settings.latent_size))
+        optimizer = self._transform.init(state["network"])
+        return state | {"latents": self.optimizer.latent_spread * noise, "optimizer": optimizer}
 
     def batch_loss(
         self, network: Any, latents: jax.Array, audio: jax.Array, indices: jax.Array
@@ -89,29 +97,45 @@ class Trainer:
             return self.loss(functools.partial(self.model.synthesize, shared, own), *data)
 
         shared, own = self.model.prepare(network, latents)
-        return sum_losses(sound_loss, shared, own, (audio, indices)) / len(audio)
+        total = sum_losses(sound_loss, shared, own, (audio, indices)) / len(audio)
+        if self.loss.weight_decay:
+            total += self.loss.weight_decay / 2 * self.model.squared_weights(shared)
+        return total
 
-    def update(
+    def __call__(
         self, state: State, batch: dict[str, jax.Array], key: jax.Array
     ) -> tuple[State, dict[str, jax.Array]]:
         """A `Stage.update` for batches of `audio` and its `rows` in the latent table."""
-        audio, rows = batch["audio"], batch["rows"]
-        window = self.model.settings.window
-        keys = devices.example_keys(key, len(rows))
-        indices = jax.vmap(lambda key: self.loss.draw_points(key, window))(keys)
+        settings = self.model.settings
+        keys = devices.example_keys(key, len(batch["rows"]))
+        indices = jax.vmap(lambda key: self.loss.draw_points(key, settings.window))(keys)
+        update = self._update_autoencoder if settings.autoencoder else self._update_autodecoder
+        state, value = update(state, batch, indices)
+        return state, {"loss": value / self.loss.count_points(settings.window)}
+
+    def _descend(self, weights: Any, optimizer: Any, value: jax.Array, gradient: Any) -> Any:
+        value, gradient = devices.mean_over_devices((value, gradient))
+        change, optimizer = self._transform.update(gradient, optimizer, weights, value=value)
+        return optax.apply_updates(weights, change), optimizer
+
+    def _update_autodecoder(self, state: State, batch: Any, indices: jax.Array) -> Any:
+        rows = batch["rows"]
         value, (of_network, of_latents) = jax.value_and_grad(self.batch_loss, argnums=(0, 1))(
-            state["network"], state["latents"][rows], audio, indices
+            state["network"], state["latents"][rows], batch["audio"], indices
         )
-        value, of_network = devices.mean_over_devices((value, of_network))
-        change, optimizer = self._transform.update(
-            of_network, state["optimizer"], state["network"], value=value
-        )
+        network, optimizer = self._descend(state["network"], state["optimizer"], value, of_network)
         # Each device holds the whole table, so it applies every device's rows.
         all_rows, of_latents = devices.gather_batch((rows, of_latents))
         latent_step = self.optimizer.latent_rate * len(rows) / len(all_rows)
-        state = {
-            "network": optax.apply_updates(state["network"], change),
-            "latents": state["latents"].at[all_rows].add(-latent_step * of_latents),
-            "optimizer": optimizer,
-        }
-        return state, {"loss": value / jnp.float32(indices.shape[1])}
+        latents = state["latents"].at[all_rows].add(-latent_step * of_latents)
+        return {"network": network, "latents": latents, "optimizer": optimizer}, value
+
+    def _update_autoencoder(self, state: State, batch: Any, indices: jax.Array) -> Any:
+        def loss(weights: Any) -> jax.Array:
+            latents = Encoder(self.model.settings).encode(weights["encoder"], batch["audio"])
+            return self.batch_loss(weights["network"], latents, batch["audio"], indices)
+
+        weights = {name: state[name] for name in ("network", "encoder")}
+        value, gradient = jax.value_and_grad(loss)(weights)
+        weights, optimizer = self._descend(weights, state["optimizer"], value, gradient)
+        return weights | {"optimizer": optimizer}, value

@@ -1,0 +1,98 @@
+"""Which kind of NSynth a location holds, and getting it ready to read."""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import filelock
+
+from neurosynth_jax.data.cache import cache_folder, has_nsynth_extra, require_nsynth_extra
+from neurosynth_jax.data.download import download, partial_path
+from neurosynth_jax.data.folders import open_files
+from neurosynth_jax.data.nsynth.release import INFO_PATTERNS, find_release
+from neurosynth_jax.data.source import NSYNTH_CREDIT, Source
+from neurosynth_jax.errors import UserError, unknown
+
+_RELEASES = "http://download.magenta.tensorflow.org/datasets/nsynth"
+_GIGABYTES = {"train": 24, "valid": 1, "test": 0.35}
+_ARCHIVE = "nsynth-{}.jsonwav.tar.gz"
+
+
+def open_nsynth(location: str, *, split: str, may_download: bool) -> Source | None:
+    """The source at `location` if that is NSynth in any form but a plain folder of its files."""
+    path = Path(location).expanduser()
+    if location == "nsynth" and not path.exists():
+        require_nsynth_extra("NSynth")
+        return _open_official(split, may_download)
+    if "://" in location or any(next(path.glob(p), None) for p in INFO_PATTERNS if path.is_dir()):
+        if location.startswith(("http:", "https:")):
+            raise UserError(f"{location} is a web address: download it, and give --data the file")
+        require_nsynth_extra("a TFDS set")
+        from neurosynth_jax.data.nsynth.prepared import open_prepared
+
+        return open_prepared(location if "://" in location else str(path.resolve()), split)
+    release = find_release(path, split)
+    if release is None:
+        return None
+    if release.is_dir() and not has_nsynth_extra():
+        return dataclasses.replace(open_files(release / "audio"), credit=NSYNTH_CREDIT)
+    require_nsynth_extra("an NSynth archive")
+    return _open_release(release, cache_folder("prepared") / _identity(release), split)
+
+
+def _identity(release: Path) -> str:
+    """Changes when a file of the release does."""
+    files = [release] if release.is_file() else sorted((release / "audio").iterdir())
+    stamps = [(path.name, (stat := path.lstat()).st_size, stat.st_mtime_ns) for path in files]
+    return hashlib.sha256(repr((str(release.resolve()), stamps)).encode()).hexdigest()[:24]
+
+
+def _open_release(release: Path, data_dir: Path, split: str) -> Source:
+    from neurosynth_jax.data.nsynth.builder import NsynthRelease
+    from neurosynth_jax.data.nsynth.prepared import open_prepared
+
+    with filelock.FileLock(f"{data_dir}.lock"):
+        builder = NsynthRelease(source=release, data_dir=data_dir)
+        if not builder.is_prepared():
+            shutil.rmtree(data_dir, ignore_errors=True)  # What an interrupted attempt left.
+            builder.download_and_prepare()
+    skipped = json.loads(Path(builder.data_dir, "skipped.json").read_text(encoding="utf-8"))
+    source = open_prepared(builder.data_dir, split)
+    return dataclasses.replace(source, description=f"NSynth from {release}", skipped=skipped)
+
+
+def _open_official(split: str, may_download: bool) -> Source:
+    if split not in _GIGABYTES:
+        raise unknown("data.split", split, _GIGABYTES)
+    archive = cache_folder("downloads") / _ARCHIVE.format(split)
+    data_dir = cache_folder("prepared") / f"nsynth-{split}"
+    with filelock.FileLock(f"{archive}.lock"):
+        # Once it is prepared, the archive may be deleted.
+        if not archive.exists() and not any(data_dir.glob("*/[0-9]*/dataset_info.json")):
+            _get_consent(archive, _GIGABYTES[split], may_download)
+            download(
+                f"{os.environ.get('NEUROSYNTH_NSYNTH_URL', _RELEASES)}/{archive.name}", archive
+            )
+    return _open_release(archive, data_dir, split)
+
+
+def _get_consent(archive: Path, gigabytes: float, given: bool) -> None:
+    free = shutil.disk_usage(archive.parent).free / 1e9
+    resumed = ", partly done" if partial_path(archive).exists() else ""
+    notice = (
+        f"NSynth is a download of about {gigabytes:g} GB{resumed}, and needs as much again or more "
+        f"once prepared, in {archive.parents[1]} ({free:.0f} GB free; NEUROSYNTH_CACHE moves it)"
+    )
+    if given:
+        print(notice)
+        return
+    interactive = sys.stdin is not None and sys.stdin.isatty()
+    with contextlib.suppress(EOFError):
+        if interactive and input(f"{notice}. Fetch it? [y/N] ").strip().lower() in ("y", "yes"):
+            return
+    raise UserError(f"{notice}: pass --download to fetch it, or --data for sounds that you have")

@@ -1,0 +1,72 @@
+"""Where the chosen sounds wait during training: in memory, or on disk if they are too many."""
+
+import contextlib
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from neurosynth_jax.data.cache import cache_folder, require_nsynth_extra
+from neurosynth_jax.errors import UserError
+
+RowsAt = Callable[[int], np.ndarray]
+Batches = Iterator[tuple[np.ndarray, np.ndarray]]
+_BATCHES_AHEAD = 2
+
+
+class Storage(Protocol):
+    def take(self, rows: Iterable[int]) -> np.ndarray:
+        """float32 [rows, samples]."""
+
+    def batches(self, rows_at: RowsAt, first_step: int) -> Batches:
+        """Each step's rows and their audio, from `first_step` on. It reads no other rows."""
+
+
+class InMemory:
+    def __init__(self, sounds: Iterable[np.ndarray], *, samples: int) -> None:
+        self._audio = np.fromiter(sounds, np.dtype((np.float32, samples)))
+
+    def take(self, rows: Iterable[int]) -> np.ndarray:
+        return self._audio[list(rows)]
+
+    def batches(self, rows_at: RowsAt, first_step: int) -> Batches:
+        return ((rows, self._audio[rows]) for rows in map(rows_at, itertools.count(first_step)))
+
+
+class OnDisk:
+    """An ArrayRecord file in the cache, read through Grain."""
+
+    def __init__(self, sounds: Iterable[np.ndarray], *, name: Callable[[], str]) -> None:
+        """`name` is asked for once the sounds are written, so that it can depend on them."""
+        require_nsynth_extra("data larger than data.memory_mb")
+        import grain
+        from array_record.python.array_record_module import ArrayRecordWriter
+
+        draft = cache_folder("sounds") / f".{os.getpid()}.part"
+        try:
+            options = "group_size:1,uncompressed"
+            with contextlib.closing(ArrayRecordWriter(str(draft), options)) as writer:
+                for sound in sounds:
+                    writer.write(sound.astype("<f4").tobytes())
+            path: Path = draft.replace(draft.with_name(f"{name()}.array_record"))
+        except RuntimeError as error:
+            raise UserError(
+                f"cannot write {draft} ({error}): set NEUROSYNTH_CACHE to a larger disk"
+            ) from None
+        finally:
+            draft.unlink(missing_ok=True)
+        self._records = grain.sources.ArrayRecordDataSource(str(path))
+
+    def take(self, rows: Iterable[int]) -> np.ndarray:
+        return np.stack([np.frombuffer(self._records[int(row)], "<f4") for row in rows])
+
+    def batches(self, rows_at: RowsAt, first_step: int) -> Batches:
+        import grain
+
+        steps = grain.MapDataset.range(first_step, 2**31)
+        loaded = steps.map(rows_at).map(lambda rows: (rows, self.take(rows)))
+        options = grain.ReadOptions(num_threads=1, prefetch_buffer_size=_BATCHES_AHEAD)
+        return iter(loaded.to_iter_dataset(options))

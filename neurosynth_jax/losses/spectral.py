@@ -1,0 +1,38 @@
+"""The multi-scale spectral loss (Engel et al., DDSP, 2020)."""
+
+import math
+from collections.abc import Sequence
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_FLOOR = 1e-5
+_OVERLAP = 4
+
+
+def _magnitudes(audio: jax.Array, size: int) -> jax.Array:
+    hop = size // _OVERLAP
+    frames = math.ceil(len(audio) / hop)
+    hops = jnp.pad(audio, (0, (frames + _OVERLAP - 1) * hop - len(audio))).reshape(-1, hop)
+    # Slices, whose gradient is faster than a gather's.
+    framed = jnp.concatenate([hops[i : i + frames] for i in range(_OVERLAP)], axis=1)
+    spectrum = jnp.fft.rfft(framed * np.hanning(size + 1)[None, :-1].astype(np.float32))
+    # Floored under the root, so that the gradient is finite on silence.
+    return jnp.sqrt(jnp.maximum(spectrum.real**2 + spectrum.imag**2, _FLOOR**2))
+
+
+def multi_scale_spectral(
+    estimate: jax.Array, target: jax.Array, *, sizes: Sequence[int]
+) -> jax.Array:
+    """The sum over FFT sizes of the mean L1 distances of magnitude and of ln magnitude.
+
+    For [samples] audio: Hann windows, a hop of a quarter, padded at the end, unnormalised.
+    """
+    chex.assert_equal_shape([estimate, target])
+    total = jnp.zeros(())
+    for size in sizes:
+        ours, theirs = _magnitudes(estimate, size), _magnitudes(target, size)
+        total += jnp.mean(jnp.abs(ours - theirs)) + jnp.mean(jnp.abs(jnp.log(ours / theirs)))
+    return total

@@ -1,0 +1,104 @@
+"""The parts that a config and its sounds give: the step, the batches and the instrument."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from neurosynth_jax.data.batches import batch_rows
+from neurosynth_jax.data.sounds import Sounds
+from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.metrics import snr_db
+from neurosynth_jax.systems.pcinr.architectures import build_decoder
+from neurosynth_jax.systems.pcinr.convolutional import Encoder
+from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument, run_encoder
+from neurosynth_jax.systems.pcinr.objective import Loss
+from neurosynth_jax.systems.pcinr.settings import Settings
+from neurosynth_jax.systems.pcinr.update import Optimizer, State, Trainer
+from neurosynth_jax.training import hosts, loop
+from neurosynth_jax.training.report import Pair
+from neurosynth_jax.training.store import Preview
+
+MOST_SCORED = 1024  # The size of the paper's sets.
+_PREVIEW_SOUNDS = 4
+
+
+def check_config(config: ConfigDict) -> None:
+    """Refuses bad values before any data is read."""
+    loop.check_train_config(config.train)
+    check_range("seed", config.seed, 0, 2**31 - 1)
+    check_range("data_rms", config.data_rms, 0, math.inf)
+    Optimizer(**config.optimizer)
+    decoder, loss = build_decoder(Settings(**config.model)), Loss(**config.loss)
+    if loss.derivative == "analytic" and not decoder.continuous:
+        raise UserError("a TCNN has no analytic derivative: use loss.derivative=finite")
+
+
+class Run:
+    def __init__(self, config: ConfigDict, sounds: Sounds) -> None:
+        self.config, self.sounds = config, sounds
+        self.settings = Settings(
+            sample_rate=sounds.sample_rate, window=sounds.samples, **config.model
+        )
+        self.trainer = Trainer(
+            build_decoder(self.settings),
+            Loss(**config.loss),
+            Optimizer(**config.optimizer),
+            sounds=len(sounds.clips),
+            batch_size=config.train.batch_size,
+        )
+        self.gain = np.float32(sounds.rms / config.data_rms if config.data_rms else 1)
+
+    @property
+    def flops(self) -> float:
+        loss, train, window = self.trainer.loss, self.config.train, self.settings.window
+        points = loss.count_points(window) + loss.count_excerpt(window)
+        return 3.0 * self.trainer.model.flops(points) * train.batch_size * train.steps
+
+    def stages(self) -> list[loop.Stage]:
+        return [loop.Stage("train", self.config.train.steps, self.trainer, self._batches)]
+
+    def _batches(self, first_step: int) -> Iterator[dict[str, np.ndarray]]:
+        count, batch_size, seed = len(self.sounds.clips), self.trainer.batch_size, self.config.seed
+        share = hosts.share_of_batch(batch_size)
+
+        def rows_at(step: int) -> np.ndarray:
+            return batch_rows(step, examples=count, batch_size=batch_size, seed=seed)[share]
+
+        for rows, audio in self.sounds.audio.batches(rows_at, first_step):
+            yield {"rows": rows, "audio": audio / self.gain}
+
+    def instrument(self, state: State, step: int = 0) -> PcinrInstrument:
+        config = json.loads(self.config.to_json())
+        config["train"] = {"batch_size": self.config.train.batch_size}  # The rest leaves no trace.
+        # A model gets shared; the folders above the data are nobody else's business.
+        config["data"] |= {key: Path(config["data"][key]).name for key in ("source", "notes")}
+        weights = loop.on_host({name: state[name] for name in state if name != "optimizer"})
+        if self.settings.autoencoder:
+            audio = self.sounds.audio.take(range(min(len(self.sounds.clips), MOST_SCORED)))
+            latents = run_encoder(Encoder(self.settings), weights["encoder"], audio / self.gain)
+            weights["latents"] = np.asarray(latents)
+        about = {
+            "credit": self.sounds.credit,
+            "sounds": self.sounds.names[: len(weights["latents"])],
+            "training": {"step": step, "config": config},
+        }
+        return PcinrInstrument(self.settings, weights | {"gain": self.gain}, about)
+
+    def preview(self, state: State) -> Preview:
+        pairs = list(reconstruct(self.instrument(state), self.sounds, _PREVIEW_SOUNDS))
+        snr = np.median([snr_db(pair.original, pair.reconstruction) for pair in pairs])
+        sounds = {f"preview/{index}": pair.reconstruction for index, pair in enumerate(pairs)}
+        return Preview({"preview_snr_db": float(snr)}, sounds, self.sounds.sample_rate)
+
+
+def reconstruct(instrument: Instrument, sounds: Sounds, most: int = MOST_SCORED) -> Iterator[Pair]:
+    """The first training sounds, each beside what its own latent gives."""
+    latents = np.asarray(instrument.weights["latents"])
+    for row, clip in enumerate(sounds.clips[:most]):
+        audio = instrument.render({"timbre": latents[row : row + 1]})
+        yield Pair(clip.name, sounds.audio.take([row])[0], audio)

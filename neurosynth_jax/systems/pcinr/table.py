@@ -1,0 +1,184 @@
+"""The paper's Table 1: variants × data sets × seeds, with silence, noise and an ensemble."""
+
+import csv
+import dataclasses
+import hashlib
+import io
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from neurosynth_jax.data.sounds import Sounds, load_sounds
+from neurosynth_jax.errors import UserError, check_range, unknown
+from neurosynth_jax.files import write_json, write_text
+from neurosynth_jax.metrics import suite
+from neurosynth_jax.systems import load
+from neurosynth_jax.systems.pcinr.config import VARIANTS, set_epochs
+from neurosynth_jax.systems.pcinr.run import check_config, reconstruct
+from neurosynth_jax.systems.pcinr.training import train
+from neurosynth_jax.training import hosts, run_folder
+from neurosynth_jax.training.configs import config_name, load_config
+from neurosynth_jax.training.report import Pair
+from neurosynth_jax.training.results import score_pair
+
+BASE = "pcinr"  # The row with no variant.
+# Title, factor and decimals. The paper's MSE is in thousandths too.
+_COLUMNS = {
+    "cdpam": ("CDPAM", 1, 2),
+    "multi_stft_mse": ("Multi-STFT MSE ×10³", 1e3, 2),
+    "mse": ("MSE ×10³", 1e3, 2),
+    "snr_db": ("Median SNR, dB", 1, 1),
+}
+Scores = Mapping[str, float | None]
+Cells = dict[tuple[str, str], list[Scores]]  # By row and data set: each seed's scores.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Study:
+    configs: Sequence[str]  # A config file for each data set.
+    words: str  # The preset, and variants that every row has.
+    overrides: Mapping[str, Any]
+    variants: Sequence[str] = ("tcnn", BASE, "wide", "wr")
+    extras: Sequence[str] = ()  # More variants, on the first data set only.
+    seeds: int = 3
+    epochs: int | None = None  # By default the preset's.
+
+    def __post_init__(self) -> None:
+        check_range("--seeds", self.seeds, 1, 100)
+        if self.epochs is not None:
+            check_range("--epochs", self.epochs, 1, 10**6)
+        if not self.variants:
+            raise UserError(f"--variants is empty: name at least one, such as {BASE}")
+        for name in (*self.variants, *self.extras):
+            if name not in (BASE, *VARIANTS):
+                raise unknown("variant", name, (BASE, *VARIANTS))
+
+    def rows(self, file: str) -> list[str]:
+        return list(
+            dict.fromkeys([*self.variants, *(self.extras if file == self.configs[0] else ())])
+        )
+
+    def config(self, file: str, row: str, seed: int = 0) -> ConfigDict:
+        config = load_config(f"{file}:{self.words},{'' if row == BASE else row}", self.overrides)
+        config.seed += seed
+        return config
+
+
+def make_table(study: Study, workdir: Path) -> str:
+    """Trains what is missing, writes table.md and table.csv, and returns the Markdown."""
+    for file in study.configs:
+        for row in study.rows(file):
+            check_config(study.config(file, row))
+    data = {file: load_sounds(study.config(file, BASE).data) for file in study.configs}
+    first = study.config(study.configs[0], BASE)
+    planned = first.data.count or len(data[study.configs[0]].clips)
+    epochs = study.epochs or math.ceil(first.train.steps * first.train.batch_size / planned)
+    cells: Cells = {}
+    references: Cells = {}
+    for file, sounds in data.items():
+        name = config_name(file)
+        for row in study.rows(file):
+            folders = [workdir / f"{name}-{row}-seed{seed}" for seed in range(study.seeds)]
+            runs = []
+            for seed, folder in enumerate(folders):
+                config = study.config(file, row, seed)
+                set_epochs(config, epochs, sounds=len(sounds.clips))
+                runs.append(_results(config, sounds, folder))
+            cells[row, name] = [results["metrics"] for results in runs]
+            references |= {(kind, name): [scores] for kind, scores in runs[0]["baselines"].items()}
+            if row == BASE and study.seeds > 1:
+                with_cdpam = runs[0]["metrics"].get("cdpam") is not None
+                references["ensemble", name] = [
+                    _ensemble(folders, sounds, workdir / f"{name}-ensemble.json", with_cdpam)
+                ]
+    order = ("ensemble", "silence", "noise")
+    cells |= dict(sorted(references.items(), key=lambda item: order.index(item[0][0])))
+    counts = ", ".join(f"{config_name(file)} {len(sounds.clips)}" for file, sounds in data.items())
+    caption = (
+        f"Training sounds: {counts}. {epochs} epochs. Mean ± standard deviation over "
+        f"{study.seeds} seeds; the ensemble averages the waveforms of `{BASE}`'s seeds."
+    )
+    markdown = f"{to_markdown(cells)}\n{caption}\n"
+    hosts.on_leader(lambda: write_text(workdir / "table.md", markdown))
+    hosts.on_leader(lambda: write_text(workdir / "table.csv", to_csv(cells)))
+    return markdown
+
+
+def _results(config: ConfigDict, sounds: Sounds, folder: Path) -> dict[str, Any]:
+    def finished() -> dict[str, Any] | None:
+        if not (folder / "results.json").exists():
+            return None
+        run_folder.check_same_run(folder, "pcinr", config, sounds)
+        results = json.loads((folder / "results.json").read_text(encoding="utf-8"))
+        if results["step"] > config.train.steps:
+            raise UserError(f"{folder} was trained for more epochs: choose another --workdir")
+        # A run scored before the metrics extra was installed is scored again.
+        unscored = results["metrics"].get("cdpam", 0) is None and suite.is_installed("cdpam")
+        return None if results["step"] < config.train.steps or unscored else results
+
+    if results := hosts.on_leader(finished):
+        print(f"Finished already: {folder}")
+        return results
+    return train(config, folder, sounds)
+
+
+def average(folders: Sequence[Path], sounds: Sounds) -> Iterator[Pair]:
+    """Each training sound, beside the mean of several runs' reconstructions of it."""
+    for pairs in zip(*(reconstruct(load(folder), sounds) for folder in folders), strict=True):
+        mean = np.mean([pair.reconstruction for pair in pairs], axis=0)
+        yield dataclasses.replace(pairs[0], reconstruction=mean)
+
+
+def _ensemble(folders: Sequence[Path], sounds: Sounds, cache: Path, with_cdpam: bool) -> Scores:
+    def score() -> Scores:
+        members = [hashlib.sha256((f / "results.json").read_bytes()).hexdigest() for f in folders]
+        known = json.loads(cache.read_text(encoding="utf-8")) if cache.exists() else {}
+        if known.get("members") != members:
+            scores = [
+                score_pair(pair.original, pair.reconstruction, sounds.sample_rate, with_cdpam)
+                for pair in average(folders, sounds)
+            ]
+            known = {"members": members, "metrics": suite.summarize(scores)}
+            write_json(cache, known)
+        return known["metrics"]
+
+    return hosts.on_leader(score)
+
+
+def _statistics(seeds: Sequence[Scores], metric: str) -> tuple[float | None, float | None]:
+    values = [value for scores in seeds if (value := scores.get(metric)) is not None]
+    mean = float(np.mean(values)) if values else None
+    return mean, float(np.std(values, ddof=1)) if len(values) > 1 else None
+
+
+def to_markdown(cells: Cells) -> str:
+    rows, sets = (list(dict.fromkeys(key[axis] for key in cells)) for axis in (0, 1))
+    header = [f"{title}, {name}" for title, _, _ in _COLUMNS.values() for name in sets]
+    lines = [["Model", *header], ["---"] * (1 + len(header))]
+    for row in rows:
+        line = [row]
+        for metric, (_, factor, decimals) in _COLUMNS.items():
+            for name in sets:
+                seeds = cells.get((row, name), [])
+                found = [v for v in _statistics(seeds, metric) if v is not None]
+                absent = suite.why_missing(metric) if seeds and metric in seeds[0] else ""
+                line.append(" ± ".join(f"{factor * v:.{decimals}f}" for v in found) or absent)
+        lines.append(line)
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def to_csv(cells: Cells) -> str:
+    """A row for each model, data set and metric, in plain units."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["model", "data", "metric", "mean", "std", "runs"])
+    for (row, name), seeds in cells.items():
+        as_text = f"'{name}" if name.startswith(("=", "+", "-", "@")) else name  # Not a formula.
+        for metric in seeds[0]:
+            writer.writerow([row, as_text, metric, *_statistics(seeds, metric), len(seeds)])
+    return text.getvalue()

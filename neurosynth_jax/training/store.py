@@ -1,0 +1,79 @@
+"""What the loop keeps on disk while it trains. Every host calls it; the leader does the writing."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from neurosynth_jax.errors import UserError
+from neurosynth_jax.training import hosts
+from neurosynth_jax.training.checkpoints import Checkpoints
+from neurosynth_jax.training.journal import Journal
+
+
+@dataclasses.dataclass(frozen=True)
+class Preview:
+    scalars: Mapping[str, float]
+    sounds: Mapping[str, np.ndarray]
+    sample_rate: int
+
+
+class Store:
+    def __init__(self, workdir: Path, on_checkpoint: Callable[[Any, int], None]) -> None:
+        self._workdir, self._on_checkpoint = workdir, on_checkpoint
+        self._saved_step = 0
+        self._opened: list[Checkpoints | Journal] = []
+
+    def resume(self, state: Any) -> tuple[Any, int]:
+        """The newest saved state and its step, or else `state` and 0."""
+
+        def restore() -> int:
+            nonlocal state
+            self._checkpoints = Checkpoints(self._workdir / "checkpoints")
+            self._opened.append(self._checkpoints)
+            if step := self._checkpoints.latest_step or 0:
+                state = self._checkpoints.restore(state)
+            self._journal = Journal(self._workdir, step=step)
+            self._opened.append(self._journal)
+            return step
+
+        self._saved_step = hosts.on_leader(restore)
+        return hosts.from_leader(state), self._saved_step
+
+    def log(self, step: int, stage: str, scalars: Mapping[str, float]) -> None:
+        hosts.on_leader(lambda: self._journal.scalars(step, stage, scalars))
+
+    def log_preview(self, step: int, stage: str, make: Callable[[], Preview]) -> None:
+        def write() -> None:
+            preview = make()
+            self.check_finite(preview.scalars, step)
+            self._journal.scalars(step, stage, preview.scalars)
+            self._journal.audio(step, preview.sounds, sample_rate=preview.sample_rate)
+
+        hosts.on_leader(write)
+
+    def save(self, state: Any, step: int) -> None:
+        def write() -> None:
+            self.check_finite({"the state": state}, step)
+            self._checkpoints.save(step, state)
+            self._on_checkpoint(state, step)
+
+        hosts.on_leader(write)
+        self._saved_step = step
+
+    def check_finite(self, values: Mapping[str, Any], step: int) -> None:
+        for name, tree in values.items():
+            if not all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(tree)):
+                saved = self._saved_step
+                kept = f"the checkpoint of step {saved} is intact" if saved else "nothing was saved"
+                raise UserError(
+                    f"{name} is not finite at step {step}, and {kept}: "
+                    "try a lower learning rate in a new --workdir"
+                )
+
+    def close(self) -> None:
+        for opened in self._opened:
+            opened.close()
