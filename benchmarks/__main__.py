@@ -2,7 +2,7 @@ import argparse
 import importlib
 import json
 
-NAMES = ("pcinr",)
+NAMES = ("pcinr", "nsynth")
 
 
 def main() -> None:

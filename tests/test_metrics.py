@@ -1,11 +1,18 @@
+import pickle
+import sys
+
 import librosa
 import numpy as np
 import pytest
+import scipy.fft
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import wasserstein_distance
 
-from neurosynth_jax import UserError, metrics
+from benchmarks.harness import start_peer
+from neurosynth_jax import UserError, metrics, read_audio
 from neurosynth_jax.metrics import suite
+from neurosynth_jax.metrics.torch_file import read_tensors
 from tests.helpers import tone
 
 RNG = np.random.default_rng(0)
@@ -58,3 +65,124 @@ def test_every_metric_is_finite_on_silence_and_short_clips(samples):
 def test_a_mismatched_pair_is_refused(estimate):
     with pytest.raises(UserError, match="reference and estimate have"):
         metrics.compare(REFERENCE, estimate, sample_rate=16_000)
+
+
+def core(reference=REFERENCE, estimate=ESTIMATE):
+    return metrics.compare(reference, estimate, sample_rate=16_000, names=suite.CORE)
+
+
+def spectral_family(a, b, frequencies):
+    """For [bins, frames] magnitudes."""
+    moves = [
+        wasserstein_distance(frequencies, frequencies, x, y) for x, y in zip(a.T, b.T, strict=True)
+    ]
+    return {
+        "mse": np.mean((a - b) ** 2),
+        "wasserstein_hz": np.mean(moves),
+        "excess": (b - a)[b > a].sum() / a.size,
+        "deficit": (a - b)[a > b].sum() / a.size,
+    }
+
+
+def test_the_dft_family_matches_scipy():
+    a, b = (
+        scipy.fft.rfft(x.astype(float))[:, None] / np.sqrt(16_000) for x in (REFERENCE, ESTIMATE)
+    )
+    expected = spectral_family(np.abs(a), np.abs(b), np.arange(8001))
+    expected["phase_mse"] = np.mean(np.angle(a / b) ** 2)
+    assert {name: core()[f"dft_{name}"] for name in expected} == pytest.approx(expected)
+
+
+def test_the_multi_stft_family_matches_librosa_and_scipy():
+    families = []
+    for size in (400, 800, 1600, 3200):
+        norm = np.linalg.norm(librosa.filters.get_window("hamming", size))
+        a, b = (magnitudes(x, size) / norm for x in (REFERENCE, ESTIMATE))
+        families.append(spectral_family(a, b, librosa.fft_frequencies(sr=16_000, n_fft=size)))
+    scores = core()
+    for name in families[0]:
+        assert scores[f"multi_stft_{name}"] == pytest.approx(np.mean([f[name] for f in families]))
+
+
+@given(hz=st.integers(100, 7000))
+def test_a_missing_tone_has_the_known_derivative_mse(hz):
+    scores = core(tone(hz), np.zeros(16_000))
+    slope_power = 0.125 * (2 * np.sin(np.pi * hz / 16_000)) ** 2
+    assert scores["derivative_mse"] == pytest.approx(slope_power, rel=1e-3)
+    assert scores["mse_plus_derivative"] == pytest.approx(0.125 + slope_power, rel=1e-3)
+
+
+def test_segmental_snr_weighs_quiet_and_loud_parts_alike():
+    loud = tone(440, seconds=20)
+    reference, estimate = np.hstack([loud, loud / 100]), np.hstack([0.9 * loud, 0 * loud])
+    assert core(reference, estimate)["segmental_snr_db"] == pytest.approx((20 + 0) / 2, abs=0.05)
+    assert core(loud, loud)["segmental_snr_db"] == 35
+
+
+def test_without_the_extra_its_columns_say_how_to_get_it(neurosynth, tones, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cdpam", None)
+    monkeypatch.setitem(sys.modules, "pesq", None)
+    status, out, _ = neurosynth("evaluate", tones, tones)
+    assert status == 0 and out.count("pip install '.[metrics]'") == 5
+    assert len(out.splitlines()) == 21
+
+
+def test_a_checkpoint_that_names_code_is_refused(tmp_path):
+    (tmp_path / "a.pth").write_bytes(pickle.dumps(print))
+    with pytest.raises(pickle.UnpicklingError, match="print is not plain data"):
+        read_tensors(tmp_path / "a.pth", "state")
+
+
+@pytest.fixture(scope="module")
+def peer():
+    requirements = ["torch==2.13.0", "cdpam==0.0.6", "librosa", "resampy", "pesq", "pysepm-evo"]
+    with start_peer("perceptual", requirements) as call:
+        yield call
+
+
+@pytest.mark.extra
+def test_cdpam_agrees_with_its_package(peer, recordings, tmp_path):
+    voice = read_audio(recordings / "voice/singing-female.flac", sample_rate=22_050)[:70_001]
+    note = read_audio(min((recordings / "nsynth/train").iterdir()), sample_rate=22_050)[:11_111]
+    hiss = 0.01 * RNG.normal(size=len(voice)).astype(np.float32)
+    pairs = [
+        (voice, voice + hiss),
+        (note, 0 * note),
+        (note, voice[-len(note) :]),
+    ]  # Of 2 chunks, and 1.
+    np.savez(tmp_path / "pairs.npz", *map(np.stack, pairs))
+    ours = [metrics.compare(*pair, sample_rate=22_050, names=["cdpam"])["cdpam"] for pair in pairs]
+    assert ours == pytest.approx(peer("distances", path=str(tmp_path / "pairs.npz")), rel=1e-3)
+
+
+@pytest.mark.extra
+def test_the_speech_measures_agree_with_pysepm(peer, recordings, tmp_path):
+    speech = read_audio(recordings / "voice/speech-male.flac", sample_rate=16_000).astype(float)
+    speech += 1e-3 * RNG.normal(size=len(speech))
+    pairs = [
+        (speech, speech + 0.003 * RNG.normal(size=len(speech))),
+        (speech, speech + np.roll(speech, 900) / 4),
+    ]
+    np.savez(tmp_path / "pairs.npz", *map(np.stack, pairs))
+    for pair, p in zip(pairs, peer("speech", path=str(tmp_path / "pairs.npz")), strict=True):
+        expected = {
+            "segmental_snr_db": p["segmental"],
+            "pesq": p["pesq"],
+            "csig": 3.093 - 1.029 * p["llr"] + 0.603 * p["pesq"] - 0.009 * p["wss"],
+            "cbak": 1.634 + 0.478 * p["pesq"] - 0.007 * p["wss"] + 0.063 * p["segmental"],
+            "covl": 1.594 + 0.805 * p["pesq"] - 0.512 * p["llr"] - 0.007 * p["wss"],
+        }
+        assert metrics.compare(*pair, sample_rate=16_000, names=expected) == pytest.approx(
+            expected, abs=2e-3
+        )
+
+
+@pytest.mark.extra
+def test_pesq_is_undefined_for_silence_and_short_clips_and_cdpam_is_not():
+    for reference, estimate in (
+        (REFERENCE, 0 * ESTIMATE),
+        (0 * REFERENCE, ESTIMATE),
+        (REFERENCE[:9], ESTIMATE[:9]),
+    ):
+        scores = metrics.compare(reference, estimate, sample_rate=16_000)
+        assert scores["pesq"] is None and scores["covl"] is None and scores["cdpam"] > 0

@@ -1,0 +1,43 @@
+"""What a release stored must open in every later one. Never regenerate these fixtures."""
+
+import shutil
+
+import pytest
+import soundfile
+
+import neurosynth_jax as ns
+from neurosynth_jax.systems.pcinr.training import train
+from neurosynth_jax.training.configs import load_config
+from tests.helpers import ROOT, snr_db
+
+RUN_1 = ROOT / "tests/fixtures/run-1"
+# How that run was made, from two tones.
+OVERRIDES_1 = {
+    "data.source": str(ROOT / "tests/fixtures/sounds"),
+    "data.sample_rate": 4000,
+    "data.seconds": 0.05,
+    "model.layers": 2,
+    "model.width": 8,
+    "model.latent_size": 4,
+    "model.mapping_layers": 1,
+    "model.mapping_width": 4,
+}
+
+
+def test_a_version_1_model_file_sounds_as_it_did():
+    instrument = ns.load(RUN_1 / "model.safetensors")
+    assert sorted(instrument.presets) == ["a", "b"]
+    for name, controls in instrument.presets.items():
+        expected = soundfile.read(RUN_1 / f"audio/reconstruction/{name}.wav")[0]
+        assert snr_db(expected, instrument.render(controls, seconds=0.05)) > 50
+
+
+@pytest.mark.filterwarnings("ignore:the error stayed")
+def test_a_version_1_run_folder_resumes(tmp_path, capsys):
+    workdir = shutil.copytree(RUN_1, tmp_path / "run")
+    assert (
+        train(load_config("diverse:test", OVERRIDES_1 | {"train.steps": 61}), workdir)["step"] == 61
+    )
+    assert "Resuming from step 60" in capsys.readouterr().out
+    before, after = (ns.load(folder).render() for folder in (RUN_1, workdir))
+    assert snr_db(before, after) > 30

@@ -1,0 +1,110 @@
+"""The table and the sweep, at toy size."""
+
+import csv
+import json
+import re
+
+import numpy as np
+import optuna
+import pytest
+import soundfile
+
+import neurosynth_jax as ns
+from neurosynth_jax.systems.pcinr import sweep, table
+from tests import helpers
+from tests.helpers import python, start_python
+
+pytestmark = pytest.mark.filterwarnings("ignore:the error stayed")
+
+
+def flags(tones, workdir):
+    overrides = [f"--config.{key}={value}" for key, value in helpers.tone_overrides(tones).items()]
+    return ["--config=diverse:test", *overrides, f"--workdir={workdir}"]
+
+
+def test_the_table_summarises_its_runs_and_skips_finished_ones(tones, tmp_path, monkeypatch):
+    options = ["--variants=pcinr", "--extras=adam", "--seeds=2", "--epochs=40"]
+    status, out, err = python("-m", "experiments.pcinr_table", *flags(tones, tmp_path), *options)
+    assert status == 0, err
+    markdown = (tmp_path / "table.md").read_text()
+    assert markdown in out
+    assert re.findall(r"^\| (\w+)", markdown, re.M) == [
+        "Model",
+        "pcinr",
+        "adam",
+        "ensemble",
+        "silence",
+        "noise",
+    ]
+    assert sorted(p.name for p in tmp_path.glob("*seed1")) == [
+        "diverse-adam-seed1", "diverse-pcinr-seed1", "keyboard-pcinr-seed1",
+    ]  # fmt: skip
+
+    with (tmp_path / "table.csv").open() as file:
+        rows = {
+            r["model"]: r
+            for r in csv.DictReader(file)
+            if (r["data"], r["metric"]) == ("diverse", "mse")
+        }
+
+    def audio(seed, kind):
+        folder = tmp_path / f"diverse-pcinr-seed{seed}/audio/{kind}"
+        return np.stack([soundfile.read(path)[0] for path in sorted(folder.iterdir())])
+
+    errors = np.stack([audio(seed, "reconstruction") - audio(seed, "original") for seed in (0, 1)])
+    each = np.mean(errors**2, axis=(1, 2))
+    assert float(rows["pcinr"]["mean"]) == pytest.approx(each.mean(), rel=1e-4)
+    assert float(rows["pcinr"]["std"]) == pytest.approx(each.std(ddof=1), rel=1e-2) != 0
+    assert float(rows["ensemble"]["mean"]) == pytest.approx(
+        np.mean(errors.mean(axis=0) ** 2), rel=1e-4
+    )
+    assert f"{1e3 * each.mean():.1f}"[:-1] in markdown
+
+    monkeypatch.setattr(table, "train", lambda *_: pytest.fail("a finished run was trained again"))
+    same = {
+        "configs": ["diverse", "keyboard"],
+        "words": "test",
+        "variants": ["pcinr"],
+        "extras": ["adam"],
+        "seeds": 2,
+    }
+    overrides = helpers.tone_overrides(tones)
+    assert (
+        table.make_table(table.Study(**same, overrides=overrides, epochs=40), tmp_path) == markdown
+    )
+    with pytest.raises(ns.UserError, match="decay_steps was 30"):
+        table.make_table(table.Study(**same, overrides=overrides, epochs=80), tmp_path)
+
+
+def test_an_unknown_row_is_refused_before_any_training():
+    with pytest.raises(ns.UserError, match="did you mean tcnn"):
+        table.Study(configs=["diverse"], words="", overrides={}, variants=["pcinr", "tcn"])
+
+
+def test_two_workers_share_a_sweep_that_then_resumes(tones, tmp_path, capsys):
+    command = [
+        "-m",
+        "experiments.pcinr_sweep",
+        *flags(tones, tmp_path),
+        "--trials=3",
+        "--epochs=60",
+    ]
+    workers = [start_python(*command) for _ in range(2)]
+    outputs = [worker.communicate(timeout=400) for worker in workers]
+    assert [worker.returncode for worker in workers] == [0, 0], outputs
+    numbers = [n for out, _ in outputs for n in re.findall(r"Trial (\d+):", out)]
+    assert len(numbers) == len(set(numbers)) in (3, 4)
+
+    config = helpers.tone_config(tones)
+    best = sweep.sweep(config, tmp_path, trials=len(numbers) + 1, epochs=60)
+    out = capsys.readouterr().out
+    assert out.count("Trial ") == 1 and f"Resuming a study of {len(numbers)}" in out
+    assert out.endswith(sweep.as_overrides(best) + "\n")
+    trials = optuna.load_study(study_name="omega", storage=sweep.open_storage(tmp_path)).trials
+    assert trials[0].params == {"first_omega": 1760, "hidden_omega": 245}
+    assert len({trial.params["first_omega"] for trial in trials}) == len(trials)
+    lowest = min(t.value for t in trials if t.state == optuna.trial.TrialState.COMPLETE)
+    assert json.loads((tmp_path / "best.json").read_text())["mse"] == lowest
+    assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(ns.UserError, match="another run"):
+        sweep.sweep(config, tmp_path, trials=9, epochs=61)
