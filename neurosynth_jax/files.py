@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ def replacing(path: Path) -> Iterator[Path]:
     if path.is_dir():
         raise UserError(f"{path} is a folder: give a file name")
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name[-60:]}.{os.getpid()}.part")
+    draft = path.with_name(f".{path.name[-60:]}.{uuid.uuid4().hex[:12]}.part")
     try:
         yield draft
         with draft.open("rb+") as written:

@@ -104,14 +104,15 @@ def test_set_shift_and_curves_reach_the_controls(neurosynth, run, tmp_path):
 
 
 def test_evaluate_pairs_by_stem_and_names_what_it_left_out(neurosynth, tmp_path):
-    for name in ("a", "b", "c"):
+    for name in ("a", "b", "c", "d"):
         write(tmp_path / f"ref/{name}.flac", tone(440))
     write(tmp_path / "est/deep/a.wav", 0.9 * tone(440))
     write(tmp_path / "est/b.wav", tone(440, seconds=0.5))
+    (tmp_path / "est/d.wav").touch()
     status, out, _ = neurosynth("evaluate", tmp_path / "ref", tmp_path / "est", CHEAP)
     assert status == 0 and "2 pairs" in out and "11.51" in out  # Between 20 and 3.01 dB.
     err = neurosynth("evaluate", tmp_path / "ref", tmp_path / "est", CHEAP)[2]
-    assert "left out: c" in err and "lengths: b" in err
+    assert "left out: c" in err and "lengths: b" in err and "d.wav: the file is empty" in err
 
 
 def test_inspect_describes_a_model(neurosynth, run):

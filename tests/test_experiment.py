@@ -155,6 +155,7 @@ def test_one_sound_trains_a_silent_fit_names_omega_and_the_report_keeps_names_as
     ("flag", "cause"),
     [
         ("--config.train.stpes=3", "did you mean train.steps"),
+        ("--workdir=gs://bucket/run", "mount the bucket"),
         ("--dta=x", "dta"),
         ("--data=nowhere", "nowhere does not exist"),
     ],
@@ -170,6 +171,7 @@ def test_a_mistake_gives_one_line_and_status_2(tmp_path, flag, cause):
     [
         ("configs/nothing.py", {}, "diverse.py"),
         ("diverse.py:qiuck", {}, "did you mean quick"),
+        ("diverse.py", {"variants": "tcnn"}, "FILE:tcnn"),
         ("diverse.py:test,cpu", {}, "name one"),
         ("diverse.py", {"train.steps": "1.5"}, "whole number"),
         ("diverse.py", {"train.steps": "0"}, "train.steps is 0"),

@@ -72,9 +72,12 @@ def test_pcinr_on_two_hosts_equals_one_and_resumes_on_one_device(
     assert capsys.readouterr().out.count("Resuming from step 5") == 2
 
 
-def test_hosts_with_different_data_both_refuse(tmp_path, tones):
-    for _, err, status in two_pcinr_hosts(tmp_path, tones, tones / "low.wav"):
-        assert (status, "the hosts differ" in err) == (2, True), err
+@pytest.mark.parametrize(
+    ("other", "cause"), [("low.wav", "the hosts differ"), ("typo", "another host")]
+)
+def test_other_or_missing_data_on_one_host_stops_both(tmp_path, tones, other, cause):
+    (_, err, first), (_, _, second) = two_pcinr_hosts(tmp_path, tones, tones / other)
+    assert (first, second, cause in err) == (2, 2, True), err
 
 
 @pytest.mark.parametrize(("workers", "joins"), [("a,b", True), ("localhost", False), ("", False)])

@@ -23,7 +23,16 @@ def flags(tones, workdir):
 
 
 def test_the_table_summarises_its_runs_and_skips_finished_ones(tones, tmp_path, monkeypatch):
-    options = ["--variants=pcinr", "--extras=adam", "--seeds=2", "--epochs=40"]
+    (tmp_path / "diverse.txt").write_text("low\nmiddle\nhigh")
+    (tmp_path / "keyboard.txt").write_text("high\nlow\nmiddle")
+    notes = str(tmp_path / "{set}.txt")
+    options = [
+        "--variants=pcinr",
+        "--extras=adam",
+        "--seeds=2",
+        "--epochs=40",
+        f"--config.data.notes={notes}",
+    ]
     status, out, err = python("-m", "experiments.pcinr_table", *flags(tones, tmp_path), *options)
     assert status == 0, err
     markdown = (tmp_path / "table.md").read_text()
@@ -68,12 +77,22 @@ def test_the_table_summarises_its_runs_and_skips_finished_ones(tones, tmp_path, 
         "extras": ["adam"],
         "seeds": 2,
     }
-    overrides = helpers.tone_overrides(tones)
+    overrides = helpers.tone_overrides(tones, data__notes=notes)
     assert (
         table.make_table(table.Study(**same, overrides=overrides, epochs=40), tmp_path) == markdown
     )
     with pytest.raises(ns.UserError, match="decay_steps was 30"):
         table.make_table(table.Study(**same, overrides=overrides, epochs=80), tmp_path)
+
+
+def test_overrides_do_not_erase_a_row_s_variant():
+    overrides = {"loss.weight_decay": "5", "model.width": "128"}
+    study = table.Study(configs=["diverse"], words="paper", overrides=overrides)
+    found = [
+        (c.loss.weight_decay, c.model.width)
+        for c in (study.config("diverse", row) for row in study.variants)
+    ]
+    assert found == [(0, 64), (0, 128), (0, 190), (5, 128)]
 
 
 def test_an_unknown_row_is_refused_before_any_training():

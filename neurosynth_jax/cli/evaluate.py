@@ -26,15 +26,15 @@ def evaluate(arguments: Namespace) -> None:
     for name, (reference_path, estimate_path) in tqdm(pairs.items(), leave=False, delay=3):
         try:
             reference = read_audio(reference_path, sample_rate=rate)
+            estimate = read_audio(estimate_path, sample_rate=rate) if estimate_path else None
         except UnreadableAudio as error:
             if not arguments.reference.is_dir():
                 raise
             tqdm.write(f"skipped {error}", file=sys.stderr)
             continue
-        if estimate_path is None:
+        if estimate is None:
             unpaired.append(name)
             continue
-        estimate = read_audio(estimate_path, sample_rate=rate)
         if abs(len(estimate) - len(reference)) > 1:  # Resampling rounds by one.
             unequal.append(name)
         scores[name] = suite.compare(

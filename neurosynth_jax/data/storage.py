@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-import os
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Protocol
@@ -45,7 +45,7 @@ class OnDisk:
         import grain
         from array_record.python.array_record_module import ArrayRecordWriter
 
-        draft = cache_folder("sounds") / f".{os.getpid()}.part"
+        draft = cache_folder("sounds") / f".{uuid.uuid4().hex}.part"
         try:
             options = "group_size:1,uncompressed"
             with contextlib.closing(ArrayRecordWriter(str(draft), options)) as writer:

@@ -58,6 +58,8 @@ def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
     for key, value in overrides.items():
         if key not in current:
             raise unknown("config key", key, current)
+        if key in ("preset", "variants"):
+            raise UserError(f"config.{key} is only a record: write --config=FILE:{value}")
         parsed = _parse(key, value, current[key]) if isinstance(value, str) else value
         config.update_from_flattened_dict({key: parsed})
 

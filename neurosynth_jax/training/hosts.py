@@ -8,6 +8,7 @@ import contextlib
 import importlib.util
 import json
 import os
+import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -25,7 +26,7 @@ def connect(coordinator: str | None, count: int | None, index: int | None) -> No
     if coordinator is None and count is None and index is None:
         if _may_be_tpu_pod():
             with contextlib.suppress(ValueError):  # libtpu is installed, but there is no TPU.
-                jax.distributed.initialize()
+                _initialize()
         return
     if coordinator is None or count is None or index is None:
         raise UserError(
@@ -34,13 +35,21 @@ def connect(coordinator: str | None, count: int | None, index: int | None) -> No
     if not coordinator.rpartition(":")[2].isdecimal():
         raise UserError(f"--coordinator is {coordinator!r}: give the first host's ADDRESS:PORT")
     check_range("--process_index", index, 0, count - 1)
-    jax.distributed.initialize(
-        coordinator,
-        count,
-        index,
-        coordinator_bind_address=coordinator,  # Not every interface.
+    # Hosts that all run on this machine need no port open to others.
+    local = coordinator.startswith(("127.", "localhost:", "[::1]:"))
+    _initialize(
+        coordinator_address=coordinator,
+        num_processes=count,
+        process_id=index,
+        coordinator_bind_address=coordinator if local else None,
         cluster_detection_method="deactivate",
     )
+
+
+def _initialize(**options: Any) -> None:
+    jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
+    jax.distributed.initialize(**options)
+    highest(0)  # The first exchange times out soon, so it must not wait for data to be read.
 
 
 def _may_be_tpu_pod() -> bool:
@@ -72,6 +81,18 @@ def highest(*numbers: int) -> list[int]:
     return multihost_utils.process_allgather(np.array(numbers, np.int32)).max(axis=0).tolist()
 
 
+def on_each(work: Callable[[], Result]) -> Result:
+    """Runs `work` on every host. If it fails on one, all stop."""
+    try:
+        result = work()
+    except Exception:
+        highest(1)
+        raise
+    if highest(0)[0]:
+        raise UserError("another host has stopped: see its message")
+    return result
+
+
 def on_leader(work: Callable[[], Result]) -> Result:
     """Runs `work` on the leader while the others wait. All get its JSON result, or its mistake."""
     if jax.process_count() == 1:
@@ -80,7 +101,9 @@ def on_leader(work: Callable[[], Result]) -> Result:
     if is_leader():
         try:
             message = json.dumps({"result": work()}).encode()
-        except (UserError, OSError) as error:
+        except Exception as error:  # The others must hear of it, or they wait for ever.
+            if not isinstance(error, UserError | OSError):
+                traceback.print_exc()
             message = json.dumps({"mistake": str(error)}).encode()
     (size,) = highest(len(message))
     # Sizes are rounded up, because each new one is compiled.

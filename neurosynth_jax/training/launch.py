@@ -79,6 +79,10 @@ def launch(main: Callable[[Request], object], *, default_config: str) -> None:
     def run(_: list[str]) -> None:
         if not flags.FLAGS["verbosity"].present:
             logging.set_verbosity(logging.ERROR)  # Orbax narrates every save.
+        if "://" in (workdir.value or ""):
+            raise UserError(
+                f"--workdir={workdir.value} is no folder: mount the bucket, and give that"
+            )
         if data.value == "":
             raise UserError("--data is empty: give a folder, or leave the flag out")
         if data.value:

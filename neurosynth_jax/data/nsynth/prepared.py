@@ -30,6 +30,7 @@ from neurosynth_jax.files import write_text
 _SHARD = re.compile(r".+-(?P<split>\w+)\.(tfrecord|array_record)-\d{5}-of-(?P<count>\d{5})")
 _FRAME = struct.Struct("<QI")  # A TFRecord's length and its checksum; the data's comes after it.
 _MOST_RECORD_BYTES = 2**24
+_RECORDS_AT_ONCE = 64
 
 
 class _Shards:
@@ -42,7 +43,7 @@ class _Shards:
             sizes = {entry["name"]: entry["size"] for entry in self._fs.ls(folder, detail=True)}
         except UserError:
             raise
-        except (ImportError, ValueError) as error:  # An unknown scheme, or its missing package.
+        except Exception as error:  # Each file system has its own, for credentials and the like.
             raise UserError(f"cannot open {location}: {error}") from None
         found = {
             path: m for path in sorted(sizes) if (m := _SHARD.fullmatch(PurePosixPath(path).name))
@@ -80,8 +81,10 @@ class _Shards:
 
     def scan(self, path: str) -> Iterator[tuple[int, bytes]]:
         if ".array_record-" in PurePosixPath(path).name:
-            for index in range(self._reader(path).num_records()):
-                yield index, self.read(path, index)
+            count = self._reader(path).num_records()
+            for start in range(0, count, _RECORDS_AT_ONCE):
+                places = list(range(start, min(start + _RECORDS_AT_ONCE, count)))
+                yield from zip(places, self._reader(path).read(places), strict=True)
             return
         with self._fs.open(path) as file:
             while (place := file.tell()) < file.size:
@@ -106,30 +109,36 @@ def _features(record: bytes) -> Any:
     return tf_example_pb2.Example.FromString(record).features.feature
 
 
-def _index(shards: _Shards) -> dict[str, list[int]]:
-    """Each note's shard and place."""
-    cached = cache_folder("index-1") / f"{shards.identity}.json"
+def _places(shards: _Shards, number: int) -> dict[str, int]:
+    """Where each note lies in one shard. Cached by shard, so that a cut pass resumes."""
+    cached, path = (
+        cache_folder("index-1") / shards.identity / f"{number}.json",
+        shards.paths[number],
+    )
     if cached.exists():
         return json.loads(cached.read_text(encoding="utf-8"))
-    index = {}
-    for number, path in enumerate(tqdm(shards.paths, desc="Indexing", unit="shard", delay=2)):
-        try:
-            for place, record in shards.scan(path):
-                features = _features(record)
-                ids = features["id"].bytes_list.value
-                name = ids[0].decode(errors="replace") if ids else ""
-                if parse_note_name(name)[0] is None or "audio" not in features:
-                    raise UserError(f"{path} does not hold NSynth notes: give an nsynth set")
-                index[name] = [number, place]
-        except (EOFError, DecodeError, RuntimeError, struct.error) as error:
-            raise UserError(f"{path} is damaged ({error}): copy or prepare it again") from None
-    write_text(cached, json.dumps(index))
-    return index
+    places = {}
+    try:
+        for place, record in shards.scan(path):
+            features = _features(record)
+            ids = features["id"].bytes_list.value
+            name = ids[0].decode(errors="replace") if ids else ""
+            if parse_note_name(name)[0] is None or "audio" not in features:
+                raise UserError(f"{path} does not hold NSynth notes: give an nsynth set")
+            places[name] = place
+    except (EOFError, DecodeError, RuntimeError, struct.error) as error:
+        raise UserError(f"{path} is damaged ({error}): copy or prepare it again") from None
+    write_text(cached, json.dumps(places))
+    return places
 
 
 def open_prepared(location: str, split: str) -> Source:
     shards = _Shards(location, split)
-    index = _index(shards)
+    index = {
+        name: (number, place)
+        for number in tqdm(range(len(shards.paths)), desc="Indexing", unit="shard", delay=2)
+        for name, place in _places(shards, number).items()
+    }
 
     def read(clip: Clip, sample_rate: int, seconds: float | None) -> np.ndarray:
         number, place = index[clip.name]

@@ -18,7 +18,7 @@ from neurosynth_jax.errors import UserError, unknown
 SAMPLE_RATE, SAMPLES = 16_000, 64_000
 # Where a TFDS set may lie below the folder given: in it, or under a version, config and name.
 INFO_PATTERNS = tuple(
-    f"{folders}dataset_info.json" for folders in ("", "[0-9]*/", "*/[0-9]*/", "nsynth/*/[0-9]*/")
+    f"{folders}dataset_info.json" for folders in ("", "[0-9]*/", "nsynth/*/[0-9]*/", "*/[0-9]*/")
 )
 _MOST_NOTE_BYTES = 2**20
 Skip = Callable[[str, str], None]

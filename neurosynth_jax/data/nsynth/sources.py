@@ -60,7 +60,14 @@ def _open_release(release: Path, data_dir: Path, split: str) -> Source:
         builder = NsynthRelease(source=release, data_dir=data_dir)
         if not builder.is_prepared():
             shutil.rmtree(data_dir, ignore_errors=True)  # What an interrupted attempt left.
-            builder.download_and_prepare()
+            where = f"{data_dir} ({_free_gigabytes(data_dir.parent):.0f} GB free)"
+            print(f"Preparing a copy of {release}, once, in {where}", file=sys.stderr)
+            try:
+                builder.download_and_prepare()
+            except RuntimeError as error:  # As ArrayRecord reports a full disk.
+                raise UserError(
+                    f"cannot write {data_dir} ({error}): set NEUROSYNTH_CACHE to a larger disk"
+                ) from None
     skipped = json.loads(Path(builder.data_dir, "skipped.json").read_text(encoding="utf-8"))
     source = open_prepared(builder.data_dir, split)
     return dataclasses.replace(source, description=f"NSynth from {release}", skipped=skipped)
@@ -81,8 +88,12 @@ def _open_official(split: str, may_download: bool) -> Source:
     return _open_release(archive, data_dir, split)
 
 
+def _free_gigabytes(folder: Path) -> float:
+    return shutil.disk_usage(folder).free / 1e9
+
+
 def _get_consent(archive: Path, gigabytes: float, given: bool) -> None:
-    free = shutil.disk_usage(archive.parent).free / 1e9
+    free = _free_gigabytes(archive.parent)
     resumed = ", partly done" if partial_path(archive).exists() else ""
     notice = (
         f"NSynth is a download of about {gigabytes:g} GB{resumed}, and needs as much again or more "

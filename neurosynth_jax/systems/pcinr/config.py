@@ -61,8 +61,12 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-def _variant(name: str, config: ConfigDict) -> dict[str, Any]:
+def apply_variant(config: ConfigDict, name: str) -> None:
     """Sizes are relative to the preset's, and match its parameter count at the paper's size."""
+    config.variants = (*config.variants, name)
+    if len(shapes := [variant for variant in config.variants if variant in _SHAPES]) > 1:
+        raise UserError(f"{listed(shapes)} are different networks: name one")
+    points = min(config.loss.points, 16_000)  # The loss is a sum over these.
     model, rate = config.model, config.optimizer.learning_rate
     changes: dict[str, dict[str, Any]] = {
         "tcnn": {
@@ -71,31 +75,28 @@ def _variant(name: str, config: ConfigDict) -> dict[str, Any]:
             "model.width": model.width // 2,
             "loss.points": 10**8,  # It computes every sample anyway.
             "optimizer.learning_rate": 10 * rate,
-            # The loss is a sum, now over a second's samples.
-            "optimizer.latent_rate": config.optimizer.latent_rate * config.loss.points / 16_000,
+            "optimizer.latent_rate": config.optimizer.latent_rate * points / 16_000,
         },
         "wide": {"model.layers": (model.layers + 1) // 2, "model.width": model.width * 380 // 256},
         "parallel": {"model.architecture": "parallel", "model.width": model.width * 112 // 256},
         "mfn": {"model.architecture": "mfn"},
-        "wr": {"loss.weight_decay": 1.0},
+        "wr": {"loss.weight_decay": points / 2000},
         "autoencoder": {"model.autoencoder": True},
         "adam": {"optimizer.name": "adam"},
         "spectral": {"loss.spectral_weight": 0.001},
     }
-    return changes[name]
+    override(config, changes[name])
 
 
 def base_config(words: str = "") -> ConfigDict:
     """The config for the words after the colon, such as `paper,tcnn`."""
     preset, variants = parse_words(words, VARIANTS)
-    if len(shapes := [name for name in variants if name in _SHAPES]) > 1:
-        raise UserError(f"{listed(shapes)} are different networks: name one")
     model = dataclasses.asdict(Settings())
     del model["sample_rate"], model["window"]  # They follow from the data.
     config = ConfigDict(
         {
             "preset": preset,
-            "variants": tuple(variants),
+            "variants": (),
             "seed": 0,
             "data": data_config(),
             # The network learns the data at this level, which its initial weights and step
@@ -109,7 +110,7 @@ def base_config(words: str = "") -> ConfigDict:
     )
     override(config, _PRESETS[preset])
     for name in variants:
-        override(config, _variant(name, config))
+        apply_variant(config, name)
     return config
 
 

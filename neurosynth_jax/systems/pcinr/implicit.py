@@ -118,15 +118,14 @@ class Mfn(Decoder):
         s = self.settings
         sines = [_from_time(s, f"filter_{index}") for index in range(s.layers)]
         mixers = [_hidden(s, f"mixer_{index}", _ZERO) for index in range(1, s.layers)]
-        scaled = [Affine(s.hidden_omega * m.kernel, s.hidden_omega * m.bias) for m in mixers]
-        return Filters(sines, scaled, _output(s)), _film(s, latents, s.width)
+        return Filters(sines, mixers, _output(s)), _film(s, latents, s.width)
 
     @nn.nowrap
     def synthesize(self, shared: Filters, own: Film, positions: jax.Array) -> jax.Array:
         time, omega = _time(self.settings, positions), self.settings.first_omega
         z = film_sine(time, shared.sines[0], own, omega)
         for mixer, sine in zip(shared.mixers, shared.sines[1:], strict=True):
-            z = mixer(z) * film_sine(time, sine, own, omega)
+            z = self.settings.hidden_omega * mixer(z) * film_sine(time, sine, own, omega)
         return shared.output(z)[:, 0]
 
     flops = Pcinr.flops

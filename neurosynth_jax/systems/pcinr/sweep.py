@@ -81,7 +81,9 @@ def _open_study(config: ConfigDict, sounds: Sounds, workdir: Path) -> optuna.Stu
         if ended := study.get_trials(deepcopy=False, states=_ENDED):
             print(f"Resuming a study of {len(ended)} trials")
         elif all(low <= config.model[name] <= high for name, (low, high) in RANGES.items()):
-            study.enqueue_trial({name: config.model[name] for name in RANGES}, skip_if_exists=True)
+            pair = {name: config.model[name] for name in RANGES}
+            failed = study.get_trials(deepcopy=False, states=[TrialState.FAIL])
+            study.enqueue_trial(pair, skip_if_exists=not failed)
     return study
 
 

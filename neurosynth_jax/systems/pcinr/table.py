@@ -14,15 +14,15 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from neurosynth_jax.data.sounds import Sounds, load_sounds
-from neurosynth_jax.errors import UserError, check_range, unknown
+from neurosynth_jax.errors import UserError, check_range, unknown, warn
 from neurosynth_jax.files import write_json, write_text
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems import load
-from neurosynth_jax.systems.pcinr.config import VARIANTS, set_epochs
+from neurosynth_jax.systems.pcinr.config import VARIANTS, apply_variant, set_epochs
 from neurosynth_jax.systems.pcinr.run import check_config, reconstruct
 from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import hosts, run_folder
-from neurosynth_jax.training.configs import config_name, load_config
+from neurosynth_jax.training.configs import config_name, load_config, override
 from neurosynth_jax.training.report import Pair
 from neurosynth_jax.training.results import score_pair
 
@@ -64,7 +64,15 @@ class Study:
         )
 
     def config(self, file: str, row: str, seed: int = 0) -> ConfigDict:
-        config = load_config(f"{file}:{self.words},{'' if row == BASE else row}", self.overrides)
+        """Overrides come before the row's variant, so that they cannot erase it."""
+        overrides = dict(self.overrides)
+        decay = overrides.pop("loss.weight_decay", None)  # It is what sets the wr row apart.
+        config = load_config(f"{file}:{self.words}", overrides)
+        if row != BASE and row not in config.variants:
+            apply_variant(config, row)
+        if decay is not None and "wr" in config.variants:
+            override(config, {"loss.weight_decay": decay})
+        config.data.notes = config.data.notes.replace("{set}", config_name(file))
         config.seed += seed
         return config
 
@@ -74,7 +82,7 @@ def make_table(study: Study, workdir: Path) -> str:
     for file in study.configs:
         for row in study.rows(file):
             check_config(study.config(file, row))
-    data = {file: load_sounds(study.config(file, BASE).data) for file in study.configs}
+    data = hosts.on_each(lambda: _distinct_sets(study))
     first = study.config(study.configs[0], BASE)
     planned = first.data.count or len(data[study.configs[0]].clips)
     epochs = study.epochs or math.ceil(first.train.steps * first.train.batch_size / planned)
@@ -107,6 +115,17 @@ def make_table(study: Study, workdir: Path) -> str:
     hosts.on_leader(lambda: write_text(workdir / "table.md", markdown))
     hosts.on_leader(lambda: write_text(workdir / "table.csv", to_csv(cells)))
     return markdown
+
+
+def _distinct_sets(study: Study) -> dict[str, Sounds]:
+    data: dict[str, Sounds] = {}
+    for file in study.configs:
+        sounds = load_sounds(study.config(file, BASE).data)
+        if any(sounds.fingerprint == other.fingerprint for other in data.values()):
+            warn(f"{config_name(file)} chose the same sounds as an earlier set, and is left out")
+        else:
+            data[file] = sounds
+    return data
 
 
 def _results(config: ConfigDict, sounds: Sounds, folder: Path) -> dict[str, Any]:

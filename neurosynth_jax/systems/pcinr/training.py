@@ -21,7 +21,7 @@ def train(config: ConfigDict, workdir: Path, sounds: Sounds | None = None) -> di
     """
     check_config(config)
     banner.say_preset("PCINR", config)
-    run = Run(config, sounds or load_sounds(config.data))
+    run = Run(config, sounds or hosts.on_each(lambda: load_sounds(config.data)))
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "pcinr", config, run.sounds):
         state, step = loop.train(
