@@ -23,7 +23,12 @@ class Peer:
         assert trainable.keys() == arrays.keys()
         self.model.load_state_dict(arrays, strict=False)
         self.optimizer = AdaBelief(
-            trainable.values(), lr=1e-5, eps=1e-16, rectify=False, print_change_log=False
+            trainable.values(),
+            lr=1e-5,
+            eps=1e-16,
+            rectify=False,
+            weight_decouple=False,
+            print_change_log=False,
         )
         return sum(parameter.numel() for parameter in trainable.values())
 

@@ -14,11 +14,13 @@ import jax.numpy as jnp
 ExampleLoss = Callable[[Any, Any, Any], jax.Array]
 
 
-def map_examples(function: Callable[[Any], Any], batch: Any) -> Any:
-    """`jax.vmap(function)(batch)`."""
-    return jax.lax.platform_dependent(
-        batch, cpu=functools.partial(jax.lax.map, function), default=jax.vmap(function)
-    )
+def map_examples(function: Callable[[Any], Any], batch: Any, *, overlap: int = 1) -> Any:
+    """`jax.vmap(function)(batch)`. A CPU may work on `overlap` examples side by side."""
+
+    def in_turn(batch: Any) -> Any:
+        return jax.lax.scan(lambda _, one: (None, function(one)), None, batch, unroll=overlap)[1]
+
+    return jax.lax.platform_dependent(batch, cpu=in_turn, default=jax.vmap(function))
 
 
 def sum_losses(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> jax.Array:

@@ -1,5 +1,6 @@
 """What the study's architectures have in common."""
 
+import functools
 import math
 from typing import Any, ClassVar
 
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 from neurosynth_jax.nn.batching import map_examples
 from neurosynth_jax.systems.pcinr.settings import Settings
 
-_CHUNK_POINTS = 2000  # The activations of this many stay in a CPU's cache.
+_CHUNK_POINTS = 1000  # The activations of this many stay in a CPU's cache.
+_OVERLAP = 4  # One chunk's products fill the cores while another's sines run.
 
 
 class Decoder(nn.Module):
@@ -56,7 +58,9 @@ class Decoder(nn.Module):
         chunks = jnp.pad(positions, (0, -len(positions) % count)).reshape(count, -1)
 
         def sound(own: Any) -> jax.Array:
-            audio = map_examples(lambda chunk: self.synthesize(shared, own, chunk), chunks)
+            audio = map_examples(
+                functools.partial(self.synthesize, shared, own), chunks, overlap=_OVERLAP
+            )
             return audio.reshape(-1)[: len(positions)]
 
         return map_examples(sound, owns)
