@@ -74,7 +74,9 @@ def apply_variant(config: ConfigDict, name: str) -> None:
             "model.layers": 5,
             "model.width": model.width // 2,
             "loss.points": 10**8,  # It computes every sample anyway.
-            "optimizer.learning_rate": 10 * rate,
+            "optimizer.learning_rate": (10 if config.preset == "paper" else 25) * rate,
+            # From larger latents it starts too loud, and answers by killing its ReLUs.
+            "optimizer.latent_spread": min(config.optimizer.latent_spread, 0.02),
             "optimizer.latent_rate": config.optimizer.latent_rate * points / 16_000,
         },
         "wide": {"model.layers": (model.layers + 1) // 2, "model.width": model.width * 380 // 256},
