@@ -13,17 +13,17 @@ from typing import Any
 import jax
 import numpy as np
 
-_ROOT = Path(__file__).parents[1]
+_PEERS = Path.home() / ".cache" / "neurosynth-jax-peers"
 Peer = Callable[..., Any]
 
 
 def peer_python(name: str, requirements: Sequence[str]) -> Path:
     """The interpreter of an environment that holds `requirements`, made on first use."""
-    home = _ROOT / f".venv-{name}"
+    home = _PEERS / name
     python, stamp = home / "bin" / "python", home / "requirements.txt"
     wanted = "\n".join(requirements)
     if not stamp.exists() or stamp.read_text() != wanted:
-        print(f"Installing {', '.join(requirements)} in {home.name}", file=sys.stderr)
+        print(f"Installing {', '.join(requirements)} in {home}", file=sys.stderr)
         venv.create(home, with_pip=True, symlinks=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
         stamp.write_text(wanted)

@@ -51,7 +51,7 @@ class Case:
             "targets": np.take_along_axis(self.audio, self.indices, axis=1),
         }
         with tempfile.TemporaryDirectory() as folder:
-            np.savez(Path(folder, "case.npz"), **arrays)
+            np.savez(Path(folder, "case.npz"), allow_pickle=False, **arrays)
             return peer("load", path=f"{folder}/case.npz", double=double)
 
     def answers(self) -> dict[str, np.ndarray]:
@@ -64,7 +64,7 @@ class Case:
 
 
 def _in_peer_form(network: Any) -> dict[str, Any]:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for index, name in enumerate(["hidden_0", "hidden_1", "hidden_2", "output"]):
         layer, prefix = network["mapping"][name], f"mapping_net.net.{2 * index}"
         arrays |= {f"{prefix}.weight": layer["kernel"].T, f"{prefix}.bias": layer["bias"]}

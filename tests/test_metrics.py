@@ -160,8 +160,8 @@ def test_the_speech_measures_agree_with_pysepm(peer, recordings, tmp_path):
     speech = read_audio(recordings / "voice/speech-male.flac", sample_rate=16_000).astype(float)
     speech += 1e-3 * RNG.normal(size=len(speech))
     pairs = [
-        (speech, speech + 0.003 * RNG.normal(size=len(speech))),
-        (speech, speech + np.roll(speech, 900) / 4),
+        (speech, speech + 0.01 * RNG.normal(size=len(speech))),
+        (speech, speech + np.roll(speech, 900) / 2),
     ]
     np.savez(tmp_path / "pairs.npz", *map(np.stack, pairs))
     for pair, p in zip(pairs, peer("speech", path=str(tmp_path / "pairs.npz")), strict=True):

@@ -185,7 +185,7 @@ def test_the_tcnn_s_step_lowers_with_no_convolution(platform):
     update = jax.jit(loop.parallelize(trainer, seed=0, on=jax.devices()[:1]))
     state = jax.eval_shape(trainer.initial_state, 0)
     text = jax.export.export(update, platforms=[platform])(state, batch, 0).mlir_module()
-    assert "dot_general" in text and "convolution" not in text.replace("convolutional", "")
+    assert "dot_general" in text and "stablehlo.convolution" not in text
 
 
 def test_the_autoencoder_on_four_devices_equals_one(tones):

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import sys
+from unittest import mock
 
 import numpy as np
 import torch
@@ -25,6 +26,11 @@ def distances(path: str) -> list[float]:
 
 def speech(path: str) -> list[dict[str, float]]:
     import pesq
+    import scipy.signal
+
+    # It imports these two for other measures, and installs neither.
+    scipy.signal.kaiser = scipy.signal.windows.kaiser
+    sys.modules["srmrpy"] = mock.MagicMock()
     from pysepm_evo import qualityMeasures as measures
 
     return [

@@ -90,7 +90,7 @@ def morph(instrument: Instrument, start: Controls, end: Controls, *, seconds: fl
     """
     frames = _frames(instrument, seconds)
     first, last = (take_frames(as_curves(instrument.controls, c), 0, frames) for c in (start, end))
-    share = np.linspace(0, 1, frames, dtype=np.float32) if frames > 1 else np.float32([0.5])
+    share = np.linspace(0 if frames > 1 else 0.5, 1, frames, dtype=np.float32)
     blended = {}
     for name, control in instrument.controls.items():
         weight = share.reshape(frames, *[1] * len(control.shape))

@@ -94,7 +94,7 @@ def _embed(audio: np.ndarray, sample_rate: int) -> np.ndarray:
             total += features[lead // _STRIDE :][: _CHUNK // _STRIDE].sum(axis=0, dtype=np.float64)
         if len(known) >= _MOST_REMEMBERED:
             known.clear()
-        known[key] = total / max(np.linalg.norm(total), 1e-12)
+        known[key] = total / max(float(np.linalg.norm(total)), 1e-12)
     return known[key]
 
 

@@ -38,7 +38,8 @@ def write_results(
     """Writes and scores `count` pairs, beside silence and unit Gaussian noise."""
     rng = np.random.default_rng(0)
     scores: dict[str, list[suite.Scores]] = {"model": [], "silence": [], "noise": []}
-    names, shown, scaled = [], [], 0
+    names, scaled = [], 0
+    shown: list[report.Pair] = []
     for pair in tqdm(pairs, total=count, desc="Scoring", unit="sound", leave=False, delay=2):
         estimates = {
             "model": pair.reconstruction,

@@ -15,7 +15,7 @@ from neurosynth_jax.data.nsynth import release
 from neurosynth_jax.data.source import FAMILIES, parse_note_name
 from neurosynth_jax.errors import UserError
 
-SPLIT = "all"
+SPLIT = "notes"
 _NOTES_PER_SHARD = 4096
 
 
@@ -30,7 +30,8 @@ class NsynthRelease(tfds.core.DatasetBuilder):
     def __init__(self, *, source: Path, data_dir: Path) -> None:
         gcs_utils._is_gcs_disabled = True  # TFDS would look this set up in its public bucket.
         self._source = source
-        super().__init__(data_dir=data_dir, file_format="array_record")
+        super().__init__(data_dir=data_dir)
+        self.info.set_file_format("array_record")
 
     def _info(self) -> Any:
         audio = tfds.features.Tensor(shape=(release.SAMPLES,), dtype=np.int16, encoding="bytes")
@@ -48,7 +49,8 @@ class NsynthRelease(tfds.core.DatasetBuilder):
         )
 
     def _download_and_prepare(self, dl_manager: Any, download_config: Any = None) -> None:
-        folder, skipped, lengths = Path(self.data_path), [], []
+        folder, skipped = Path(self.data_path), []
+        lengths: list[int] = []
         notes = release.read_notes(self._source, lambda *why: skipped.append(why))
         for first in notes:
             path = str(folder / str(len(lengths)))

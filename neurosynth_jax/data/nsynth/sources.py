@@ -63,7 +63,8 @@ def _open_release(release: Path, data_dir: Path, split: str) -> Source:
             where = f"{data_dir} ({_free_gigabytes(data_dir.parent):.0f} GB free)"
             print(f"Preparing a copy of {release}, once, in {where}", file=sys.stderr)
             try:
-                builder.download_and_prepare()
+                with contextlib.redirect_stdout(sys.stderr):  # Standard output may be JSON.
+                    builder.download_and_prepare()
             except RuntimeError as error:  # As ArrayRecord reports a full disk.
                 raise UserError(
                     f"cannot write {data_dir} ({error}): set NEUROSYNTH_CACHE to a larger disk"
