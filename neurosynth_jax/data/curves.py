@@ -33,7 +33,7 @@ def read_curves(path: Path) -> dict[str, Curve]:
     previous = 0.0
     for line, cells in table.rows:
         row = dict(zip(table.columns, cells, strict=True))
-        seconds = table.number(line, row.pop(time_column))
+        seconds = table.number(line, time_column, row.pop(time_column))
         if not previous <= seconds <= limits.MAX_SECONDS:
             raise UserError(
                 f"{path}, line {line}: time {seconds:g} is out of order or range; "
@@ -42,7 +42,7 @@ def read_curves(path: Path) -> dict[str, Curve]:
         previous = seconds
         for name, cell in row.items():
             if cell:
-                points[name].append((seconds, table.number(line, cell)))
+                points[name].append((seconds, table.number(line, name, cell)))
     for name, found in points.items():
         if not found:
             raise UserError(f"{path}: column {name!r} has no values; fill it in or remove it")

@@ -25,14 +25,16 @@ class Table:
     rows: list[tuple[int, list[str]]]  # The line number, and a trimmed cell per column.
     decimal_mark: str
 
-    def number(self, line: int, cell: str) -> float:
+    def number(self, line: int, column: str, cell: str) -> float:
         text = cell.replace("\N{MINUS SIGN}", "-")
         where = f"{self.path}, line {line}"
         if _MAYBE_THOUSANDS.fullmatch(text) and self.decimal_mark not in text:
             raise UserError(f"{where}: {cell!r} is ambiguous; write no thousands separators")
         value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
         if not math.isfinite(value):
-            raise UserError(f"{where}: {cell!r} is not a number; write one such as 0.5")
+            raise UserError(
+                f"{where}: {cell!r} is not a number; mend it, or remove column {column!r}"
+            )
         return value
 
 
