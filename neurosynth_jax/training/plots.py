@@ -16,7 +16,7 @@ _CLOSE_UP_SECONDS = 0.015
 
 def to_png(figure: Figure) -> bytes:
     for axes in figure.axes:
-        axes.tick_params(labelsize=8, length=2)
+        axes.tick_params(which="both", labelsize=8, length=2)
         axes.spines[["top", "right"]].set_visible(False)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=110)
