@@ -27,7 +27,6 @@ def open_nsynth(location: str, *, split: str, may_download: bool) -> Source | No
     """The source at `location` if that is NSynth in any form but a plain folder of its files."""
     path = Path(location).expanduser()
     if location == "nsynth" and not path.exists():
-        require_nsynth_extra("NSynth")
         return _open_official(split, may_download)
     if "://" in location or any(next(path.glob(p), None) for p in INFO_PATTERNS if path.is_dir()):
         if location.startswith(("http:", "https:")):
@@ -77,6 +76,9 @@ def _open_release(release: Path, data_dir: Path, split: str) -> Source:
 def _open_official(split: str, may_download: bool) -> Source:
     if split not in _GIGABYTES:
         raise unknown("data.split", split, _GIGABYTES)
+    require_nsynth_extra(
+        f"NSynth, a download of about {_GIGABYTES[split]:g} GB that --data avoids,"
+    )
     archive = cache_folder("downloads") / _ARCHIVE.format(split)
     data_dir = cache_folder("prepared") / f"nsynth-{split}"
     with filelock.FileLock(f"{archive}.lock"):
