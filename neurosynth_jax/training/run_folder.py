@@ -15,13 +15,14 @@ from ml_collections import ConfigDict
 from neurosynth_jax.data.sounds import Sounds
 from neurosynth_jax.errors import UserError, listed
 from neurosynth_jax.files import write_json
+from neurosynth_jax.instrument import model_file
 from neurosynth_jax.training import hosts
 
 FORMAT_VERSION = 1
 STUDY = "study.log"
 _RECORD = "config.json"
 _OUTPUTS = (
-    "audio", "checkpoints", "metrics.jsonl", "model.safetensors", "report.html", "results.json",
+    "audio", "checkpoints", "metrics.jsonl", model_file.FILE_NAME, "report.html", "results.json",
     "tensorboard",
 )  # fmt: skip
 _PACKAGES = ("neurosynth-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy")
@@ -108,7 +109,7 @@ def read_record(workdir: Path) -> dict[str, Any] | None:
 
 def _holds_work(workdir: Path) -> bool:
     saved = any(entry.name.isdecimal() for entry in workdir.glob("checkpoints/*"))
-    return saved or (workdir / "model.safetensors").exists() or (workdir / STUDY).exists()
+    return saved or (workdir / model_file.FILE_NAME).exists() or (workdir / STUDY).exists()
 
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:

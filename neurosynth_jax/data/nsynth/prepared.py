@@ -111,10 +111,8 @@ def _features(record: bytes) -> Any:
 
 def _places(shards: _Shards, number: int) -> dict[str, int]:
     """Where each note lies in one shard. Cached by shard, so that a cut pass resumes."""
-    cached, path = (
-        cache_folder("index-1") / shards.identity / f"{number}.json",
-        shards.paths[number],
-    )
+    path = shards.paths[number]
+    cached = cache_folder("index-1") / shards.identity / f"{number}.json"
     if cached.exists():
         return json.loads(cached.read_text(encoding="utf-8"))
     places = {}

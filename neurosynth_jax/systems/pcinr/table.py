@@ -17,6 +17,7 @@ from neurosynth_jax.data.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import UserError, check_range, unknown, warn
 from neurosynth_jax.files import write_json, write_text
 from neurosynth_jax.metrics import suite
+from neurosynth_jax.metrics.suite import Scores
 from neurosynth_jax.systems import load
 from neurosynth_jax.systems.pcinr.config import VARIANTS, apply_variant, set_epochs
 from neurosynth_jax.systems.pcinr.run import check_config, reconstruct
@@ -34,7 +35,6 @@ _COLUMNS = {
     "mse": ("MSE ×10³", 1e3, 2),
     "snr_db": ("Median SNR, dB", 1, 1),
 }
-Scores = Mapping[str, float | None]
 Cells = dict[tuple[str, str], list[Scores]]  # By row and data set: each seed's scores.
 
 
