@@ -1,10 +1,12 @@
 """How a user's mistake is raised and shown."""
 
 import contextlib
+import dataclasses
 import difflib
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 
 class UserError(ValueError):
@@ -37,6 +39,13 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> UserError:
 def check_range(name: str, value: float, low: float, high: float) -> None:
     if not low <= value <= high:
         raise UserError(f"{name} is {value}: use a value from {low:.10g} to {high:.10g}")
+
+
+def check_whole_numbers(section: str, values: Any) -> None:
+    """Checks the fields of a dataclass that are declared as `int`."""
+    for field in dataclasses.fields(values):
+        if field.type is int and not isinstance(getattr(values, field.name), int):
+            raise UserError(f"{section}.{field.name} must be a whole number")
 
 
 @contextlib.contextmanager

@@ -10,17 +10,19 @@ from neurosynth_jax.data.sounds import open_source
 from neurosynth_jax.data.survey import survey
 from neurosynth_jax.errors import UserError, listed
 from neurosynth_jax.instrument.model_file import FILE_NAME
-from neurosynth_jax.systems import load
+from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.systems import find_model, load
 
 _SOUNDFONT_NOTES = 128
 
 
 def inspect(arguments: Namespace) -> None:
     path = arguments.path
-    if not path.exists():
+    is_shipped = not path.exists() and str(path).casefold() in shipped()
+    if not path.exists() and not is_shipped:
         raise UserError(f"{path} does not exist: give a model, a run folder or sounds")
     is_run = (path / FILE_NAME).is_file() or (path / "checkpoints").is_dir()
-    if is_run or path.suffix == ".safetensors":
+    if is_run or is_shipped or path.suffix == ".safetensors":
         facts, lines = _describe_model(path), _model_lines
     else:
         most = _SOUNDFONT_NOTES if path.suffix.lower() == ".sf2" else None
@@ -37,7 +39,7 @@ def _describe_model(path: Path) -> dict[str, Any]:
         "sample_rate": instrument.sample_rate,
         "frame_rate": instrument.frame_rate,
         "parameters": instrument.parameter_count,
-        "bytes": (path / FILE_NAME if path.is_dir() else path).stat().st_size,
+        "bytes": find_model(path).stat().st_size,
         "latency_samples": instrument.latency,
         "block_samples": instrument.hop,
         "abilities": sorted(instrument.abilities),
@@ -49,6 +51,7 @@ def _describe_model(path: Path) -> dict[str, Any]:
                 "default": control.default.tolist(),
                 "size": control.default.size,
                 "varies": control.varies,
+                "trained": control.trained,
                 "description": control.description,
             }
             for name, control in instrument.controls.items()
@@ -66,6 +69,8 @@ def _model_lines(facts: dict[str, Any]) -> Iterator[str]:
     yield f"Latency:  {facts['latency_samples']} samples, in blocks of {facts['block_samples']}"
     for name, control in facts["controls"].items():
         span = f"{control['minimum']:g} to {control['maximum']:g} {control['unit']}".strip()
+        if control["trained"]:
+            span += ", trained on {:.0f} to {:.0f}".format(*control["trained"])
         size = control["size"]
         value = f"{size} numbers" if size > 1 else f"default {control['default']}"
         yield f"Control:  {name} ({value}, {span}): {control['description']}"

@@ -24,21 +24,33 @@ def _add_sound_options(parser: argparse.ArgumentParser) -> None:
     add("--curves", type=Path, metavar="FILE.csv", help="a time column and a column per control")
     add("--sample-rate", type=int, metavar="HZ", help="of the output (default: the model's)")
     add("--seed", type=int, default=0, metavar="N", help="chooses the noise (default: 0)")
+    add(
+        "--reverb",
+        type=float,
+        nargs="?",
+        const=0.2,
+        default=0.0,
+        metavar="WET",
+        help="add a stock reverb, from 0 to 1 (without a number: 0.2)",
+    )
+    add("--room", action="store_true", help="add the reverb learned from the recordings")
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="neurosynth",
         description="Play, inspect and score instruments trained from your sounds.",
-        epilog="To train one: python -m experiments.pcinr --data=FOLDER",
+        epilog="To train one: python -m experiments.tone_transfer --data=FOLDER",
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    model = "a shipped instrument such as violin, a run folder or a model file"
 
     def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=summary, description=summary)
         subparser.set_defaults(module=module)
         if module == "sound":
-            subparser.add_argument("model", metavar="MODEL", help="a run folder or a model file")
+            subparser.add_argument("model", metavar="MODEL", help=model)
             _add_sound_options(subparser)
         return subparser
 
@@ -48,6 +60,14 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("resynth", "sound", "encode audio, edit its controls and render it").add_argument
     add("source", type=Path, metavar="IN", help="an audio file or a folder")
     add("out", type=Path, metavar="OUT", help="a file, or a folder if IN is one")
+    add("--no-adapt", action="store_true", help="keep octave, level and unpitched noise as found")
+    add("--mix", type=float, default=0.0, metavar="SHARE", help="of the source, from 0 to 1")
+    add("--tracker", metavar="NAME", help="for pitch: swift-f0, yin, crepe or crepe-tiny")
+
+    add = command("play", "sound", "play a MIDI file").add_argument
+    add("tune", type=Path, metavar="TUNE.mid", help="a MIDI file")
+    add("out", type=Path, metavar="OUT", help=out)
+    add("--like", metavar="SOUND", help=f"take the timbre of {sound}")
 
     add = command("render", "sound", "make sound from controls alone").add_argument
     add("out", type=Path, metavar="OUT", help=out)

@@ -1,4 +1,4 @@
-"""The commands that make sound: resynth, render and morph."""
+"""The commands that make sound: resynth, render, morph and play."""
 
 import collections
 import math
@@ -11,14 +11,16 @@ import numpy as np
 from tqdm import tqdm
 
 from neurosynth_jax.data import limits
-from neurosynth_jax.data.audio import check_output_name, read_timed, write_blocks
+from neurosynth_jax.data.audio import check_output_name, read_start, read_timed, write_blocks
 from neurosynth_jax.data.curves import read_curves
 from neurosynth_jax.data.decoding import UnreadableAudio
 from neurosynth_jax.data.folders import find_files
+from neurosynth_jax.data.midi import read_midi
 from neurosynth_jax.errors import UserError, check_range, listed, unknown
-from neurosynth_jax.instrument import editing, model_file
+from neurosynth_jax.instrument import editing, effects, playback
 from neurosynth_jax.instrument.controls import Controls, as_curves, count_frames
-from neurosynth_jax.systems import load
+from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.systems import find_model, load
 
 _FEWEST_MORPH_FRAMES = 8
 
@@ -28,7 +30,14 @@ class _Studio:
 
     def __init__(self, arguments: Namespace) -> None:
         self.instrument = load(arguments.model)
-        self.seed = arguments.seed
+        if getattr(arguments, "tracker", None):
+            self.instrument = self.instrument.with_tracker(arguments.tracker)
+        self.seed, self.reverb, self.room = arguments.seed, arguments.reverb, arguments.room
+        check_range("--reverb", self.reverb, 0, 1)
+        self.mix = getattr(arguments, "mix", 0.0)
+        check_range("--mix", self.mix, 0, 1)
+        if self.room:
+            self.instrument.room_response()
         check_range("--seed", self.seed, 0, 2**31 - 1)
         self.sample_rate = arguments.sample_rate
         if self.sample_rate is None:
@@ -42,8 +51,7 @@ class _Studio:
             curves=read_curves(arguments.curves) if arguments.curves else {},
             shifts=_assignments("--shift", arguments.shift),
         )
-        model = Path(arguments.model)
-        self._inputs = [model, model / model_file.FILE_NAME, *filter(None, [arguments.curves])]
+        self._inputs = [find_model(arguments.model), *filter(None, [arguments.curves])]
 
     def check_outputs(self, outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
         # By inode, which sees through links and case-blind file systems.
@@ -67,12 +75,21 @@ class _Studio:
         audio, seconds = read_timed(Path(sound), sample_rate=instrument.sample_rate)
         return instrument.encode(audio), seconds
 
-    def write(self, out: Path, controls: Controls, seconds: float) -> None:
+    def write(
+        self, out: Path, controls: Controls, seconds: float, source: Path | None = None
+    ) -> None:
         limits.check_seconds(seconds)
         edited = self.edits.apply(controls, seconds=seconds)
         blocks = self.instrument.render_blocks(
-            edited, seconds=seconds, seed=self.seed, sample_rate=self.sample_rate
+            edited, seconds=seconds, seed=self.seed, sample_rate=self.sample_rate, room=self.room
         )
+        if source and self.mix:
+            audio, _ = read_start(source, sample_rate=self.sample_rate)
+            blocks = effects.mix_in(blocks, audio, self.mix)
+        self.save(out, blocks, seconds)
+
+    def save(self, out: Path, blocks: Iterable[np.ndarray], seconds: float) -> None:
+        blocks = effects.add_reverb(blocks, self.reverb, sample_rate=self.sample_rate)
         write_blocks(out, self._with_progress(blocks, seconds), sample_rate=self.sample_rate)
         tqdm.write(f"Wrote {out} ({seconds:.2f} s at {self.sample_rate} Hz)")
 
@@ -108,15 +125,36 @@ def morph(arguments: Namespace) -> None:
     )
 
 
+def play(arguments: Namespace) -> None:
+    studio = _Studio(arguments)
+    instrument, like = studio.instrument, arguments.like
+    if "pitch" not in instrument.controls:
+        able = listed(name for name in shipped() if "pitch" in load(name).controls)
+        raise UserError(f"a {instrument.system} instrument has no pitch to play: {able} have")
+    if like and instrument.controls.keys() <= {"pitch", "loudness"}:
+        raise UserError(f"a {instrument.system} instrument has one timbre: leave out --like")
+    studio.check_outputs([arguments.out], [arguments.tune, *([Path(like)] if like else [])])
+    tune = read_midi(arguments.tune)
+    timbre = studio.controls_like(like)[0] if like else {}
+    tail_seconds = effects.REVERB_TAIL_SECONDS if studio.reverb or studio.room else 0
+    seconds = playback.tune_seconds(instrument, tune) + tail_seconds
+    blocks = playback.play_blocks(
+        instrument, tune, like=timbre, edits=studio.edits, seed=studio.seed
+    )
+    rate = studio.sample_rate
+    blocks = instrument.finish(blocks, seconds=seconds, sample_rate=rate, room=studio.room)
+    studio.save(arguments.out, blocks, seconds)
+
+
 def resynth(arguments: Namespace) -> None:
     studio = _Studio(arguments)
     source, out = arguments.source, arguments.out
     jobs = _folder_jobs(source, out) if source.is_dir() else {source: out}
     studio.check_outputs(jobs.values(), jobs)
-    pending: collections.deque[tuple[Path, float]] = collections.deque()
+    pending: collections.deque[tuple[Path, np.ndarray, float]] = collections.deque()
 
     def sounds() -> Iterator[np.ndarray]:
-        for path, target in jobs.items():
+        for path in jobs:
             try:
                 audio, seconds = read_timed(path, sample_rate=studio.instrument.sample_rate)
             except UnreadableAudio as error:
@@ -124,14 +162,18 @@ def resynth(arguments: Namespace) -> None:
                     raise
                 tqdm.write(f"skipped {error}", file=sys.stderr)
                 continue
-            pending.append((target, seconds))
+            pending.append((path, audio, seconds))
             yield audio
 
     written = 0
     encoded = studio.instrument.encode_many(sounds())
     for controls in tqdm(encoded, total=len(jobs), unit="file", leave=False, disable=len(jobs) < 2):
-        target, seconds = pending.popleft()
-        studio.write(target, controls, seconds)
+        path, audio, seconds = pending.popleft()
+        if not arguments.no_adapt:
+            controls, changes = studio.instrument.adapt(controls, audio)
+            if changes:
+                tqdm.write(f"Adapted {path.name}: {', '.join(changes)} (--no-adapt leaves it)")
+        studio.write(jobs[path], controls, seconds, path)
         written += 1
     if not written:
         raise UserError(f"no usable sound in {source}: give a folder with audio files")

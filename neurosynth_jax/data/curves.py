@@ -19,8 +19,8 @@ class Curve:
     seconds: np.ndarray
     values: np.ndarray
 
-    def sample(self, frames: int, *, frame_rate: float) -> np.ndarray:
-        return np.interp(np.arange(frames) / frame_rate, self.seconds, self.values)
+    def sample(self, frames: int, *, frame_rate: float, start_seconds: float = 0) -> np.ndarray:
+        return np.interp(start_seconds + np.arange(frames) / frame_rate, self.seconds, self.values)
 
 
 def read_curves(path: Path) -> dict[str, Curve]:

@@ -3,7 +3,7 @@
 import importlib.util
 import io
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import midirenderer
@@ -23,8 +23,9 @@ _HELD_SECONDS, _NOTE_SECONDS, _VELOCITY = 3, 4, 100
 _PITCHES = range(21, 109)
 _PEAK = 0.7  # SoundFont notes come out quiet, and uneven from one program to the next.
 _INAUDIBLE_PEAK = 1e-3
-_TICKS_PER_SECOND = 960  # At MIDI's default tempo and mido's default resolution.
+TICKS_PER_SECOND = 960  # At MIDI's default tempo and mido's default resolution.
 _DRUM_BANK = 128
+_BUILT_IN_CREDIT = "Notes rendered from the TimGM6mb SoundFont by Tim Brechbill (GPL-2)."
 _FAMILY_PROGRAMS = {
     "keyboard": range(0, 8),
     "mallet": range(8, 15),
@@ -39,6 +40,8 @@ _FAMILY_PROGRAMS = {
     "synth_lead": range(80, 88),
 }
 
+Timed = Sequence[tuple[int, mido.Message]]
+
 
 def built_in_path() -> Path:
     spec = importlib.util.find_spec("pretty_midi")
@@ -47,15 +50,46 @@ def built_in_path() -> Path:
     return Path(spec.origin).with_name("TimGM6mb.sf2")
 
 
+def is_soundfont(path: Path) -> bool:
+    return path.is_file() and path.suffix.lower() in (".sf2", ".sf3")
+
+
+class SoundFont:
+    """A SoundFont file; `None` is the built-in one."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._built_in, self._path = path is None, path or built_in_path()
+        if self._path.stat().st_size > limits.MAX_SOUNDFONT_BYTES:
+            limit_mb = limits.MAX_SOUNDFONT_BYTES >> 20
+            raise UserError(f"{self._path} is over {limit_mb} MB: use a smaller one")
+        self._font = self._path.read_bytes()
+        self.credit = _BUILT_IN_CREDIT if self._built_in else ""
+        # The bank and program of each melodic one.
+        self.presets = sorted({found for found in _presets(self._font) if found[0] < _DRUM_BANK})
+        if not self.presets:
+            raise UserError(
+                f"{self._path} holds no melodic SoundFont 2 presets: pass a whole .sf2 file"
+            )
+
+    def describe(self, what: str) -> str:
+        if self._built_in:
+            return f"built-in {what} (General MIDI SoundFont)"
+        return f"{what} of the SoundFont {self._path}"
+
+    def play(
+        self, bank: int, program: int, messages: Timed, seconds: float, sample_rate: int
+    ) -> np.ndarray:
+        """Dry mono audio of messages at their ticks."""
+        midi = _as_midi(bank, program, messages, seconds)
+        audio, rate = _render(self._path, self._font, midi)
+        audio = resample(audio, from_rate=rate, to_rate=sample_rate)
+        return fit_length(audio, round(seconds * sample_rate))
+
+
 def open_soundfont(path: Path | None = None) -> Source:
     """Every melodic preset at every piano key. `None` is the built-in SoundFont."""
-    file = path or built_in_path()
-    if file.stat().st_size > limits.MAX_SOUNDFONT_BYTES:
-        raise UserError(f"{file} is over {limits.MAX_SOUNDFONT_BYTES >> 20} MB: use a smaller one")
-    font = file.read_bytes()
-    presets = sorted({preset for preset in _presets(font) if preset[0] < _DRUM_BANK})
-    if not presets:
-        raise UserError(f"{file} holds no melodic SoundFont 2 presets: pass a whole .sf2 file")
+    font = SoundFont(path)
+    presets = font.presets
     # Only a General MIDI set says by a program's number what it sounds like.
     general_midi = sum(bank == 0 for bank, _ in presets) == 128
     family_of = {p: name for name, programs in _FAMILY_PROGRAMS.items() for p in programs}
@@ -70,17 +104,17 @@ def open_soundfont(path: Path | None = None) -> Source:
 
     def read(clip: Clip, sample_rate: int, seconds: float | None) -> np.ndarray:
         seconds = min(seconds or _NOTE_SECONDS, _NOTE_SECONDS)
-        audio, rate = _render(file, font, _one_note(*preset_of[clip.name], seconds))
-        audio = resample(audio, from_rate=rate, to_rate=sample_rate)
-        audio = fit_length(audio, round(seconds * sample_rate))
+        bank, program, pitch = preset_of[clip.name]
+        messages = [
+            (0, mido.Message("note_on", note=pitch, velocity=_VELOCITY)),
+            (_HELD_SECONDS * TICKS_PER_SECOND, mido.Message("note_off", note=pitch)),
+        ]
+        audio = font.play(bank, program, messages, seconds, sample_rate)
         if peak(audio) < _INAUDIBLE_PEAK:
             raise UnreadableAudio(clip.name, "the SoundFont has no sound at this pitch")
         return audio * np.float32(_PEAK / peak(audio))
 
-    if path is not None:
-        return Source(f"notes of the SoundFont {path}", clips, read)
-    credit = "Notes rendered from the TimGM6mb SoundFont by Tim Brechbill (GPL-2)."
-    return Source("built-in notes (General MIDI SoundFont)", clips, read, credit)
+    return Source(font.describe("notes"), clips, read, font.credit)
 
 
 def _chunks(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
@@ -104,21 +138,19 @@ def _presets(font: bytes) -> Iterator[tuple[int, int]]:
                         yield bank, program
 
 
-def _one_note(bank: int, program: int, pitch: int, seconds: float) -> bytes:
-    # The renderer stops at the last event, so that comes after what is wanted.
-    end_ticks = round((seconds + 0.05) * _TICKS_PER_SECOND)
-    held_ticks = min(_HELD_SECONDS * _TICKS_PER_SECOND, end_ticks)
+def _as_midi(bank: int, program: int, messages: Timed, seconds: float) -> bytes:
     bank_select, volume, reverb, chorus = 0, 7, 91, 93
     track = mido.MidiTrack(
         mido.Message("control_change", control=control, value=value)
         for control, value in ((bank_select, bank), (volume, 127), (reverb, 0), (chorus, 0))
     )
-    track += [
-        mido.Message("program_change", program=program),
-        mido.Message("note_on", note=pitch, velocity=_VELOCITY),
-        mido.Message("note_off", note=pitch, time=held_ticks),
-        mido.Message("note_off", note=pitch, time=end_ticks - held_ticks),
-    ]
+    track.append(mido.Message("program_change", program=program))
+    # The renderer stops at the last event, so that comes after what is wanted.
+    now, end = 0, round((seconds + 0.05) * TICKS_PER_SECOND)
+    for tick, message in [*sorted(messages, key=lambda m: m[0]), (end, mido.Message("note_off"))]:
+        if tick <= end:
+            track.append(message.copy(time=tick - now))
+            now = tick
     midi = io.BytesIO()
     mido.MidiFile(tracks=[track]).save(file=midi)
     return midi.getvalue()

@@ -16,7 +16,7 @@ from neurosynth_jax.data.decoding import UnreadableAudio
 from neurosynth_jax.data.folders import open_files
 from neurosynth_jax.data.nsynth.sources import open_nsynth
 from neurosynth_jax.data.selection import balanced_order, matches, read_names
-from neurosynth_jax.data.soundfont import open_soundfont
+from neurosynth_jax.data.soundfont import is_soundfont, open_soundfont
 from neurosynth_jax.data.source import FAMILIES, Clip, Source
 from neurosynth_jax.data.storage import InMemory, OnDisk, Storage
 from neurosynth_jax.dsp.resampling import fit_length
@@ -68,22 +68,20 @@ def open_source(location: str, *, split: str = "train", may_download: bool = Fal
     path = Path(location).expanduser()
     if not path.exists():
         raise UserError(f"{path} does not exist: give a folder of sounds, a file or a SoundFont")
-    if path.is_file() and path.suffix.lower() in (".sf2", ".sf3"):
+    if is_soundfont(path):
         return open_soundfont(path)
     return open_files(path)
 
 
 def load_sounds(config: ConfigDict, *, say: Callable[[str], None] = print) -> Sounds:
     """Reads the sounds that a `data_config` asks for, and says what was left out and why."""
-    _check(config)
-    names = read_names(Path(config.notes).expanduser()) if config.notes else None
+    check_data_config(config)
+    check_range("data.seconds", config.seconds, 0.01, 60)
     source = open_source(config.source, split=config.split, may_download=config.download)
-    say(f"Data: {source.description}")
-    clips = _named(source, names, say) if names else _filtered(source, config, say)
-    asked = len(names) if names else config.count
+    clips, asked = choose_clips(source, config, say)
     reader = _Reader(source, config)
     wanted = min(asked or len(clips), len(clips))
-    sounds = reader.read(clips if names else balanced_order(clips, seed=config.seed), wanted)
+    sounds = reader.read(clips, wanted)
     if 4 * wanted * reader.samples > config.memory_mb * 2**20:
         say(
             f"  over data.memory_mb={config.memory_mb}, so it streams from {cache_folder('sounds')}"
@@ -92,11 +90,8 @@ def load_sounds(config: ConfigDict, *, say: Callable[[str], None] = print) -> So
     else:
         audio = InMemory(sounds, samples=reader.samples)
 
-    for origin, reason in (*source.skipped, *reader.skipped):
-        say(f"  skipped {origin}: {reason}")
-    if not reader.kept:
-        raise UserError(f"no usable sound in {source.description}: pass --data with audio files")
-    say(_describe_choice(len(reader.kept), len(clips) - len(reader.skipped), asked))
+    kept = len(reader.kept)
+    say_choice(source, reader.skipped, kept=kept, offered=len(clips), asked=asked, say=say)
     if reader.short:
         say(f"  {reader.short} shorter than {config.seconds:g} s, padded with silence")
     if reader.long:
@@ -110,6 +105,34 @@ def load_sounds(config: ConfigDict, *, say: Callable[[str], None] = print) -> So
         rms=(reader.power / len(reader.kept)) ** 0.5,
         fingerprint=reader.digest.hexdigest(),
     )
+
+
+def choose_clips(
+    source: Source, config: ConfigDict, say: Callable[[str], None]
+) -> tuple[list[Clip], int]:
+    """The clips in the order to take them, and how many were asked for, or 0 for all."""
+    say(f"Data: {source.description}")
+    if config.notes:
+        names = read_names(Path(config.notes).expanduser())
+        return _named(source, names, say), len(names)
+    return list(balanced_order(_filtered(source, config, say), seed=config.seed)), config.count
+
+
+def say_choice(
+    source: Source,
+    skipped: list[tuple[str, str]],
+    *,
+    kept: int,
+    offered: int,
+    asked: int,
+    say: Callable[[str], None],
+) -> None:
+    """Names what was skipped and counts what was kept. Raises `UserError` if that is nothing."""
+    for origin, reason in (*source.skipped, *skipped):
+        say(f"  skipped {origin}: {reason}")
+    if not kept:
+        raise UserError(f"no usable sound in {source.description}: pass --data with audio files")
+    say(_describe_choice(kept, offered - len(skipped), asked))
 
 
 class _Reader:
@@ -150,9 +173,10 @@ class _Reader:
         return sound
 
 
-def _check(config: ConfigDict) -> None:
+def check_data_config(config: ConfigDict) -> None:
     limits.check_sample_rate(config.sample_rate, "data.sample_rate")
-    check_range("data.seconds", config.seconds, 0.01, 60)
+    if config.notes:
+        read_names(Path(config.notes).expanduser())  # Before the source, which may be a download.
     check_range("data.count", config.count, 0, 10**9)
     check_range("data.memory_mb", config.memory_mb, 0, 10**9)
     check_range("data.seed", config.seed, 0, 2**31 - 1)

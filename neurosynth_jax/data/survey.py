@@ -10,12 +10,10 @@ from neurosynth_jax.data.audio import SILENT_PEAK, peak
 from neurosynth_jax.data.decoding import UnreadableAudio
 from neurosynth_jax.data.selection import balanced_order
 from neurosynth_jax.data.source import Source
-from neurosynth_jax.dsp.pitch import hz_to_midi, yin
-from neurosynth_jax.dsp.resampling import fit_length
+from neurosynth_jax.data.tracking import HOP, track_pitch
+from neurosynth_jax.dsp.loudness import loudness_db
 
 _RATE_HZ = 16_000
-_FRAME = 1280  # 80 ms, two periods of the piano's lowest key.
-_FRAMES_AT_ONCE = 512
 _SOUNDING_RANGE_DB = 50  # Below each sound's loudest frame.
 _PERCENTILES = {"low": 5, "median": 50, "high": 95}
 
@@ -57,13 +55,10 @@ def survey(source: Source, *, most: int | None = None) -> dict[str, Any]:
 
 
 def _sounding_frames(audio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    levels_db, pitches = [], []
-    for start in range(0, len(audio), _FRAME * _FRAMES_AT_ONCE):
-        block = audio[start : start + _FRAME * _FRAMES_AT_ONCE]
-        frames = fit_length(block, len(block) + -len(block) % _FRAME).reshape(-1, _FRAME)
-        levels_db.append(10 * np.log10(np.mean(frames**2, axis=1) + 1e-20))
-        pitches.append(hz_to_midi(yin(frames, sample_rate=_RATE_HZ)))
-    level_db, pitch = np.concatenate(levels_db), np.concatenate(pitches)
+    """Level and pitch, which is NaN where there is none."""
+    level_db = loudness_db(audio, sample_rate=_RATE_HZ, hop=HOP)
+    track = track_pitch(audio, sample_rate=_RATE_HZ, tracker="yin")
+    pitch = np.where(track.voiced, track.pitch, np.nan)[: len(level_db)]
     sounding = level_db > level_db.max() - _SOUNDING_RANGE_DB
     return level_db[sounding], pitch[sounding]
 

@@ -1,36 +1,72 @@
 """Pitch: unit conversions, and YIN (de Cheveigné and Kawahara, 2002)."""
 
 import math
+from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-_THRESHOLD = 0.15
+YIN_RATE_HZ = 16_000
+YIN_SPAN = 512  # The newest 32 ms are compared with earlier ones.
+_LAGS = 640  # Down to 25 Hz.
+YIN_WINDOW = YIN_SPAN + _LAGS
+_MARGIN = 0.1  # The first dip within this of the deepest one is the period.
+_FINE_LAG = 128
+
+Correlate = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 def hz_to_midi(frequency_hz: np.ndarray) -> np.ndarray:
     return 69 + 12 * np.log2(frequency_hz / 440)
 
 
-def yin(frames: np.ndarray, *, sample_rate: int) -> np.ndarray:
-    """The fundamental in Hz of each of [frames, size], or NaN where there is no clear period.
+def midi_to_hz(pitch: jax.Array) -> jax.Array:
+    return 440 * jnp.exp((pitch - 69) * (math.log(2) / 12))
 
-    Finds periods of up to half a frame.
+
+def correlate_by_fft(windows: jax.Array, parts: jax.Array) -> jax.Array:
+    """Σₙ parts[n]·windows[n + lag] for each lag that fits, row by row."""
+    size = windows.shape[1]
+    product = jnp.fft.rfft(windows) * jnp.conj(jnp.fft.rfft(parts, size))
+    return jnp.fft.irfft(product, size)[:, : size - parts.shape[1]]
+
+
+def yin(windows: jax.Array, correlate: Correlate = correlate_by_fft) -> tuple[jax.Array, jax.Array]:
+    """MIDI pitch and confidence, each [frames], for [frames, YIN_WINDOW] audio at 16 kHz.
+
+    It is causal: the result describes the end of each window. Confidence is from 0 to 1, and at
+    least 0.5 where the sound is pitched.
     """
-    size = frames.shape[1]
-    span = size // 2
-    fft_size = 2 ** math.ceil(math.log2(size + span))
-    frames = frames.astype(np.float64)
-    cross = np.fft.rfft(frames, fft_size) * np.conj(np.fft.rfft(frames[:, :span], fft_size))
-    energy = np.cumsum(np.pad(frames**2, ((0, 0), (1, 0))), axis=1)
-    windowed = energy[:, span : 2 * span] - energy[:, :span]
-    difference = (windowed[:, :1] + windowed - 2 * np.fft.irfft(cross, fft_size)[:, :span])[:, 1:]
-    running_mean = np.cumsum(difference, axis=1) / np.arange(1, span)
-    # The floor is above rounding error, so that a constant frame has no period.
-    floor = 1e-9 * energy[:, -1:] + 1e-30
-    normalized = np.where(running_mean > floor, difference / np.maximum(running_mean, floor), 1)
-    dips = (normalized[:, 1:-1] < _THRESHOLD) & (normalized[:, 1:-1] <= normalized[:, 2:])
-    first = dips.argmax(axis=1)
-    before, at, after = (difference[np.arange(len(frames)), first + i] for i in range(3))
-    vertex = (before - after) / np.maximum(2 * (before - 2 * at + after), 1e-30)
-    period = first + 2 + np.clip(vertex, -1, 1)
-    return np.where(dips.any(axis=1), sample_rate / period, np.nan)
+    backwards = windows[:, ::-1] - jnp.mean(windows, axis=1, keepdims=True)
+    energy = jnp.cumsum(jnp.pad(backwards**2, ((0, 0), (1, 0))), axis=1)
+    spans = energy[:, YIN_SPAN:YIN_WINDOW] - energy[:, :_LAGS]
+    difference = spans[:, :1] + spans - 2 * correlate(backwards, backwards[:, :YIN_SPAN])
+
+    # A parabola through each lag and its neighbours, since a short period falls between lags.
+    before, at, after = difference[:, :-2], difference[:, 1:-1], difference[:, 2:]
+    curvature = jnp.maximum(before - 2 * at + after, 1e-30)
+    offsets = jnp.clip((before - after) / (2 * curvature), -1, 1)
+    lags = np.arange(1, _LAGS - 1, dtype=np.float32)[None]
+    running_mean = jnp.cumsum(at, axis=1) / lags
+    # The floor is above rounding error, so that silence and a constant have no period.
+    floor = 1e-4 * energy[:, -1:] + 1e-10 * jnp.sum(windows**2, axis=1, keepdims=True) + 1e-20
+    is_dip = (at < before) & (at <= after) & (running_mean > floor)
+    depth = jnp.maximum(at - (before - after) * offsets / 4, 0) / jnp.maximum(running_mean, floor)
+    depth = jnp.where(is_dip, depth, 1)
+
+    def pick(values: jax.Array, lag: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.where(lags == lag, values, 0), axis=1, keepdims=True)
+
+    good = depth <= jnp.min(depth, axis=1, keepdims=True) + _MARGIN
+    lag = jnp.min(jnp.where(good, lags, _LAGS), axis=1, keepdims=True)
+    period = jnp.maximum(lag + pick(offsets, lag), 2)
+    # The dip of several short periods places them more exactly than that of one.
+    count = jnp.maximum(jnp.floor(_FINE_LAG / period), 1)
+    near = is_dip & (jnp.abs(lags - count * period) < period / 4)
+    far = jnp.where(near, depth, 2)
+    far_lag = jnp.min(jnp.where(far == far.min(axis=1, keepdims=True), lags, _LAGS), 1)[:, None]
+    finer = (far_lag + pick(offsets, far_lag)) / count
+    period = jnp.where(jnp.abs(finer - period) < 0.03 * period, finer, period)
+    pitch = 69 + (12 / math.log(2)) * jnp.log((YIN_RATE_HZ / 440) / period)
+    return pitch[:, 0], jnp.clip(1 - 2 * pick(depth, lag), 0, 1)[:, 0]

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from neurosynth_jax.data import limits
 from neurosynth_jax.data.audio import as_mono
 from neurosynth_jax.dsp.resampling import resample_blocks
-from neurosynth_jax.errors import UserError
+from neurosynth_jax.dsp.reverb import convolve_blocks
+from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.files import PathLike
-from neurosynth_jax.instrument import model_file
+from neurosynth_jax.instrument import effects, model_file
 from neurosynth_jax.instrument.controls import (
     Control,
     Controls,
@@ -24,6 +25,11 @@ from neurosynth_jax.instrument.controls import (
     take_frames,
 )
 from neurosynth_jax.instrument.stream import Stream
+
+_ABLE = {
+    "encode": "use render; the shipped instruments can encode",
+    "stream": "use render; causal instruments can stream, such as the shipped ones",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,9 +45,13 @@ class Instrument(abc.ABC):
 
     system: ClassVar[str]
     settings_type: ClassVar[type]
-    abilities: ClassVar[frozenset[str]]  # Of "encode" and "stream".
 
     # What a system supplies.
+
+    @property
+    @abc.abstractmethod
+    def abilities(self) -> frozenset[str]:
+        """What it can do besides render: "encode" and "stream"."""
 
     @property
     @abc.abstractmethod
@@ -82,6 +92,16 @@ class Instrument(abc.ABC):
         return 0
 
     @property
+    def block_frames(self) -> int:
+        """Frames that `render` takes at once. One size needs one compilation for any length."""
+        return max(round(self.frame_rate), 1)
+
+    @property
+    def release_seconds(self) -> float:
+        """How long a MIDI note sounds after its end."""
+        return 0.06
+
+    @property
     def presets(self) -> dict[str, Controls]:
         """Named settings of the controls."""
         return {}
@@ -89,6 +109,18 @@ class Instrument(abc.ABC):
     @property
     def parameter_count(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.weights))
+
+    def adapt(self, controls: Controls, audio: ArrayLike) -> tuple[Controls, list[str]]:
+        """Fits what `encode` found in `audio` to this instrument, and says what it did."""
+        return controls, []
+
+    def with_tracker(self, tracker: str) -> Self:
+        """The same instrument, encoding with "swift-f0", "yin", "crepe" or "crepe-tiny"."""
+        raise UserError(f"a {self.system} instrument has no choice of pitch tracker: leave it out")
+
+    def room_response(self) -> np.ndarray:
+        """The impulse response of the room that it was recorded in, at `sample_rate`."""
+        raise UserError(f"a {self.system} instrument has no learned room: use the stock reverb")
 
     def _at_rate(self, sample_rate: int) -> Self:
         """The same instrument, synthesising as near to `sample_rate` as it can without aliasing."""
@@ -111,7 +143,7 @@ class Instrument(abc.ABC):
     def require(self, ability: str) -> None:
         """Raises `UserError` unless `ability` is among `abilities`."""
         if ability not in self.abilities:
-            raise UserError(f"a {self.system} instrument cannot {ability}")
+            raise UserError(f"this {self.system} instrument cannot {ability}: {_ABLE[ability]}")
 
     def encode(self, audio: ArrayLike) -> Controls:
         """The controls that best reproduce mono audio at `sample_rate`."""
@@ -129,6 +161,8 @@ class Instrument(abc.ABC):
         seconds: float | None = None,
         seed: int = 0,
         sample_rate: int | None = None,
+        reverb: float = 0,
+        room: bool = False,
     ) -> np.ndarray:
         """Audio as float32 [samples].
 
@@ -138,8 +172,12 @@ class Instrument(abc.ABC):
             seconds: By default the length of the longest curve, or one second without a curve.
             seed: Chooses the noise.
             sample_rate: Of the result; by default the instrument's.
+            reverb: The share of the stock reverb, from 0 to 1.
+            room: Adds the reverb that was learned from the recordings.
         """
-        blocks = self.render_blocks(controls, seconds=seconds, seed=seed, sample_rate=sample_rate)
+        blocks = self.render_blocks(
+            controls, seconds=seconds, seed=seed, sample_rate=sample_rate, reverb=reverb, room=room
+        )
         samples = bytearray()
         for block in blocks:
             samples += block.tobytes()
@@ -152,6 +190,8 @@ class Instrument(abc.ABC):
         seconds: float | None = None,
         seed: int = 0,
         sample_rate: int | None = None,
+        reverb: float = 0,
+        room: bool = False,
     ) -> Iterator[np.ndarray]:
         """`render` as consecutive blocks, in constant memory."""
         controls = controls or {}
@@ -162,10 +202,31 @@ class Instrument(abc.ABC):
         limits.check_seconds(seconds)
         rate = self.sample_rate if sample_rate is None else sample_rate
         limits.check_sample_rate(rate)
+        check_range("reverb", reverb, 0, 1)
         voice = self._at_rate(rate)
-        blocks = _synthesize(voice, Stream(voice, seed=seed), curves, seconds)
-        blocks = resample_blocks(blocks, from_rate=voice.sample_rate, to_rate=rate)
-        return _trim(blocks, 0, max(round(seconds * rate), 1))
+        blocks = voice.synthesize(curves, seconds=seconds, seed=seed, frames=voice.block_frames)
+        blocks = voice.finish(blocks, seconds=seconds, sample_rate=rate, room=room)
+        return iter(effects.add_reverb(blocks, reverb, sample_rate=rate))
+
+    def synthesize(
+        self, curves: Controls, *, seconds: float, seed: int, frames: int
+    ) -> Iterator[np.ndarray]:
+        """The dry sound of complete curves, `frames` at a time, with the latency taken out."""
+        stream, curves = Stream(self, seed=seed), as_curves(self.controls, curves)
+        samples = math.ceil(round(seconds * self.sample_rate, 6))
+        starts = range(0, math.ceil((samples + self.latency) / self.hop), frames)
+        blocks = (stream.advance(take_frames(curves, start, frames)) for start in starts)
+        return _trim(blocks, self.latency, samples)
+
+    def finish(
+        self, blocks: Iterator[np.ndarray], *, seconds: float, sample_rate: int, room: bool
+    ) -> Iterator[np.ndarray]:
+        """Brings dry blocks to just `seconds` at `sample_rate`, through the room if asked."""
+        if room:
+            blocks = _trim(blocks, 0, math.ceil(seconds * self.sample_rate))
+            blocks = convolve_blocks(blocks, self.room_response())
+        blocks = resample_blocks(blocks, from_rate=self.sample_rate, to_rate=sample_rate)
+        return _trim(blocks, 0, max(round(seconds * sample_rate), 1))
 
     def stream(self, *, seed: int = 0) -> Stream:
         """A player that takes controls block by block."""
@@ -179,17 +240,6 @@ class Instrument(abc.ABC):
 
     def __repr__(self) -> str:
         return f"<{self.system} instrument at {self.sample_rate} Hz: {', '.join(self.controls)}>"
-
-
-def _synthesize(
-    voice: Instrument, stream: Stream, curves: Controls, seconds: float
-) -> Iterator[np.ndarray]:
-    # Blocks of one size, about a second, need only one compilation whatever the length.
-    block_frames = max(round(voice.frame_rate), 1)
-    samples = math.ceil(round(seconds * voice.sample_rate, 6))
-    starts = range(0, math.ceil((samples + stream.latency) / voice.hop), block_frames)
-    blocks = (stream.advance(take_frames(curves, start, block_frames)) for start in starts)
-    return _trim(blocks, stream.latency, samples)
 
 
 def _trim(blocks: Iterable[np.ndarray], skip: int, samples: int) -> Iterator[np.ndarray]:

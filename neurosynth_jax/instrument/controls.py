@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError, unknown, warn
 
 Controls = dict[str, np.ndarray]
@@ -26,6 +27,7 @@ class Control:
     default: np.ndarray
     description: str = ""
     varies: bool = True  # False if it takes one value per sound, never a curve.
+    trained: tuple[float, float] | None = None  # The part of the range that the data covered.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -54,6 +56,30 @@ class Control:
             warn(f"{self.name} was limited to its range, {low:g} to {high:g} {self.unit}".strip())
             array = np.clip(array, low, high)
         return array
+
+
+def pitch_control(default: float, *, trained: tuple[float, float]) -> Control:
+    return Control(
+        name="pitch",
+        unit="MIDI",
+        minimum=0,
+        maximum=127,
+        default=np.array(default, np.float32),
+        description="the note, in semitones: 60 is middle C",
+        trained=(float(trained[0]), float(trained[1])),
+    )
+
+
+def loudness_control(default: float, *, trained: tuple[float, float]) -> Control:
+    return Control(
+        name="loudness",
+        unit="dBFS",
+        minimum=SILENCE_DB,
+        maximum=0,
+        default=np.array(np.clip(default, SILENCE_DB, 0), np.float32),
+        description="the RMS level; its minimum is silence",
+        trained=(float(trained[0]), float(trained[1])),
+    )
 
 
 def as_curves(declared: Mapping[str, Control], given: Mapping[str, ArrayLike]) -> Controls:

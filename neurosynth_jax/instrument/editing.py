@@ -50,15 +50,15 @@ class Edits:
         frame_rate = self.instrument.frame_rate
         return float((math.ceil(round(last * frame_rate, 6)) + 1) / frame_rate) if last else 0.0
 
-    def apply(self, controls: Controls, *, seconds: float) -> Controls:
-        """Edited copies of `controls`, for a sound that lasts `seconds`."""
+    def apply(self, controls: Controls, *, seconds: float, start_seconds: float = 0) -> Controls:
+        """Edited copies of `controls`, for a sound that lasts `seconds` from that time on."""
         edited = as_curves(self.instrument.controls, controls)
-        frames = _frames(self.instrument, seconds)
+        frames, frame_rate = _frames(self.instrument, seconds), self.instrument.frame_rate
         replacements = {name: numbers[None] for name, numbers in self.values.items()}
         for name, curve in self.curves.items():
-            replacements[name] = curve.sample(frames, frame_rate=self.instrument.frame_rate)[
-                :, None
-            ]
+            replacements[name] = curve.sample(
+                frames, frame_rate=frame_rate, start_seconds=start_seconds
+            )[:, None]
         whole_first = sorted(replacements, key=lambda name: self._find(name)[1] is not None)
         changes = [(name, replacements[name], False) for name in whole_first]
         changes += [(name, numbers[None], True) for name, numbers in self.shifts.items()]

@@ -32,6 +32,18 @@ def damaged(path: Path, cause: object) -> UserError:
     return UserError(f"{path} is not a whole model file ({cause}): copy or train it again")
 
 
+def to_half_precision(weights: np.ndarray) -> np.ndarray:
+    """float32 weights, rounded so that they take half the room in a file."""
+    largest = np.finfo(np.float16).max
+    return np.clip(weights, -largest, largest).astype(np.float16).astype(np.float32)
+
+
+def _smallest_exact(weights: Any) -> np.ndarray:
+    array = np.asarray(weights, order="C")
+    exact = array.dtype == np.float32 and np.array_equal(to_half_precision(array), array)
+    return array.astype(np.float16) if exact else array
+
+
 def write(path: PathLike, contents: Contents) -> None:
     record = {
         "format_version": FORMAT_VERSION,
@@ -40,7 +52,7 @@ def write(path: PathLike, contents: Contents) -> None:
         "about": dict(contents.about),
     }
     flat = traverse_util.flatten_dict(contents.weights, sep="/")
-    tensors = {name: np.asarray(value, order="C") for name, value in flat.items()}
+    tensors = {name: _smallest_exact(value) for name, value in flat.items()}
     data = safetensors.numpy.save(tensors, {_RECORD: json.dumps(record, sort_keys=True)})
     with replacing(Path(path)) as draft:
         draft.write_bytes(data)
@@ -61,6 +73,7 @@ def read(path: Path) -> Contents:
                     f"up to {FORMAT_VERSION}: upgrade neurosynth-jax"
                 )
             flat = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        flat = {n: x.astype(np.float32) if x.dtype == np.float16 else x for n, x in flat.items()}
         weights = traverse_util.unflatten_dict(flat, sep="/")
         return Contents(str(record["system"]), {**record["settings"]}, {**record["about"]}, weights)
     except UserError:

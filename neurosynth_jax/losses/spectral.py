@@ -12,6 +12,12 @@ _FLOOR = 1e-5
 _OVERLAP = 4
 
 
+def ddsp_sizes(sample_rate: int) -> tuple[int, ...]:
+    """DDSP's FFT sizes, 2048 down to 64 at 16 kHz, and about as long in time at other rates."""
+    longest = 2 ** round(math.log2(0.128 * sample_rate))
+    return tuple(longest >> halvings for halvings in range(6))
+
+
 def _magnitudes(audio: jax.Array, size: int) -> jax.Array:
     hop = size // _OVERLAP
     frames = math.ceil(len(audio) / hop)

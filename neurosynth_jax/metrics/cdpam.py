@@ -15,8 +15,8 @@ import scipy.fft
 
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.errors import UserError
-from neurosynth_jax.metrics.torch_file import read_tensors
 from neurosynth_jax.metrics.waveform import check_pair
+from neurosynth_jax.nn.torch_file import read_tensors
 
 _RATE_HZ, _FULL_SCALE = 22_050, 32_768
 _LAYERS, _TAPS, _FFT_SIZE = 16, 15, 32

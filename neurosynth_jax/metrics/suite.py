@@ -68,7 +68,7 @@ CORE = tuple(name for name, metric in METRICS.items() if metric.package is None)
 
 
 def is_installed(name: str) -> bool:
-    package = METRICS[name].package
+    package = METRICS[name].package if name in METRICS else None
     return package is None or importlib.util.find_spec(package) is not None
 
 

@@ -5,23 +5,36 @@ from pathlib import Path
 
 import jax
 
-from neurosynth_jax.errors import UserError
+from neurosynth_jax.errors import UserError, listed
 from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.shipped import shipped
 
-_INSTRUMENTS = {"pcinr": "PcinrInstrument"}
+_INSTRUMENTS = {"pcinr": "PcinrInstrument", "tone_transfer": "ToneTransferInstrument"}
+
+
+def find_model(model: PathLike) -> Path:
+    """The model file of a run folder, of a shipped instrument's name, or the file itself."""
+    path, names = Path(model).expanduser(), shipped()
+    if path.is_file():
+        return path
+    if (path / model_file.FILE_NAME).is_file():
+        return path / model_file.FILE_NAME
+    # A folder of recordings is often named after its instrument, and must not hide that.
+    if str(model).casefold() in names and not (path / "checkpoints").is_dir():
+        return names[str(model).casefold()]
+    if path.is_dir():
+        raise UserError(f"{path} holds no {model_file.FILE_NAME}: give a trained run's folder")
+    raise UserError(
+        f"no model at {path}: give a run folder, a .safetensors model file, "
+        f"or one of {listed(names, most=12)}"
+    )
 
 
 def load(model: PathLike) -> Instrument:
-    """Opens a run folder or a model file as an instrument."""
-    path = Path(model).expanduser()
-    if path.is_dir():
-        if not (path / model_file.FILE_NAME).is_file():
-            raise UserError(f"{path} holds no {model_file.FILE_NAME}: give a trained run's folder")
-        path /= model_file.FILE_NAME
-    elif not path.is_file():
-        raise UserError(f"no model at {path}: give a run folder or a .safetensors model file")
+    """Opens a shipped instrument by name, a run folder or a model file."""
+    path = find_model(model)
     contents = model_file.read(path)
     if contents.system not in _INSTRUMENTS:
         raise UserError(

@@ -1,8 +1,6 @@
 """What a run says before it starts and when it has ended."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 from ml_collections import ConfigDict
@@ -31,7 +29,6 @@ def say_plan(config: ConfigDict, *, flops: float, workdir: Path) -> None:
     print(f"Run folder: {workdir}", flush=True)
 
 
-def say_results(results: Mapping[str, Any], workdir: Path) -> None:
-    metrics = results["metrics"]
-    print(f"Median SNR {metrics['snr_db']:.1f} dB, LSD {metrics['lsd_db']:.1f} dB")
+def say_results(summary: str, workdir: Path) -> None:
+    print(summary)
     print(f"Look and listen: {workdir / 'report.html'}")

@@ -1,6 +1,7 @@
 """Config files: finding one, choosing its preset and variants, and overriding its values."""
 
 import ast
+import json
 import math
 import runpy
 from collections.abc import Iterable, Mapping
@@ -16,7 +17,9 @@ PRESETS = ("test", "quick", "cpu", "paper")
 _INSTALLED = Path(__file__).parents[2] / "configs"
 
 
-def parse_words(words: str, variants: Iterable[str] = ()) -> tuple[str, list[str]]:
+def parse_words(
+    words: str, variants: Iterable[str] = (), *, exclusive: Iterable[str] = ()
+) -> tuple[str, list[str]]:
     """The preset and the variants that the words after a config's colon name."""
     variants = list(variants)
     given = [word.strip() for word in words.split(",") if word.strip()]
@@ -26,6 +29,8 @@ def parse_words(words: str, variants: Iterable[str] = ()) -> tuple[str, list[str
     presets = [word for word in given if word in PRESETS]
     if len(presets) > 1:
         raise UserError(f"{listed(presets)} are all presets: name one")
+    if len(rivals := [word for word in exclusive if word in given]) > 1:
+        raise UserError(f"{listed(rivals)} exclude each other: name one")
     return (presets[0] if presets else "quick"), [word for word in variants if word in given]
 
 
@@ -46,6 +51,15 @@ def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> Config
     config = get_config(words)
     override(config, overrides or {})
     return config.lock()
+
+
+def shareable(config: ConfigDict) -> dict[str, Any]:
+    """The config as a model file records it."""
+    record = json.loads(config.to_json())
+    record["train"] = {"batch_size": config.train.batch_size}  # The rest leaves no trace.
+    # A model gets shared; the folders above the data are nobody else's business.
+    record["data"] |= {key: Path(record["data"][key]).name for key in ("source", "notes")}
+    return record
 
 
 def config_name(spec: str) -> str:

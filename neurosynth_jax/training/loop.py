@@ -26,6 +26,8 @@ from neurosynth_jax.errors import check_range
 from neurosynth_jax.training import devices, hosts
 from neurosynth_jax.training.store import Preview, Store
 
+_MORE_STEPS = "a larger --config.train.steps goes on"
+
 State = Any
 Update = Callable[[State, Any, jax.Array], tuple[State, dict[str, jax.Array]]]
 
@@ -97,18 +99,21 @@ def train(
     seed: int,
     preview: Callable[[State], Preview] | None = None,
     on_checkpoint: Callable[[State, int], None] = lambda state, step: None,
+    why_to_stop: Callable[[State, int], str] = lambda state, step: "",
 ) -> tuple[State, int]:
     """Runs the stages from the newest checkpoint on. Returns the last state and its step.
 
     On Ctrl-C or SIGTERM it saves and raises `SystemExit`. If a measurement or the state stops
-    being finite it raises `UserError`, and does not save. The two hooks run on the leader only.
+    being finite it raises `UserError`, and does not save. `preview` and `on_checkpoint` run on
+    the leader only. The run ends early once `why_to_stop`, which every host asks, gives a reason.
     """
     total = sum(stage.steps for stage in stages)
     with contextlib.ExitStack() as stack:
         store = stack.enter_context(contextlib.closing(Store(workdir, on_checkpoint)))
         state, step = store.resume(state)
-        if step >= total:
-            print(f"Already trained to step {step}; a larger --config.train.steps goes on")
+        reason = why_to_stop(state, step)
+        if reason or step >= total:
+            print(f"Already trained to step {step}; {reason or _MORE_STEPS}")
             store.save(state, step)
             return state, step
         if step:
@@ -130,16 +135,21 @@ def train(
                 store.log_preview(step, stage.name, functools.partial(preview, state))
             progress.set_description(stage.name, refresh=False)
             progress.update()
-            if step % decide_every and step < total:
+            reason = why_to_stop(state, step) if step < total else ""
+            if step % decide_every and step < total and not reason:
                 continue
             stop_signal, due = hosts.highest(max(signals, default=0), time.monotonic() >= save_at)
-            if stop_signal or due or step == total:
+            if stop_signal or due or reason or step == total:
                 store.save(state, step)
                 save_at = time.monotonic() + config.checkpoint_seconds
             if stop_signal:
                 progress.close()
                 print(f"Stopped and saved at step {step}; the same command resumes", flush=True)
                 raise SystemExit(128 + stop_signal)
+            if reason:
+                progress.close()
+                print(f"Stopped early at step {step}: {reason}", flush=True)
+                break
     return on_host(state), step
 
 

@@ -14,14 +14,13 @@ import soundfile
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.training import plots
 
-_SHOWN = ("snr_db", "lsd_db", "mse", "multi_stft_mse", "cdpam")
-
 
 @dataclasses.dataclass(frozen=True)
 class Pair:
     name: str
     original: np.ndarray
     reconstruction: np.ndarray
+    baselines: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
 def render(
@@ -31,6 +30,7 @@ def render(
     rows: Sequence[Mapping[str, Any]],
     pairs: Sequence[Pair],
     *,
+    columns: Mapping[str, str],
     sample_rate: int,
 ) -> str:
     """The page, from the contents of results.json and the rows of metrics.jsonl."""
@@ -45,16 +45,17 @@ def render(
             if text
         ),
         "</dl><h2>Metrics</h2>",
-        _table({"model": results["metrics"], **results["baselines"]}),
+        _table({"model": results["metrics"], **results["baselines"]}, columns),
     ]
     if rows:
         parts += ["<h2>Training</h2>", _image(plots.curves(rows), "Training curves")]
     parts.append(f"<h2>Sounds<small>{len(pairs)} of {len(results['sounds'])}</small></h2>")
     for pair in pairs:
-        scores = results["sounds"][pair.name]
+        name, heading = next(iter(columns.items()))
+        headline = f"{heading.replace(', median', '')}: {results['sounds'][pair.name][name]:.1f}"
         picture = plots.comparison(pair.original, pair.reconstruction, sample_rate=sample_rate)
         parts += [
-            f"<h3>{escape(pair.name)}<small>SNR {scores['snr_db']:.1f} dB</small></h3>",
+            f"<h3>{escape(pair.name)}<small>{escape(headline)}</small></h3>",
             _image(picture, f"Spectrograms and waveforms of {pair.name}"),
             '<div class="players">',
             _player("Original", pair.original, sample_rate),
@@ -64,9 +65,9 @@ def render(
     return "\n".join([*parts, "</html>\n"])
 
 
-def _table(rows: Mapping[str, suite.Scores]) -> str:
-    names = [name for name in _SHOWN if name in rows["model"]]
-    header = "".join(f"<th>{suite.METRICS[name].title}</th>" for name in names)
+def _table(rows: Mapping[str, suite.Scores], columns: Mapping[str, str]) -> str:
+    names = [name for name in columns if name in rows["model"]]
+    header = "".join(f"<th>{escape(columns[name])}</th>" for name in names)
     lines = [
         f"<tr><th>{escape(row.capitalize())}</th>"
         + "".join(

@@ -1,6 +1,6 @@
 """What a finished run leaves: audio pairs, results.json and the report."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,21 +33,19 @@ def write_results(
     title: str,
     facts: Mapping[str, str],
     step: int,
-    with_cdpam: bool,
+    score: Callable[..., suite.Scores],
+    columns: Mapping[str, str],
 ) -> dict[str, Any]:
-    """Writes and scores `count` pairs, beside silence and unit Gaussian noise."""
-    rng = np.random.default_rng(0)
-    scores: dict[str, list[suite.Scores]] = {"model": [], "silence": [], "noise": []}
+    """Writes `count` pairs, and scores them and their baselines by `score(original, estimate)`.
+
+    `columns` gives the titles of the scores that the report shows.
+    """
+    scores: dict[str, list[suite.Scores]] = {}
     names, scaled = [], 0
     shown: list[report.Pair] = []
     for pair in tqdm(pairs, total=count, desc="Scoring", unit="sound", leave=False, delay=2):
-        estimates = {
-            "model": pair.reconstruction,
-            "silence": np.zeros_like(pair.original),
-            "noise": rng.standard_normal(len(pair.original), np.float32),
-        }
-        for row, estimate in estimates.items():
-            scores[row].append(score_pair(pair.original, estimate, sample_rate, with_cdpam))
+        for row, estimate in {"model": pair.reconstruction, **pair.baselines}.items():
+            scores.setdefault(row, []).append(score(pair.original, estimate))
         # One gain for both, so that the files compare as the signals do.
         highest = max(peak(pair.original), peak(pair.reconstruction), 1.0)
         scaled += highest > 1
@@ -64,12 +62,18 @@ def write_results(
     results = {
         "step": step,
         "metrics": suite.summarize(scores["model"]),
-        "baselines": {row: suite.summarize(scores[row]) for row in ("silence", "noise")},
+        "baselines": {row: suite.summarize(scores[row]) for row in scores if row != "model"},
         "sounds": dict(zip(names, scores["model"], strict=True)),
     }
     write_json(workdir / "results.json", results)
     page = report.render(
-        title, facts, results, journal.read_rows(workdir), shown, sample_rate=sample_rate
+        title,
+        facts,
+        results,
+        journal.read_rows(workdir),
+        shown,
+        columns=columns,
+        sample_rate=sample_rate,
     )
     write_text(workdir / "report.html", page)
     return results

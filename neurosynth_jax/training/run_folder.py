@@ -6,13 +6,12 @@ import json
 import platform
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import filelock
 from flax import traverse_util
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.sounds import Sounds
 from neurosynth_jax.errors import UserError, listed
 from neurosynth_jax.files import write_json
 from neurosynth_jax.instrument import model_file
@@ -29,14 +28,23 @@ _PACKAGES = ("neurosynth-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoi
 # These leave the steps already taken as they were. The data is known by its content.
 _MAY_CHANGE = {
     "data.credit", "data.download", "data.memory_mb", "data.notes", "data.source",
-    "train.checkpoint_seconds", "train.log_every", "train.preview_every", "train.steps",
+    "train.checkpoint_seconds", "train.log_every", "train.patience", "train.preview_every",
+    "train.steps",
 }  # fmt: skip
 _MOST_NAMES = 4096
 
 
+class Data(Protocol):
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def fingerprint(self) -> str: ...
+
+
 @contextlib.contextmanager
 def claim(
-    workdir: Path, system: str, config: ConfigDict, sounds: Sounds, *, wait_seconds: float = 0
+    workdir: Path, system: str, config: ConfigDict, sounds: Data, *, wait_seconds: float = 0
 ) -> Iterator[None]:
     """Holds the folder for this process and this run, and records the run in config.json."""
     record = _record(system, config, sounds)
@@ -63,7 +71,7 @@ def claim(
         yield
 
 
-def check_same_run(workdir: Path, system: str, config: ConfigDict, sounds: Sounds) -> None:
+def check_same_run(workdir: Path, system: str, config: ConfigDict, sounds: Data) -> None:
     """Refuses a folder that holds the work of another run, or a user's own files."""
     earlier = read_record(workdir)
     if earlier is None:
@@ -75,7 +83,7 @@ def check_same_run(workdir: Path, system: str, config: ConfigDict, sounds: Sound
         )
 
 
-def _record(system: str, config: ConfigDict, sounds: Sounds) -> dict[str, Any]:
+def _record(system: str, config: ConfigDict, sounds: Data) -> dict[str, Any]:
     names = sounds.names
     return {
         "format_version": FORMAT_VERSION,

@@ -42,7 +42,10 @@ class PcinrInstrument(Instrument):
 
     system = "pcinr"
     settings_type = Settings
-    abilities = frozenset({"encode", "stream"})
+
+    @property
+    def abilities(self) -> frozenset[str]:
+        return frozenset({"encode", "stream"})
 
     @property
     def model(self) -> Decoder:

@@ -1,9 +1,7 @@
 """The parts that a config and its sounds give: the step, the batches and the instrument."""
 
-import json
 import math
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -20,6 +18,7 @@ from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, State, Trainer
 from neurosynth_jax.training import hosts, loop
+from neurosynth_jax.training.configs import shareable
 from neurosynth_jax.training.report import Pair
 from neurosynth_jax.training.store import Preview
 
@@ -73,10 +72,6 @@ class Run:
             yield {"rows": rows, "audio": audio / self.gain}
 
     def instrument(self, state: State, step: int = 0) -> PcinrInstrument:
-        config = json.loads(self.config.to_json())
-        config["train"] = {"batch_size": self.config.train.batch_size}  # The rest leaves no trace.
-        # A model gets shared; the folders above the data are nobody else's business.
-        config["data"] |= {key: Path(config["data"][key]).name for key in ("source", "notes")}
         weights = loop.on_host({name: state[name] for name in state if name != "optimizer"})
         if self.settings.autoencoder:
             audio = self.sounds.audio.take(range(min(len(self.sounds.clips), MOST_SCORED)))
@@ -85,7 +80,7 @@ class Run:
         about = {
             "credit": self.sounds.credit,
             "sounds": self.sounds.names[: len(weights["latents"])],
-            "training": {"step": step, "config": config},
+            "training": {"step": step, "config": shareable(self.config)},
         }
         return PcinrInstrument(self.settings, weights | {"gain": self.gain}, about)
 
@@ -97,8 +92,10 @@ class Run:
 
 
 def reconstruct(instrument: Instrument, sounds: Sounds, most: int = MOST_SCORED) -> Iterator[Pair]:
-    """The first training sounds, each beside what its own latent gives."""
-    latents = np.asarray(instrument.weights["latents"])
+    """The first training sounds, each beside what its own latent gives, silence and unit noise."""
+    latents, rng = np.asarray(instrument.weights["latents"]), np.random.default_rng(0)
     for row, clip in enumerate(sounds.clips[:most]):
         audio = instrument.render({"timbre": latents[row : row + 1]})
-        yield Pair(clip.name, sounds.audio.take([row])[0], audio)
+        noise = rng.standard_normal(len(audio), np.float32)
+        trivial = {"silence": np.zeros_like(audio), "noise": noise}
+        yield Pair(clip.name, sounds.audio.take([row])[0], audio, trivial)

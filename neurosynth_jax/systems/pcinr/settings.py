@@ -3,7 +3,7 @@
 import dataclasses
 
 from neurosynth_jax.data import limits
-from neurosynth_jax.errors import UserError, check_range, unknown
+from neurosynth_jax.errors import check_range, check_whole_numbers, unknown
 
 _ARCHITECTURES = ("pcinr", "parallel", "mfn", "tcnn")
 
@@ -24,9 +24,7 @@ class Settings:
     hidden_omega: float = 245.0
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            if field.type is int and not isinstance(getattr(self, field.name), int):
-                raise UserError(f"model.{field.name} must be a whole number")
+        check_whole_numbers("model", self)
         limits.check_sample_rate(self.sample_rate)
         check_range("the window in samples", self.window, 2, 60 * self.sample_rate)
         for name in ("latent_size", "width", "mapping_width"):

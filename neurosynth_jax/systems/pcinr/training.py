@@ -8,10 +8,13 @@ from ml_collections import ConfigDict
 from neurosynth_jax.data.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument import model_file
+from neurosynth_jax.metrics.suite import METRICS
 from neurosynth_jax.systems.pcinr.run import MOST_SCORED, Run, check_config, reconstruct
 from neurosynth_jax.systems.pcinr.update import State
 from neurosynth_jax.training import banner, hosts, loop, run_folder
-from neurosynth_jax.training.results import write_results
+from neurosynth_jax.training.results import score_pair, write_results
+
+_SHOWN = ("snr_db", "lsd_db", "mse", "multi_stft_mse", "cdpam")
 
 
 def train(config: ConfigDict, workdir: Path, sounds: Sounds | None = None) -> dict[str, Any]:
@@ -34,7 +37,8 @@ def train(config: ConfigDict, workdir: Path, sounds: Sounds | None = None) -> di
             on_checkpoint=lambda *at: run.instrument(*at).save(workdir / model_file.FILE_NAME),
         )
         results = hosts.on_leader(lambda: _report(run, state, step, workdir))
-    banner.say_results(results, workdir)
+    summary = "Median SNR {snr_db:.1f} dB, LSD {lsd_db:.1f} dB".format(**results["metrics"])
+    banner.say_results(summary, workdir)
     if results["metrics"]["mse"] > 0.9 * results["baselines"]["silence"]["mse"]:
         omega = (
             f"ω₀ (model.first_omega={config.model.first_omega:g}, "
@@ -64,5 +68,6 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
         title=f"PCINR: {banner.words(config)}",
         facts=facts,
         step=step,
-        with_cdpam=config.preset != "test",
+        score=lambda a, b: score_pair(a, b, sounds.sample_rate, config.preset != "test"),
+        columns={name: METRICS[name].title for name in _SHOWN},
     )

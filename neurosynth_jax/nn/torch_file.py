@@ -1,8 +1,9 @@
-"""Reading a checkpoint in PyTorch's pre-1.6 format, without PyTorch or running its code."""
+"""Reading PyTorch's checkpoints without PyTorch, and without running code from them."""
 
 import collections
 import pickle
 import struct
+import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,7 +40,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 def read_tensors(path: Path, entry: str) -> dict[str, np.ndarray]:
-    """The contiguous tensors in the checkpoint's dict `entry`."""
+    """The contiguous tensors in the dict `entry` of a checkpoint from before PyTorch 1.6."""
     storages: dict[str, np.dtype] = {}
     with path.open("rb") as file:
 
@@ -54,7 +55,25 @@ def read_tensors(path: Path, entry: str) -> dict[str, np.ndarray]:
         for key in order:
             (count,) = struct.unpack("<q", file.read(8))
             data[key] = np.frombuffer(file.read(count * storages[key].itemsize), storages[key])
+    return _arrays(content[entry], data)
+
+
+def read_archive(path: Path) -> dict[str, np.ndarray]:
+    """The contiguous tensors of a state dict in the later, zipped format."""
+    with zipfile.ZipFile(path) as archive:
+        root = archive.namelist()[0].partition("/")[0]
+        unpickler = _Unpickler(archive.open(f"{root}/data.pkl"))
+        unpickler.storages = {}
+        content = unpickler.load()
+        data = {
+            key: np.frombuffer(archive.read(f"{root}/data/{key}"), kind)
+            for key, kind in unpickler.storages.items()
+        }
+    return _arrays(content, data)
+
+
+def _arrays(tensors: dict[str, _Tensor], data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {
         name: data[t.storage][t.offset :][: int(np.prod(t.shape))].reshape(t.shape)
-        for name, t in content[entry].items()
+        for name, t in tensors.items()
     }

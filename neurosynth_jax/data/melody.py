@@ -1,0 +1,50 @@
+"""A sound as a melody: its pitch, its loudness, and where it has notes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from neurosynth_jax.data import tracking
+from neurosynth_jax.dsp.loudness import SILENCE_DB, loudness_db
+
+_NOTE_RANGE_DB = 55  # Below the loudest frame, a pitch is hum or echo.
+_SHORTEST_NOTE_FRAMES = 3  # Of the tracker's.
+# The tracker loses the pitch between two notes. The gap is no rest if it is short and loud.
+_LONGEST_JOIN_FRAMES, _JOIN_RANGE_DB = 6, 12
+
+
+class Melody(NamedTuple):
+    """Each is float32 [frames], and frame k describes sample k · hop."""
+
+    pitch: np.ndarray  # MIDI. Between notes, that of the nearest one.
+    loudness: np.ndarray  # dBFS
+    gate: np.ndarray  # 1 in a note and 0 in a rest, with a ramp of 16 ms between.
+
+    @property
+    def in_note(self) -> np.ndarray:
+        return self.gate == 1
+
+
+def read_melody(
+    audio: np.ndarray, *, sample_rate: int, hop: int, tracker: str, default_pitch: float = 60
+) -> Melody:
+    """`default_pitch` stands in where the audio has no note at all."""
+    loudness = loudness_db(audio, sample_rate=sample_rate, hop=hop)
+    track = tracking.track_pitch(audio, sample_rate=sample_rate, tracker=tracker)
+    seconds = np.arange(len(loudness)) * (hop / sample_rate)
+    track_seconds = np.arange(len(track.pitch)) / tracking.FRAME_RATE
+    level_db = np.interp(track_seconds, seconds, loudness)
+    voiced = track.voiced & (level_db > max(level_db.max() - _NOTE_RANGE_DB, SILENCE_DB))
+    voiced = ndimage.binary_opening(voiced, np.ones(_SHORTEST_NOTE_FRAMES))
+    if not voiced.any():
+        return Melody(np.full_like(loudness, default_pitch), loudness, np.zeros_like(loudness))
+
+    nearest = ndimage.distance_transform_edt(~voiced, return_distances=False, return_indices=True)
+    pitch = track.pitch[nearest[0]]
+    around = ndimage.median_filter(pitch, 5, mode="mirror")
+    pitch = np.where(np.abs(pitch - around) > 3, around, pitch)  # A slip to another octave.
+    joins = ndimage.binary_closing(voiced, np.ones(_LONGEST_JOIN_FRAMES + 1))
+    gate = voiced | (joins & (level_db > np.median(level_db[voiced]) - _JOIN_RANGE_DB))
+    pitch, gate = (np.interp(seconds, track_seconds, x).astype(np.float32) for x in (pitch, gate))
+    return Melody(pitch, loudness, gate)

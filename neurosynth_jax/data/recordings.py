@@ -1,0 +1,90 @@
+"""From `--data` to whole recordings, of any length."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from ml_collections import ConfigDict
+from tqdm import tqdm
+
+from neurosynth_jax.data.audio import SILENT_PEAK, peak
+from neurosynth_jax.data.decoding import UnreadableAudio
+from neurosynth_jax.data.phrases import open_phrases
+from neurosynth_jax.data.soundfont import is_soundfont
+from neurosynth_jax.data.sounds import (
+    check_data_config,
+    choose_clips,
+    data_config,
+    open_source,
+    say_choice,
+)
+from neurosynth_jax.data.source import Source
+from neurosynth_jax.errors import UserError, check_range
+
+_SHORT_SECONDS = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Recordings:
+    names: list[str]
+    sounds: list[np.ndarray]
+    credit: str
+    fingerprint: str  # Changes with any name or sample.
+
+
+def recordings_config() -> ConfigDict:
+    """The `data` section of a config. Recordings stay in memory, up to `memory_mb`."""
+    config = data_config()
+    del config.seconds
+    config.program = 40  # A SoundFont's instrument; in General MIDI this is the violin.
+    config.phrases = 12  # How many a SoundFont plays. With 0, --data is needed.
+    return config
+
+
+def load_recordings(config: ConfigDict, *, say: Callable[[str], None] = print) -> Recordings:
+    """Reads what a `recordings_config` asks for, and says what was left out and why."""
+    check_data_config(config)
+    source = _open(config)
+    clips, asked = choose_clips(source, config, say)
+    kept: dict[str, np.ndarray] = {}
+    skipped: list[tuple[str, str]] = []
+    room, shortest = config.memory_mb * 2**20 // 4, round(_SHORT_SECONDS * config.sample_rate)
+    for clip in tqdm(clips, desc="Reading", unit="sound", leave=False, delay=2):
+        try:
+            audio = source.read(clip, config.sample_rate, None)
+            if peak(audio) < SILENT_PEAK:
+                raise UnreadableAudio(clip.origin, "silent or nearly silent")
+        except UnreadableAudio as error:
+            skipped.append((clip.origin, error.reason))
+            continue
+        if len(audio) > room:
+            raise UserError(
+                f"the recordings are over data.memory_mb={config.memory_mb}: raise that, or take "
+                "fewer with --config.data.count"
+            )
+        kept[clip.name], room = audio, room - len(audio)
+        if len(kept) == asked:
+            break
+    say_choice(source, skipped, kept=len(kept), offered=len(clips), asked=asked, say=say)
+    if short := sum(len(audio) < shortest for audio in kept.values()):
+        say(f"  {short} shorter than {_SHORT_SECONDS:g} s, padded with silence")
+    digest = hashlib.sha256()
+    for name, audio in kept.items():
+        digest.update(name.encode() + b"\0")
+        digest.update(np.ascontiguousarray(audio).data)
+    sounds = [np.pad(x, (0, shortest - len(x))) if len(x) < shortest else x for x in kept.values()]
+    return Recordings(list(kept), sounds, config.credit or source.credit, digest.hexdigest())
+
+
+def _open(config: ConfigDict) -> Source:
+    check_range("data.phrases", config.phrases, 0, 10_000)
+    check_range("data.program", config.program, 0, 127)
+    path = Path(config.source).expanduser()
+    if config.source and not is_soundfont(path):
+        return open_source(config.source, split=config.split, may_download=config.download)
+    if not config.phrases:
+        raise UserError("this preset needs recordings: give a folder of them as --data=FOLDER")
+    font = path if config.source else None
+    return open_phrases(font, program=config.program, count=config.phrases, seed=config.seed)

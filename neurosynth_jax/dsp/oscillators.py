@@ -1,0 +1,108 @@
+"""Sinusoidal synthesis from controls at a frame rate.
+
+Each call goes on from a state, so any split of the frames gives the same sound. A frame's `hop`
+samples move from the frame before it to that frame: frequencies in a straight line, amplitudes
+along half a Hann window. The audio therefore lags its controls by `hop` samples.
+"""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.dsp.sine import polynomial_sine
+
+_VALUES_IN_CACHE = 200_000  # Sines worked on at once. Beyond a CPU's cache it is six times slower.
+
+
+class Oscillators(NamedTuple):
+    """Where the last frame left off. Harmonics share one phase and frequency, of shape [1]."""
+
+    phase_turns: jax.Array
+    frequency_hz: jax.Array
+    amplitudes: jax.Array  # [partials]
+
+
+def silent_bank(partials: int) -> Oscillators:
+    return Oscillators(jnp.zeros(partials), jnp.zeros(partials), jnp.zeros(partials))
+
+
+def silent_harmonics(harmonics: int) -> Oscillators:
+    return Oscillators(jnp.zeros(1), jnp.zeros(1), jnp.zeros(harmonics))
+
+
+def oscillator_bank(
+    state: Oscillators,
+    frequency_hz: jax.Array,
+    amplitudes: jax.Array,
+    *,
+    sample_rate: int,
+    hop: int,
+) -> tuple[Oscillators, jax.Array]:
+    """The next state, and the sum of sines [frames · hop], from two of [frames, partials].
+
+    A partial is silent while it is at or above Nyquist.
+    """
+    chex.assert_equal_shape([frequency_hz, amplitudes])
+    multiples = np.ones(amplitudes.shape[1], np.float32)
+    return _synthesize(state, frequency_hz, amplitudes, multiples, sample_rate, hop)
+
+
+def harmonic_synth(
+    state: Oscillators, f0_hz: jax.Array, amplitudes: jax.Array, *, sample_rate: int, hop: int
+) -> tuple[Oscillators, jax.Array]:
+    """`oscillator_bank` at 1, 2, 3, … times `f0_hz` [frames] (Engel et al., DDSP, 2020)."""
+    chex.assert_shape(amplitudes, (len(f0_hz), None))
+    multiples = np.arange(1, amplitudes.shape[1] + 1, dtype=np.float32)
+    return _synthesize(state, f0_hz[:, None], amplitudes, multiples, sample_rate, hop)
+
+
+def below_nyquist(f0_hz: jax.Array, amplitudes: jax.Array, *, sample_rate: int) -> jax.Array:
+    """Harmonic amplitudes [frames, harmonics], with zeros for those that would alias."""
+    multiples = np.arange(1, amplitudes.shape[1] + 1, dtype=np.float32)
+    return jnp.where(f0_hz[:, None] * multiples[None] < sample_rate / 2, amplitudes, 0)
+
+
+def _wrap(turns: jax.Array) -> jax.Array:
+    return turns - jnp.floor(turns)
+
+
+def _with_previous(previous: jax.Array, frames: jax.Array) -> jax.Array:
+    """[frames, size] to [frames, 2, size]: the frame before, and the frame."""
+    return jnp.stack([jnp.concatenate([previous[None], frames[:-1]]), frames], axis=1)
+
+
+def _synthesize(
+    state: Oscillators,
+    frequency_hz: jax.Array,
+    amplitudes: jax.Array,
+    multiples: np.ndarray,
+    sample_rate: int,
+    hop: int,
+) -> tuple[Oscillators, jax.Array]:
+    # Times the reciprocal, because runtimes round a division differently and phases drift apart.
+    speeds = _with_previous(state.frequency_hz, frequency_hz) * np.float32(1 / sample_rate)
+    advances = _wrap((speeds[:, 0] + speeds[:, 1]) * (hop / 2))
+    # A running sum would outgrow float32 within seconds, so the phase is wrapped at every frame.
+    last, phases = jax.lax.scan(
+        lambda phase, advance: (_wrap(phase + advance), phase), state.phase_turns, advances
+    )
+    samples = np.arange(hop, dtype=np.float32)[None]
+    rise = 0.5 - 0.5 * np.cos(np.pi * samples[0] / hop)
+
+    @jax.checkpoint
+    def one_frame(frame: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
+        phase, speed, ends = frame
+        start = _wrap(phase * multiples)[:, None]
+        first = (speed[0] * multiples)[:, None]
+        change = ((speed[1] - speed[0]) * multiples)[:, None] * (samples / hop)
+        sines = polynomial_sine(start + (first + 0.5 * change) * samples)
+        before, after = ends @ jnp.where(jnp.abs(first + change) < 0.5, sines, 0)
+        return before + (after - before) * rise
+
+    frames = (phases, speeds, _with_previous(state.amplitudes, amplitudes))
+    at_once = max(_VALUES_IN_CACHE // (len(multiples) * hop), 1)
+    audio = jax.lax.map(one_frame, frames, batch_size=at_once)
+    return Oscillators(last, frequency_hz[-1], amplitudes[-1]), audio.reshape(-1)

@@ -1,0 +1,99 @@
+"""MIDI on any instrument that has `pitch`. Each note is a voice of its own."""
+
+import collections
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from neurosynth_jax.data.midi import Note, Tune
+from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
+from neurosynth_jax.dsp.resampling import fit_length
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.instrument.editing import Edits
+
+ATTACK_SECONDS = 0.02
+PLAIN_VELOCITY = 90  # It sounds at the default loudness; amplitude is in proportion to velocity.
+_SHORT_BLOCK_SECONDS = 0.25
+
+
+class _Voice:
+    """A sounding note, read a few samples at a time."""
+
+    def __init__(self, blocks: Iterator[np.ndarray], *, delay: int) -> None:
+        self._blocks, self._waiting = blocks, np.zeros(delay, np.float32)
+        self.ended = False
+
+    def read(self, samples: int) -> np.ndarray:
+        while len(self._waiting) < samples and not self.ended:
+            block = next(self._blocks, None)
+            self.ended = block is None
+            if block is not None:
+                self._waiting = np.concatenate([self._waiting, block])
+        audio, self._waiting = self._waiting[:samples], self._waiting[samples:]
+        return fit_length(audio, samples)
+
+
+def tune_seconds(instrument: Instrument, tune: Tune) -> float:
+    return tune.seconds + instrument.release_seconds
+
+
+def play_blocks(
+    instrument: Instrument, tune: Tune, *, like: Controls, edits: Edits, seed: int
+) -> Iterator[np.ndarray]:
+    """The tune at the instrument's rate, as consecutive blocks, in constant memory.
+
+    `like` gives the controls that MIDI does not. The curves of `edits` run in the tune's time.
+    """
+    rate = instrument.sample_rate
+    waiting = collections.deque(enumerate(tune.notes))
+    voices: list[_Voice] = []
+    total = math.ceil(tune_seconds(instrument, tune) * rate)
+    for start in range(0, total, rate):
+        samples = min(rate, total - start)
+        mixed = np.zeros(samples, np.float32)
+        while waiting and (first := round(waiting[0][1].start_seconds * rate)) < start + samples:
+            number, note = waiting.popleft()
+            blocks = _note_blocks(instrument, tune, note, like, edits, (seed + number) % 2**31)
+            voices.append(_Voice(blocks, delay=first - start))
+        for voice in voices:
+            mixed += voice.read(samples)
+        voices = [voice for voice in voices if not voice.ended]
+        yield mixed
+
+
+def _envelope(seconds: np.ndarray, held_seconds: float, release_seconds: float) -> np.ndarray:
+    rise = np.clip(np.minimum(seconds, held_seconds) / ATTACK_SECONDS, 0, 1)
+    return rise * np.clip(1 - (seconds - held_seconds) / release_seconds, 0, 1) ** 2
+
+
+def _note_blocks(
+    instrument: Instrument, tune: Tune, note: Note, like: Controls, edits: Edits, seed: int
+) -> Iterator[np.ndarray]:
+    declared, release = instrument.controls, instrument.release_seconds
+    held = note.end_seconds - note.start_seconds
+    frames = math.ceil(round((held + release) * instrument.frame_rate, 6))
+    seconds = np.arange(frames) / instrument.frame_rate
+    given = like | {"pitch": tune.pitch(note, note.start_seconds + seconds)}
+    if "gate" in declared:
+        given["gate"] = (seconds < held).astype(np.float32)
+    if "velocity" in declared:
+        given["velocity"] = np.array(note.velocity)
+    curves = edits.apply(given, seconds=held + release, start_seconds=note.start_seconds)
+
+    def gain(seconds: np.ndarray) -> np.ndarray:
+        """What the instrument's own controls leave to do."""
+        touch = 1 if "velocity" in declared else note.velocity / PLAIN_VELOCITY
+        shape = np.ones_like(seconds) if "gate" in declared else _envelope(seconds, held, release)
+        return (touch * shape).astype(np.float32)
+
+    if "loudness" in declared:
+        loudness = curves["loudness"] + gain_to_db(gain(seconds))
+        curves["loudness"] = np.clip(loudness, SILENCE_DB, declared["loudness"].maximum)
+    short = max(round(_SHORT_BLOCK_SECONDS * instrument.frame_rate), 1)
+    at_once = short if instrument.latency < short * instrument.hop else instrument.block_frames
+    done = 0
+    for block in instrument.synthesize(curves, seconds=held + release, seed=seed, frames=at_once):
+        times = np.arange(done, done := done + len(block)) / instrument.sample_rate
+        yield block if "loudness" in declared else block * gain(times)

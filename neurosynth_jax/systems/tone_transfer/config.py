@@ -1,0 +1,81 @@
+"""Tone Transfer's presets."""
+
+import dataclasses
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from neurosynth_jax.data.recordings import recordings_config
+from neurosynth_jax.systems.tone_transfer.settings import Settings
+from neurosynth_jax.systems.tone_transfer.update import Optimizer
+from neurosynth_jax.training.configs import override, parse_words
+from neurosynth_jax.training.loop import train_config
+
+VARIANTS = ("causal", "noncausal")
+
+_LAPTOP = {
+    "model.causal": True,
+    "model.exact_level": True,
+    "model.reverb_seconds": 1.0,
+    "model.reverb_frames": 125,
+    "examples.seconds": 2.0,
+    "examples.pieces": 4,
+    "optimizer.learning_rate": 1e-3,
+    "optimizer.room_rate": 3e-3,
+    "optimizer.averaging": 0.99,
+    "train.batch_size": 2,
+    "train.review_every": 50,
+    "train.preview_every": 250,
+}
+_PRESETS: dict[str, dict[str, Any]] = {
+    "test": _LAPTOP
+    | {
+        "data.phrases": 2,
+        "model.stacks": 1,
+        "model.layers": 2,
+        "model.channels": 16,
+        "model.reverb_seconds": 0.1,
+        "model.reverb_frames": 25,
+        "examples.seconds": 0.5,
+        "examples.pieces": 2,
+        "optimizer.learning_rate": 1e-2,
+        "train.steps": 100,
+        "train.patience": 100,
+        "train.preview_every": 100,
+    },
+    "quick": _LAPTOP | {"data.phrases": 12, "train.steps": 800, "train.patience": 300},
+    "cpu": _LAPTOP | {"data.phrases": 48, "train.steps": 6000, "train.patience": 600},
+    "paper": {
+        "data.phrases": 0,
+        "train.batch_size": 128,
+        "train.steps": 40_000,
+        "train.preview_every": 1000,
+        "train.checkpoint_seconds": 300.0,
+    },
+}
+
+
+def base_config(words: str = "") -> ConfigDict:
+    """The config for the words after the colon, such as `paper,causal`."""
+    preset, variants = parse_words(words, VARIANTS, exclusive=VARIANTS)
+    model = dataclasses.asdict(Settings()) | {"hop": 0}  # 0 for 4 ms at any sample rate.
+    del model["sample_rate"]  # It is the data's.
+    train = train_config()
+    train.review_every = 500  # Steps between looks at the held-out audio.
+    train.patience = 5000  # Steps without a better look before it stops; 0 for never.
+    config = ConfigDict(
+        {
+            "preset": preset,
+            "variants": tuple(variants),
+            "seed": 0,
+            "data": recordings_config(),
+            "examples": {"seconds": 4.0, "pieces": 1, "held_out_share": 0.1},
+            "model": model,
+            "optimizer": dataclasses.asdict(Optimizer()),
+            "train": train,
+        }
+    )
+    override(config, _PRESETS[preset])
+    if variants:
+        config.model.causal = variants == ["causal"]
+    return config

@@ -1,0 +1,147 @@
+"""A trained Tone Transfer model as an instrument with `pitch` and `loudness`."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurosynth_jax.data.audio import as_mono
+from neurosynth_jax.data.melody import Melody, read_melody
+from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
+from neurosynth_jax.errors import warn
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.controls import Control, Controls, loudness_control, pitch_control
+from neurosynth_jax.systems.tone_transfer import model
+from neurosynth_jax.systems.tone_transfer.decoder import empty_histories
+from neurosynth_jax.systems.tone_transfer.ranges import Range, fit_level_db, fit_octaves
+from neurosynth_jax.systems.tone_transfer.settings import Settings
+
+
+class ToneTransferInstrument(Instrument):
+    """Its weights are the `decoder`, the learned `room`, and the training data's `ranges`."""
+
+    system = "tone_transfer"
+    settings_type = Settings
+
+    @property
+    def abilities(self) -> frozenset[str]:
+        return frozenset({"encode", "stream"} if self.settings.causal else {"encode"})
+
+    @functools.cached_property
+    def _ranges(self) -> dict[str, Range]:
+        return {name: Range(*np.asarray(x)) for name, x in self.weights["ranges"].items()}
+
+    @functools.cached_property
+    def controls(self) -> dict[str, Control]:
+        pitch, loudness = self._ranges["pitch"], self._ranges["loudness"]
+        return {
+            "pitch": pitch_control(round(pitch.median), trained=(pitch.low, pitch.high)),
+            "loudness": loudness_control(
+                round(loudness.median), trained=(loudness.low, loudness.high)
+            ),
+        }
+
+    @property
+    def hop(self) -> int:
+        return int(self.settings.hop)
+
+    @property
+    def noise_size(self) -> int:
+        return self.hop
+
+    @property
+    def _frames_ahead(self) -> int:
+        return 0 if self.settings.causal else sum(self.settings.dilations)
+
+    @property
+    def latency(self) -> int:
+        return (1 + self._frames_ahead) * self.hop
+
+    @property
+    def block_frames(self) -> int:
+        # Without causality, each block decodes its neighbourhood again.
+        return max(super().block_frames, 4 * self._frames_ahead)
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.weights["decoder"]))
+
+    def expected_weights(self) -> Any:
+        initialize = functools.partial(model.initial_weights, self.settings)
+        known = jax.ShapeDtypeStruct((len(Range._fields),), jnp.float32)
+        ranges = {"pitch": known, "loudness": known}
+        return jax.eval_shape(initialize, jax.random.key(0)) | {"ranges": ranges}
+
+    def init(self) -> Any:
+        state = {"synths": model.silent_synths(self.settings)}
+        if self.settings.causal:
+            return state | {"histories": empty_histories(self.settings)}
+        rest = {"pitch": Range(*self.weights["ranges"]["pitch"]).median, "loudness": SILENCE_DB}
+        frames = 2 * self._frames_ahead
+        return state | {"recent": {k: jnp.full(frames, v, jnp.float32) for k, v in rest.items()}}
+
+    def step(
+        self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
+    ) -> tuple[Any, jax.Array]:
+        settings, ranges, frames = self.settings, self.weights["ranges"], len(noise)
+        decode = functools.partial(model.decode, settings, self.weights["decoder"], ranges)
+        if settings.causal:
+            pitch, loudness = controls["pitch"], controls["loudness"]
+            outputs, histories = decode(pitch, loudness, state["histories"])
+            after: dict[str, Any] = {"histories": histories}
+        else:
+            # Windows overlap by all that the decoder sees, so their edges leave no trace.
+            window = {k: jnp.concatenate([v, controls[k]]) for k, v in state["recent"].items()}
+            middle = slice(self._frames_ahead, self._frames_ahead + frames)
+            pitch, loudness = window["pitch"][middle], window["loudness"][middle]
+            outputs = decode(window["pitch"], window["loudness"], None)[0][middle]
+            after = {"recent": {name: curve[frames:] for name, curve in window.items()}}
+        spectrum = model.to_spectrum(settings, ranges, outputs, pitch, loudness)
+        synths, audio = model.synthesize(settings, state["synths"], pitch, spectrum, noise)
+        return after | {"synths": synths}, audio
+
+    def room_response(self) -> np.ndarray:
+        room = jax.jit(model.room_response, static_argnums=0)
+        return np.asarray(room(self.settings, self.weights["room"], jax.random.key(0)))
+
+    def with_tracker(self, tracker: str) -> Self:
+        settings = dataclasses.replace(self.settings, tracker=tracker)
+        return dataclasses.replace(self, settings=settings)
+
+    def _melody(self, audio: np.ndarray) -> Melody:
+        return read_melody(
+            audio,
+            sample_rate=self.sample_rate,
+            hop=self.hop,
+            tracker=self.settings.tracker,
+            default_pitch=float(self.controls["pitch"].default),
+        )
+
+    def _encode(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
+        for melody in map(self._melody, sounds):
+            yield {"pitch": melody.pitch, "loudness": melody.loudness}
+
+    def adapt(self, controls: Controls, audio: ArrayLike) -> tuple[Controls, list[str]]:
+        melody = self._melody(as_mono(audio))
+        notes = melody.in_note
+        if not notes.any():
+            warn("the sound has no clear pitch, so all of it was gated: --no-adapt keeps it")
+            return controls | {"loudness": np.full_like(melody.loudness, SILENCE_DB)}, []
+        octaves = fit_octaves(controls["pitch"][notes], self._ranges["pitch"])
+        gain_db = fit_level_db(controls["loudness"][notes], self._ranges["loudness"])
+        loudness = controls["loudness"] + gain_to_db(melody.gate) + gain_db
+        adapted = {
+            "pitch": np.clip(controls["pitch"] + 12 * octaves, 0, 127),
+            "loudness": np.where(melody.gate > 0, np.clip(loudness, SILENCE_DB, 0), SILENCE_DB),
+        }
+        plural = "" if abs(octaves) == 1 else "s"
+        return adapted, [
+            f"pitch {octaves:+d} octave{plural}" if octaves else "octave kept",
+            f"level {gain_db:+.1f} dB" if abs(gain_db) >= 0.05 else "level kept",
+            f"gated the {np.mean(melody.gate == 0):.0%} that has no pitch",
+        ]

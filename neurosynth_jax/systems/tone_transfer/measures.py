@@ -1,0 +1,95 @@
+"""How well an instrument replays a melody, and the fixed spectra that it should beat."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.data.tracking import track_pitch
+from neurosynth_jax.dsp.loudness import db_to_gain, loudness_db
+from neurosynth_jax.dsp.noise import UNIFORM_POWER
+from neurosynth_jax.dsp.oscillators import below_nyquist
+from neurosynth_jax.dsp.pitch import midi_to_hz
+from neurosynth_jax.losses.spectral import ddsp_sizes, multi_scale_spectral
+from neurosynth_jax.metrics import lsd_db
+from neurosynth_jax.metrics.suite import Scores
+from neurosynth_jax.systems.tone_transfer import model
+from neurosynth_jax.systems.tone_transfer.examples import Frames
+from neurosynth_jax.systems.tone_transfer.settings import Settings
+
+TITLES = {
+    "spectral_loss": "Spectral loss",
+    "lsd_db": "LSD (dB)",
+    "pitch_accuracy": "Pitch within 50 cents (share)",
+    "loudness_error_db": "Loudness error (dB)",
+}
+_SOUNDING_RANGE_DB = 40
+_WINDOW_SECONDS = 0.064
+_MOST_WINDOWS = 2000
+
+_spectral_loss = jax.jit(multi_scale_spectral, static_argnames="sizes")
+
+
+def score(original: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> Scores:
+    """Pitch counts where the original is voiced, and loudness within 40 dB of its peak."""
+    pair = (original, estimate)
+    wanted, found = (track_pitch(x, sample_rate=sample_rate, tracker="yin") for x in pair)
+    right = np.abs(found.pitch - wanted.pitch)[wanted.voiced] < 0.5
+    level, ours = (loudness_db(x, sample_rate=sample_rate, hop=sample_rate // 250) for x in pair)
+    sounding = level > level.max() - _SOUNDING_RANGE_DB
+    return {
+        "spectral_loss": float(_spectral_loss(estimate, original, sizes=ddsp_sizes(sample_rate))),
+        "lsd_db": lsd_db(original, estimate),
+        "pitch_accuracy": float(right.mean()) if len(right) else None,
+        "loudness_error_db": float(np.abs(ours - level)[sounding].mean()),
+    }
+
+
+def mean_spectrum(frames: Frames, places: np.ndarray) -> model.Spectrum:
+    """One frame at 0 dBFS: the mean harmonics at `places`, and the median noise between them."""
+    settings, audio = frames.settings, frames.audio.reshape(-1)
+    rate, window = settings.sample_rate, np.hanning(round(_WINDOW_SECONDS * settings.sample_rate))
+    bin_hz = np.fft.rfftfreq(4 * len(window), 1 / rate)
+    band_hz = np.linspace(0, rate / 2, settings.noise_bands)
+    harmonics, bands = [], []
+    for place in places[:: len(places) // _MOST_WINDOWS + 1]:
+        around = place * settings.hop - len(window) // 2 + np.arange(len(window))
+        spectrum = np.abs(np.fft.rfft(audio.take(around, mode="clip") * window, 4 * len(window)))
+        spectrum /= 10 ** (frames.loudness[place] / 20)
+        f0_hz = 440 * 2 ** ((frames.pitch[place] - 69) / 12)
+        peaks_hz = f0_hz * np.arange(1, settings.harmonics + 1)
+        harmonics.append(np.interp(peaks_hz, bin_hz, spectrum, right=0) * 2 / window.sum())
+        between_hz = np.arange(f0_hz / 2, rate / 2 + f0_hz, f0_hz)
+        floor = np.interp(band_hz, between_hz, np.interp(between_hz, bin_hz, spectrum))
+        bands.append(floor / np.sqrt(UNIFORM_POWER * np.sum(window**2)))
+    return model.Spectrum(
+        jnp.array(np.mean(harmonics, 0)[None]), jnp.array(np.median(bands, 0)[None])
+    )
+
+
+def baselines(
+    settings: Settings, mean: model.Spectrum, pitch: np.ndarray, loudness: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Audio [frames · hop] with one spectrum throughout, at the same pitch and level."""
+    spectra = {"fixed spectrum": mean._replace(magnitudes=0 * mean.magnitudes)}
+    spectra["fixed spectrum and noise"] = mean
+    return {
+        name: np.asarray(_play_fixed(settings, spectrum, pitch, loudness))
+        for name, spectrum in spectra.items()
+    }
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _play_fixed(
+    settings: Settings, mean: model.Spectrum, pitch: jax.Array, loudness: jax.Array
+) -> jax.Array:
+    pitch, loudness = (jnp.append(curve, curve[-1]) for curve in (pitch, loudness))
+    gain = db_to_gain(loudness)[:, None]
+    amplitudes = below_nyquist(
+        midi_to_hz(pitch), gain * mean.amplitudes, sample_rate=settings.sample_rate
+    )
+    spectrum = model.at_level(model.Spectrum(amplitudes, gain * mean.magnitudes), loudness)
+    white = jax.random.uniform(jax.random.key(0), (len(pitch), settings.hop), minval=-1, maxval=1)
+    _, audio = model.synthesize(settings, model.silent_synths(settings), pitch, spectrum, white)
+    return audio[settings.hop :]

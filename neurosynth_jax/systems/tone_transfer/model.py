@@ -1,0 +1,124 @@
+"""The model as pure functions: decode, then synthesise, and in training add the room."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from neurosynth_jax.dsp import noise, oscillators, reverb
+from neurosynth_jax.dsp.loudness import db_to_gain
+from neurosynth_jax.dsp.pitch import midi_to_hz
+from neurosynth_jax.systems.tone_transfer.decoder import Decoder, Histories, empty_histories
+from neurosynth_jax.systems.tone_transfer.ranges import Range
+from neurosynth_jax.systems.tone_transfer.settings import Settings
+
+_FEATURE_UNITS = (6.0, 10.0)  # The semitones and decibels that move a feature by 1.
+_NOISE_BIAS, _REVERB_BIAS = -5.0, -3.0
+REFERENCE_DB = -20.0  # The decoder and the loss see the median training level as this.
+
+Ranges = dict[str, jax.Array]  # A `Range`, as an array, for "pitch" and for "loudness".
+
+
+class Spectrum(NamedTuple):
+    """The synthesisers' controls."""
+
+    amplitudes: jax.Array  # [frames, harmonics]
+    magnitudes: jax.Array  # [frames, noise_bands]
+
+
+def initial_weights(settings: Settings, key: jax.Array) -> dict[str, Any]:
+    decoder_key, reverb_key = jax.random.split(key)
+    decoder = Decoder(settings).init(decoder_key, jnp.zeros((1, 2)), empty_histories(settings))
+    table = jax.random.normal(reverb_key, (settings.reverb_frames, settings.reverb_bands))
+    return {"decoder": decoder["params"], "room": {"table": 0.01 * table, "gain": jnp.zeros(())}}
+
+
+def _exp_sigmoid(x: jax.Array) -> jax.Array:
+    return 2 * jnp.exp(-math.log(10) * jax.nn.softplus(-x)) + 1e-7
+
+
+def _within(values: jax.Array, known: jax.Array) -> jax.Array:
+    """The decoder never sees what lies beyond the training range, where it could do anything."""
+    return jnp.clip(values, Range(*known).low, Range(*known).high)
+
+
+def decode(
+    settings: Settings,
+    decoder: Any,
+    ranges: Ranges,
+    pitch: jax.Array,
+    loudness: jax.Array,
+    histories: Histories,
+) -> tuple[jax.Array, Histories]:
+    """The decoder's raw outputs for pitch and loudness [frames], and its next histories."""
+    features = [
+        (_within(values, ranges[name]) - Range(*ranges[name]).median) * (1 / unit)
+        for name, values, unit in zip(
+            ("pitch", "loudness"), (pitch, loudness), _FEATURE_UNITS, strict=True
+        )
+    ]
+    outputs: Any = Decoder(settings).apply({"params": decoder}, jnp.stack(features, 1), histories)
+    return outputs
+
+
+def to_spectrum(
+    settings: Settings, ranges: Ranges, outputs: jax.Array, pitch: jax.Array, loudness: jax.Array
+) -> Spectrum:
+    amplitude, shares, bands = jnp.split(outputs, (1, 1 + settings.harmonics), axis=1)
+    # Below the training range, harmonics come under Nyquist that the decoder never learned.
+    f0_hz = midi_to_hz(jnp.maximum(pitch, Range(*ranges["pitch"]).low))
+    shares = oscillators.below_nyquist(
+        f0_hz, _exp_sigmoid(shares), sample_rate=settings.sample_rate
+    )
+    amplitudes = _exp_sigmoid(amplitude) * shares / (shares.sum(axis=1, keepdims=True) + 1e-12)
+    spectrum = Spectrum(amplitudes, _exp_sigmoid(bands + _NOISE_BIAS))
+    if settings.exact_level:
+        # With every harmonic above Nyquist, the noise must not take the note's place.
+        return at_level(spectrum, jnp.where(f0_hz < settings.sample_rate / 2, loudness, -jnp.inf))
+    known = ranges["loudness"]
+    offset_db = Range(*known).median - REFERENCE_DB - _within(loudness, known)
+    gain = (db_to_gain(loudness) * 10 ** (offset_db / 20))[:, None]
+    return Spectrum(gain * spectrum.amplitudes, gain * spectrum.magnitudes)
+
+
+def at_level(spectrum: Spectrum, loudness: jax.Array) -> Spectrum:
+    """Scales each frame to sound at `loudness` dBFS."""
+    power = jnp.sum(spectrum.amplitudes**2, axis=1) / 2 + noise.noise_power(spectrum.magnitudes)
+    gain = (db_to_gain(loudness) * jax.lax.rsqrt(power + 1e-20))[:, None]
+    return Spectrum(gain * spectrum.amplitudes, gain * spectrum.magnitudes)
+
+
+def silent_synths(settings: Settings) -> dict[str, Any]:
+    return {
+        "harmonics": oscillators.silent_harmonics(settings.harmonics),
+        "noise": noise.silent_tail(bands=settings.noise_bands, hop=settings.hop),
+    }
+
+
+def synthesize(
+    settings: Settings,
+    synths: dict[str, Any],
+    pitch: jax.Array,
+    spectrum: Spectrum,
+    white: jax.Array,
+) -> tuple[dict[str, Any], jax.Array]:
+    """The next state and dry audio [frames · hop], which lags the controls by one hop."""
+    harmonics, tone = oscillators.harmonic_synth(
+        synths["harmonics"],
+        midi_to_hz(pitch),
+        spectrum.amplitudes,
+        sample_rate=settings.sample_rate,
+        hop=settings.hop,
+    )
+    tail, hiss = noise.filtered_noise(synths["noise"], spectrum.magnitudes, white)
+    return {"harmonics": harmonics, "noise": tail}, tone + hiss
+
+
+def room_response(settings: Settings, room: Any, key: jax.Array) -> jax.Array:
+    """The learned impulse response, with the direct sound as its first tap."""
+    shape = (settings.reverb_frames, settings.reverb_hop)
+    white = jax.random.uniform(key, shape, minval=-1, maxval=1)
+    echoes = reverb.noise_response(_exp_sigmoid(room["table"] + _REVERB_BIAS), white)
+    # The dry sound has the whole level, so the room must be free to take its share back.
+    return jnp.exp(room["gain"]) * echoes.at[0].set(1)

@@ -1,0 +1,58 @@
+"""All that shapes a Tone Transfer graph. A model file stores these."""
+
+import dataclasses
+
+from neurosynth_jax.data import limits
+from neurosynth_jax.data.tracking import check_tracker
+from neurosynth_jax.errors import check_range, check_whole_numbers
+
+FRAME_RATE = 250
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    sample_rate: int = 16_000
+    hop: int = 64
+    tracker: str = "swift-f0"
+    causal: bool = False
+    stacks: int = 2
+    layers: int = 8  # In each stack, with dilations 1, 2, 4, …
+    channels: int = 128
+    harmonics: int = 60
+    noise_bands: int = 65
+    # The output has just the loudness asked for, and the decoder only shares it out.
+    exact_level: bool = False
+    reverb_seconds: float = 3.0
+    reverb_frames: int = 1000
+    reverb_bands: int = 16
+
+    def __post_init__(self) -> None:
+        check_whole_numbers("model", self)
+        limits.check_sample_rate(self.sample_rate)
+        check_tracker(self.tracker)
+        for name, (low, high) in {
+            "hop": (2, 2048),
+            "stacks": (1, 8),
+            "layers": (1, 10),
+            "channels": (2, 2048),
+            "harmonics": (1, 1024),
+            "noise_bands": (2, 1025),
+            "reverb_seconds": (0.01, 10),
+            "reverb_frames": (1, 10_000),
+            "reverb_bands": (2, 257),
+        }.items():
+            check_range(f"model.{name}", getattr(self, name), low, high)
+        check_range("the samples in each of model.reverb_frames", self.reverb_hop, 1, 2048)
+
+    @property
+    def frame_rate(self) -> float:
+        return self.sample_rate / self.hop
+
+    @property
+    def dilations(self) -> list[int]:
+        """Of the input convolution, and then of each residual layer."""
+        return [1, *[2**layer for layer in range(self.layers)] * self.stacks]
+
+    @property
+    def reverb_hop(self) -> int:
+        return round(self.reverb_seconds * self.sample_rate / self.reverb_frames)

@@ -1,0 +1,42 @@
+"""Early stopping, as part of a run's state, so that it resumes like everything else."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+Review = dict[str, Any]
+_UNSEEN = 1e30
+
+
+def first_review(weights: Any) -> Review:
+    """The `best` weights with their `best_loss` and `best_step`, and the latest `loss`."""
+    unseen = jnp.float32(_UNSEEN)
+    return {"best": weights, "best_loss": unseen, "best_step": jnp.int32(0), "loss": unseen}
+
+
+def review(
+    last: Review, weights: Any, step: jax.Array, held_out_loss: Callable[[Any], Any], *, every: int
+) -> Review:
+    """Inside an update: after the first step and then at intervals, keeps weights that are best."""
+
+    def look() -> Review:
+        loss = held_out_loss(weights)
+        now = {"best": weights, "best_loss": loss, "best_step": step}
+        better = loss < last["best_loss"]
+        kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), now, {k: last[k] for k in now})
+        return kept | {"loss": loss}
+
+    return jax.lax.cond((step == 1) | (step % every == 0), look, lambda: last)
+
+
+def why_to_stop(last: Review, step: int, *, patience: int) -> str:
+    """Empty while the held-out loss has improved within `patience` steps, or that is 0."""
+    best_step = int(last["best_step"])
+    if not patience or step - best_step < patience:
+        return ""
+    return (
+        f"the held-out loss was lowest at step {best_step}; "
+        "a larger --config.train.patience goes on"
+    )
