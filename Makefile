@@ -29,6 +29,12 @@ $(VENV)/.run: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install $(PIP_FLAGS) -e .
 	@touch $@
 
+# CREPE's weights come without the PyTorch that their package would pull in.
+$(VENV)/.test-all: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install $(PIP_FLAGS) -e ".[test-all]"
+	$(BIN)/pip install $(PIP_FLAGS) --no-deps torchcrepe
+	@touch $@
+
 $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install $(PIP_FLAGS) -e ".[$*]"
 	@touch $@

@@ -2,7 +2,7 @@ import argparse
 import importlib
 import json
 
-NAMES = ("pcinr", "nsynth")
+NAMES = ("pcinr", "nsynth", "tone_transfer", "solo")
 
 
 def main() -> None:

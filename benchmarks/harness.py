@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import time
@@ -14,6 +15,11 @@ import jax
 import numpy as np
 
 _PEERS = Path.home() / ".cache" / "neurosynth-jax-peers"
+_ALONE = "--no-deps "
+TENSORFLOW = (
+    "tensorflow-cpu", "tensorflow-datasets", "importlib_resources", "gin-config", "scipy",
+    f"{_ALONE}ddsp==3.7.0",
+)  # fmt: skip
 Peer = Callable[..., Any]
 
 
@@ -25,15 +31,23 @@ def peer_python(name: str, requirements: Sequence[str]) -> Path:
     if not stamp.exists() or stamp.read_text() != wanted:
         print(f"Installing {', '.join(requirements)} in {home}", file=sys.stderr)
         venv.create(home, with_pip=True, symlinks=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
+        together = [name for name in requirements if not name.startswith(_ALONE)]
+        for arguments in (
+            together,
+            *(name.split() for name in requirements if name not in together),
+        ):
+            subprocess.run([python, "-m", "pip", "install", "--quiet", *arguments], check=True)
         stamp.write_text(wanted)
     return python
 
 
 @contextlib.contextmanager
-def start_peer(name: str, requirements: Sequence[str]) -> Iterator[Peer]:
+def start_peer(name: str, requirements: Sequence[str], *, environment: str = "") -> Iterator[Peer]:
     """Runs peers/NAME.py, which answers a line of JSON, [method, arguments], with another."""
-    command = [peer_python(name, requirements), Path(__file__).with_name("peers") / f"{name}.py"]
+    command = [
+        peer_python(environment or name, requirements),
+        Path(__file__).with_name("peers") / f"{name}.py",
+    ]
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as peer:
@@ -59,6 +73,13 @@ def time_in_turn(rivals: Mapping[str, Callable[[], Any]], *, rounds: int) -> dic
             jax.block_until_ready(work())
             seconds[name].append(time.perf_counter() - start)
     return {name: np.array(values[1:]) for name, values in seconds.items()}
+
+
+def recordings_folder() -> Path:
+    folder = os.environ.get("NEUROSYNTH_TEST_DATA", "")
+    if not folder or not Path(folder).is_dir():
+        raise SystemExit("set NEUROSYNTH_TEST_DATA to the folder of recordings")
+    return Path(folder)
 
 
 def relative_error(ours: np.ndarray, reference: np.ndarray) -> float:

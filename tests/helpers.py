@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import jax
+import mido
 import numpy as np
 import soundfile
 
@@ -32,6 +33,30 @@ def write(path, audio, rate=16_000, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
     soundfile.write(path, audio, rate, **options)
     return path
+
+
+def note_on(beat, key, velocity=90, channel=0):
+    return beat, mido.Message("note_on", note=key, velocity=velocity, channel=channel)
+
+
+def note_off(beat, key):
+    return beat, mido.Message("note_off", note=key)
+
+
+def control(beat, number, value):
+    return beat, mido.Message("control_change", control=number, value=value)
+
+
+def write_midi(folder, *tracks):
+    """Each track is a list of (beat, message). A beat lasts half a second by default."""
+    file = mido.MidiFile(ticks_per_beat=480)
+    for events in tracks:
+        track, now = file.add_track(), 0
+        for beat, message in sorted(events, key=lambda event: event[0]):
+            track.append(message.copy(time=round(480 * beat) - now))
+            now = round(480 * beat)
+    file.save(folder / "tune.mid")
+    return folder / "tune.mid"
 
 
 def write_tones(folder, amplitude=0.5):

@@ -12,7 +12,7 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.harness import peer_python
+from benchmarks.harness import TENSORFLOW, peer_python
 from neurosynth_jax import UserError
 from neurosynth_jax.data.nsynth import release as releases
 from neurosynth_jax.data.nsynth import sources
@@ -164,9 +164,7 @@ def test_a_set_with_tfds_s_official_features_reads_back_from_disk_and_from_a_buc
     import fsspec
 
     np.savez(tmp_path / "notes.npz", **NOTES)
-    interpreter = peer_python(
-        "tensorflow", ["tensorflow-cpu", "tensorflow-datasets", "importlib_resources"]
-    )
+    interpreter = peer_python("tensorflow", TENSORFLOW)
     script = Path(__file__).with_name("write_official_set.py")
     subprocess.run([interpreter, script, tmp_path / "notes.npz", tmp_path / "tfds"], check=True)
     fsspec.filesystem("memory").put(str(tmp_path / "tfds"), "/bucket/tfds", recursive=True)

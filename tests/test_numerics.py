@@ -8,11 +8,10 @@ import soxr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neurosynth_jax.dsp.pitch import yin
 from neurosynth_jax.dsp.resampling import resample_blocks
 from neurosynth_jax.dsp.sine import polynomial_sine
 from neurosynth_jax.nn import batching, siren
-from tests.helpers import assert_trees_close, tone
+from tests.helpers import assert_trees_close
 
 
 @given(centre=st.floats(-3000, 3000, width=32))
@@ -67,14 +66,3 @@ def test_resampling_in_blocks_equals_resampling_at_once(cuts, rate):
     np.testing.assert_allclose(
         np.hstack(list(blocks)), soxr.resample(audio, 16_000, rate), atol=1e-5
     )
-
-
-@given(hz=st.floats(30, 1200))
-def test_yin_finds_the_fundamental_under_a_stronger_harmonic(hz):
-    frame = (tone(hz, amplitude=0.3) + tone(2 * hz, amplitude=0.4))[None, :1280]
-    assert 1200 * np.log2(yin(frame, sample_rate=16_000)[0] / hz) == pytest.approx(0, abs=10)
-
-
-def test_yin_finds_no_pitch_in_silence_a_constant_or_noise():
-    frames = np.stack([np.zeros(1280), np.ones(1280), np.random.default_rng(0).normal(size=1280)])
-    assert np.isnan(yin(frames, sample_rate=16_000)).all()

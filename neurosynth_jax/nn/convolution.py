@@ -29,12 +29,7 @@ class StreamingConv(nn.Module):
         else:
             padded = jnp.concatenate([history, x])
             history = padded[len(x) :]
-        y = jax.lax.conv_general_dilated(
-            padded[None],
-            kernel,
-            window_strides=(1,),
-            padding="VALID",
-            rhs_dilation=(self.dilation,),
-            dimension_numbers=("NWC", "WIO", "NWC"),
-        )
-        return y[0] + bias[None], history
+        # As one product: inside a loop, the CPU's gradient of `lax.conv` is ten times slower.
+        taps = [padded[start : start + len(x)] for start in range(0, reach + 1, self.dilation)]
+        y = jnp.concatenate(taps, axis=1) @ kernel.reshape(-1, self.features)
+        return y + bias[None], history

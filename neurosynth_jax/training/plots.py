@@ -40,25 +40,35 @@ def curves(rows: Sequence[Mapping[str, Any]]) -> bytes:
     return to_png(figure)
 
 
+def _spectrogram(axes: Any, audio: np.ndarray, title: str, sample_rate: int) -> None:
+    hop = max(len(audio) // 300, 1)
+    levels = np.concatenate(list(level_blocks_db(audio, size=512, hop=hop, floor_db=_FLOOR_DB)))
+    extent = (0, len(audio) / sample_rate, 0, sample_rate / 2000)
+    axes.imshow(
+        levels.T, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=_FLOOR_DB, vmax=0
+    )
+    axes.set_title(title, fontsize=9, loc="left", parse_math=False)
+
+
+def spectrogram_grid(
+    rows: Mapping[str, Sequence[np.ndarray]], columns: Sequence[str], *, sample_rate: int
+) -> bytes:
+    """A row of sounds for each name, in kHz over seconds, all on one scale."""
+    figure = Figure(figsize=(10, 1.7 * len(rows)), layout="constrained")
+    grid = figure.subplots(len(rows), len(columns), squeeze=False)
+    for line, (name, sounds) in zip(grid, rows.items(), strict=True):
+        for axes, audio, column in zip(line, sounds, columns, strict=True):
+            _spectrogram(axes, audio, f"{name}: {column}", sample_rate)
+    return to_png(figure)
+
+
 def comparison(original: np.ndarray, reconstruction: np.ndarray, *, sample_rate: int) -> bytes:
     """Both spectrograms on one scale, and both waveforms just after the loudest moment."""
     figure = Figure(figsize=(10, 2))
     figure.subplots_adjust(left=0.04, right=0.99, bottom=0.12, top=0.88, wspace=0.17)
     left, middle, right = figure.subplots(1, 3)
-    extent = (0, len(original) / sample_rate, 0, sample_rate / 2000)
-    hop = max(len(original) // 300, 1)
     for axes, audio, name in ((left, original, "Original"), (middle, reconstruction, "Model")):
-        levels = np.concatenate(list(level_blocks_db(audio, size=512, hop=hop, floor_db=_FLOOR_DB)))
-        axes.imshow(
-            levels.T,
-            origin="lower",
-            aspect="auto",
-            extent=extent,
-            cmap="magma",
-            vmin=_FLOOR_DB,
-            vmax=0,
-        )
-        axes.set_title(f"{name} (kHz over seconds)", fontsize=9, loc="left")
+        _spectrogram(axes, audio, f"{name} (kHz over seconds)", sample_rate)
     span = round(_CLOSE_UP_SECONDS * sample_rate)
     start = max(min(int(np.abs(original).argmax()), len(original) - span), 0)
     samples = np.arange(len(original))[start : start + span]

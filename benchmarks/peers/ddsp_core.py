@@ -1,0 +1,52 @@
+"""The harmonic synthesiser of the `ddsp` package, whose other modules no longer import."""
+
+import contextlib
+import importlib.util
+import json
+import runpy
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+
+class Peer:
+    def __init__(self) -> None:
+        spec = importlib.util.find_spec("ddsp")
+        assert spec and spec.origin
+        self.core = runpy.run_path(str(Path(spec.origin).with_name("core.py")))
+
+    def load(self, path: str, hop: int, sample_rate: int) -> None:
+        """Saves the audio and gradient for the controls in `path` beside it."""
+        f0_hz, amplitudes = (tf.constant(x) for x in np.load(path).values())
+
+        def synthesize(amplitudes: Any) -> Any:
+            return self.core["harmonic_synthesis"](
+                frequencies=f0_hz[..., None],
+                amplitudes=tf.ones_like(f0_hz)[..., None],
+                harmonic_distribution=amplitudes,
+                n_samples=f0_hz.shape[1] * hop,
+                sample_rate=sample_rate,
+            )
+
+        def gradient(amplitudes: Any) -> Any:
+            return tf.gradients(tf.reduce_sum(synthesize(amplitudes) ** 2), amplitudes)[0]
+
+        self.amplitudes = amplitudes
+        self.compiled = {"synth": tf.function(synthesize), "synth_gradient": tf.function(gradient)}
+        results = {name: work(amplitudes).numpy() for name, work in self.compiled.items()}
+        np.savez(Path(path).with_name("theirs.npz"), **results)
+
+    def run(self, name: str) -> None:
+        self.compiled[name](self.amplitudes).numpy()
+
+
+if __name__ == "__main__":
+    peer = Peer()
+    for line in sys.stdin:
+        method, arguments = json.loads(line)
+        with contextlib.redirect_stdout(sys.stderr):
+            answer = getattr(peer, method)(**arguments)
+        print(json.dumps(answer), flush=True)

@@ -1,0 +1,130 @@
+import contextlib
+
+import librosa
+import mido
+import numpy as np
+import pretty_midi
+import pytest
+import soundfile
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from neurosynth_jax import AudioWarning, UserError
+from neurosynth_jax.data.midi import read_midi
+from tests.helpers import control, note_off, note_on, strongest_hz, write_midi
+
+
+def spans(path):
+    notes = read_midi(path).notes
+    return [(n.key, round(n.start_seconds, 3), round(n.end_seconds, 3)) for n in notes]
+
+
+def test_the_tunes_read_as_pretty_midi_reads_them(recordings):
+    for path in sorted((recordings / "midi").glob("*.mid")):
+        tracks = pretty_midi.PrettyMIDI(str(path)).instruments
+        theirs = sorted((n.start, n.pitch, n.end) for track in tracks for n in track.notes)
+        ours = [(n.start_seconds, n.key, n.end_seconds) for n in read_midi(path).notes]
+        np.testing.assert_allclose(ours, theirs, atol=0.02)  # Its grace notes can be shorter.
+
+
+def test_tempo_changes_in_another_track_move_the_notes(tmp_path):
+    tempo = [(1, mido.MetaMessage("set_tempo", tempo=1_000_000))]
+    notes = [note_on(0, 60), note_off(2, 60), note_on(2, 62), note_on(3, 62, 0)]
+    assert spans(write_midi(tmp_path, notes, tempo)) == [(60, 0, 1.5), (62, 1.5, 2.5)]
+
+
+def test_the_pedal_holds_a_repeat_cuts_and_a_stuck_note_ends_with_the_file(tmp_path):
+    events = [control(0, 64, 127), note_on(0, 60), note_off(1, 60), note_on(2, 60)]
+    events += [note_off(3, 60), control(4, 64, 0), note_on(4, 67), note_on(5, 67)]
+    events += [note_off(5.1, 67), control(8, 1, 0)]
+    assert spans(write_midi(tmp_path, events)) == [
+        (60, 0, 1),
+        (60, 1, 2),
+        (67, 2, 2.5),
+        (67, 2.5, 4),
+    ]
+
+
+def test_a_bend_follows_its_range_and_stays_in_its_channel(tmp_path):
+    events = [control(0, 101, 0), control(0, 100, 0), control(0, 6, 12), note_on(0, 60)]
+    events += [note_on(0, 50, channel=1), (1, mido.Message("pitchwheel", pitch=-4096))]
+    tune = read_midi(write_midi(tmp_path, [*events, note_off(2, 60)]))
+    bent = [tune.pitch(note, np.array([0.25, 0.75])).tolist() for note in tune.notes]
+    assert bent == [[50, 50], [60, 54]]
+
+
+def test_drums_are_left_out_with_a_warning(tmp_path):
+    with pytest.warns(AudioWarning, match="1 drum notes"):
+        assert len(spans(write_midi(tmp_path, [note_on(0, 36, channel=9), note_on(0, 60)]))) == 1
+
+
+@pytest.mark.parametrize(
+    ("events", "cause"),
+    [
+        ([control(1, 7, 90)], "has no notes: give"),
+        ([note_on(0, 36, channel=9)], "no notes but drums"),
+        ([note_on(0, 60), note_off(20_000, 60)], "cut it to 7200 s"),
+        ([note_on(0, key, channel=c) for key in range(128) for c in range(5)], "thin them"),
+    ],
+)
+def test_a_file_that_cannot_be_played_is_refused(neurosynth, tmp_path, events, cause):
+    status, _, err = neurosynth("play", "flute", write_midi(tmp_path, events), tmp_path / "o.wav")
+    assert status == 2 and cause in err and err.count("\n") == 1
+    assert not (tmp_path / "o.wav").exists()
+
+
+@settings(max_examples=200)
+@given(changes=st.dictionaries(st.integers(0, 45), st.integers(0, 255)), cut=st.integers(0, 90))
+@pytest.mark.filterwarnings("ignore::neurosynth_jax.AudioWarning")
+def test_damage_gives_notes_or_a_clear_error(tmp_path, changes, cut):
+    tempo = (0, mido.MetaMessage("set_tempo", tempo=400_000))
+    path = write_midi(tmp_path, [tempo, note_on(0, 60), control(1, 64, 99), note_off(2, 60)])
+    path.write_bytes(bytes(changes.get(i, b) for i, b in enumerate(path.read_bytes()))[:cut])
+    with contextlib.suppress(UserError):
+        assert all(0 <= start < end <= 7200 for _, start, end in spans(path))
+
+
+@pytest.fixture
+def play(neurosynth, tmp_path):
+    def call(tune, *options, model="flute"):
+        path = write_midi(tmp_path, tune) if isinstance(tune, list) else tune
+        assert neurosynth("play", model, path, tmp_path / "out.wav", *options)[0] == 0
+        return soundfile.read(tmp_path / "out.wav")[0]
+
+    return call
+
+
+def test_notes_sound_on_time_with_velocity_and_bend(play):
+    events = [note_on(1, 69, 100), note_off(2, 69), note_on(3, 69, 50), note_off(4, 69)]
+    audio = play([*events, (2.5, mido.Message("pitchwheel", pitch=4096))])
+    assert np.flatnonzero(np.abs(audio) > 0.01)[0] / 16_000 == pytest.approx(0.505, abs=0.005)
+    assert not audio[17_200:24_000].any()
+    loud, soft = audio[9000:15_000], audio[25_000:31_000]
+    assert 20 * np.log10(loud.std() / soft.std()) == pytest.approx(6.02, abs=0.3)
+    for note, hz in ((loud, 440), (soft, 466.2)):
+        assert np.median(librosa.yin(note, fmin=200, fmax=900, sr=16_000)) == pytest.approx(
+            hz, 3e-3
+        )
+
+
+def test_a_chord_has_all_its_notes(play):
+    keys = [64, 68, 73]
+    audio = play([note_on(0, key) for key in keys] + [note_off(2, key) for key in keys])
+    spectrum = np.abs(np.fft.rfft(audio[:16_000] * np.hanning(16_000)))
+    for key in keys:
+        hz = round(librosa.midi_to_hz(key))
+        assert spectrum[hz - 1 : hz + 2].max() > 30 * spectrum[hz + 10 : hz + 15].max()
+
+
+def test_curves_run_in_the_tune_s_time(play, tmp_path):
+    (tmp_path / "c.csv").write_text("time,loudness\n0,-20\n1,-20\n1,-40\n")
+    events = [note_on(0, 69), note_off(1, 69), note_on(2, 69), note_off(3, 69)]
+    audio = play(events, "--curves", tmp_path / "c.csv", "--shift", "pitch=-2")
+    levels = [20 * np.log10(audio[start:][:6000].std()) for start in (1000, 17_000)]
+    np.testing.assert_allclose(levels, [-20, -40], atol=0.5)
+    assert strongest_hz(audio[1000:7000], 16_000) / 392 % 1 == pytest.approx(0, abs=0.01)
+
+
+def test_an_instrument_without_pitch_names_those_that_have_it(neurosynth, run, tmp_path):
+    status, _, err = neurosynth("play", run, tmp_path / "a.mid", tmp_path / "o.wav")
+    assert status == 2 and "no pitch" in err and "violin" in err
