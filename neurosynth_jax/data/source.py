@@ -13,6 +13,7 @@ FAMILIES = (
 NSYNTH_CREDIT = "NSynth: Engel et al., Google, 2017 (CC BY 4.0)."
 _MIDI = r"(?:0\d\d|1[01]\d|12[0-7])"
 _NOTE_NAME = re.compile(rf"({'|'.join(FAMILIES)})_[a-z]+_\d+-({_MIDI})-{_MIDI}")
+_PLAYER = re.compile(rf"([a-z]+_\w*\d)-{_MIDI}")
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -22,6 +23,12 @@ class Clip:
     label: str | None = None
     family: str | None = None
     pitch: int | None = None  # MIDI
+
+    @property
+    def player(self) -> str | None:
+        """The instrument that it is a note of: by a name in NSynth's form, or else its label."""
+        match = _PLAYER.search(self.name) if self.pitch is not None else None
+        return match[1] if match else self.label
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,14 +23,15 @@ class Oscillators(NamedTuple):
     phase_turns: jax.Array
     frequency_hz: jax.Array
     amplitudes: jax.Array  # [partials]
+    shift_turns: jax.Array
 
 
 def silent_bank(partials: int) -> Oscillators:
-    return Oscillators(jnp.zeros(partials), jnp.zeros(partials), jnp.zeros(partials))
+    return Oscillators(*[jnp.zeros(partials)] * 4)
 
 
 def silent_harmonics(harmonics: int) -> Oscillators:
-    return Oscillators(jnp.zeros(1), jnp.zeros(1), jnp.zeros(harmonics))
+    return Oscillators(jnp.zeros(1), jnp.zeros(1), jnp.zeros(harmonics), jnp.zeros(1))
 
 
 def oscillator_bank(
@@ -40,14 +41,19 @@ def oscillator_bank(
     *,
     sample_rate: int,
     hop: int,
+    shift_turns: jax.Array | None = None,
+    keep_phase: jax.Array | None = None,
 ) -> tuple[Oscillators, jax.Array]:
     """The next state, and the sum of sines [frames · hop], from two of [frames, partials].
 
-    A partial is silent while it is at or above Nyquist.
+    A partial is silent while it is at or above Nyquist. `shift_turns` [frames, partials] is
+    added to the running phases, and those start again from zero where `keep_phase` [frames] is 0.
     """
     chex.assert_equal_shape([frequency_hz, amplitudes])
     multiples = np.ones(amplitudes.shape[1], np.float32)
-    return _synthesize(state, frequency_hz, amplitudes, multiples, sample_rate, hop)
+    return _synthesize(
+        state, frequency_hz, amplitudes, multiples, sample_rate, hop, shift_turns, keep_phase
+    )
 
 
 def harmonic_synth(
@@ -81,14 +87,27 @@ def _synthesize(
     multiples: np.ndarray,
     sample_rate: int,
     hop: int,
+    shift_turns: jax.Array | None = None,
+    keep_phase: jax.Array | None = None,
 ) -> tuple[Oscillators, jax.Array]:
     # Times the reciprocal, because runtimes round a division differently and phases drift apart.
     speeds = _with_previous(state.frequency_hz, frequency_hz) * np.float32(1 / sample_rate)
     advances = _wrap((speeds[:, 0] + speeds[:, 1]) * (hop / 2))
     # A running sum would outgrow float32 within seconds, so the phase is wrapped at every frame.
-    last, phases = jax.lax.scan(
-        lambda phase, advance: (_wrap(phase + advance), phase), state.phase_turns, advances
-    )
+    keep = jnp.ones(len(advances)) if keep_phase is None else keep_phase
+
+    def advance(
+        phase: jax.Array, frame: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        return _wrap(phase * frame[0] + frame[1]), phase * frame[0]
+
+    last, phases = jax.lax.scan(advance, state.phase_turns, (keep, advances))
+    if shift_turns is not None:
+        shifts = _with_previous(state.shift_turns, shift_turns)
+        phases += shifts[:, 0]
+        # The shorter way round, since a whole turn is no change.
+        speeds += ((_wrap(shifts[:, 1] - shifts[:, 0] + 0.5) - 0.5) * (1 / hop))[:, None]
+        state = state._replace(shift_turns=shift_turns[-1])
     samples = np.arange(hop, dtype=np.float32)[None]
     rise = 0.5 - 0.5 * np.cos(np.pi * samples[0] / hop)
 
@@ -105,4 +124,4 @@ def _synthesize(
     frames = (phases, speeds, _with_previous(state.amplitudes, amplitudes))
     at_once = max(_VALUES_IN_CACHE // (len(multiples) * hop), 1)
     audio = jax.lax.map(one_frame, frames, batch_size=at_once)
-    return Oscillators(last, frequency_hz[-1], amplitudes[-1]), audio.reshape(-1)
+    return Oscillators(last, frequency_hz[-1], amplitudes[-1], state.shift_turns), audio.reshape(-1)

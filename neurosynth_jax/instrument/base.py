@@ -45,6 +45,9 @@ class Instrument(abc.ABC):
 
     system: ClassVar[str]
     settings_type: ClassVar[type]
+    guesses_pitch: ClassVar[bool] = (
+        False  # `encode` takes a sound to be one note, and can be told which.
+    )
 
     # What a system supplies.
 
@@ -114,6 +117,10 @@ class Instrument(abc.ABC):
         """Fits what `encode` found in `audio` to this instrument, and says what it did."""
         return controls, []
 
+    def draw(self, seed: int) -> Controls:
+        """A new timbre at random, from a prior fitted to the learned ones."""
+        raise UserError(f"a {self.system} instrument has no random timbres: notes has")
+
     def with_tracker(self, tracker: str) -> Self:
         """The same instrument, encoding with "swift-f0", "yin", "crepe" or "crepe-tiny"."""
         raise UserError(f"a {self.system} instrument has no choice of pitch tracker: leave it out")
@@ -126,7 +133,7 @@ class Instrument(abc.ABC):
         """The same instrument, synthesising as near to `sample_rate` as it can without aliasing."""
         return self
 
-    def _encode(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
+    def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:
         raise NotImplementedError
 
     # What follows from it.
@@ -145,14 +152,23 @@ class Instrument(abc.ABC):
         if ability not in self.abilities:
             raise UserError(f"this {self.system} instrument cannot {ability}: {_ABLE[ability]}")
 
-    def encode(self, audio: ArrayLike) -> Controls:
-        """The controls that best reproduce mono audio at `sample_rate`."""
-        return next(self.encode_many([audio]))
+    def encode(self, audio: ArrayLike, *, pitch: float | None = None) -> Controls:
+        """The controls that best reproduce mono audio at `sample_rate`.
 
-    def encode_many(self, sounds: Iterable[ArrayLike]) -> Iterator[Controls]:
+        Where an instrument `guesses_pitch`, `pitch` overrules a guess if the sound bears that out.
+        """
+        return next(self.encode_many([audio], pitch=pitch))
+
+    def encode_many(
+        self, sounds: Iterable[ArrayLike], *, pitch: float | None = None
+    ) -> Iterator[Controls]:
         """`encode` for each sound in turn, in batches where that is faster."""
         self.require("encode")
-        return self._encode(map(as_mono, sounds))
+        if pitch is not None:
+            if not self.guesses_pitch:
+                raise UserError(f"a {self.system} instrument guesses no note: leave out pitch")
+            check_range("pitch", pitch, 0, 127)
+        return self._encode(map(as_mono, sounds), pitch)
 
     def render(
         self,

@@ -28,6 +28,7 @@ class Control:
     description: str = ""
     varies: bool = True  # False if it takes one value per sound, never a curve.
     trained: tuple[float, float] | None = None  # The part of the range that the data covered.
+    timing: bool = False  # True if it says when a note starts or ends, which MIDI overrules.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,6 +36,9 @@ class Control:
 
     def is_curve(self, value: ArrayLike) -> bool:
         return np.ndim(value) == len(self.shape) + 1
+
+    def limit(self, value: np.ndarray) -> np.ndarray:
+        return np.array(np.clip(value, self.minimum, self.maximum), np.float32)
 
     def as_curve(self, value: ArrayLike) -> np.ndarray:
         """The value as float32 [frames, *shape], within range; a constant gives one frame."""

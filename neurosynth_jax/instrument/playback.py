@@ -75,7 +75,8 @@ def _note_blocks(
     held = note.end_seconds - note.start_seconds
     frames = math.ceil(round((held + release) * instrument.frame_rate, 6))
     seconds = np.arange(frames) / instrument.frame_rate
-    given = like | {"pitch": tune.pitch(note, note.start_seconds + seconds)}
+    given = {name: value for name, value in like.items() if not declared[name].timing}
+    given["pitch"] = tune.pitch(note, note.start_seconds + seconds)
     if "gate" in declared:
         given["gate"] = (seconds < held).astype(np.float32)
     if "velocity" in declared:

@@ -18,15 +18,20 @@ def ddsp_sizes(sample_rate: int) -> tuple[int, ...]:
     return tuple(longest >> halvings for halvings in range(6))
 
 
-def _magnitudes(audio: jax.Array, size: int) -> jax.Array:
-    hop = size // _OVERLAP
+def stft_power(audio: jax.Array, window: np.ndarray) -> jax.Array:
+    """Squared magnitudes [frames, bins], at a hop of a quarter window, padded at the end."""
+    hop = len(window) // _OVERLAP
     frames = math.ceil(len(audio) / hop)
     hops = jnp.pad(audio, (0, (frames + _OVERLAP - 1) * hop - len(audio))).reshape(-1, hop)
     # Slices, whose gradient is faster than a gather's.
     framed = jnp.concatenate([hops[i : i + frames] for i in range(_OVERLAP)], axis=1)
-    spectrum = jnp.fft.rfft(framed * np.hanning(size + 1)[None, :-1].astype(np.float32))
+    spectrum = jnp.fft.rfft(framed * window[None].astype(np.float32))
+    return spectrum.real**2 + spectrum.imag**2
+
+
+def _magnitudes(audio: jax.Array, size: int) -> jax.Array:
     # Floored under the root, so that the gradient is finite on silence.
-    return jnp.sqrt(jnp.maximum(spectrum.real**2 + spectrum.imag**2, _FLOOR**2))
+    return jnp.sqrt(jnp.maximum(stft_power(audio, np.hanning(size + 1)[:-1]), _FLOOR**2))
 
 
 def multi_scale_spectral(

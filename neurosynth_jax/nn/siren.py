@@ -109,3 +109,11 @@ def folded_sine(x: jax.Array, layer: Affine, scale: jax.Array, shift: jax.Array)
     # The offset is hundreds of turns; whole ones would only cost the sum its precision.
     folded = Affine(layer.kernel * turns_per_unit[None], offset_turns - jnp.round(offset_turns))
     return polynomial_sine(folded(x))
+
+
+def framewise_sine(x: jax.Array, layer: Affine, film: Film, omega: float) -> jax.Array:
+    """`film_sine` for [frames, points, inputs], where each frame has a FiLM of its own."""
+    y = layer(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:2], -1)
+    return polynomial_sine(
+        ((omega + film.gamma)[:, None] * y + film.beta[:, None]) * (1 / math.tau)
+    )

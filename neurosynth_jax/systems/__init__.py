@@ -11,7 +11,11 @@ from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.shipped import shipped
 
-_INSTRUMENTS = {"pcinr": "PcinrInstrument", "tone_transfer": "ToneTransferInstrument"}
+_INSTRUMENTS = {
+    "harmonic": "HarmonicInstrument",
+    "pcinr": "PcinrInstrument",
+    "tone_transfer": "ToneTransferInstrument",
+}
 
 
 def find_model(model: PathLike) -> Path:

@@ -119,7 +119,7 @@ class PcinrInstrument(Instrument):
             return run_encoder(Encoder(self.settings), self.weights["encoder"], windows)
         return inversion.invert(self.model, self.weights["network"], self._probed, windows)
 
-    def _encode(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
+    def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:
         # Windows are batched across sounds, so that a folder of short notes batches too.
         ends: collections.deque[bool] = collections.deque()
 

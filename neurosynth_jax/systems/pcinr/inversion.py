@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from neurosynth_jax.nn.batching import map_examples
+from neurosynth_jax.nn.descent import descend
 from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.objective import Loss
 
@@ -52,7 +52,6 @@ def invert(
     probe = _probe_indices(window)
     loss = Loss(points=_POINTS if model.continuous else window, derivative_weight=0)
     spread = jnp.sqrt(jnp.mean(jnp.square(candidates)))
-    optimizer = optax.adam(optax.cosine_decay_schedule(_RELATIVE_RATE * spread, max(steps, 1)))
     shared, _ = model.prepare(params, candidates[:1])
 
     def error(latent: jax.Array, target: jax.Array, indices: jax.Array) -> jax.Array:
@@ -60,16 +59,14 @@ def invert(
         return loss(functools.partial(model.synthesize, shared, own), target, indices)
 
     def invert_one(target: jax.Array) -> jax.Array:
-        def descend(carry: Any, key: jax.Array) -> tuple[Any, None]:
-            latent, state = carry
-            gradient = jax.grad(error)(latent, target, loss.draw_points(key, window))
-            change, state = optimizer.update(gradient, state)
-            return (latent + change, state), None
-
         distances = jnp.sum(jnp.square(candidate_sounds - target[probe][None]), axis=1)
         start = candidates[jnp.argmin(distances)]
-        keys = jax.random.split(jax.random.key(0), steps)
-        (end, _), _ = jax.lax.scan(descend, (start, optimizer.init(start)), keys)
+        end = descend(
+            lambda latent, key: error(latent, target, loss.draw_points(key, window)),
+            start,
+            rates=_RELATIVE_RATE * spread,
+            steps=steps,
+        )
         return jnp.where(error(end, target, probe) < distances.min(), end, start)
 
     return map_examples(invert_one, sounds)

@@ -44,7 +44,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "train.preview_every": 100,
     },
     "quick": _LAPTOP | {"data.phrases": 12, "train.steps": 800, "train.patience": 300},
-    "cpu": _LAPTOP | {"data.phrases": 48, "train.steps": 6000, "train.patience": 600},
+    "cpu": _LAPTOP | {"data.phrases": 48, "train.steps": 4000, "train.patience": 500},
     "paper": {
         "data.phrases": 0,
         "train.batch_size": 128,

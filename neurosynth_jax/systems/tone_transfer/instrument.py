@@ -122,7 +122,7 @@ class ToneTransferInstrument(Instrument):
             default_pitch=float(self.controls["pitch"].default),
         )
 
-    def _encode(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
+    def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:
         for melody in map(self._melody, sounds):
             yield {"pitch": melody.pitch, "loudness": melody.loudness}
 

@@ -1,0 +1,1 @@
+"""Harmonic PCINR: a sine network shapes the partials and noise of a note at any pitch."""

@@ -1,0 +1,175 @@
+"""A recorded note as timing, a pitch curve, and the tuning and phase of its partials."""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy import fft, ndimage
+
+from neurosynth_jax.data import tracking
+from neurosynth_jax.dsp.loudness import loudness_db
+from neurosynth_jax.dsp.resampling import resample
+from neurosynth_jax.systems.harmonic import note_pitch
+from neurosynth_jax.systems.harmonic.model import STRETCH_UNIT
+from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
+
+PEAK = 0.7  # Every note is analysed at this level.
+_ONSET_SHARE = 0.02
+_OVERSAMPLING = 4
+_STRETCHES = np.array([0, *np.geomspace(0.02, 100, 60)])
+_RELEASE_DROP_DB, _RELEASE_SECONDS, _SHORTEST_HELD_SECONDS = 12.0, 0.25, 0.3
+
+
+@dataclasses.dataclass(frozen=True)
+class Note:
+    audio: np.ndarray  # At `PEAK`, from a frame's start shortly before the onset.
+    skipped_frames: int  # Those before `audio`.
+    level: float  # ln of the gain that undoes the scaling.
+    onset_seconds: float  # Within `audio`.
+    held_seconds: float  # Infinite if it is never let go.
+    pitch: np.ndarray  # [frames + 1]
+    home: float  # The pitch, on the whole.
+    stretch: float
+    ratios: np.ndarray  # [partials], over the pitch.
+    phases_turns: np.ndarray  # [partials], at the start of `audio`.
+    harmonic_share: float  # Of the power in the spectrum's peaks.
+
+
+def analyze(
+    audio: np.ndarray, settings: Settings, *, pitch: float | None = None, sure: bool = False
+) -> Note:
+    """Four seconds from the onset. `pitch` is taken if `sure` or the sound bears it out."""
+    rate, hop, highest = settings.sample_rate, settings.hop, float(np.abs(audio).max())
+    onset = int(np.argmax(np.abs(audio) >= _ONSET_SHARE * highest))
+    skipped = max(onset // hop - 1, 0)
+    audio = audio[skipped * hop :][: round(NOTE_SECONDS * rate)]
+    highest = max(float(np.abs(audio).max()), 1e-9)
+    audio, onset = audio * np.float32(PEAK / highest), onset - skipped * hop
+
+    level_db = loudness_db(audio, sample_rate=rate, hop=hop)
+    held = _held_seconds(level_db, settings.frame_rate) - onset / rate
+    seconds = np.arange(len(level_db) + 1) / settings.frame_rate
+    track = tracking.track_pitch(audio, sample_rate=rate)
+    track_seconds = np.arange(len(track.pitch)) / tracking.FRAME_RATE
+    weights = 10 ** (np.interp(track_seconds, seconds[:-1], level_db) / 20)
+    peaks = note_pitch.find_peaks(audio, rate)
+    home = note_pitch.choose_pitch(peaks, track, weights, None)
+    if pitch is not None and (sure or note_pitch.supports(peaks, pitch, guess=home)):
+        home = note_pitch.choose_pitch(peaks, track, weights, pitch)
+    curve = np.interp(seconds, track_seconds, note_pitch.rough_curve(track, weights, home))
+
+    fine = resample(audio, from_rate=rate, to_rate=_OVERSAMPLING * rate)
+    for most in (3, 8):
+        steady = _Steadied(fine, curve, settings)
+        curve = curve + steady.pitch_error(steady.find_ratios()[1][:most])
+    steady = _Steadied(fine, curve, settings)
+    stretch, ratios = steady.find_ratios()
+    curve = np.clip(curve + 12 * np.log2(ratios[0]), 0, 127)
+    return Note(
+        audio=audio,
+        skipped_frames=skipped,
+        level=math.log(highest / PEAK),
+        onset_seconds=onset / rate,
+        held_seconds=held,
+        pitch=curve.astype(np.float32),
+        home=float(np.average(curve[:-1], weights=10 ** (level_db / 10))),
+        stretch=stretch,
+        ratios=ratios / ratios[0],
+        phases_turns=steady.phases_turns(ratios),
+        harmonic_share=note_pitch.explained(peaks, 440 * 2 ** ((home - 69) / 12)),
+    )
+
+
+def _held_seconds(level_db: np.ndarray, frame_rate: float) -> float:
+    """When the level starts to fall much faster than it did, never to return."""
+    reach = round(_RELEASE_SECONDS * frame_rate)
+    ceiling = np.maximum.accumulate(np.maximum(level_db, level_db.max() - 80)[::-1])[::-1]
+    frames = np.arange(round(_SHORTEST_HELD_SECONDS * frame_rate), len(level_db) - 3)
+    if not len(frames):
+        return math.inf
+    after = ceiling[frames] - ceiling[np.minimum(frames + reach, len(level_db) - 3)]
+    knee = after - (ceiling[frames - reach] - ceiling[frames])
+    if knee.max() < _RELEASE_DROP_DB:
+        return math.inf
+    # The latest frame that is nearly as good, less the time a key takes to damp the sound.
+    return float(frames[np.flatnonzero(knee >= knee.max() - 2)[-1]] / frame_rate - 0.03)
+
+
+class _Steadied:
+    """The note resampled so that its pitch stands still. Its time is in cycles of the pitch."""
+
+    def __init__(self, fine: np.ndarray, curve: np.ndarray, settings: Settings) -> None:
+        self._settings, step = settings, _OVERSAMPLING * settings.hop
+        hz = 440 * 2 ** ((curve - 69) / 12)
+        speed = np.interp(
+            np.arange((len(curve) - 1) * step) + 0.5, np.arange(len(curve)) * step, hz
+        )
+        cycles = np.append(0, np.cumsum(speed)) / (_OVERSAMPLING * settings.sample_rate)
+        self._frame_cycles, self._hz = cycles[::step], hz
+        self._nyquist = settings.sample_rate / 2 / float(np.median(hz))
+        self._per_cycle = 2 * self._nyquist
+        self._cycles = np.arange(0, cycles[len(fine) - 1] + 1e-9, 1 / self._per_cycle)
+        self._audio = np.interp(self._cycles, cycles[: len(fine)], fine).astype(np.float32)
+        # Weighted by its own envelope, which is the matched filter for a decaying partial.
+        power = ndimage.uniform_filter1d(self._audio**2, max(round(4 * self._per_cycle), 1))
+        window = np.sqrt(np.abs(power)) * note_pitch.falling_window(len(power))
+        self._size = fft.next_fast_len(max(4 * len(power), round(64 * self._per_cycle)), True)
+        self._weighted = self._audio * window.astype(np.float32)
+        self._spectrum = np.abs(fft.rfft(self._weighted, self._size))
+        self._bins_per_ratio = self._size / self._per_cycle
+
+    def find_ratios(self) -> tuple[float, np.ndarray]:
+        """The stiffness that fits best, and the peak near each partial of that series."""
+        scale, spectrum = self._bins_per_ratio, self._spectrum
+        k = np.arange(1, self._settings.partials + 1)
+        stiffness = STRETCH_UNIT * _STRETCHES[:, None]
+        series = k * np.sqrt((1 + stiffness * k**2) / (1 + stiffness))
+        series = (
+            series[None] * np.array([1, 0.999, 1.001, 0.998, 1.002, 0.996, 1.004])[:, None, None]
+        )
+        wide = ndimage.maximum_filter1d(spectrum, 2 * round(0.02 * scale) + 1) ** 0.4
+        merit = np.interp(series * scale, np.arange(len(wide)), wide, right=0).sum(axis=2)
+        # Among equals, the least stretch.
+        best = np.unravel_index(np.argmax(0.99 * merit.max() <= merit.T), merit.T.shape)
+        ratios = series[best[1], best[0]].copy()
+        for index in np.flatnonzero(ratios < self._nyquist - 0.1):
+            reach = 0.03 if index == 0 else 0.45
+            low, high = (round((ratios[index] + side * reach) * scale) for side in (-1, 1))
+            bins = np.arange(max(low, 1), min(high + 1, len(spectrum) - 1))
+            nearness = 1 / (1 + np.abs(bins / scale - ratios[index]) / 0.1)
+            at = bins[np.argmax(spectrum[bins] * nearness)]
+            at = at - 1 + np.argmax(spectrum[at - 1 : at + 2])
+            before, top, after = spectrum.take([at - 1, at, at + 1], mode="clip")
+            if top > max(before, after):  # Else it is the flank of something else.
+                ratios[index] = (at + (before - after) / (2 * (before - 2 * top + after))) / scale
+        return float(_STRETCHES[best[0]]), ratios
+
+    def _heterodyne(self, audio: np.ndarray, ratio: float) -> np.ndarray:
+        angle = (2 * np.pi * (ratio * self._cycles % 1)).astype(np.float32)
+        return audio * np.cos(angle) - 1j * (audio * np.sin(angle))
+
+    def phases_turns(self, ratios: np.ndarray) -> np.ndarray:
+        """Of sines, at the start."""
+        phases = np.zeros(len(ratios))
+        for index, ratio in enumerate(ratios[: self._settings.phased_partials]):
+            phases[index] = np.angle(self._heterodyne(self._weighted, ratio).sum()) / (2 * np.pi)
+        return phases + 0.25
+
+    def pitch_error(self, ratios: np.ndarray) -> np.ndarray:
+        """Semitones at each frame, from the drift in phase that these partials share."""
+        size = max(round(2 * self._per_cycle), 1)
+        edges = np.interp(
+            np.arange(-0.5, len(self._hz)), np.arange(len(self._hz)), self._frame_cycles
+        )
+        places = np.minimum(np.round(edges * self._per_cycle).astype(int), len(self._audio) - 1)
+        spans = np.maximum(np.diff(edges), 1e-9)
+        drift, weight = np.zeros(len(spans)), np.zeros(len(spans))
+        for ratio in ratios[ratios < self._nyquist]:
+            envelope = self._heterodyne(self._audio, ratio)
+            envelope = ndimage.uniform_filter1d(ndimage.uniform_filter1d(envelope, size), size)
+            turn = envelope[places[1:]] * np.conj(envelope[places[:-1]])
+            drift += np.abs(turn) * ratio * np.angle(turn) / (2 * np.pi * spans)
+            weight += np.abs(turn) * ratio**2
+        error = drift / (weight + 1e-3 * weight.max() + 1e-30)
+        error[: 1 + int(np.searchsorted(edges, 2))] = 0  # The filter still straddles the onset.
+        return 12 * np.log2(1 + np.clip(error, -0.03, 0.03))

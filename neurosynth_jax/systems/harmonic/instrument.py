@@ -1,0 +1,147 @@
+"""A trained Harmonic PCINR as an instrument: any note, at any pitch, for any length."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.data.audio import SILENT_PEAK, peak
+from neurosynth_jax.data.limits import MAX_SECONDS
+from neurosynth_jax.errors import warn
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.controls import Control, Controls, pitch_control
+from neurosynth_jax.systems.harmonic import analysis, inversion, model
+from neurosynth_jax.systems.harmonic import timbre as layout
+from neurosynth_jax.systems.harmonic.network import initial_params
+from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
+
+_PURPOSE = "this model is for a single pitched note of up to four seconds"
+_LEAST_HARMONIC_SHARE = 0.6
+_PRIOR_TEMPERATURE = 0.8
+
+
+class HarmonicInstrument(Instrument):
+    """Its weights are the `network`; the `shared` latent, `stretch` and `home` pitch of each
+    training instrument; and the `pitch_range` of the training notes.
+    """
+
+    system = "harmonic"
+    settings_type = Settings
+    guesses_pitch = True
+
+    @property
+    def abilities(self) -> frozenset[str]:
+        return frozenset({"encode", "stream"})
+
+    @functools.cached_property
+    def _known(self) -> dict[str, np.ndarray]:
+        return {name: np.asarray(x) for name, x in self.weights.items() if name != "network"}
+
+    @functools.cached_property
+    def controls(self) -> dict[str, Control]:
+        settings = self.settings
+        tuned, phased = settings.tuned_partials - 1, settings.phased_partials
+        timbre = layout.from_latent(settings, self._known["shared"][0])
+        rows: list[tuple[str, str, float, float, Any, str]] = [
+            ("timbre", "", -100, 100, timbre, "the latent of a note, and its details"),
+            ("gate", "", 0, 1, 1, "the key: a note begins at 1 and is let go at 0"),
+            ("velocity", "MIDI", 0, 127, model.PLAIN_VELOCITY, "softer is quieter and duller"),
+            ("stretch", "", 0, 200, 0, "a stiff string's inharmonicity, in ten-thousandths"),
+            ("tuning", "cents", -14_400, 14_400, np.zeros(tuned + settings.modes),
+             "of the partials from the second on, and then of the modes"),
+            ("phase", "turns", -1, 1, np.zeros(phased + settings.modes),
+             "of the lowest partials, and then of the modes"),
+            ("onset", "s", 0, MAX_SECONDS, 0, "from the key's press to the note's beginning"),
+            ("length", "s", 0, MAX_SECONDS, MAX_SECONDS, "the note is let go after this at most"),
+        ]  # fmt: skip
+        declared = {"pitch": pitch_control(60, trained=tuple(self._known["pitch_range"]))}
+        for name, unit, low, high, default, description in rows:
+            declared[name] = Control(
+                name=name,
+                unit=unit,
+                minimum=low,
+                maximum=high,
+                default=np.array(default, np.float32),
+                description=description,
+                varies=unit != "s",
+                timing=unit == "s",
+            )
+        return declared
+
+    def _whole(self, shared: np.ndarray, stretch: float, home: float) -> Controls:
+        timbre = layout.from_latent(self.settings, shared)
+        return {"timbre": timbre, "stretch": np.array(stretch), "pitch": np.array(round(home))}
+
+    @property
+    def presets(self) -> dict[str, Controls]:
+        known = self._known
+        rows = zip(known["shared"], known["stretch"], known["home"], strict=True)
+        names = self.about.get("instruments", ())
+        return {name: self._whole(*row) for name, row in zip(names, rows, strict=False)}
+
+    def draw(self, seed: int) -> Controls:
+        shared = self._known["shared"]
+        # This mixture of the latents has their covariance, however few they are.
+        shares = np.random.default_rng(seed).normal(size=len(shared)) / np.sqrt(len(shared))
+        latent = shared.mean(axis=0) + _PRIOR_TEMPERATURE * shares @ (shared - shared.mean(axis=0))
+        return self._whole(latent, 0, self._known["home"].mean())
+
+    @property
+    def hop(self) -> int:
+        return int(self.settings.hop)
+
+    @property
+    def noise_size(self) -> int:
+        return self.hop
+
+    @property
+    def latency(self) -> int:
+        return self.hop
+
+    @property
+    def release_seconds(self) -> float:
+        return 1.1
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.weights["network"]))
+
+    def expected_weights(self) -> Any:
+        count = max(len(self.weights["shared"]), 1)
+        shapes = {"shared": (count, self.settings.shared_size), "pitch_range": (2,)}
+        shapes |= {"stretch": (count,), "home": (count,)}
+        network = jax.eval_shape(
+            functools.partial(initial_params, self.settings), jax.random.key(0)
+        )
+        return {"network": network} | {
+            k: jax.ShapeDtypeStruct(v, jnp.float32) for k, v in shapes.items()
+        }
+
+    def init(self) -> Any:
+        return model.silence(self.settings)
+
+    def step(
+        self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
+    ) -> tuple[Any, jax.Array]:
+        return model.step(self.settings, self.weights["network"], state, controls, noise)
+
+    def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:
+        for audio in sounds:
+            if peak(audio) < SILENT_PEAK:
+                warn(f"the sound is silent, and so is the result: {_PURPOSE}")
+                yield {
+                    "velocity": np.zeros((), np.float32),
+                    "pitch": self.controls["pitch"].default,
+                }
+                continue
+            note = analysis.analyze(audio, self.settings, pitch=pitch)
+            rest = audio[note.skipped_frames * self.hop + len(note.audio) :]
+            if len(rest) > self.sample_rate / 2 and peak(rest) > 0.01 * peak(audio):
+                warn(f"only the first {NOTE_SECONDS:g} s of the sound were followed: {_PURPOSE}")
+            if note.harmonic_share < _LEAST_HARMONIC_SHARE:
+                warn(f"the sound is noise, a chord or a bell, and may play badly: {_PURPOSE}")
+            found = inversion.invert(self.settings, self.weights, note)
+            yield {name: self.controls[name].limit(value) for name, value in found.items()}

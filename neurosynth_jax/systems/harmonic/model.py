@@ -1,0 +1,212 @@
+"""From controls to sound, as pure functions. Rendering and inversion share them."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.dsp import noise, oscillators
+from neurosynth_jax.dsp.pitch import midi_to_hz
+from neurosynth_jax.systems.harmonic import timbre as layout
+from neurosynth_jax.systems.harmonic.network import Envelope, Network, band_weights
+from neurosynth_jax.systems.harmonic.settings import NOISE_BANDS, SLICES, Settings
+
+PLAIN_VELOCITY = 100.0
+STRETCH_UNIT = 1e-4
+MODE_RATE = 10.0  # The decay, in nepers a second, of a mode whose number in `timbre` is 0.
+ATTACK_SECONDS = 0.002
+_SOFT_TILT = 0.5  # At velocity 0, partial k is a further k to this power weaker.
+_HIGHEST_LEVEL = 1.0
+_NYQUIST_FADE = 0.02  # Of Nyquist, so that a glide carries a partial out without a click.
+
+Curves = dict[str, jax.Array]
+
+
+class Clock(NamedTuple):
+    """Seconds at the end of each slice, [frames, SLICES]."""
+
+    age: jax.Array  # Since the note began; negative before.
+    released: jax.Array  # Since it was let go, or 0.
+
+
+class Sound(NamedTuple):
+    """The synthesisers' controls, a row for each slice."""
+
+    frequency_hz: jax.Array  # [slices, partials + modes]
+    amplitudes: jax.Array
+    shift_turns: jax.Array
+    magnitudes: jax.Array  # [slices, NOISE_BANDS]
+    opening: jax.Array  # [slices, slice_hop]: the ramp with which the note begins.
+
+
+def spread_phases(settings: Settings) -> np.ndarray:
+    """In turns. Partials in these phases never peak together (Schroeder, 1970)."""
+    return (np.arange(settings.partials) ** 2 * 0.0809 % 1).astype(np.float32)
+
+
+def stretched_series(stretch: jax.Array, partials: int) -> jax.Array:
+    """[frames, partials] frequencies of a stiff string, over that of its first partial."""
+    k, stiffness = np.arange(1, partials + 1, dtype=np.float32)[None], stretch[:, None]
+    return k * jnp.sqrt((1 + STRETCH_UNIT * stiffness * k**2) / (1 + STRETCH_UNIT * stiffness))
+
+
+def _place(values: jax.Array, settings: Settings, *, start: int) -> jax.Array:
+    """[frames, some partials + modes] to [frames, all partials + modes], with zeros between."""
+    count = values.shape[1] - settings.modes
+    partials = jnp.pad(values[:, :count], ((0, 0), (start, settings.partials - count - start)))
+    return jnp.concatenate([partials, values[:, count:]], axis=1)
+
+
+def frequency_ratios(settings: Settings, controls: Curves) -> jax.Array:
+    """[frames, partials + modes], over the pitch. The first partial is the pitch."""
+    series = stretched_series(controls["stretch"], settings.partials)
+    series = jnp.pad(series, ((0, 0), (0, settings.modes)), constant_values=1)
+    return series * jnp.exp(_place(controls["tuning"], settings, start=1) * (math.log(2) / 1200))
+
+
+def levels(
+    settings: Settings,
+    network: Any,
+    timbre: layout.Timbre,
+    pitch: jax.Array,
+    partial_hz: jax.Array,
+    clock: Clock,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Levels of partials and of noise bands with their details, and the `Envelope.fall` in them."""
+    shared = jnp.broadcast_to(timbre.shared, (len(pitch), settings.shared_size))
+    latent = jnp.concatenate([shared, timbre.own], axis=1)
+    envelope: Any = Network(settings).apply(
+        {"params": network}, latent, pitch, partial_hz, clock.age
+    )
+    assert isinstance(envelope, Envelope)
+    progress, fall = _progress(timbre, clock), envelope.fall(*clock)
+    common = (timbre.level - fall)[..., None]
+    details = layout.over_time(
+        timbre.level_terms, settings.level_terms, progress, width=settings.partials
+    )
+    orders = max(settings.noise_terms, default=1)
+    shapes = np.cos(np.outer(np.arange(orders), np.linspace(0, np.pi, settings.bands)))
+    noise_details = layout.over_time(
+        timbre.noise_terms, settings.noise_terms, progress, width=orders
+    ) @ shapes.astype(np.float32)
+    return envelope.partials + details + common, envelope.noise + noise_details + common, fall
+
+
+def _progress(timbre: layout.Timbre, clock: Clock) -> jax.Array:
+    """Rises from 0 towards 1, so that details settle instead of running wild in a long note."""
+    time = jnp.maximum(clock.age, 0) * jnp.exp(-jnp.clip(timbre.span, -5, 3))
+    return 1 - jnp.exp(-jnp.exp(0.7 * jnp.log(time + 1e-3)))
+
+
+def describe(
+    settings: Settings, network: Any, controls: Curves, pitch_before: jax.Array, clock: Clock
+) -> Sound:
+    """For frames that glide from `pitch_before` [frames] to the pitch of `controls`."""
+    pitch, ratios = controls["pitch"], frequency_ratios(settings, controls)
+    timbre = layout.faded(layout.unpack(settings, controls["timbre"]), pitch)
+    partial_hz = midi_to_hz(pitch)[:, None] * ratios[:, : settings.partials]
+    partials, bands, fall = levels(settings, network, timbre, pitch, partial_hz, clock)
+
+    touch = controls["velocity"][:, None, None] * (1 / PLAIN_VELOCITY)
+    numbers = np.log(np.arange(1, settings.partials + 1, dtype=np.float32))[None, None]
+    partials = jnp.exp(jnp.minimum(partials + _SOFT_TILT * (touch - 1) * numbers, _HIGHEST_LEVEL))
+    rates = MODE_RATE * jnp.exp(jnp.clip(timbre.mode_decays, -6, 6))[:, None]
+    decayed = (timbre.level - fall)[..., None] - rates * jnp.maximum(clock.age, 0)[..., None]
+    modes = timbre.mode_amplitudes[:, None] * jnp.exp(jnp.minimum(decayed, _HIGHEST_LEVEL))
+    to_filter = band_weights(settings, jnp.linspace(0, settings.sample_rate / 2, NOISE_BANDS))
+    magnitudes = jnp.exp(jnp.minimum(bands @ to_filter.T, _HIGHEST_LEVEL))
+
+    shares = np.arange(1, SLICES + 1, dtype=np.float32)[None] / SLICES
+    glide = pitch_before[:, None] + (pitch - pitch_before)[:, None] * shares
+    frequency_hz = midi_to_hz(glide)[..., None] * ratios[:, None]
+    audible = jnp.clip((1 - frequency_hz * (2 / settings.sample_rate)) * (1 / _NYQUIST_FADE), 0, 1)
+
+    width = settings.partials + settings.modes
+    drift = layout.over_time(
+        timbre.phase_terms, settings.phase_terms, _progress(timbre, clock), width=width, first=1
+    )
+    spread = np.pad(spread_phases(settings), (0, settings.modes))[None]
+    phases = spread + _place(controls["phase"], settings, start=0)
+
+    before_end = np.arange(-settings.slice_hop, 0, dtype=np.float32) / settings.sample_rate
+    pace = jnp.exp(-jnp.clip(timbre.attack, -1.5, 5))[..., None] * (1 / ATTACK_SECONDS)
+    ramp = jnp.clip((clock.age[..., None] + before_end[None, None]) * pace, 0, 1)
+    sound = Sound(
+        frequency_hz,
+        touch * audible * jnp.concatenate([partials, modes], axis=-1),
+        phases[:, None] + drift,
+        touch * magnitudes,
+        ramp * ramp * (3 - 2 * ramp),
+    )
+    return Sound(*(part.reshape(-1, part.shape[-1]) for part in sound))
+
+
+def read_clock(
+    settings: Settings, controls: Curves, open_frames: jax.Array, closed_frames: jax.Array
+) -> Clock:
+    """From the frames [frames] since the gate opened and since it closed, at each frame's end.
+
+    Each is 0 until that has happened.
+    """
+    before_end = np.arange(1 - SLICES, 1, dtype=np.float32)[None] / SLICES
+    since_open, since_closed = (
+        (count[:, None] + before_end) * (1 / settings.frame_rate)
+        for count in (open_frames, closed_frames)
+    )
+    age = since_open - controls["onset"][:, None]
+    return Clock(age, jnp.maximum(jnp.maximum(since_closed, age - controls["length"][:, None]), 0))
+
+
+def sum_partials(
+    settings: Settings, bank: oscillators.Oscillators, sound: Sound, running: jax.Array
+) -> tuple[oscillators.Oscillators, jax.Array]:
+    """`running` [frames] is 0 for a frame at whose start the phases begin anew."""
+    keep = jnp.pad(running[:, None], ((0, 0), (0, SLICES - 1)), constant_values=1).reshape(-1)
+    bank, audio = oscillators.oscillator_bank(
+        bank,
+        sound.frequency_hz,
+        sound.amplitudes,
+        shift_turns=sound.shift_turns,
+        keep_phase=keep,
+        sample_rate=settings.sample_rate,
+        hop=settings.slice_hop,
+    )
+    return bank, audio * sound.opening.reshape(-1)
+
+
+def silence(settings: Settings) -> dict[str, Any]:
+    return {
+        "bank": oscillators.silent_bank(settings.partials + settings.modes),
+        "noise": noise.silent_tail(bands=NOISE_BANDS, hop=settings.slice_hop),
+        "pitch": jnp.full(1, layout.PITCH_CENTRE),
+        "gate": jnp.zeros(1),
+        "counts": jnp.zeros(2),  # Frames since the gate opened, and since it closed.
+    }
+
+
+def step(
+    settings: Settings, network: Any, state: dict[str, Any], controls: Curves, white: jax.Array
+) -> tuple[dict[str, Any], jax.Array]:
+    """Audio [frames · hop] that lags the controls by one frame."""
+    pitches = jnp.concatenate([state["pitch"], controls["pitch"]])
+    gates = jnp.concatenate([state["gate"], jnp.where(controls["gate"] >= 0.5, 1.0, 0.0)])
+
+    def tick(counts: jax.Array, gate: jax.Array) -> tuple[jax.Array, jax.Array]:
+        opened, closed = counts[0], counts[1]
+        started = jnp.minimum(opened, 1)
+        held_on = 1 - gate * jnp.minimum(closed, 1)  # 0 when the gate opens again.
+        counts = jnp.stack(
+            [held_on * opened + jnp.maximum(started, gate), (1 - gate) * started * (closed + 1)]
+        )
+        return counts, counts
+
+    last, counts = jax.lax.scan(tick, state["counts"], gates[:-1])
+    clock = read_clock(settings, controls, counts[:, 0], counts[:, 1])
+    sound = describe(settings, network, controls, pitches[:-1], clock)
+    bank, tone = sum_partials(settings, state["bank"], sound, jnp.clip(counts[:, 0] - 1, 0, 1))
+    white = white.reshape(sound.opening.shape) * sound.opening
+    tail, hiss = noise.filtered_noise(state["noise"], sound.magnitudes, white)
+    after = {"bank": bank, "noise": tail, "pitch": pitches[-1:], "gate": gates[-1:], "counts": last}
+    return after, tone + hiss

@@ -1,0 +1,115 @@
+"""The pitch of a single note, from its audio."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from neurosynth_jax.data import tracking
+from neurosynth_jax.dsp.pitch import hz_to_midi
+
+_LOWEST_HZ = 26.0
+_HARMONICS = 24
+_STEADY_SEMITONES = 0.12
+_PEAKS = 40
+
+
+class Peaks(NamedTuple):
+    hz: np.ndarray
+    amplitudes: np.ndarray  # The strongest is 1.
+
+
+def falling_window(samples: int) -> np.ndarray:
+    """Keeps the attack, where a struck note has its energy, and tapers to nothing."""
+    rise = np.minimum(np.arange(1, samples + 1) / max(samples // 200, 1), 1)
+    return rise * np.cos(np.linspace(0, np.pi / 2, samples, endpoint=False)) ** 2
+
+
+def find_peaks(audio: np.ndarray, sample_rate: int) -> Peaks:
+    """The strongest peaks of the spectrum near the loudest moment."""
+    start = max(int(np.abs(audio).argmax()) - sample_rate // 50, 0)
+    part = audio[start : start + sample_rate // 4]
+    size = fft.next_fast_len(sample_rate)
+    spectrum = np.abs(fft.rfft(part * falling_window(len(part)), size))
+    hz = np.arange(len(spectrum)) * sample_rate / size
+    found = np.flatnonzero((spectrum == ndimage.maximum_filter1d(spectrum, 33)) & (hz > _LOWEST_HZ))
+    # The height above the surroundings, so that a thump or hiss counts for little.
+    height = np.maximum(spectrum - ndimage.median_filter(spectrum[::8], 25).repeat(8)[: len(hz)], 0)
+    found = found[np.argsort(-height[found])[:_PEAKS]]
+    return Peaks(hz[found], height[found] / (height[found].max(initial=0) + 1e-30))
+
+
+def _matches(peaks: Peaks, f0_hz: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each peak, the nearest harmonic's number and how well it fits, from 0 to 1."""
+    ratios = peaks.hz / f0_hz
+    numbers = np.maximum(np.round(ratios), 1)
+    tolerance = np.minimum(0.03 + 0.008 * numbers, 0.15)
+    return numbers, np.exp(-0.5 * ((ratios - numbers) / tolerance) ** 2) * (numbers <= _HARMONICS)
+
+
+def explained(peaks: Peaks, f0_hz: float) -> float:
+    """The share of the peaks' power that lies on the harmonics of `f0_hz`."""
+    power = peaks.amplitudes**2
+    return float(np.sum(power * _matches(peaks, f0_hz)[1]) / (power.sum() + 1e-30))
+
+
+def _merit(peaks: Peaks, f0_hz: float) -> float:
+    """Low harmonics count for more, or else any subharmonic would do as well."""
+    numbers, fits = _matches(peaks, f0_hz)
+    return float(np.sum(np.sqrt(peaks.amplitudes) * fits * numbers**-0.3))
+
+
+def supports(peaks: Peaks, pitch: float, *, guess: float) -> bool:
+    """Whether the sound can be heard as `pitch`, and not only as `guess`."""
+    hz, guess_hz = (440 * 2 ** ((p - 69) / 12) for p in (pitch, guess))
+    if abs(pitch - guess) < 0.7:
+        return True
+    numbers, fits = _matches(peaks, hz)
+    new = (numbers <= 3) & (fits > 0.5) & (_matches(peaks, guess_hz)[1] < 0.5)
+    return bool((peaks.amplitudes[new] > 0.03).any()) or (
+        pitch > guess and explained(peaks, hz) > 0.9 * explained(peaks, guess_hz)
+    )
+
+
+def choose_pitch(
+    peaks: Peaks, track: tracking.Track, weights: np.ndarray, near: float | None
+) -> float:
+    """The note's pitch: what the tracker or a strong peak suggests, and the peaks bear out.
+
+    `weights` says how loud each frame of the track is. With `near`, it is within half a
+    semitone or so of that.
+    """
+    strong = peaks.hz[peaks.amplitudes > 0.1][:6]
+    pitches = hz_to_midi(np.outer(strong, 1 / np.arange(1, 5))).ravel()
+    bonus = np.ones(len(pitches))
+    if track.voiced.any():
+        heard = np.quantile(
+            track.pitch[track.voiced],
+            0.5,
+            weights=weights[track.voiced] + 1e-9,
+            method="inverted_cdf",
+        )
+        trust = weights[track.voiced].sum() / (weights.sum() + 1e-30)
+        pitches = np.append(pitches, heard)
+        bonus = 1 + 0.5 * trust * (np.abs(pitches - heard) < 0.5)
+    allowed = (
+        pitches >= hz_to_midi(np.array(_LOWEST_HZ)) if near is None else abs(pitches - near) < 0.7
+    )
+    if not allowed.any():
+        return 60.0 if near is None else near
+    merits = np.array([_merit(peaks, 440 * 2 ** ((pitch - 69) / 12)) for pitch in pitches])
+    return float(pitches[np.argmax(np.where(allowed, merits * bonus, -1))])
+
+
+def rough_curve(track: tracking.Track, weights: np.ndarray, pitch: float) -> np.ndarray:
+    """The track where it stays with the note; level if it barely moves, as its noise would hurt."""
+    offsets = track.pitch - pitch
+    offsets -= 12 * np.round(offsets / 12) * (np.abs(offsets - 12 * np.round(offsets / 12)) < 1)
+    usable = track.voiced & (weights > 0.02 * weights.max())
+    # Runs of frames that glide, and that come near the note somewhere.
+    runs = np.cumsum(~usable | (np.abs(np.diff(offsets, prepend=np.inf)) > 1))
+    usable &= np.isin(runs, runs[usable & (np.abs(offsets) < 0.7)])
+    if usable.sum() < 8 or np.percentile(np.abs(offsets[usable]), 80) < _STEADY_SEMITONES:
+        return np.full(len(offsets), pitch)
+    frames = np.arange(len(offsets))
+    return pitch + np.interp(frames, frames[usable], offsets[usable])

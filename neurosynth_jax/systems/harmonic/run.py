@@ -1,0 +1,110 @@
+"""The parts that a config and its notes give: the step, the batches and the instrument."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+from tqdm import tqdm
+
+from neurosynth_jax.data.batches import batch_rows
+from neurosynth_jax.data.sounds import Sounds
+from neurosynth_jax.errors import check_range
+from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.instrument.model_file import to_half_precision
+from neurosynth_jax.systems.harmonic import analysis, targets
+from neurosynth_jax.systems.harmonic import timbre as layout
+from neurosynth_jax.systems.harmonic.instrument import HarmonicInstrument
+from neurosynth_jax.systems.harmonic.settings import Settings
+from neurosynth_jax.systems.harmonic.update import Optimizer, State, Trainer
+from neurosynth_jax.training import hosts, loop
+from neurosynth_jax.training.configs import shareable
+from neurosynth_jax.training.store import Preview
+
+_PREVIEWS = 4
+
+
+def check_config(config: ConfigDict) -> Settings:
+    """Refuses bad values before any data is read."""
+    loop.check_train_config(config.train)
+    check_range("seed", config.seed, 0, 2**31 - 1)
+    check_range("inverted", config.inverted, 0, 10**6)
+    Optimizer(**config.optimizer)
+    return Settings(sample_rate=config.data.sample_rate, **config.model)
+
+
+class Run:
+    def __init__(self, config: ConfigDict, sounds: Sounds) -> None:
+        self.config, self.sounds, self.settings = config, sounds, check_config(config)
+        measured, stretches = [], []
+        for row in tqdm(range(len(sounds.clips)), "Analysing", unit="note", leave=False, delay=2):
+            note = self.analyze(row)
+            measured.append(targets.measure(note, self.settings)._asdict())
+            stretches.append(note.stretch)
+        self.targets = jax.tree.map(lambda *rows: np.stack(rows), *measured)
+        self._stretches = np.array(stretches)
+        players = [
+            (clip.player if config.share_latents else None) or clip.name for clip in sounds.clips
+        ]
+        self.names, self._players = np.unique(players, return_inverse=True)
+        optimizer = Optimizer(**config.optimizer)
+        self.trainer = Trainer(self.settings, optimizer, len(self.names), len(players))
+
+    def analyze(self, row: int) -> analysis.Note:
+        audio, pitch = self.sounds.audio.take([row])[0], self.sounds.clips[row].pitch
+        return analysis.analyze(audio, self.settings, pitch=pitch, sure=True)
+
+    @property
+    def flops(self) -> float:
+        settings, train = self.settings, self.config.train
+        points = (targets.HELD_POINTS + targets.RELEASE_POINTS) * train.batch_size * train.steps
+        return 12.0 * settings.layers * settings.width**2 * points  # Half of it is not products.
+
+    def stages(self) -> list[loop.Stage]:
+        return [loop.Stage("train", self.config.train.steps, self.trainer, self._batches)]
+
+    def _batches(self, first_step: int) -> Iterator[dict[str, Any]]:
+        count, size, seed = len(self._players), self.config.train.batch_size, self.config.seed
+        for step in itertools.count(first_step):
+            rows = batch_rows(step, examples=count, batch_size=size, seed=seed)
+            rows = rows[hosts.share_of_batch(size)]
+            target = {name: values[rows] for name, values in self.targets.items()}
+            yield {"notes": rows, "instruments": np.int32(self._players[rows]), "target": target}
+
+    def instrument(self, state: State, step: int = 0) -> HarmonicInstrument:
+        weights, pitches = loop.on_host(state["weights"]), self.targets["pitch"]
+        groups = [self._players == player for player in range(len(self.names))]
+        kept = {
+            "network": jax.tree.map(to_half_precision, weights["network"]),
+            "shared": weights["shared"],
+            "stretch": np.array([np.median(self._stretches[rows]) for rows in groups], np.float32),
+            "home": np.array([np.median(pitches[rows]) for rows in groups], np.float32),
+            "pitch_range": np.array([pitches.min(), pitches.max()], np.float32),
+        }
+        about = {
+            "credit": self.sounds.credit,
+            "instruments": self.names.tolist(),
+            "training": {"step": step, "config": shareable(self.config)},
+        }
+        return HarmonicInstrument(self.settings, kept, about)
+
+    def learned_controls(self, state: State, row: int) -> Controls:
+        """A training note as the network learned it: its latent, but no details or phases."""
+        note, weights = self.analyze(row), state["weights"]
+        latent = np.append(weights["shared"][self._players[row]], weights["own"][row])
+        home = (note.home - layout.PITCH_CENTRE) / layout.PITCH_UNIT
+        return {
+            "timbre": layout.from_latent(self.settings, np.append(latent, [note.level, home])),
+            "pitch": np.pad(note.pitch, (note.skipped_frames, 0), mode="edge"),
+            "stretch": np.array(note.stretch),
+            "onset": np.array(note.onset_seconds + note.skipped_frames / self.settings.frame_rate),
+            "length": np.array(np.clip(note.held_seconds, 0, 3600)),
+        }
+
+    def preview(self, state: State) -> Preview:
+        instrument = self.instrument(state)
+        presets = itertools.islice(instrument.presets.values(), _PREVIEWS)
+        sounds = {f"preset/{i}": instrument.render(c, seconds=2) for i, c in enumerate(presets)}
+        return Preview({}, sounds, self.settings.sample_rate)

@@ -1,0 +1,69 @@
+"""All that shapes a Harmonic PCINR's graph. A model file stores these."""
+
+import dataclasses
+
+from neurosynth_jax.data import limits
+from neurosynth_jax.errors import UserError, check_range, check_whole_numbers
+
+SLICES = 4  # The network is read this often in each frame of the controls.
+NOISE_BANDS = 65
+HELD_SECONDS, NOTE_SECONDS = 3.0, 4.0  # The longest held part that is learned, and whole note.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    sample_rate: int = 16_000
+    partials: int = 64
+    bands: int = 24  # Of the spectral envelope, and of the noise.
+    layers: int = 4
+    width: int = 128
+    first_omega: float = 4.0
+    # The latent: a part that an instrument's notes share, and a part of each note's own.
+    shared_size: int = 20
+    own_size: int = 8
+    # Details, which only inversion finds. Entry j is how many partials have a j-th term in time.
+    level_terms: tuple[int, ...] = (40, 24, 12, 8, 6, 4)
+    phase_terms: tuple[int, ...] = (8, 6, 4)
+    noise_terms: tuple[int, ...] = (8, 4, 3)  # Here, how many terms over frequency.
+    tuned_partials: int = 32
+    phased_partials: int = 20
+    modes: int = 10  # Decaying sines that lie outside the series of partials.
+
+    def __post_init__(self) -> None:
+        check_whole_numbers("model", self)
+        limits.check_sample_rate(self.sample_rate)
+        for name, (low, high) in {
+            "partials": (2, 512),
+            "bands": (2, 256),
+            "layers": (1, 32),
+            "width": (1, 4096),
+            "first_omega": (1e-3, 1e3),
+            "shared_size": (1, 1024),
+            "own_size": (1, 1024),
+            "tuned_partials": (2, self.partials),
+            "phased_partials": (1, self.partials),
+            "modes": (0, 256),
+        }.items():
+            check_range(f"model.{name}", getattr(self, name), low, high)
+        for name in ("level_terms", "phase_terms", "noise_terms"):
+            counts = tuple(getattr(self, name))  # JSON gives a list.
+            most = self.bands if name == "noise_terms" else self.partials
+            if len(counts) > 32 or not all(type(n) is int and 1 <= n <= most for n in counts):
+                raise UserError(f"model.{name} is {counts}: give up to 32 numbers from 1 to {most}")
+            object.__setattr__(self, name, counts)
+
+    @property
+    def slice_hop(self) -> int:
+        return -(-self.sample_rate // 250)
+
+    @property
+    def hop(self) -> int:
+        return SLICES * self.slice_hop
+
+    @property
+    def frame_rate(self) -> float:
+        return self.sample_rate / self.hop
+
+    @property
+    def latent_size(self) -> int:
+        return self.shared_size + self.own_size

@@ -1,0 +1,107 @@
+"""The measured levels of a note's partials and noise, and the loss against them."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import fft
+
+from neurosynth_jax.dsp.noise import UNIFORM_POWER
+from neurosynth_jax.systems.harmonic.analysis import Note
+from neurosynth_jax.systems.harmonic.network import band_weights
+from neurosynth_jax.systems.harmonic.settings import HELD_SECONDS, Settings
+
+HELD_POINTS, RELEASE_POINTS = 40, 8
+_LONGEST_RELEASE_SECONDS = 0.8
+_FLOOR, _EXPONENT = 3e-5, 0.3
+_RAYLEIGH_MEDIAN = 0.75  # The geometric mean of noise's magnitudes, over their RMS.
+_NOISE_WEIGHT = 0.3
+
+
+class Target(NamedTuple):
+    pitch: Any  # []
+    partial_hz: Any  # [partials]
+    age_seconds: Any  # [points]
+    released_seconds: Any  # [points]
+    partials: Any  # [points, partials], amplitudes
+    noise: Any  # [points, bands], the filter's gains
+    tail_rate: Any  # [], in nepers a second; negative if the note is too short to tell.
+
+
+@functools.cache
+def _band_averages(settings: Settings, size: int) -> np.ndarray:
+    weights = np.asarray(band_weights(settings, np.fft.rfftfreq(size, 1 / settings.sample_rate)))
+    return weights / (weights.sum(axis=0) + 1e-9)
+
+
+def measure(note: Note, settings: Settings) -> Target:
+    """At times that crowd towards the onset, and then towards the release."""
+    rate = settings.sample_rate
+    audio = note.audio[round(note.onset_seconds * rate) :]
+    held = min(max(note.held_seconds, 0.01), len(audio) / rate)
+    ringing = min(len(audio) / rate - held, _LONGEST_RELEASE_SECONDS)
+    released = ringing * np.linspace(0, 1, RELEASE_POINTS + 1)[1:] ** 2
+    ages = np.append(min(held, HELD_SECONDS) * np.linspace(0, 1, HELD_POINTS) ** 2, held + released)
+    frames = (ages + note.onset_seconds) * settings.frame_rate
+    f0_hz = 440 * 2 ** ((np.interp(frames, np.arange(len(note.pitch)), note.pitch) - 69) / 12)
+    partials, noise = zip(
+        *(
+            _measure_at(audio, age, hz, note.ratios, settings)
+            for age, hz in zip(ages, f0_hz, strict=True)
+        ),
+        strict=True,
+    )
+    late = slice(3 * HELD_POINTS // 4, HELD_POINTS - 1)
+    total = np.log(np.linalg.norm(partials, axis=1)[late] + _FLOOR)
+    tail_rate = max(-np.polyfit(ages[late], total, 1)[0], 0) if held > 1.5 else -1
+    home_hz = 440 * 2 ** ((note.home - 69) / 12)
+    released = np.pad(released, (HELD_POINTS, 0))
+    parts = note.home, home_hz * note.ratios, ages, released, partials, noise, tail_rate
+    return Target(*(np.asarray(part, np.float32) for part in parts))
+
+
+def _measure_at(
+    audio: np.ndarray, age: float, f0_hz: float, ratios: np.ndarray, settings: Settings
+) -> tuple[np.ndarray, np.ndarray]:
+    rate = settings.sample_rate
+
+    def spectrum(seconds: float, shape: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The window stays within the note, whose edges would smear over all frequencies."""
+        length = max(min(round(seconds * rate), len(audio)), 1)
+        start = min(max(round(age * rate) - length // 2, 0), len(audio) - length)
+        window, size = shape(length + 2)[1:-1], max(2 ** (2 * length).bit_length(), 512)
+        magnitudes = np.abs(fft.rfft(audio[start : start + length] * window, size))
+        return np.fft.rfftfreq(size, 1 / rate), magnitudes, window
+
+    hz, magnitudes, window = spectrum(max(3 / f0_hz, min(0.008 + age / 2, 0.04)), np.hanning)
+    partials = np.interp(f0_hz * ratios, hz, magnitudes, right=0) * 2 / window.sum()
+
+    seconds = max(7 / f0_hz, min(0.016 + age / 2, 0.064))
+    hz, magnitudes, window = spectrum(seconds, np.blackman)
+    peaks_hz = np.sort(f0_hz * ratios)
+    nearest = peaks_hz[np.searchsorted((peaks_hz[1:] + peaks_hz[:-1]) / 2, hz)]
+    between = np.abs(hz - nearest) > np.minimum(3 / seconds + 0.01 * hz, 0.42 * f0_hz)
+    between[0] = True
+    levels = np.interp(hz, hz[between], np.log(magnitudes[between] + 1e-7))
+    noise = np.exp(levels @ _band_averages(settings, 2 * (len(hz) - 1)))
+    return partials, noise / (_RAYLEIGH_MEDIAN * np.sqrt(UNIFORM_POWER * np.sum(window**2)))
+
+
+def level_loss(
+    settings: Settings, partials: jax.Array, noise: jax.Array, target: Target
+) -> jax.Array:
+    """For levels [points, partials] and [points, bands]: the squared error of amplitude^0.3.
+
+    That lies between amplitude, which only loud partials move, and its logarithm, which silence
+    moves as much as sound.
+    """
+
+    def error(level: jax.Array, amplitude: jax.Array) -> jax.Array:
+        ours = jnp.exp(_EXPONENT * jnp.logaddexp(level, np.log(_FLOOR)))
+        return (ours - jnp.exp(_EXPONENT * jnp.log(amplitude + _FLOOR))) ** 2
+
+    audible = (target.partial_hz < 0.48 * settings.sample_rate)[None]
+    tone = jnp.where(audible, error(partials, target.partials), 0).sum(axis=1)
+    return jnp.mean(tone + _NOISE_WEIGHT * error(noise, target.noise).sum(axis=1))

@@ -1,0 +1,81 @@
+"""A Harmonic PCINR run, from a config to a full run folder."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from neurosynth_jax.data.sounds import load_sounds
+from neurosynth_jax.instrument import model_file
+from neurosynth_jax.metrics import suite
+from neurosynth_jax.systems.harmonic import inversion
+from neurosynth_jax.systems.harmonic.run import Run, check_config
+from neurosynth_jax.systems.harmonic.update import State
+from neurosynth_jax.training import banner, hosts, loop, run_folder
+from neurosynth_jax.training.report import Pair
+from neurosynth_jax.training.results import write_results
+
+_SHOWN = ("lsd_db", "snr_db", "multi_stft_mse")
+_LEAST_SCORED = 8
+
+
+def train(config: ConfigDict, workdir: Path) -> dict[str, Any]:
+    """Trains or resumes, fills the run folder, and returns the contents of results.json."""
+    check_config(config)
+    banner.say_preset("Harmonic PCINR", config)
+    run = hosts.on_each(lambda: Run(config, load_sounds(config.data)))
+    print(f"  of {len(run.names)} instruments")
+    banner.say_plan(config, flops=run.flops, workdir=workdir)
+    with run_folder.claim(workdir, "harmonic", config, run.sounds):
+        state, step = loop.train(
+            run.trainer.initial_state(config.seed),
+            run.stages(),
+            config.train,
+            workdir=workdir,
+            seed=config.seed,
+            preview=run.preview,
+            on_checkpoint=lambda *at: run.instrument(*at).save(workdir / model_file.FILE_NAME),
+        )
+        results = hosts.on_leader(lambda: _report(run, state, step, workdir))
+    summary = "LSD {lsd_db:.1f} dB" + (", median SNR {snr_db:.1f} dB" if config.inverted else "")
+    banner.say_results(summary.format(**results["metrics"]), workdir)
+    return results
+
+
+def _pairs(run: Run, state: State, count: int) -> Iterator[Pair]:
+    instrument, seconds = run.instrument(state), run.config.data.seconds
+    for row, clip in enumerate(run.sounds.clips[:count]):
+        original = run.sounds.audio.take([row])[0]
+        audio = instrument.render(run.learned_controls(state, row), seconds=seconds)
+        baselines = {"silence": np.zeros_like(original)}
+        if run.config.inverted:
+            baselines["the learned latent alone"] = audio
+            controls = inversion.invert(run.settings, instrument.weights, run.analyze(row))
+            audio = instrument.render(controls, seconds=seconds)
+        yield Pair(clip.name, original, audio, baselines)
+
+
+def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
+    config, sounds, rate = run.config, run.sounds, run.settings.sample_rate
+    count = min(config.inverted or _LEAST_SCORED, len(sounds.clips))
+    source = Path(config.data.source).name or "the built-in notes"
+    how = "inverted from their audio" if config.inverted else "from their latents, without phase"
+    facts = {
+        "Network": f"{run.instrument(state).parameter_count:,} parameters, {step:,} steps",
+        "Data": f"{len(sounds.clips)} notes of {len(run.names)} instruments from {source}",
+        "Scored on": f"{count} training notes, {how}",
+        "Credit": sounds.credit,
+    }
+    return write_results(
+        workdir,
+        _pairs(run, state, count),
+        count=count,
+        sample_rate=rate,
+        title=f"Harmonic PCINR: {banner.words(config)}",
+        facts=facts,
+        step=step,
+        score=lambda a, b: suite.compare(a, b, sample_rate=rate, names=_SHOWN),
+        columns={name: suite.METRICS[name].title for name in _SHOWN},
+    )

@@ -1,0 +1,106 @@
+"""One training step of the autodecoder: the network and both tables of latents, by Adam."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from neurosynth_jax.errors import check_range
+from neurosynth_jax.systems.harmonic.network import Network, initial_params
+from neurosynth_jax.systems.harmonic.settings import Settings
+from neurosynth_jax.systems.harmonic.targets import Target, level_loss
+from neurosynth_jax.training import devices
+
+State = dict[str, Any]
+_FINAL_RATE_SHARE = 0.03
+_TAIL_WEIGHT = 0.003
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Optimizer:
+    learning_rate: float = 1e-3
+    latent_rate: float = 1e-2
+    # The length of the warm-up and cosine decay. It is not train.steps, so that continuing a run
+    # leaves the steps already taken as they were.
+    decay_steps: int = 1000
+    weight_decay: float = 0.05
+    latent_penalty: float = 1e-3  # On the squared length of a latent.
+    # Noise on the latents, so that those between and beside the learned ones make sense too.
+    latent_noise: float = 0.1
+    # How often a note does without its own latent, so that the shared one learns all it can.
+    own_dropout: float = 0.5
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            low = 1 if field.name == "decay_steps" else 0
+            high = 1 if field.name == "own_dropout" else math.inf
+            check_range(f"optimizer.{field.name}", getattr(self, field.name), low, high)
+
+    def build(self) -> optax.GradientTransformation:
+        def schedule(rate: float) -> optax.Schedule:
+            low, steps = _FINAL_RATE_SHARE * rate, self.decay_steps
+            return optax.warmup_cosine_decay_schedule(low, rate, steps // 20, steps, low)
+
+        rules = {
+            "network": optax.adamw(schedule(self.learning_rate), weight_decay=self.weight_decay),
+            "table": optax.adam(schedule(self.latent_rate)),
+        }
+        return optax.partition(rules, {"network": "network", "shared": "table", "own": "table"})
+
+
+@dataclasses.dataclass(frozen=True)
+class Trainer:
+    settings: Settings
+    optimizer: Optimizer
+    instruments: int
+    notes: int
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def initial_state(self, seed: int) -> State:
+        keys, settings = jax.random.split(jax.random.key(seed), 3), self.settings
+        weights = {
+            "network": initial_params(settings, keys[0]),
+            "shared": 0.01 * jax.random.normal(keys[1], (self.instruments, settings.shared_size)),
+            "own": 0.01 * jax.random.normal(keys[2], (self.notes, settings.own_size)),
+        }
+        return {"weights": weights, "optimizer": self.optimizer.build().init(weights)}
+
+    def batch_loss(self, weights: Any, batch: Any, keys: jax.Array) -> jax.Array:
+        settings, options, target = self.settings, self.optimizer, Target(**batch["target"])
+
+        def draw(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+            keep_key, noise_key = jax.random.split(key)
+            keep = jax.random.uniform(keep_key, (1,)) >= options.own_dropout
+            return keep, jax.random.normal(noise_key, (settings.latent_size,))
+
+        keep, noise = jax.vmap(draw)(keys)
+        own = keep * weights["own"][batch["notes"]]
+        latent = jnp.concatenate([weights["shared"][batch["instruments"]], own], axis=1)
+        envelope: Any = Network(settings).apply(
+            {"params": weights["network"]},
+            latent + options.latent_noise * noise,
+            target.pitch,
+            target.partial_hz,
+            target.age_seconds,
+        )
+        fall = envelope.fall(target.age_seconds, target.released_seconds)[..., None]
+        losses = jax.vmap(functools.partial(level_loss, settings))(
+            envelope.partials - fall, envelope.noise - fall, target
+        )
+        tail_error = optax.huber_loss(envelope.tail_rate[:, 0], target.tail_rate)
+        losses += _TAIL_WEIGHT * jnp.where(target.tail_rate >= 0, tail_error, 0)
+        return jnp.mean(losses + options.latent_penalty * jnp.sum(latent**2, axis=1))
+
+    def __call__(self, state: State, batch: Any, key: jax.Array) -> tuple[State, dict[str, Any]]:
+        """A `Stage.update` for a `target`, with its rows of `notes` and of `instruments`."""
+        keys = devices.example_keys(key, len(batch["notes"]))
+        loss, gradient = jax.value_and_grad(self.batch_loss)(state["weights"], batch, keys)
+        change, optimizer = self.optimizer.build().update(
+            devices.mean_over_devices(gradient), state["optimizer"], state["weights"]
+        )
+        weights = optax.apply_updates(state["weights"], change)
+        return {"weights": weights, "optimizer": optimizer}, {"loss": loss}
