@@ -15,6 +15,7 @@ from neurosynth_jax.data.folders import find_files
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.metrics import suite
+from neurosynth_jax.progress import progress_bar
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -23,7 +24,7 @@ def evaluate(arguments: Namespace) -> None:
     names = suite.check_names(arguments.metrics.split(",") if arguments.metrics else None)
     pairs = _pairs(arguments.reference, arguments.estimate)
     scores, unpaired, unequal = {}, [], []
-    for name, (reference_path, estimate_path) in tqdm(pairs.items(), leave=False, delay=3):
+    for name, (reference_path, estimate_path) in progress_bar(pairs.items()):
         try:
             reference = read_audio(reference_path, sample_rate=rate)
             estimate = read_audio(estimate_path, sample_rate=rate) if estimate_path else None

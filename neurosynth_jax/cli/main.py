@@ -54,7 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
             _add_sound_options(subparser)
         return subparser
 
-    sound = "an audio file, or one of the model's presets"
+    sound = "an audio file, one of the model's presets, or random[:N]"
     out = "the audio file to write"
 
     add = command("resynth", "sound", "encode audio, edit its controls and render it").add_argument

@@ -2,6 +2,7 @@
 
 import collections
 import math
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,11 +19,13 @@ from neurosynth_jax.data.folders import find_files
 from neurosynth_jax.data.midi import read_midi
 from neurosynth_jax.errors import UserError, check_range, listed, unknown
 from neurosynth_jax.instrument import editing, effects, playback
-from neurosynth_jax.instrument.controls import Controls, as_curves, count_frames
+from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems import find_model, load
 
 _FEWEST_MORPH_FRAMES = 8
+_RANDOM = re.compile(r"random(?::([0-9]{1,9}))?")
 
 
 class _Studio:
@@ -51,6 +54,8 @@ class _Studio:
             curves=read_curves(arguments.curves) if arguments.curves else {},
             shifts=_assignments("--shift", arguments.shift),
         )
+        given = self.edits.values.get("pitch") if self.instrument.guesses_pitch else None
+        self.known_pitch = None if given is None else float(given[0])
         self._inputs = [find_model(arguments.model), *filter(None, [arguments.curves])]
 
     def check_outputs(self, outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -65,21 +70,29 @@ class _Studio:
                 raise UserError(f"{out} is also an input: choose another output")
 
     def controls_like(self, sound: str) -> tuple[Controls, float]:
-        """The controls and seconds of an audio file or a preset."""
+        """The controls of an audio file, a preset or a random timbre, and a file's seconds."""
         instrument, presets = self.instrument, self.instrument.presets
         if not Path(sound).is_file() and sound in presets:
-            frames = count_frames(as_curves(instrument.controls, presets[sound]))
-            return presets[sound], frames / instrument.frame_rate
+            return presets[sound], 0.0
+        if (drawn := _RANDOM.fullmatch(sound)) and not Path(sound).exists():
+            return instrument.draw(int(drawn[1] or self.seed)), 0.0
         if presets and not Path(sound).exists() and not Path(sound).suffix:
             raise unknown("file or preset", sound, presets)
         audio, seconds = read_timed(Path(sound), sample_rate=instrument.sample_rate)
-        return instrument.encode(audio), seconds
+        return instrument.encode(audio, pitch=self.known_pitch), seconds
+
+    def edits_for(self, controls: Controls) -> editing.Edits:
+        """If `--set pitch=` named the note that a sound has, its vibrato and tuning stay."""
+        found, known = controls.get("pitch", ()), self.known_pitch
+        if known is None or known % 1 or np.size(found) < 2 or abs(np.median(found) - known) > 0.7:
+            return self.edits
+        return self.edits.without_value("pitch")
 
     def write(
         self, out: Path, controls: Controls, seconds: float, source: Path | None = None
     ) -> None:
         limits.check_seconds(seconds)
-        edited = self.edits.apply(controls, seconds=seconds)
+        edited = self.edits_for(controls).apply(controls, seconds=seconds)
         blocks = self.instrument.render_blocks(
             edited, seconds=seconds, seed=self.seed, sample_rate=self.sample_rate, room=self.room
         )
@@ -95,21 +108,24 @@ class _Studio:
 
     def _with_progress(self, blocks: Iterable[np.ndarray], seconds: float) -> Iterator[np.ndarray]:
         total = round(seconds * self.sample_rate)
-        with tqdm(
-            total=total, desc="Rendering", unit_scale=True, unit="", leave=False, delay=3
-        ) as bar:
+        with progress_bar(total=total, desc="Rendering", unit_scale=True, unit="") as bar:
             for block in blocks:
                 bar.update(len(block))
                 yield block
+
+
+def _plain_seconds(studio: _Studio) -> float:
+    """How long a preset lasts: one second, or one frame where that is a whole sound."""
+    frame_seconds = 1 / studio.instrument.frame_rate
+    return 1.0 if "pitch" in studio.instrument.controls else frame_seconds
 
 
 def render(arguments: Namespace) -> None:
     studio = _Studio(arguments)
     studio.check_outputs([arguments.out], [Path(arguments.like)] if arguments.like else [])
     controls, seconds = studio.controls_like(arguments.like) if arguments.like else ({}, 0.0)
-    seconds = (
-        arguments.seconds or max(seconds, min(studio.edits.seconds, limits.MAX_SECONDS)) or 1.0
-    )
+    seconds = arguments.seconds or max(seconds, min(studio.edits.seconds, limits.MAX_SECONDS))
+    seconds = seconds or (_plain_seconds(studio) if arguments.like else 1.0)
     studio.write(arguments.out, controls, seconds)
 
 
@@ -119,7 +135,9 @@ def morph(arguments: Namespace) -> None:
     start, start_seconds = studio.controls_like(arguments.start)
     end, end_seconds = studio.controls_like(arguments.end)
     shortest = _FEWEST_MORPH_FRAMES / studio.instrument.frame_rate
-    seconds = arguments.seconds or max(start_seconds, end_seconds, shortest)
+    seconds = arguments.seconds or max(
+        max(start_seconds, end_seconds) or _plain_seconds(studio), shortest
+    )
     studio.write(
         arguments.out, editing.morph(studio.instrument, start, end, seconds=seconds), seconds
     )
@@ -138,9 +156,9 @@ def play(arguments: Namespace) -> None:
     timbre = studio.controls_like(like)[0] if like else {}
     tail_seconds = effects.REVERB_TAIL_SECONDS if studio.reverb or studio.room else 0
     seconds = playback.tune_seconds(instrument, tune) + tail_seconds
-    blocks = playback.play_blocks(
-        instrument, tune, like=timbre, edits=studio.edits, seed=studio.seed
-    )
+    # With --like, --set pitch= says which note that sound is; the tune keeps its own.
+    edits = studio.edits.without_value("pitch") if like else studio.edits
+    blocks = playback.play_blocks(instrument, tune, like=timbre, edits=edits, seed=studio.seed)
     rate = studio.sample_rate
     blocks = instrument.finish(blocks, seconds=seconds, sample_rate=rate, room=studio.room)
     studio.save(arguments.out, blocks, seconds)
@@ -166,8 +184,8 @@ def resynth(arguments: Namespace) -> None:
             yield audio
 
     written = 0
-    encoded = studio.instrument.encode_many(sounds())
-    for controls in tqdm(encoded, total=len(jobs), unit="file", leave=False, disable=len(jobs) < 2):
+    encoded = studio.instrument.encode_many(sounds(), pitch=studio.known_pitch)
+    for controls in progress_bar(encoded, total=len(jobs), unit="file", disable=len(jobs) < 2):
         path, audio, seconds = pending.popleft()
         if not arguments.no_adapt:
             controls, changes = studio.instrument.adapt(controls, audio)

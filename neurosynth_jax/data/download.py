@@ -10,6 +10,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from neurosynth_jax.errors import UserError
+from neurosynth_jax.progress import progress_bar
 
 _ATTEMPTS = 4  # In a row that bring nothing new.
 _TIMEOUT_SECONDS = 60
@@ -25,7 +26,7 @@ def download(url: str, target: Path) -> None:
     part = partial_path(target)
     part.touch()
     failures, furthest = 0, part.stat().st_size
-    with tqdm(desc=target.name, unit="B", unit_scale=True) as progress:
+    with progress_bar(desc=target.name, unit="B", unit_scale=True) as progress:
         while True:
             try:
                 _fetch_rest(url, part, progress)

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 from ml_collections import ConfigDict
-from tqdm import tqdm
 
 from neurosynth_jax.data.audio import SILENT_PEAK, peak
 from neurosynth_jax.data.decoding import UnreadableAudio
@@ -22,6 +21,7 @@ from neurosynth_jax.data.sounds import (
 )
 from neurosynth_jax.data.source import Source
 from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.progress import progress_bar
 
 _SHORT_SECONDS = 0.1
 
@@ -51,7 +51,7 @@ def load_recordings(config: ConfigDict, *, say: Callable[[str], None] = print) -
     kept: dict[str, np.ndarray] = {}
     skipped: list[tuple[str, str]] = []
     room, shortest = config.memory_mb * 2**20 // 4, round(_SHORT_SECONDS * config.sample_rate)
-    for clip in tqdm(clips, desc="Reading", unit="sound", leave=False, delay=2):
+    for clip in progress_bar(clips, desc="Reading", unit="sound"):
         try:
             audio = source.read(clip, config.sample_rate, None)
             if peak(audio) < SILENT_PEAK:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 from ml_collections import ConfigDict
-from tqdm import tqdm
 
 from neurosynth_jax.data import limits
 from neurosynth_jax.data.audio import SILENT_PEAK, peak
@@ -21,6 +20,7 @@ from neurosynth_jax.data.source import FAMILIES, Clip, Source
 from neurosynth_jax.data.storage import InMemory, OnDisk, Storage
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError, check_range, listed, unknown
+from neurosynth_jax.progress import progress_bar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,7 +147,7 @@ class _Reader:
         self.digest = hashlib.sha256()
 
     def read(self, clips: Iterable[Clip], wanted: int) -> Iterator[np.ndarray]:
-        with tqdm(total=wanted, desc="Reading", unit="sound", leave=False, delay=2) as progress:
+        with progress_bar(total=wanted, desc="Reading", unit="sound") as progress:
             for clip in clips:
                 try:
                     yield self._read_one(clip)

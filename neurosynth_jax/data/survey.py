@@ -4,7 +4,6 @@ import collections
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from neurosynth_jax.data.audio import SILENT_PEAK, peak
 from neurosynth_jax.data.decoding import UnreadableAudio
@@ -12,6 +11,7 @@ from neurosynth_jax.data.selection import balanced_order
 from neurosynth_jax.data.source import Source
 from neurosynth_jax.data.tracking import HOP, track_pitch
 from neurosynth_jax.dsp.loudness import loudness_db
+from neurosynth_jax.progress import progress_bar
 
 _RATE_HZ = 16_000
 _SOUNDING_RANGE_DB = 50  # Below each sound's loudest frame.
@@ -24,7 +24,7 @@ def survey(source: Source, *, most: int | None = None) -> dict[str, Any]:
     skipped = list(source.skipped)
     labels: collections.Counter[str] = collections.Counter()
     seconds, levels_db, pitches = [], [np.zeros(0)], [np.zeros(0)]
-    for clip in tqdm(clips, desc="Reading", unit="sound", leave=False, delay=2):
+    for clip in progress_bar(clips, desc="Reading", unit="sound"):
         try:
             audio = source.read(clip, _RATE_HZ, None)
             if peak(audio) < SILENT_PEAK:

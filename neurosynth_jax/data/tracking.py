@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from neurosynth_jax.data.audio import SILENT_PEAK, peak
 from neurosynth_jax.data.cache import cache_folder
@@ -21,6 +20,7 @@ from neurosynth_jax.errors import UserError, unknown
 from neurosynth_jax.files import replacing
 from neurosynth_jax.nn import crepe
 from neurosynth_jax.nn.torch_file import read_archive
+from neurosynth_jax.progress import progress_bar
 
 TRACKERS = ("swift-f0", "yin", "crepe", "crepe-tiny")
 HOP = 256  # At 16 kHz.
@@ -79,7 +79,7 @@ def _track(audio: np.ndarray, sample_rate: int, tracker: str) -> Track:
     )
     frames, parts = len(audio) // HOP + 1, []
     starts = range(0, frames, _CHUNK_FRAMES)
-    for start in tqdm(starts, desc="Tracking pitch", unit="chunk", leave=False, delay=3):
+    for start in progress_bar(starts, desc="Tracking pitch", unit="chunk"):
         count = min(_CHUNK_FRAMES, frames - start)
         first, last = (start - _MARGIN_FRAMES) * HOP, (start + count + _MARGIN_FRAMES) * HOP
         chunk = audio[max(first, 0) : last]

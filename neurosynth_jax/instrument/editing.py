@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 
@@ -50,6 +51,9 @@ class Edits:
         frame_rate = self.instrument.frame_rate
         return float((math.ceil(round(last * frame_rate, 6)) + 1) / frame_rate) if last else 0.0
 
+    def without_value(self, name: str) -> Self:
+        return dataclasses.replace(self, values={k: v for k, v in self.values.items() if k != name})
+
     def apply(self, controls: Controls, *, seconds: float, start_seconds: float = 0) -> Controls:
         """Edited copies of `controls`, for a sound that lasts `seconds` from that time on."""
         edited = as_curves(self.instrument.controls, controls)
@@ -94,8 +98,11 @@ def morph(instrument: Instrument, start: Controls, end: Controls, *, seconds: fl
     blended = {}
     for name, control in instrument.controls.items():
         weight = share.reshape(frames, *[1] * len(control.shape))
-        curve = (1 - weight) * first[name] + weight * last[name]
+        ends = first[name], last[name]
+        curve = (1 - weight) * ends[0] + weight * ends[1]
         curve = np.clip(curve, control.minimum, control.maximum)  # Rounding can overshoot.
+        if control.timing:  # Both sounds' beginnings and ends must fall within the morph.
+            curve = np.minimum(*ends) if control.default == control.minimum else np.maximum(*ends)
         blended[name] = curve if control.varies else curve.mean(axis=0)
     return blended
 

@@ -10,7 +10,6 @@ import dataclasses
 import functools
 import math
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -23,6 +22,7 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from neurosynth_jax.errors import check_range
+from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.training import devices, hosts
 from neurosynth_jax.training.store import Preview, Store
 
@@ -182,14 +182,14 @@ def take_steps(
 
 
 def _progress_bar(step: int, total: int) -> tqdm:
-    in_terminal = sys.stderr.isatty()
-    return tqdm(
+    return progress_bar(
         initial=step,
         total=total,
         unit="step",
         disable=not hosts.is_leader(),
         smoothing=0.05,
-        mininterval=0.2 if in_terminal else 15,
+        leave=True,
+        delay=0,
     )
 
 

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from neurosynth_jax.data.audio import peak, write_audio
 from neurosynth_jax.errors import warn
 from neurosynth_jax.files import write_json, write_text
 from neurosynth_jax.metrics import suite
+from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.training import journal, report
 
 _PAIRS_IN_REPORT = 16
@@ -43,7 +43,7 @@ def write_results(
     scores: dict[str, list[suite.Scores]] = {}
     names, scaled = [], 0
     shown: list[report.Pair] = []
-    for pair in tqdm(pairs, total=count, desc="Scoring", unit="sound", leave=False, delay=2):
+    for pair in progress_bar(pairs, total=count, desc="Scoring", unit="sound"):
         for row, estimate in {"model": pair.reconstruction, **pair.baselines}.items():
             scores.setdefault(row, []).append(score(pair.original, estimate))
         # One gain for both, so that the files compare as the signals do.

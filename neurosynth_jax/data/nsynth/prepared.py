@@ -18,7 +18,6 @@ import numpy as np
 from array_record.python.array_record_module import ArrayRecordReader
 from google.protobuf.message import DecodeError
 from tensorflow_datasets.proto import tf_example_pb2
-from tqdm import tqdm
 
 from neurosynth_jax.data.cache import cache_folder
 from neurosynth_jax.data.nsynth.release import INFO_PATTERNS, SAMPLE_RATE
@@ -26,6 +25,7 @@ from neurosynth_jax.data.source import NSYNTH_CREDIT, Clip, Source, parse_note_n
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.errors import UserError, listed, unknown
 from neurosynth_jax.files import write_text
+from neurosynth_jax.progress import progress_bar
 
 _SHARD = re.compile(r".+-(?P<split>\w+)\.(tfrecord|array_record)-\d{5}-of-(?P<count>\d{5})")
 _FRAME = struct.Struct("<QI")  # A TFRecord's length and its checksum; the data's comes after it.
@@ -134,7 +134,7 @@ def open_prepared(location: str, split: str) -> Source:
     shards = _Shards(location, split)
     index = {
         name: (number, place)
-        for number in tqdm(range(len(shards.paths)), desc="Indexing", unit="shard", delay=2)
+        for number in progress_bar(range(len(shards.paths)), desc="Indexing", unit="shard")
         for name, place in _places(shards, number).items()
     }
 

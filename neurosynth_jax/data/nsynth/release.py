@@ -9,11 +9,11 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 import soundfile
-from tqdm import tqdm
 
 from neurosynth_jax.data.source import parse_note_name
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError, unknown
+from neurosynth_jax.progress import progress_bar
 
 SAMPLE_RATE, SAMPLES = 16_000, 64_000
 # Where a TFDS set may lie below the folder given: in it, or under a version, config and name.
@@ -76,7 +76,7 @@ def _is_note(origin: str, size: int, skip: Skip) -> bool:
 
 
 def _folder_files(folder: Path, skip: Skip) -> Iterator[tuple[str, bytes]]:
-    for path in tqdm(sorted((folder / "audio").iterdir()), desc="Preparing", unit="note", delay=2):
+    for path in progress_bar(sorted((folder / "audio").iterdir()), desc="Preparing", unit="note"):
         if path.is_file() and _is_note(f"audio/{path.name}", path.stat().st_size, skip):
             yield f"audio/{path.name}", path.read_bytes()
 
@@ -87,7 +87,7 @@ def _archive_files(archive: Path, skip: Skip) -> Iterator[tuple[str, bytes]]:
     try:
         with (
             archive.open("rb") as raw,
-            tqdm(total=size, desc="Preparing", unit="B", unit_scale=True, delay=2) as progress,
+            progress_bar(total=size, desc="Preparing", unit="B", unit_scale=True) as progress,
         ):
             # GzipFile, unlike tarfile's own stream, notices a cut or corrupted download.
             plain = archive.suffix.lower() == ".tar"

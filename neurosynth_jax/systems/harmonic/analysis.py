@@ -32,7 +32,7 @@ class Note:
     stretch: float
     ratios: np.ndarray  # [partials], over the pitch.
     phases_turns: np.ndarray  # [partials], at the start of `audio`.
-    harmonic_share: float  # Of the power in the spectrum's peaks.
+    is_single: bool  # False for noise, a chord or a bell.
 
 
 def analyze(
@@ -76,7 +76,7 @@ def analyze(
         stretch=stretch,
         ratios=ratios / ratios[0],
         phases_turns=steady.phases_turns(ratios),
-        harmonic_share=note_pitch.explained(peaks, 440 * 2 ** ((home - 69) / 12)),
+        is_single=note_pitch.is_single(peaks, home),
     )
 
 

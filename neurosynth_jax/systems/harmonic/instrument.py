@@ -1,7 +1,11 @@
 """A trained Harmonic PCINR as an instrument: any note, at any pitch, for any length."""
 
+import collections
 import functools
+import itertools
+import os
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -19,7 +23,7 @@ from neurosynth_jax.systems.harmonic.network import initial_params
 from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
 
 _PURPOSE = "this model is for a single pitched note of up to four seconds"
-_LEAST_HARMONIC_SHARE = 0.6
+_THREADS = min(os.cpu_count() or 1, 8)
 _PRIOR_TEMPERATURE = 0.8
 
 
@@ -129,19 +133,27 @@ class HarmonicInstrument(Instrument):
         return model.step(self.settings, self.weights["network"], state, controls, noise)
 
     def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:
-        for audio in sounds:
-            if peak(audio) < SILENT_PEAK:
-                warn(f"the sound is silent, and so is the result: {_PURPOSE}")
-                yield {
-                    "velocity": np.zeros((), np.float32),
-                    "pitch": self.controls["pitch"].default,
-                }
-                continue
-            note = analysis.analyze(audio, self.settings, pitch=pitch)
-            rest = audio[note.skipped_frames * self.hop + len(note.audio) :]
-            if len(rest) > self.sample_rate / 2 and peak(rest) > 0.01 * peak(audio):
-                warn(f"only the first {NOTE_SECONDS:g} s of the sound were followed: {_PURPOSE}")
-            if note.harmonic_share < _LEAST_HARMONIC_SHARE:
-                warn(f"the sound is noise, a chord or a bell, and may play badly: {_PURPOSE}")
-            found = inversion.invert(self.settings, self.weights, note)
-            yield {name: self.controls[name].limit(value) for name, value in found.items()}
+        # One note is too small a job to share between cores, so each core takes a note.
+        with ThreadPoolExecutor(_THREADS) as pool:
+            running: collections.deque[Future[tuple[Controls, list[str]]]] = collections.deque()
+            jobs = (pool.submit(self._invert, audio, pitch) for audio in sounds)
+            running.extend(itertools.islice(jobs, _THREADS))
+            while running:
+                controls, doubts = running.popleft().result()
+                running.extend(itertools.islice(jobs, 1))
+                for doubt in doubts:
+                    warn(f"{doubt}: {_PURPOSE}")
+                yield controls
+
+    def _invert(self, audio: np.ndarray, pitch: float | None) -> tuple[Controls, list[str]]:
+        if peak(audio) < SILENT_PEAK:
+            silent = {"velocity": np.zeros((), np.float32), "pitch": np.array(60, np.float32)}
+            return silent, ["the sound is silent, and so is the result"]
+        note, doubts = analysis.analyze(audio, self.settings, pitch=pitch), []
+        rest = audio[note.skipped_frames * self.hop + len(note.audio) :]
+        if len(rest) > self.sample_rate / 2:
+            doubts.append(f"only the first {NOTE_SECONDS:g} s of the sound were followed")
+        if not note.is_single:
+            doubts.append("the sound is noise, a chord or a bell, and may play badly")
+        found = inversion.invert(self.settings, self.weights, note)
+        return {name: self.controls[name].limit(value) for name, value in found.items()}, doubts

@@ -20,6 +20,7 @@ from neurosynth_jax.nn.descent import descend
 from neurosynth_jax.systems.harmonic import model, modes, targets
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.analysis import Note
+from neurosynth_jax.systems.harmonic.network import Envelope, Network
 from neurosynth_jax.systems.harmonic.settings import NOISE_BANDS, SLICES, Settings
 
 _FLOOR = 1e-4  # Of the spectral distance: 80 dB below a full-scale sine.
@@ -31,14 +32,13 @@ _DETAILS = ("level_terms", "noise_terms")
 @dataclasses.dataclass(frozen=True)
 class Plan:
     level_steps: int = 100  # Twice: for the latent, and then with the details.
-    waveform_steps: int = 120  # Twice: without the modes, and then with them.
-    spectral_weight: float = 5.0  # The decibels of SNR that one of spectral distance is worth.
+    waveform_steps: int = 100  # Twice: without the modes, and then with them.
+    spectral_weight: float = 3.5  # The decibels of SNR that one of spectral distance is worth.
     latent_penalty: float = 1e-3
     detail_penalty: float = 1e-4
-    latent_pull: float = 0.1  # Against the waveform, on the squared move of the latent.
     detail_pull: float = 0.01
-    roughness_penalty: float = 0.01  # On the pitch's squared curvature, in cents.
-    rate: float = 1.0
+    roughness_penalty: float = 0.05  # On the pitch's squared curvature, in cents.
+    rate: float = 3.0
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -50,9 +50,15 @@ def _fit_levels(
 
     def error(timbre: layout.Timbre) -> jax.Array:
         one = jax.tree.map(lambda part: part[None], timbre)
-        partials, bands, _ = model.levels(
-            settings, weights["network"], one, target.pitch[None], target.partial_hz[None], clock
+        latent = jnp.concatenate([one.shared, one.own], axis=1)
+        shape: Any = Network(settings).apply(
+            {"params": weights["network"]},
+            latent,
+            target.pitch[None],
+            target.partial_hz[None],
+            clock.age,
         )
+        partials, bands = model.levels(settings, shape, one, jnp.ones((1, 1, 1)), clock)
         return targets.level_loss(settings, partials[0], bands[0], target)
 
     def loss(timbre: layout.Timbre, _: jax.Array) -> jax.Array:
@@ -94,18 +100,21 @@ def _as_controls(settings: Settings, free: dict[str, Any], fixed: dict[str, Any]
     }
 
 
+def _as_frames(settings: Settings, controls: model.Curves) -> tuple[model.Curves, model.Clock]:
+    curves = {name: value[None] for name, value in controls.items()}
+    curves |= {"pitch": controls["pitch"], "velocity": jnp.full(1, model.PLAIN_VELOCITY)}
+    counts = jnp.arange(len(controls["pitch"]), dtype=jnp.float32)
+    return curves, model.read_clock(settings, curves, counts, 0 * counts)
+
+
 def _play(
-    settings: Settings, network: Any, controls: model.Curves
+    settings: Settings, shape: Envelope, controls: model.Curves
 ) -> tuple[jax.Array, model.Sound]:
     """The partials' audio as `model.step` makes it, with the latency taken out."""
-    pitch, frames = controls["pitch"], len(controls["pitch"])
-    curves = {name: value[None] for name, value in controls.items()}
-    curves |= {"pitch": pitch, "velocity": jnp.full(1, model.PLAIN_VELOCITY)}
-    counts = jnp.arange(frames, dtype=jnp.float32)
-    clock = model.read_clock(settings, curves, counts, 0 * counts)
-    sound = model.describe(settings, network, curves, jnp.append(pitch[:1], pitch[:-1]), clock)
+    (curves, clock), pitch = _as_frames(settings, controls), controls["pitch"]
+    sound = model.describe(settings, shape, curves, jnp.append(pitch[:1], pitch[:-1]), clock)
     bank = oscillators.silent_bank(sound.amplitudes.shape[1])
-    _, audio = model.sum_partials(settings, bank, sound, jnp.clip(counts - 1, 0, 1))
+    _, audio = model.sum_partials(settings, bank, sound, (jnp.arange(len(pitch)) > 1) * 1.0)
     return audio[settings.hop :], sound
 
 
@@ -132,10 +141,14 @@ def _fit_waveform(
         return _DB / 2 * jnp.log(power**2 + _FLOOR**4)
 
     wanted_db, start = spectrum_db(audio), free["timbre"]
+    # The latent stays as it is, which spares every step the network.
+    shape = model.envelope(
+        settings, network, *_as_frames(settings, _as_controls(settings, free, fixed))
+    )
 
     def loss(free: dict[str, Any], _: jax.Array) -> jax.Array:
         controls = _as_controls(settings, free, fixed)
-        tone, sound = _play(settings, network, controls)
+        tone, sound = _play(settings, shape, controls)
         present = (sound.opening[SLICES:] ** 2 * counted.reshape(-1, settings.slice_hop)).mean(1)
         hiss = noise.UNIFORM_POWER * sound.magnitudes[SLICES:] ** 2 * present[:, None]
         error = jnp.sum(counted * (tone - audio) ** 2) + settings.slice_hop * hiss.mean(1).sum()
@@ -149,28 +162,24 @@ def _fit_waveform(
         distance = jnp.sum(frame_counts * distances) / frame_counts.sum()
 
         now = free["timbre"]
-        moved = jnp.sum((now.shared - start.shared) ** 2) + jnp.sum((now.own - start.own) ** 2)
         details = sum(jnp.sum(getattr(now, name) ** 2) for name in (*_DETAILS, "phase_terms"))
         roughness = jnp.mean(jnp.diff(100 * controls["pitch"], 2) ** 2)
         return (
             _DB * jnp.log(error + 1e-5 * jnp.sum(audio**2) + 1e-12)
             + plan.spectral_weight * distance
-            + plan.latent_pull * moved
             + plan.detail_pull * details
             + plan.roughness_penalty * roughness
         )
 
     timbre_rates = layout.Timbre(
-        shared=0.01, own=0.02, level=0.0, home=0.0, attack=0.1, span=0.02,  # type: ignore[arg-type]
+        shared=0.0, own=0.0, level=0.0, home=0.0, attack=0.1, span=0.02,  # type: ignore[arg-type]
         level_terms=0.04, phase_terms=0.006, noise_terms=0.08,  # type: ignore[arg-type]
         mode_amplitudes=0.05 * jnp.abs(start.mode_amplitudes), mode_decays=0.05,  # type: ignore[arg-type]
     )  # fmt: skip
     rates = {"pitch_turns": 0.001, "tuning_turns": 0.01, "phase_turns": 0.015, "onset": 1e-4}
     rates = jax.tree.map(lambda rate: plan.rate * rate, rates | {"timbre": timbre_rates})
     free = descend(loss, free, rates=rates, steps=plan.waveform_steps)
-    return free, counted * (
-        audio - _play(settings, network, _as_controls(settings, free, fixed))[0]
-    )
+    return free, counted * (audio - _play(settings, shape, _as_controls(settings, free, fixed))[0])
 
 
 def invert(settings: Settings, weights: Any, note: Note, plan: Plan | None = None) -> Controls:

@@ -66,23 +66,22 @@ def frequency_ratios(settings: Settings, controls: Curves) -> jax.Array:
     return series * jnp.exp(_place(controls["tuning"], settings, start=1) * (math.log(2) / 1200))
 
 
-def levels(
-    settings: Settings,
-    network: Any,
-    timbre: layout.Timbre,
-    pitch: jax.Array,
-    partial_hz: jax.Array,
-    clock: Clock,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Levels of partials and of noise bands with their details, and the `Envelope.fall` in them."""
+def envelope(settings: Settings, network: Any, controls: Curves, clock: Clock) -> Envelope:
+    """The network's part. Here and below, a control that is constant may have one frame."""
+    pitch, timbre = controls["pitch"], layout.unpack(settings, controls["timbre"])
     shared = jnp.broadcast_to(timbre.shared, (len(pitch), settings.shared_size))
-    latent = jnp.concatenate([shared, timbre.own], axis=1)
-    envelope: Any = Network(settings).apply(
-        {"params": network}, latent, pitch, partial_hz, clock.age
-    )
-    assert isinstance(envelope, Envelope)
-    progress, fall = _progress(timbre, clock), envelope.fall(*clock)
-    common = (timbre.level - fall)[..., None]
+    latent = jnp.concatenate([shared, layout.nearness(timbre, pitch) * timbre.own], axis=1)
+    ratios = frequency_ratios(settings, controls)[:, : settings.partials]
+    partial_hz = midi_to_hz(pitch)[:, None] * ratios
+    found: Any = Network(settings).apply({"params": network}, latent, pitch, partial_hz, clock.age)
+    return found
+
+
+def levels(
+    settings: Settings, shape: Envelope, timbre: layout.Timbre, share: jax.Array, clock: Clock
+) -> tuple[jax.Array, jax.Array]:
+    """Levels of partials and of noise bands, with a `share` [frames, 1, 1] of their details."""
+    progress, common = _progress(timbre, clock), (timbre.level - shape.fall(*clock))[..., None]
     details = layout.over_time(
         timbre.level_terms, settings.level_terms, progress, width=settings.partials
     )
@@ -91,7 +90,7 @@ def levels(
     noise_details = layout.over_time(
         timbre.noise_terms, settings.noise_terms, progress, width=orders
     ) @ shapes.astype(np.float32)
-    return envelope.partials + details + common, envelope.noise + noise_details + common, fall
+    return shape.partials + share * details + common, shape.noise + share * noise_details + common
 
 
 def _progress(timbre: layout.Timbre, clock: Clock) -> jax.Array:
@@ -101,20 +100,22 @@ def _progress(timbre: layout.Timbre, clock: Clock) -> jax.Array:
 
 
 def describe(
-    settings: Settings, network: Any, controls: Curves, pitch_before: jax.Array, clock: Clock
+    settings: Settings, shape: Envelope, controls: Curves, pitch_before: jax.Array, clock: Clock
 ) -> Sound:
     """For frames that glide from `pitch_before` [frames] to the pitch of `controls`."""
     pitch, ratios = controls["pitch"], frequency_ratios(settings, controls)
-    timbre = layout.faded(layout.unpack(settings, controls["timbre"]), pitch)
-    partial_hz = midi_to_hz(pitch)[:, None] * ratios[:, : settings.partials]
-    partials, bands, fall = levels(settings, network, timbre, pitch, partial_hz, clock)
+    timbre = layout.unpack(settings, controls["timbre"])
+    share = layout.nearness(timbre, pitch)[..., None]
+    partials, bands = levels(settings, shape, timbre, share, clock)
 
     touch = controls["velocity"][:, None, None] * (1 / PLAIN_VELOCITY)
     numbers = np.log(np.arange(1, settings.partials + 1, dtype=np.float32))[None, None]
     partials = jnp.exp(jnp.minimum(partials + _SOFT_TILT * (touch - 1) * numbers, _HIGHEST_LEVEL))
     rates = MODE_RATE * jnp.exp(jnp.clip(timbre.mode_decays, -6, 6))[:, None]
-    decayed = (timbre.level - fall)[..., None] - rates * jnp.maximum(clock.age, 0)[..., None]
-    modes = timbre.mode_amplitudes[:, None] * jnp.exp(jnp.minimum(decayed, _HIGHEST_LEVEL))
+    decayed = (timbre.level - shape.fall(*clock))[..., None] - rates * jnp.maximum(clock.age, 0)[
+        ..., None
+    ]
+    modes = share * timbre.mode_amplitudes[:, None] * jnp.exp(jnp.minimum(decayed, _HIGHEST_LEVEL))
     to_filter = band_weights(settings, jnp.linspace(0, settings.sample_rate / 2, NOISE_BANDS))
     magnitudes = jnp.exp(jnp.minimum(bands @ to_filter.T, _HIGHEST_LEVEL))
 
@@ -136,7 +137,7 @@ def describe(
     sound = Sound(
         frequency_hz,
         touch * audible * jnp.concatenate([partials, modes], axis=-1),
-        phases[:, None] + drift,
+        phases[:, None] + share * drift,
         touch * magnitudes,
         ramp * ramp * (3 - 2 * ramp),
     )
@@ -204,7 +205,9 @@ def step(
 
     last, counts = jax.lax.scan(tick, state["counts"], gates[:-1])
     clock = read_clock(settings, controls, counts[:, 0], counts[:, 1])
-    sound = describe(settings, network, controls, pitches[:-1], clock)
+    sound = describe(
+        settings, envelope(settings, network, controls, clock), controls, pitches[:-1], clock
+    )
     bank, tone = sum_partials(settings, state["bank"], sound, jnp.clip(counts[:, 0] - 1, 0, 1))
     white = white.reshape(sound.opening.shape) * sound.opening
     tail, hiss = noise.filtered_noise(state["noise"], sound.magnitudes, white)

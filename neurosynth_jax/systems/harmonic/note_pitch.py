@@ -12,6 +12,7 @@ _LOWEST_HZ = 26.0
 _HARMONICS = 24
 _STEADY_SEMITONES = 0.12
 _PEAKS = 40
+_LEAST_HARMONIC_SHARE = 0.7
 
 
 class Peaks(NamedTuple):
@@ -51,6 +52,14 @@ def explained(peaks: Peaks, f0_hz: float) -> float:
     """The share of the peaks' power that lies on the harmonics of `f0_hz`."""
     power = peaks.amplitudes**2
     return float(np.sum(power * _matches(peaks, f0_hz)[1]) / (power.sum() + 1e-30))
+
+
+def is_single(peaks: Peaks, pitch: float) -> bool:
+    """A chord fits the harmonics of a note below it, but leaves that note's lowest ones empty."""
+    f0_hz = 440 * 2 ** ((pitch - 69) / 12)
+    numbers, fits = _matches(peaks, f0_hz)
+    has_root = (peaks.amplitudes * fits)[numbers == 1].max(initial=0) > 0.01 or pitch < 36
+    return bool(has_root) and explained(peaks, f0_hz) > _LEAST_HARMONIC_SHARE
 
 
 def _merit(peaks: Peaks, f0_hz: float) -> float:

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 from ml_collections import ConfigDict
-from tqdm import tqdm
 
 from neurosynth_jax.data.batches import batch_rows
 from neurosynth_jax.data.sounds import Sounds
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.model_file import to_half_precision
+from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems.harmonic import analysis, targets
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.instrument import HarmonicInstrument
@@ -39,7 +39,7 @@ class Run:
     def __init__(self, config: ConfigDict, sounds: Sounds) -> None:
         self.config, self.sounds, self.settings = config, sounds, check_config(config)
         measured, stretches = [], []
-        for row in tqdm(range(len(sounds.clips)), "Analysing", unit="note", leave=False, delay=2):
+        for row in progress_bar(range(len(sounds.clips)), desc="Analysing", unit="note"):
             note = self.analyze(row)
             measured.append(targets.measure(note, self.settings)._asdict())
             stretches.append(note.stretch)

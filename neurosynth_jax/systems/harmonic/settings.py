@@ -22,12 +22,12 @@ class Settings:
     shared_size: int = 20
     own_size: int = 8
     # Details, which only inversion finds. Entry j is how many partials have a j-th term in time.
-    level_terms: tuple[int, ...] = (40, 24, 12, 8, 6, 4)
-    phase_terms: tuple[int, ...] = (8, 6, 4)
+    level_terms: tuple[int, ...] = (28, 16, 8, 4, 3)
+    phase_terms: tuple[int, ...] = (4, 2)
     noise_terms: tuple[int, ...] = (8, 4, 3)  # Here, how many terms over frequency.
-    tuned_partials: int = 32
-    phased_partials: int = 20
-    modes: int = 10  # Decaying sines that lie outside the series of partials.
+    tuned_partials: int = 22
+    phased_partials: int = 14
+    modes: int = 26  # Decaying sines that lie outside the series of partials.
 
     def __post_init__(self) -> None:
         check_whole_numbers("model", self)

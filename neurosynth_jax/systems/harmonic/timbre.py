@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.dsp.sine import polynomial_cosine
 from neurosynth_jax.systems.harmonic.settings import Settings
 
 PITCH_CENTRE, PITCH_UNIT = 60.0, 24.0
@@ -51,12 +52,10 @@ def from_latent(settings: Settings, shared: np.ndarray) -> np.ndarray:
     return np.pad(shared, (0, sum(sizes(settings)) - len(shared))).astype(np.float32)
 
 
-def faded(timbre: Timbre, pitch: jax.Array) -> Timbre:
-    """For [frames] pitches. Away from home, less counts of what is peculiar to the one note."""
+def nearness(timbre: Timbre, pitch: jax.Array) -> jax.Array:
+    """[frames, 1]: how much counts, at each pitch, of what is peculiar to the one note."""
     distance = (pitch[:, None] - (PITCH_CENTRE + PITCH_UNIT * timbre.home)) * (1 / _FADE_SEMITONES)
-    share = _KEPT_AFAR + (1 - _KEPT_AFAR) * jnp.exp(-(distance**2))
-    peculiar = ("own", "level_terms", "phase_terms", "noise_terms", "mode_amplitudes")
-    return timbre._replace(**{name: share * getattr(timbre, name) for name in peculiar})
+    return _KEPT_AFAR + (1 - _KEPT_AFAR) * jnp.exp(-(distance**2))
 
 
 def over_time(
@@ -64,10 +63,14 @@ def over_time(
 ) -> jax.Array:
     """Σⱼ terms[j, k] · cos((first + j) π · progress), as [frames, slices, width].
 
-    `terms` is [frames, Σ counts], and `progress` [frames, slices], from 0 to 1.
+    `terms` is [frames or 1, Σ counts], and `progress` [frames, slices], from 0 to 1.
     """
     if not counts:
         return jnp.zeros((*progress.shape, width))
     rows = [jnp.pad(row, ((0, 0), (0, width - row.shape[1]))) for row in _split(terms, counts)]
-    orders = np.pi * np.arange(first, first + len(counts), dtype=np.float32)
-    return jnp.cos(progress[..., None] * orders[None, None]) @ jnp.stack(rows, axis=1)
+    orders = 0.5 * np.arange(first, first + len(counts), dtype=np.float32)
+    waves, table = (
+        polynomial_cosine(progress[..., None] * orders[None, None]),
+        jnp.stack(rows, axis=1),
+    )
+    return waves @ (table[0] if len(table) == 1 else table)

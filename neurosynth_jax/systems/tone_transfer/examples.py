@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 from scipy import ndimage
-from tqdm import tqdm
 
 from neurosynth_jax.data.melody import read_melody
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError
+from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 LEAST_SECONDS = 0.5
@@ -34,7 +34,7 @@ class Frames:
     def of(cls, sounds: Sequence[np.ndarray], settings: Settings) -> Self:
         """The sounds end to end."""
         rate, hop, rows = settings.sample_rate, settings.hop, []
-        for audio in tqdm(sounds, desc="Tracking pitch", unit="sound", leave=False, delay=2):
+        for audio in progress_bar(sounds, desc="Tracking pitch", unit="sound"):
             melody = read_melody(audio, sample_rate=rate, hop=hop, tracker=settings.tracker)
             hops = fit_length(audio, len(melody.pitch) * hop).reshape(-1, hop)
             rows.append((melody.pitch, melody.loudness, melody.in_note, hops))

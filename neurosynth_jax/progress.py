@@ -1,0 +1,13 @@
+"""Progress bars that stay out of the way: late, brief, and rare where they go to a log."""
+
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from tqdm import tqdm
+
+
+def progress_bar(items: Iterable[Any] | None = None, **options: Any) -> tqdm:
+    """By default it appears after two seconds, and leaves nothing behind."""
+    seconds_between = 0.2 if sys.stderr.isatty() else 15
+    return tqdm(items, **{"leave": False, "delay": 2, "mininterval": seconds_between} | options)
