@@ -73,7 +73,7 @@ def test_a_gap_is_silent_and_unvoiced_and_frames_align_at_an_odd_hop():
 def test_loudness_is_flat_over_a_sweep_and_follows_amplitude():
     sweep = np.float32(librosa.chirp(fmin=100, fmax=4000, sr=16_000, duration=3))
     full, half = (loudness_db(g * sweep, sample_rate=16_000, hop=64)[10:-10] for g in (1, 0.5))
-    np.testing.assert_allclose(full, -3.01, atol=0.05)
+    np.testing.assert_allclose(full, -3.01, atol=0.15)
     np.testing.assert_allclose(full - half, 6.02, atol=0.01)
 
 

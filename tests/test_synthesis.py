@@ -55,15 +55,16 @@ def test_a_partial_above_nyquist_is_silent():
 def test_a_tone_is_as_pure_and_in_tune_after_30_minutes():
     hz, state = 440.0, oscillators.silent_harmonics(18)
     controls = np.full(2500, hz, np.float32), np.tile(0.3 / np.arange(1, 19), (2500, 1))
+    window = scipy.signal.get_window("hann", 16_000)  # Bins of 1 Hz; a steady sine fills three.
     for block in range(180):
         state, audio = harmonic(state, *controls, sample_rate=16_000, hop=64)
         if block == 0:
-            first = np.abs(np.fft.rfft(np.float64(audio[-16_000:])))
-    seconds = np.fft.rfft(np.float64(audio[-32_000:]).reshape(2, -1))  # Bins of 1 Hz.
+            first = np.abs(np.fft.rfft(window * np.asarray(audio[-16_000:])))
+    seconds = np.fft.rfft(window * np.asarray(audio[-32_000:]).reshape(2, -1))
     drift_hz = np.angle(seconds[1, 440] / seconds[0, 440]) / (2 * np.pi)
     assert abs(1200 * np.log2(1 + drift_hz / hz)) < 0.1
     last = np.abs(seconds[1])
-    rest = np.delete(last, np.arange(440, 8000, 440))
+    rest = np.delete(last, np.add.outer(np.arange(440, 8000, 440), [-1, 0, 1]))
     assert 10 * np.log10(np.sum(rest**2) / last[440] ** 2) < -80
     np.testing.assert_allclose(last, first, atol=1e-4 * last[440])
 
@@ -73,7 +74,9 @@ def test_the_gradient_in_pitch_matches_a_finite_difference():
         f0_hz, state = jnp.full(4, hz), oscillators.silent_harmonics(2)
         return harmonic(state, f0_hz, jnp.ones((4, 2)), sample_rate=8000, hop=16)[1].sum()
 
-    assert jax.grad(total)(300.0) == pytest.approx((total(300.5) - total(299.5)), rel=0.01)
+    assert float(jax.grad(total)(300.0)) == pytest.approx(
+        float(total(300.5) - total(299.5)), rel=0.01
+    )
 
 
 @pytest.mark.parametrize(("bands", "hop"), [(65, 64), (16, 48), (65, 512), (33, 7)])

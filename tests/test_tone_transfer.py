@@ -8,12 +8,13 @@ import librosa
 import numpy as np
 import pytest
 import soundfile
+from scipy import ndimage
 
 import neurosynth_jax as ns
 from neurosynth_jax.data.recordings import load_recordings
+from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.systems.tone_transfer import examples, model
 from neurosynth_jax.systems.tone_transfer.instrument import ToneTransferInstrument
-from neurosynth_jax.systems.tone_transfer.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.systems.tone_transfer.run import Run
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 from neurosynth_jax.systems.tone_transfer.training import train
@@ -98,7 +99,7 @@ def test_octave_and_level_move_only_as_far_as_they_must():
     pitch, loudness, spread = Range(*RANGES["pitch"]), Range(*RANGES["loudness"]), np.arange(-3, 4)
     assert [fit_octaves(at + spread, pitch) for at in (36, 48, 58, 78, 100)] == [2, 1, 0, 0, -2]
     assert [fit_level_db(at + spread, loudness) for at in (-60, -22, -5)] == [35, 0, -10]
-    assert fit_level_db(np.repeat([-50, -20], [9, 1]), loudness) == 11  # Its peaks hold it back.
+    assert fit_level_db(np.repeat([-50, -20], [90, 10]), loudness) == 11  # Its peaks hold it back.
 
 
 @pytest.fixture
@@ -175,7 +176,9 @@ def solo(tmp_path_factory):
         sum(tone(k * hz, seconds=0.5, rate=48_000, amplitude=0.2 / k) for k in (1, 3, 5))
         for hz in (220, 247, 277, 330, 294, 220)
     ]
-    write(folder / "a.flac", np.hstack([*notes[:3], np.zeros(24_000), *notes[3:]]), 48_000)
+    write(
+        folder / "a.flac", np.hstack([*notes[:3], *notes[3:], np.zeros(24_000), notes[1]]), 48_000
+    )
     write(folder / "short.wav", notes[0][:480], 48_000)
     (folder / "empty.wav").touch()
     (folder / "read me.txt").write_text("Hello")
@@ -212,7 +215,10 @@ def test_held_out_frames_are_never_drawn_and_rests_and_joins_do_not_count(solo):
     places = examples.draw_places(run.places, rng, rows=200, length=100, pieces=3)
     assert not np.isin(places, np.hstack(run.held_out)).any()
     weight = run.frames.take(places)["weight"]
-    assert weight[run.frames.loudness[places] == -120].max() < 0.8 and weight.max() == 1
+    assert (
+        weight[ndimage.maximum_filter1d(run.frames.loudness, 9)[places] == -120].max() == 0
+        and weight.max() == 1
+    )
     assert weight[:, 1:][np.diff(places) != 1].max() < 0.3
 
 

@@ -43,19 +43,7 @@ def _describe_model(path: Path) -> dict[str, Any]:
         "latency_samples": instrument.latency,
         "block_samples": instrument.hop,
         "abilities": sorted(instrument.abilities),
-        "controls": {
-            name: {
-                "unit": control.unit,
-                "minimum": control.minimum,
-                "maximum": control.maximum,
-                "default": control.default.tolist(),
-                "size": control.default.size,
-                "varies": control.varies,
-                "trained": control.trained,
-                "description": control.description,
-            }
-            for name, control in instrument.controls.items()
-        },
+        "controls": {name: control.as_json() for name, control in instrument.controls.items()},
         "presets": list(instrument.presets),
         "credit": instrument.about.get("credit", ""),
         "training": instrument.about.get("training", {}),

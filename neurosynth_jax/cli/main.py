@@ -80,6 +80,21 @@ def build_parser() -> argparse.ArgumentParser:
     add("out", type=Path, metavar="OUT", help=out)
     add("--seconds", type=float, metavar="S", help="default: the longer sound, at least 8 frames")
 
+    exporter = command("export", "publish", "write ONNX graphs, or a web page that plays them")
+    exporter.add_argument("models", nargs="+", metavar="MODEL", help=model)
+    add = exporter.add_mutually_exclusive_group(required=True).add_argument
+    add("--onnx", type=Path, metavar="DIR", help="a graph and a description for each model")
+    add("--web", type=Path, metavar="DIR", help="a site for any static host")
+
+    server = command("serve", "publish", "play instruments in your browser")
+    add = server.add_argument
+    add("models", nargs="*", metavar="MODEL", help="default: the shipped instruments")
+    add("--port", type=int, metavar="N", help="on 127.0.0.1 (default: 8000, or any free one)")
+    add("--no-browser", action="store_true", help="only print the address")
+    for add in (exporter.add_argument, server.add_argument):
+        like = "sounds of your own, to be presets"
+        add("--like", type=Path, nargs="+", action="extend", default=[], metavar="SOUND", help=like)
+
     add = command("evaluate", "evaluate", "score estimates against references").add_argument
     add("reference", type=Path, metavar="REFERENCE", help="an audio file or a folder")
     add("estimate", type=Path, metavar="ESTIMATE", help="the same; folders pair by file stem")

@@ -26,11 +26,13 @@ TRACKERS = ("swift-f0", "yin", "crepe", "crepe-tiny")
 HOP = 256  # At 16 kHz.
 FRAME_RATE = YIN_RATE_HZ / HOP
 VOICED_CONFIDENCE = 0.5
-_REVISION = 1  # Raise it when a tracker's results change, to leave the cached ones behind.
+# The compared spans lie a period apart, so their middle is a little before the newest one's.
+YIN_DELAY = YIN_SPAN // 2 + 48
+_REVISION = 2  # Raise it when a tracker's results change, to leave the cached ones behind.
 _CHUNK_FRAMES, _MARGIN_FRAMES = 1024, 16  # swift-f0 sees 11 frames to each side.
 _WINDOWS_AT_ONCE = 64
 _SWIFT_PITCHES = (32.0, 94.5)  # It knows 47 to 2094 Hz, and errs near both ends.
-_SURE_CONFIDENCE = 0.8
+_YIN_CONFIDENCES = (0.8, 0.9)  # To refine or extend swift-f0, and to contradict it.
 _SHORTEST_CACHED_SECONDS = 2
 
 
@@ -101,8 +103,7 @@ def _over_windows(measure: Callable[..., Any], chunk: np.ndarray, size: int, ahe
 
 
 def _yin(chunk: np.ndarray) -> Track:
-    # The compared spans lie a period apart, so their middle is a little before the newest one's.
-    return _over_windows(jax.jit(yin), chunk, YIN_WINDOW, YIN_SPAN // 2 + 48)
+    return _over_windows(jax.jit(yin), chunk, YIN_WINDOW, YIN_DELAY)
 
 
 @functools.cache
@@ -113,17 +114,14 @@ def _swift() -> Any:
 
 
 def _swift_with_yin(chunk: np.ndarray) -> Track:
-    """swift-f0 decides the note. YIN places it more finely, and finds those beyond its range."""
+    """swift-f0, but YIN where the sound is plainly periodic: it is finer, and has more range."""
     found, inner = _swift().detect(chunk, YIN_RATE_HZ), slice(_MARGIN_FRAMES, -_MARGIN_FRAMES)
     pitch, confidence = hz_to_midi(found.pitch_hz[inner]), found.confidence[inner]
     fine = _yin(chunk)
-    sure = fine.confidence >= _SURE_CONFIDENCE
-    beyond = sure & ((fine.pitch < _SWIFT_PITCHES[0]) | (fine.pitch > _SWIFT_PITCHES[1]))
-    agrees = sure & (np.abs(fine.pitch - pitch) < 0.5)
-    return Track(
-        np.where(beyond | agrees, fine.pitch, pitch),
-        np.where(beyond | agrees, np.maximum(fine.confidence, confidence), confidence),
-    )
+    beyond = (fine.pitch < _SWIFT_PITCHES[0]) | (fine.pitch > _SWIFT_PITCHES[1])
+    enough = np.where(beyond | (np.abs(fine.pitch - pitch) < 0.5), *_YIN_CONFIDENCES)
+    sure = fine.confidence >= enough
+    return Track(np.where(sure, fine.pitch, pitch), np.maximum(sure * fine.confidence, confidence))
 
 
 @functools.cache

@@ -32,6 +32,14 @@ def correlate_by_fft(windows: jax.Array, parts: jax.Array) -> jax.Array:
     return jnp.fft.irfft(product, size)[:, : size - parts.shape[1]]
 
 
+def correlate_directly(windows: jax.Array, parts: jax.Array) -> jax.Array:
+    """`correlate_by_fft` in a form that can be exported."""
+    rows = jax.lax.conv_general_dilated(
+        windows[None], parts[:, None], (1,), "VALID", feature_group_count=len(windows)
+    )
+    return rows[0, :, :-1]
+
+
 def yin(windows: jax.Array, correlate: Correlate = correlate_by_fft) -> tuple[jax.Array, jax.Array]:
     """MIDI pitch and confidence, each [frames], for [frames, YIN_WINDOW] audio at 16 kHz.
 

@@ -24,10 +24,12 @@ from neurosynth_jax.instrument.controls import (
     count_frames,
     take_frames,
 )
+from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.stream import Stream
 
 _ABLE = {
     "encode": "use render; the shipped instruments can encode",
+    "listen": "a Tone Transfer instrument can, such as violin",
     "stream": "use render; causal instruments can stream, such as the shipped ones",
 }
 
@@ -42,6 +44,7 @@ class Instrument(abc.ABC):
     settings: Any  # A frozen `settings_type`, with a `sample_rate`: all that shapes the graph.
     weights: Any  # Nested dicts of arrays.
     about: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # Credits, training, ...
+    added_presets: Mapping[str, Controls] = dataclasses.field(default_factory=dict)  # Not saved.
 
     system: ClassVar[str]
     settings_type: ClassVar[type]
@@ -54,7 +57,10 @@ class Instrument(abc.ABC):
     @property
     @abc.abstractmethod
     def abilities(self) -> frozenset[str]:
-        """What it can do besides render: "encode" and "stream"."""
+        """What it can do besides render and export: "encode", "stream" and "listen".
+
+        One that listens takes its controls from `listening.listen`, so it encodes in a browser.
+        """
 
     @property
     @abc.abstractmethod
@@ -107,6 +113,17 @@ class Instrument(abc.ABC):
     @property
     def presets(self) -> dict[str, Controls]:
         """Named settings of the controls."""
+        return {
+            **self.added_presets,
+            **{k: v for k, v in self._presets().items() if k not in self.added_presets},
+        }
+
+    def _presets(self) -> dict[str, Controls]:
+        return {}
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        """The pitch and loudness that `adapt` aims for."""
         return {}
 
     @property
@@ -243,6 +260,10 @@ class Instrument(abc.ABC):
             blocks = convolve_blocks(blocks, self.room_response())
         blocks = resample_blocks(blocks, from_rate=self.sample_rate, to_rate=sample_rate)
         return _trim(blocks, 0, max(round(seconds * sample_rate), 1))
+
+    def with_presets(self, presets: Mapping[str, Controls]) -> Self:
+        """The same instrument, with these before its own presets."""
+        return dataclasses.replace(self, added_presets={**presets, **self.added_presets})
 
     def stream(self, *, seed: int = 0) -> Stream:
         """A player that takes controls block by block."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,6 +37,10 @@ class Control:
 
     def is_curve(self, value: ArrayLike) -> bool:
         return np.ndim(value) == len(self.shape) + 1
+
+    def as_json(self) -> dict[str, Any]:
+        fields = {k: v for k, v in vars(self).items() if k != "name"}
+        return fields | {"default": self.default.tolist(), "size": self.default.size}
 
     def limit(self, value: np.ndarray) -> np.ndarray:
         return np.array(np.clip(value, self.minimum, self.maximum), np.float32)

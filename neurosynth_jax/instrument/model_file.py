@@ -13,7 +13,7 @@ from flax import traverse_util
 
 from neurosynth_jax.data import limits
 from neurosynth_jax.errors import UserError
-from neurosynth_jax.files import PathLike, replacing
+from neurosynth_jax.files import PathLike, write_bytes
 
 FORMAT_VERSION = 1
 FILE_NAME = "model.safetensors"
@@ -38,7 +38,8 @@ def to_half_precision(weights: np.ndarray) -> np.ndarray:
     return np.clip(weights, -largest, largest).astype(np.float16).astype(np.float32)
 
 
-def _smallest_exact(weights: Any) -> np.ndarray:
+def smallest_exact(weights: Any) -> np.ndarray:
+    """As float16 if that loses nothing."""
     array = np.asarray(weights, order="C")
     exact = array.dtype == np.float32 and np.array_equal(to_half_precision(array), array)
     return array.astype(np.float16) if exact else array
@@ -52,10 +53,9 @@ def write(path: PathLike, contents: Contents) -> None:
         "about": dict(contents.about),
     }
     flat = traverse_util.flatten_dict(contents.weights, sep="/")
-    tensors = {name: _smallest_exact(value) for name, value in flat.items()}
+    tensors = {name: smallest_exact(value) for name, value in flat.items()}
     data = safetensors.numpy.save(tensors, {_RECORD: json.dumps(record, sort_keys=True)})
-    with replacing(Path(path)) as draft:
-        draft.write_bytes(data)
+    write_bytes(Path(path), data)
 
 
 def read(path: Path) -> Contents:

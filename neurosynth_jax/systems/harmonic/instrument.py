@@ -79,8 +79,7 @@ class HarmonicInstrument(Instrument):
         timbre = layout.from_latent(self.settings, shared)
         return {"timbre": timbre, "stretch": np.array(stretch), "pitch": np.array(round(home))}
 
-    @property
-    def presets(self) -> dict[str, Controls]:
+    def _presets(self) -> dict[str, Controls]:
         known = self._known
         rows = zip(known["shared"], known["stretch"], known["home"], strict=True)
         names = self.about.get("instruments", ())

@@ -24,13 +24,13 @@ class Envelope(NamedTuple):
 
     partials: jax.Array  # [frames, slices, partials]
     noise: jax.Array  # [frames, slices, bands]
-    tail_rate: jax.Array  # [frames, 1], once the note is older than any that was learned.
+    tail_rate: jax.Array  # [frames, slices], past the age that was learned. Below 0, it holds.
     release_rate: jax.Array  # [frames, 1]
     release_lag_seconds: jax.Array  # [frames, 1]
 
     def fall(self, age_seconds: jax.Array, released_seconds: jax.Array) -> jax.Array:
         """What the tail and the release take from every level, [frames, slices]."""
-        tail = self.tail_rate * jnp.maximum(age_seconds - HELD_SECONDS, 0)
+        tail = jnp.maximum(self.tail_rate, 0) * jnp.maximum(age_seconds - HELD_SECONDS, 0)
         damped = jnp.maximum(released_seconds - self.release_lag_seconds, 0)
         return tail + self.release_rate * damped
 
@@ -65,24 +65,24 @@ class Network(nn.Module):
             units = slice(index * width, (index + 1) * width)
             x = framewise_sine(x, layer, Film(film.gamma[:, units], film.beta[:, units]), omega)
 
-        outputs = settings.partials + 2 * settings.bands
+        outputs = settings.partials + 2 * settings.bands + 1
         small = nn.initializers.normal(0.02)
         context = jnp.concatenate([latent, place], axis=1)
         y = nn.Dense(outputs, kernel_init=small, name="output")(x)
         y += nn.Dense(outputs, use_bias=False, kernel_init=small, name="skip")(context)[:, None]
-        by_number, by_frequency, noise = jnp.split(
-            y, (settings.partials, settings.partials + settings.bands), axis=-1
+        by_number, by_frequency, noise, tail = jnp.split(
+            y, (settings.partials, settings.partials + settings.bands, outputs - 1), axis=-1
         )
         # A pluck's notches move with the pitch, and a body's resonances stay where they are.
         resonances = by_frequency @ band_weights(settings, partial_hz).swapaxes(1, 2)
         slope = -1.5 * np.log(np.arange(1, settings.partials + 1, dtype=np.float32)) - 1
-        ending = nn.Dense(3, kernel_init=small, name="ending")(context)
+        ending = nn.Dense(2, kernel_init=small, name="ending")(context)
         return Envelope(
             partials=by_number + resonances + slope[None, None],
             noise=noise + _NOISE_LEVEL,
-            tail_rate=jnp.maximum(nn.softplus(ending[:, :1]) - 0.2, 0),
-            release_rate=_LEAST_RELEASE_RATE + 20 * nn.softplus(ending[:, 1:2]),
-            release_lag_seconds=0.1 * nn.sigmoid(ending[:, 2:]),
+            tail_rate=tail[..., 0],
+            release_rate=_LEAST_RELEASE_RATE + 20 * nn.softplus(ending[:, :1]),
+            release_lag_seconds=0.1 * nn.sigmoid(ending[:, 1:]),
         )
 
 

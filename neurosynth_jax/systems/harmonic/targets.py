@@ -18,6 +18,7 @@ _LONGEST_RELEASE_SECONDS = 0.8
 _FLOOR, _EXPONENT = 3e-5, 0.3
 _RAYLEIGH_MEDIAN = 0.75  # The geometric mean of noise's magnitudes, over their RMS.
 _NOISE_WEIGHT = 0.3
+_SUSTAINED_RATE = 0.35  # 3 dB a second.
 
 
 class Target(NamedTuple):
@@ -27,7 +28,7 @@ class Target(NamedTuple):
     released_seconds: Any  # [points]
     partials: Any  # [points, partials], amplitudes
     noise: Any  # [points, bands], the filter's gains
-    tail_rate: Any  # [], in nepers a second; negative if the note is too short to tell.
+    tail_rate: Any  # [], in nepers a second; negative if it is sustained, 0 if unknown.
 
 
 @functools.cache
@@ -53,9 +54,11 @@ def measure(note: Note, settings: Settings) -> Target:
         ),
         strict=True,
     )
-    late = slice(3 * HELD_POINTS // 4, HELD_POINTS - 1)
+    late = slice(2 * HELD_POINTS // 3, HELD_POINTS - 1)
     total = np.log(np.linalg.norm(partials, axis=1)[late] + _FLOOR)
-    tail_rate = max(-np.polyfit(ages[late], total, 1)[0], 0) if held > 1.5 else -1
+    tail_rate = -np.polyfit(ages[late], total, 1)[0] if held > 1.5 else 0
+    if held > 1.5 and tail_rate < _SUSTAINED_RATE:  # Unless it has died away already.
+        tail_rate = -_SUSTAINED_RATE if total.mean() > np.log(0.03) else 1
     home_hz = 440 * 2 ** ((note.home - 69) / 12)
     released = np.pad(released, (HELD_POINTS, 0))
     parts = note.home, home_hz * note.ratios, ages, released, partials, noise, tail_rate

@@ -17,7 +17,7 @@ from neurosynth_jax.training import devices
 
 State = dict[str, Any]
 _FINAL_RATE_SHARE = 0.03
-_TAIL_WEIGHT = 0.003
+_TAIL_WEIGHT = 0.02
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,10 +27,10 @@ class Optimizer:
     # The length of the warm-up and cosine decay. It is not train.steps, so that continuing a run
     # leaves the steps already taken as they were.
     decay_steps: int = 1000
-    weight_decay: float = 0.05
-    latent_penalty: float = 1e-3  # On the squared length of a latent.
+    weight_decay: float = 0.3
+    latent_penalty: float = 5e-4  # On the squared length of a latent.
     # Noise on the latents, so that those between and beside the learned ones make sense too.
-    latent_noise: float = 0.1
+    latent_noise: float = 0.25
     # How often a note does without its own latent, so that the shared one learns all it can.
     own_dropout: float = 0.5
 
@@ -91,8 +91,8 @@ class Trainer:
         losses = jax.vmap(functools.partial(level_loss, settings))(
             envelope.partials - fall, envelope.noise - fall, target
         )
-        tail_error = optax.huber_loss(envelope.tail_rate[:, 0], target.tail_rate)
-        losses += _TAIL_WEIGHT * jnp.where(target.tail_rate >= 0, tail_error, 0)
+        tail_error = optax.huber_loss(envelope.tail_rate[:, -1], jnp.minimum(target.tail_rate, 3))
+        losses += _TAIL_WEIGHT * jnp.where(target.tail_rate != 0, tail_error, 0)
         return jnp.mean(losses + options.latent_penalty * jnp.sum(latent**2, axis=1))
 
     def __call__(self, state: State, batch: Any, key: jax.Array) -> tuple[State, dict[str, Any]]:

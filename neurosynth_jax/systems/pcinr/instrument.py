@@ -67,8 +67,7 @@ class PcinrInstrument(Instrument):
         )
         return {timbre.name: timbre}
 
-    @property
-    def presets(self) -> dict[str, Controls]:
+    def _presets(self) -> dict[str, Controls]:
         pairs = zip(self.about.get("sounds", ()), self._latents, strict=False)
         return {name: {"timbre": latent.copy()} for name, latent in pairs}
 

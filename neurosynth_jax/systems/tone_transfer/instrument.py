@@ -16,9 +16,9 @@ from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Control, Controls, loudness_control, pitch_control
+from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.systems.tone_transfer import model
 from neurosynth_jax.systems.tone_transfer.decoder import empty_histories
-from neurosynth_jax.systems.tone_transfer.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 
@@ -30,15 +30,15 @@ class ToneTransferInstrument(Instrument):
 
     @property
     def abilities(self) -> frozenset[str]:
-        return frozenset({"encode", "stream"} if self.settings.causal else {"encode"})
+        return frozenset({"encode", "listen", *(["stream"] if self.settings.causal else [])})
 
     @functools.cached_property
-    def _ranges(self) -> dict[str, Range]:
+    def ranges(self) -> dict[str, Range]:
         return {name: Range(*np.asarray(x)) for name, x in self.weights["ranges"].items()}
 
     @functools.cached_property
     def controls(self) -> dict[str, Control]:
-        pitch, loudness = self._ranges["pitch"], self._ranges["loudness"]
+        pitch, loudness = self.ranges["pitch"], self.ranges["loudness"]
         return {
             "pitch": pitch_control(round(pitch.median), trained=(pitch.low, pitch.high)),
             "loudness": loudness_control(
@@ -101,7 +101,7 @@ class ToneTransferInstrument(Instrument):
             pitch, loudness = window["pitch"][middle], window["loudness"][middle]
             outputs = decode(window["pitch"], window["loudness"], None)[0][middle]
             after = {"recent": {name: curve[frames:] for name, curve in window.items()}}
-        spectrum = model.to_spectrum(settings, ranges, outputs, pitch, loudness)
+        spectrum = model.to_spectrum(settings, ranges, outputs, pitch, loudness, with_rumble=False)
         synths, audio = model.synthesize(settings, state["synths"], pitch, spectrum, noise)
         return after | {"synths": synths}, audio
 
@@ -132,8 +132,8 @@ class ToneTransferInstrument(Instrument):
         if not notes.any():
             warn("the sound has no clear pitch, so all of it was gated: --no-adapt keeps it")
             return controls | {"loudness": np.full_like(melody.loudness, SILENCE_DB)}, []
-        octaves = fit_octaves(controls["pitch"][notes], self._ranges["pitch"])
-        gain_db = fit_level_db(controls["loudness"][notes], self._ranges["loudness"])
+        octaves = fit_octaves(controls["pitch"][notes], self.ranges["pitch"])
+        gain_db = fit_level_db(controls["loudness"][notes], self.ranges["loudness"])
         loudness = controls["loudness"] + gain_to_db(melody.gate) + gain_db
         adapted = {
             "pitch": np.clip(controls["pitch"] + 12 * octaves, 0, 127),

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from neurosynth_jax.dsp import noise, oscillators, reverb
 from neurosynth_jax.dsp.loudness import db_to_gain
 from neurosynth_jax.dsp.pitch import midi_to_hz
+from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.systems.tone_transfer.decoder import Decoder, Histories, empty_histories
-from neurosynth_jax.systems.tone_transfer.ranges import Range
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 _FEATURE_UNITS = (6.0, 10.0)  # The semitones and decibels that move a feature by 1.
 _NOISE_BIAS, _REVERB_BIAS = -5.0, -3.0
+_RUMBLE_SHARE = 0.6  # Of the lowest note's frequency.
 REFERENCE_DB = -20.0  # The decoder and the loss see the median training level as this.
 
 Ranges = dict[str, jax.Array]  # A `Range`, as an array, for "pitch" and for "loudness".
@@ -63,8 +64,15 @@ def decode(
 
 
 def to_spectrum(
-    settings: Settings, ranges: Ranges, outputs: jax.Array, pitch: jax.Array, loudness: jax.Array
+    settings: Settings,
+    ranges: Ranges,
+    outputs: jax.Array,
+    pitch: jax.Array,
+    loudness: jax.Array,
+    *,
+    with_rumble: bool,
 ) -> Spectrum:
+    """Noise far below the lowest note is the room's. Training explains it, and playing drops it."""
     amplitude, shares, bands = jnp.split(outputs, (1, 1 + settings.harmonics), axis=1)
     # Below the training range, harmonics come under Nyquist that the decoder never learned.
     f0_hz = midi_to_hz(jnp.maximum(pitch, Range(*ranges["pitch"]).low))
@@ -72,7 +80,13 @@ def to_spectrum(
         f0_hz, _exp_sigmoid(shares), sample_rate=settings.sample_rate
     )
     amplitudes = _exp_sigmoid(amplitude) * shares / (shares.sum(axis=1, keepdims=True) + 1e-12)
-    spectrum = Spectrum(amplitudes, _exp_sigmoid(bands + _NOISE_BIAS))
+    band_hz = jnp.arange(settings.noise_bands) * (
+        settings.sample_rate / 2 / (settings.noise_bands - 1)
+    )
+    kept = band_hz >= (
+        0 if with_rumble else _RUMBLE_SHARE * midi_to_hz(Range(*ranges["pitch"]).low)
+    )
+    spectrum = Spectrum(amplitudes, jnp.where(kept[None], _exp_sigmoid(bands + _NOISE_BIAS), 0))
     if settings.exact_level:
         # With every harmonic above Nyquist, the noise must not take the note's place.
         return at_level(spectrum, jnp.where(f0_hz < settings.sample_rate / 2, loudness, -jnp.inf))

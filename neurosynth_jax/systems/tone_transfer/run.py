@@ -10,10 +10,10 @@ from ml_collections import ConfigDict
 from neurosynth_jax.data.recordings import Recordings
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
+from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.systems.tone_transfer import examples
 from neurosynth_jax.systems.tone_transfer.decoder import flops_per_frame
 from neurosynth_jax.systems.tone_transfer.instrument import ToneTransferInstrument
-from neurosynth_jax.systems.tone_transfer.ranges import Range
 from neurosynth_jax.systems.tone_transfer.settings import FRAME_RATE, Settings
 from neurosynth_jax.systems.tone_transfer.update import Optimizer, State, Trainer
 from neurosynth_jax.training import hosts, loop, stopping

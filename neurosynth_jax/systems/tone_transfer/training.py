@@ -11,8 +11,8 @@ from neurosynth_jax.data.recordings import load_recordings
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.systems.tone_transfer import measures
-from neurosynth_jax.systems.tone_transfer.ranges import Range
 from neurosynth_jax.systems.tone_transfer.run import Run, check_config
 from neurosynth_jax.systems.tone_transfer.update import State
 from neurosynth_jax.training import banner, hosts, loop, run_folder

@@ -11,11 +11,11 @@ import optax
 
 from neurosynth_jax.dsp.reverb import convolve
 from neurosynth_jax.errors import check_range
+from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.losses.spectral import ddsp_sizes, multi_scale_spectral
 from neurosynth_jax.nn.batching import sum_losses
 from neurosynth_jax.systems.tone_transfer import model
 from neurosynth_jax.systems.tone_transfer.decoder import empty_histories
-from neurosynth_jax.systems.tone_transfer.ranges import Range
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 from neurosynth_jax.training import devices, stopping
 
@@ -72,7 +72,7 @@ class Trainer:
         pitch, loudness, hop = example["pitch"], example["loudness"], settings.hop
         histories = empty_histories(settings)
         outputs, _ = model.decode(settings, decoder, ranges, pitch, loudness, histories)
-        spectrum = model.to_spectrum(settings, ranges, outputs, pitch, loudness)
+        spectrum = model.to_spectrum(settings, ranges, outputs, pitch, loudness, with_rumble=True)
         white = jax.random.uniform(example["key"], (len(pitch), hop), minval=-1, maxval=1)
         _, dry = model.synthesize(settings, model.silent_synths(settings), pitch, spectrum, white)
         wet = convolve(dry, response)[hop : hop + len(dry)]

@@ -1,0 +1,1 @@
+"""Instruments as ONNX graphs, for onnxruntime and the browser."""

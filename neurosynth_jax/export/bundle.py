@@ -1,0 +1,150 @@
+"""An instrument as files: its step as ONNX, a description, and perhaps its analysis.
+
+docs/export.md gives the format.
+"""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import onnxruntime
+
+from neurosynth_jax.data import tracking
+from neurosynth_jax.errors import UserError
+from neurosynth_jax.export.conversion import Arrays, to_onnx
+from neurosynth_jax.export.operators import Unsupported
+from neurosynth_jax.instrument import listening
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.controls import Control, as_curves
+
+FORMAT_VERSION = 1
+_BLOCK_SECONDS = 0.032
+_CHECKED_SECONDS = 0.5
+_TOLERANCE = 0.005  # Of the RMS error over the RMS; rounding in the phases comes to a tenth.
+_NEXT = "next_"
+
+
+def export(instrument: Instrument, name: str) -> dict[str, bytes]:
+    """File names and contents. Raises `UserError` unless the graphs compute what JAX does."""
+    streams = "stream" in instrument.abilities
+    frames = max(round(_BLOCK_SECONDS * instrument.frame_rate), 1)
+    frames = frames if streams else instrument.block_frames
+    leaves, structure = jax.tree.flatten(instrument.init())
+    state = {f"state_{index}": np.asarray(leaf) for index, leaf in enumerate(leaves)}
+
+    def step(inputs: Arrays) -> Arrays:
+        before = jax.tree.unflatten(structure, [inputs[key] for key in state])
+        controls = {key: inputs[key] for key in instrument.controls}
+        noise = inputs.get("noise", np.zeros((frames, 0), np.float32))
+        after, audio = instrument.step(before, controls, noise)
+        keys = (_NEXT + key for key in state)
+        return {"audio": audio} | dict(zip(keys, jax.tree.leaves(after), strict=True))
+
+    blocks = list(_trial_blocks(instrument, frames))
+    description = _describe(instrument, frames, state) | {"graph": f"{name}.onnx"}
+    files = {description["graph"]: _checked(name, step, blocks, state)}
+    if "listen" in instrument.abilities:
+        description["analysis"] = {
+            "graph": f"{name}.analysis.onnx",
+            "sample_rate": listening.SAMPLE_RATE,
+            "window": listening.WINDOW,
+            "hop": tracking.HOP,
+            "frames": listening.FRAMES,
+            "delays": listening.DELAYS,
+            "ranges": {key: value._asdict() for key, value in instrument.ranges.items()},
+        }
+        files[f"{name}.analysis.onnx"] = _checked(
+            name, lambda inputs: listening.listen(inputs["audio"]), list(_trial_tones()), {}
+        )
+    text = json.dumps(description, default=lambda value: value.tolist(), allow_nan=False)
+    return files | {f"{name}.json": text.encode()}
+
+
+def _describe(instrument: Instrument, frames: int, state: Arrays) -> dict[str, Any]:
+    def briefly(values: np.ndarray) -> list[float]:
+        flat = values.ravel()
+        return [float(f"{x:.9g}") for x in (flat[:1] if (flat == flat[:1]).all() else flat)]
+
+    presets = {}
+    for preset, given in instrument.presets.items():
+        curves = as_curves(instrument.controls, given)
+        presets[preset] = {key: briefly(curves[key][0]) for key in given}
+    return {
+        "format_version": FORMAT_VERSION,
+        "system": instrument.system,
+        "credit": instrument.about.get("credit", ""),
+        "sample_rate": instrument.sample_rate,
+        "hop": instrument.hop,
+        "frames": frames,
+        "latency": instrument.latency,
+        "noise_size": instrument.noise_size,
+        "streams": "stream" in instrument.abilities,
+        "release_seconds": instrument.release_seconds,
+        "controls": {key: control.as_json() for key, control in instrument.controls.items()},
+        "presets": presets,
+        "state": {k: {"shape": v.shape, "initial": briefly(v)} for k, v in state.items()},
+    }
+
+
+def _trial_blocks(instrument: Instrument, frames: int) -> Iterator[Arrays]:
+    """Controls that move about their defaults, and noise."""
+    rng = np.random.default_rng(0)
+    seconds = _CHECKED_SECONDS + instrument.latency / instrument.sample_rate
+    count = max(round(seconds * instrument.frame_rate / frames), 2)
+
+    def curve(control: Control) -> np.ndarray:
+        reach = 0.0 if control.timing else min(0.2, (control.maximum - control.minimum) / 4)
+        reach = reach if control.shape else 10 * reach if control.trained else reach
+        waves = np.sin(np.arange(count * frames) * 9 / instrument.frame_rate) * control.varies
+        moves = np.multiply.outer(waves, rng.uniform(0.5, 1, control.shape))
+        return control.limit(control.default + reach * moves)
+
+    curves = {key: curve(control) for key, control in instrument.controls.items()}
+    if instrument.noise_size:
+        shape = (count * frames, instrument.noise_size)
+        curves["noise"] = rng.uniform(-1, 1, shape).astype(np.float32)
+    for start in range(0, count * frames, frames):
+        yield {key: values[start : start + frames] for key, values in curves.items()}
+
+
+def _trial_tones() -> Iterable[Arrays]:
+    seconds = np.arange(listening.WINDOW) / listening.SAMPLE_RATE
+    for hz in (61, 233, 1047):
+        tone = sum(np.sin(2 * np.pi * k * hz * seconds) / (4 * k) for k in (1, 2, 3))
+        yield {"audio": np.asarray(tone, np.float32)}
+
+
+def _checked(
+    name: str, function: Callable[[Arrays], Arrays], blocks: list[Arrays], state: Arrays
+) -> bytes:
+    """The function's graph, after it and JAX have each carried their own state through `blocks`."""
+    try:
+        model = to_onnx(function, blocks[0] | state)
+    except Unsupported as error:
+        raise UserError(f"{name} cannot be exported: ONNX has no form here for {error}") from None
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 3
+    session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+    outputs = [output.name for output in session.get_outputs()]
+
+    def results(run: Callable[[Arrays], Arrays]) -> Arrays:
+        carried, rows = state, []
+        for block in blocks:
+            rows.append(run(block | carried))
+            carried = {key: rows[-1][_NEXT + key] for key in state}
+        kept = (key for key in outputs if not key.startswith(_NEXT))
+        return {key: np.concatenate([row[key] for row in rows]) for key in kept}
+
+    found = results(lambda inputs: dict(zip(outputs, session.run(None, inputs), strict=True)))
+    with jax.default_matmul_precision("highest"):
+        expected = results(jax.jit(function))
+    for key, wanted in expected.items():
+        difference = np.linalg.norm(found[key] - wanted) / (np.linalg.norm(wanted) + 1e-30)
+        if not difference <= _TOLERANCE:
+            raise UserError(
+                f"{name} was not exported: the {key} of its ONNX graph differs from JAX's by "
+                f"{difference:.1%}; play it from Python, and report this"
+            )
+    return model

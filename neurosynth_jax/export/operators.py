@@ -1,0 +1,193 @@
+"""JAX's primitives as ONNX operators. A rule takes the graph, the equation and its inputs."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from neurosynth_jax.export.graph import Graph
+
+Rule = Callable[..., str | list[str]]
+
+
+class Unsupported(Exception):
+    """Names what has no ONNX form here."""
+
+
+def _shape(variable: Any) -> tuple[int, ...]:
+    return tuple(variable.aval.shape)
+
+
+def _like(graph: Graph, equation: Any, value: float) -> str:
+    return graph.constant(value, equation.outvars[0].aval.dtype)
+
+
+def _transposed(graph: Graph, x: str, order: Sequence[int]) -> str:
+    return x if list(order) == sorted(order) else graph.add("Transpose", x, perm=list(order))
+
+
+def _to_output_shape(graph: Graph, equation: Any, x: str) -> str:
+    if equation.params.get("dimensions") and equation.primitive.name == "reshape":
+        x = _transposed(graph, x, equation.params["dimensions"])
+    return graph.reshape(x, _shape(equation.outvars[0]))
+
+
+def _broadcast(graph: Graph, equation: Any, x: str) -> str:
+    wanted = _shape(equation.outvars[0])
+    sizes = dict(
+        zip(equation.params["broadcast_dimensions"], _shape(equation.invars[0]), strict=True)
+    )
+    spread = tuple(sizes.get(axis, 1) for axis in range(len(wanted)))
+    x = graph.reshape(x, spread)
+    return x if spread == wanted else graph.add("Expand", x, graph.constant(wanted))
+
+
+def _cut(graph: Graph, x: str, *lists: Sequence[int]) -> str:
+    """The lists are of starts, ends, axes and steps."""
+    return graph.add("Slice", x, *map(graph.constant, lists))
+
+
+def _slice(graph: Graph, equation: Any, x: str) -> str:
+    starts, ends = equation.params["start_indices"], equation.params["limit_indices"]
+    steps = equation.params["strides"] or [1] * len(starts)
+    return _cut(graph, x, starts, ends, range(len(starts)), steps) if starts else x
+
+
+def _reverse(graph: Graph, equation: Any, x: str) -> str:
+    axes = equation.params["dimensions"]
+    return _cut(graph, x, [-1] * len(axes), [-(2**62)] * len(axes), axes, [-1] * len(axes))
+
+
+def _pad(graph: Graph, equation: Any, x: str, value: str) -> str:
+    before, after, between = zip(*equation.params["padding_config"], strict=True)
+    if any(between):
+        raise Unsupported("padding between elements")
+    return graph.add("Pad", x, graph.constant(before + after), value) if any(before + after) else x
+
+
+def _split(graph: Graph, equation: Any, x: str) -> list[str]:
+    sizes = equation.params["sizes"]
+    inputs = [x, graph.constant(sizes)]
+    return graph.add_many("Split", inputs, len(sizes), axis=equation.params["axis"])
+
+
+def _stack(graph: Graph, equation: Any, *parts: str) -> str:
+    axis = equation.params["axis"]
+    rows = (graph.add("Unsqueeze", part, graph.constant([axis])) for part in parts)
+    return graph.add("Concat", *rows, axis=axis)
+
+
+def _unstack(graph: Graph, equation: Any, x: str) -> list[str]:
+    axis, places = equation.params["axis"], range(len(equation.outvars))
+    return [graph.add("Gather", x, graph.constant(place), axis=axis) for place in places]
+
+
+def _iota(graph: Graph, equation: Any) -> str:
+    shape, axis = equation.params["shape"], equation.params["dimension"]
+    counts = graph.add("Range", *(_like(graph, equation, n) for n in (0, shape[axis], 1)))
+    counts = graph.reshape(counts, [n if i == axis else 1 for i, n in enumerate(shape)])
+    return graph.add("Expand", counts, graph.constant(shape))
+
+
+def _select(graph: Graph, equation: Any, which: str, *cases: str) -> str:
+    if equation.invars[0].aval.dtype != bool:
+        raise Unsupported("a choice by number")
+    return graph.add("Where", which, cases[1], cases[0])
+
+
+def _round(graph: Graph, equation: Any, x: str) -> str:
+    if equation.params["rounding_method"].name != "TO_NEAREST_EVEN":
+        raise Unsupported("rounding away from zero")
+    return graph.add("Round", x)
+
+
+def _integer_power(graph: Graph, equation: Any, x: str) -> str:
+    if equation.params["y"] == 2:
+        return graph.add("Mul", x, x)
+    return graph.add("Pow", x, _like(graph, equation, equation.params["y"]))
+
+
+def _product(graph: Graph, equation: Any, a: str, b: str) -> str:
+    """As [batch, rows, summed] times [batch, summed, columns]."""
+    (summed_a, summed_b), (batch_a, batch_b) = equation.params["dimension_numbers"]
+
+    def matrices(x: str, shape: Sequence[int], batch: Any, summed: Any, left: bool) -> str:
+        free = [axis for axis in range(len(shape)) if axis not in (*batch, *summed)]
+        groups = [free, summed] if left else [summed, free]
+        groups = [batch, *groups] if batch else groups
+        x = _transposed(graph, x, [axis for group in groups for axis in group])
+        return graph.reshape(x, [math.prod(shape[axis] for axis in group) for group in groups])
+
+    a = matrices(a, _shape(equation.invars[0]), batch_a, summed_a, left=True)
+    b = matrices(b, _shape(equation.invars[1]), batch_b, summed_b, left=False)
+    return graph.reshape(graph.add("MatMul", a, b), _shape(equation.outvars[0]))
+
+
+def _convolution(graph: Graph, equation: Any, x: str, kernel: str) -> str:
+    options = equation.params
+    if set(options["lhs_dilation"]) != {1} or options["batch_group_count"] != 1:
+        raise Unsupported("a transposed convolution")
+    of_input, of_kernel, of_output = options["dimension_numbers"]
+    before, after = zip(*options["padding"], strict=True)
+    y = graph.add(
+        "Conv",
+        _transposed(graph, x, of_input),
+        _transposed(graph, kernel, of_kernel),
+        strides=options["window_strides"],
+        pads=before + after,
+        dilations=options["rhs_dilation"],
+        group=options["feature_group_count"],
+    )
+    return _transposed(graph, y, np.argsort(of_output).tolist())
+
+
+def _plain(operator: str) -> Rule:
+    return lambda graph, _, *inputs: graph.add(operator, *inputs)
+
+
+def _reduction(operator: str) -> Rule:
+    return lambda graph, equation, x: graph.add(
+        operator, x, graph.constant(equation.params["axes"]), keepdims=0, noop_with_empty_axes=1
+    )
+
+
+_SAME = {
+    "abs": "Abs", "add": "Add", "and": "And", "ceil": "Ceil", "copy": "Identity", "cos": "Cos",
+    "div": "Div", "eq": "Equal", "exp": "Exp", "floor": "Floor", "ge": "GreaterOrEqual",
+    "gt": "Greater", "le": "LessOrEqual", "log": "Log", "logistic": "Sigmoid", "lt": "Less",
+    "max": "Max", "min": "Min", "mul": "Mul", "neg": "Neg", "not": "Not", "or": "Or", "pow": "Pow",
+    "sign": "Sign", "sin": "Sin", "sqrt": "Sqrt", "stop_gradient": "Identity", "sub": "Sub",
+    "tanh": "Tanh",
+}  # fmt: skip
+
+RULES: dict[str, Rule] = {name: _plain(operator) for name, operator in _SAME.items()} | {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda g, e, *parts: g.add("Concat", *parts, axis=e.params["dimension"]),
+    "conv_general_dilated": _convolution,
+    "convert_element_type": lambda g, e, x: g.cast(x, e.params["new_dtype"]),
+    "cumsum": lambda g, e, x: g.add(
+        "CumSum", x, g.constant(e.params["axis"]), reverse=int(e.params["reverse"])
+    ),
+    "dot_general": _product,
+    "integer_pow": _integer_power,
+    "iota": _iota,
+    "log1p": lambda g, e, x: g.add("Log", g.add("Add", x, _like(g, e, 1))),
+    "ne": lambda g, _, a, b: g.add("Not", g.add("Equal", a, b)),
+    "pad": _pad,
+    "reduce_max": _reduction("ReduceMax"),
+    "reduce_min": _reduction("ReduceMin"),
+    "reduce_sum": _reduction("ReduceSum"),
+    "reshape": _to_output_shape,
+    "rev": _reverse,
+    "round": _round,
+    "rsqrt": lambda g, _, x: g.add("Reciprocal", g.add("Sqrt", x)),
+    "select_n": _select,
+    "slice": _slice,
+    "split": _split,
+    "square": lambda g, _, x: g.add("Mul", x, x),
+    "squeeze": _to_output_shape,
+    "stack": _stack,
+    "transpose": lambda g, e, x: _transposed(g, x, e.params["permutation"]),
+    "unstack": _unstack,
+}

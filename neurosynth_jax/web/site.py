@@ -1,0 +1,75 @@
+"""The files of a site that works on any static host, under any path."""
+
+import io
+import json
+from collections.abc import Mapping
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from neurosynth_jax.data.audio import peak
+from neurosynth_jax.data.melody import read_melody
+from neurosynth_jax.dsp.resampling import resample
+from neurosynth_jax.dsp.reverb import stock_response
+from neurosynth_jax.export import bundle
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.web import examples
+from neurosynth_jax.web.runtime import runtime_files
+
+INDEX = "site.json"
+_REVERB_RATE = 32_000
+_CURVE_HOP = 256
+
+
+def build_site(instruments: Mapping[str, Instrument]) -> dict[str, bytes]:
+    """Paths within the site, and their contents. `instruments` is keyed by the names to show."""
+    files = {f"runtime/{name}": content for name, content in runtime_files().items()}
+    for file in resources.files(__package__).joinpath("static").iterdir():
+        if file.name.endswith((".html", ".css", ".js", ".svg")):
+            files[file.name] = file.read_bytes()
+    echoes = np.asarray(stock_response(sample_rate=_REVERB_RATE))
+    files["reverb.wav"] = _wave(echoes / peak(echoes), _REVERB_RATE)
+
+    listens = any("listen" in instrument.abilities for instrument in instruments.values())
+    clips = examples.example_clips() if listens else {}
+    shown: list[dict[str, Any]] = []
+    for number, (title, audio) in enumerate(clips.items()):
+        files[f"examples/{number}.wav"] = _wave(audio, examples.SAMPLE_RATE)
+        melody = read_melody(audio, sample_rate=examples.SAMPLE_RATE, hop=_CURVE_HOP, tracker="yin")
+        curve = np.where(melody.in_note, melody.pitch.astype(float).round(2), 0).tolist()
+        shown.append({"name": title, "audio": f"examples/{number}.wav", "pitch": curve})
+
+    listed = []
+    named = progress_bar(instruments.items(), desc="Exporting", unit="instrument")
+    # Files are numbered, because a name may hold what a URL or a host cannot.
+    for index, (name, instrument) in enumerate(named):
+        exported = bundle.export(instrument, str(index))
+        files |= {f"models/{file}": content for file, content in exported.items()}
+        transformed = []
+        for number, audio in enumerate(clips.values() if "listen" in instrument.abilities else ()):
+            result, semitones = _transform(instrument, audio)
+            path = f"examples/{number}-{index}.wav"
+            files[path] = _wave(result, instrument.sample_rate)
+            transformed.append({"audio": path, "semitones": semitones})
+        listed.append(
+            {"name": name, "description": f"models/{index}.json", "examples": transformed}
+        )
+    index_text = json.dumps({"instruments": listed, "examples": shown})
+    return files | {INDEX: index_text.encode()}
+
+
+def _transform(instrument: Instrument, audio: np.ndarray) -> tuple[np.ndarray, int]:
+    audio = resample(audio, from_rate=examples.SAMPLE_RATE, to_rate=instrument.sample_rate)
+    found = instrument.encode(audio)
+    controls, _ = instrument.adapt(found, audio)
+    result = instrument.render(controls, seconds=len(audio) / instrument.sample_rate)
+    return result, round(float(np.median(controls["pitch"] - found["pitch"])))
+
+
+def _wave(audio: np.ndarray, sample_rate: int) -> bytes:
+    file = io.BytesIO()
+    soundfile.write(file, audio / max(peak(audio), 1), sample_rate, "PCM_16", format="WAV")
+    return file.getvalue()

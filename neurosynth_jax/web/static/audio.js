@@ -1,0 +1,89 @@
+// The browser's audio: decoding, the stock reverb, the microphone, and the live output.
+
+import { Trouble } from "./dom.js";
+import { call } from "./engine.js";
+
+const LONGEST_MINUTES = 20;
+const LARGEST_MEGABYTES = 500;
+
+/** @param {ArrayBuffer} bytes @param {number} rate */
+const decodeAt = (bytes, rate) => new OfflineAudioContext(1, 1, rate).decodeAudioData(bytes);
+
+/** @param {Blob} file @param {number} rate @returns {Promise<Samples[]>} Its channels. */
+export async function decode(file, rate) {
+  const tooLong = new Trouble(`That file is too long. Cut it to ${LONGEST_MINUTES} minutes or less.`);
+  if (file.size > LARGEST_MEGABYTES * 1e6) throw tooLong;
+  const buffer = await decodeAt(await file.arrayBuffer(), rate).catch(() => {
+    throw new Trouble("This browser cannot read that file as sound. Try a WAV or an MP3.");
+  });
+  if (buffer.duration > 60 * LONGEST_MINUTES) throw tooLong;
+  return Array.from({ length: buffer.numberOfChannels }, (_, i) => buffer.getChannelData(i).slice());
+}
+
+/** @param {BaseAudioContext} context @param {Samples} audio */
+function sourceOf(context, audio) {
+  const buffer = context.createBuffer(1, audio.length, context.sampleRate);
+  buffer.copyToChannel(audio, 0);
+  return new AudioBufferSourceNode(context, { buffer });
+}
+
+/** @param {Samples} audio @param {number} rate @param {number} wet The echoes' share of the power. */
+export async function addReverb(audio, rate, wet) {
+  const buffer = await decodeAt(await (await fetch("reverb.wav")).arrayBuffer(), rate);
+  const echoes = buffer.getChannelData(0);
+  const gain = Math.sqrt(wet / echoes.reduce((sum, x) => sum + x * x, 0));
+  echoes.forEach((x, index) => (echoes[index] = index ? gain * x : Math.sqrt(1 - wet)));
+  const context = new OfflineAudioContext(1, audio.length, rate);
+  const source = sourceOf(context, audio);
+  source.connect(new ConvolverNode(context, { buffer, disableNormalization: true })).connect(context.destination);
+  source.start();
+  return (await context.startRendering()).getChannelData(0);
+}
+
+export async function openMicrophone() {
+  // These are made for speech, and take a held note for noise.
+  const audio = { echoCancellation: false, noiseSuppression: false, autoGainControl: false };
+  if (!navigator.mediaDevices) {
+    throw new Trouble("A microphone needs an https:// address. Open the page there, or open a file.");
+  }
+  return navigator.mediaDevices.getUserMedia({ audio }).catch(({ name }) => {
+    throw new Trouble(
+      name === "NotFoundError" || name === "NotReadableError"
+        ? "No microphone could be used. Connect one, or close the app that has it, and try again."
+        : "The microphone was refused. Allow it for this page, beside the address bar, and try again.",
+    );
+  });
+}
+
+/** @param {MediaStream} stream */
+export function closeMicrophone(stream) {
+  for (const track of stream.getTracks()) track.stop();
+}
+
+/**
+ * Starts the live output. A browser allows that only in answer to a click or a key.
+ * @param {() => void} onDropout
+ */
+export async function openOutput(onDropout) {
+  const context = new AudioContext({ latencyHint: "interactive" });
+  if (!context.audioWorklet) throw new Trouble("Playing live needs an https:// address. Open the page there.");
+  await context.audioWorklet.addModule(new URL("worklet.js", import.meta.url));
+  /** @type {AudioWorkletNodeOptions} */
+  const mono = { outputChannelCount: [1], channelCount: 1, channelCountMode: "explicit" };
+  const player = new AudioWorkletNode(context, "player", mono);
+  player.connect(context.destination);
+  player.port.onmessage = onDropout;
+  const { port1, port2 } = new MessageChannel();
+  await call("connect", [port2, context.sampleRate], [port2]);
+  player.port.postMessage(null, [port1]);
+  return {
+    context,
+    player,
+    /** @param {Samples} audio */
+    playOnce(audio) {
+      const source = sourceOf(context, audio);
+      source.connect(context.destination);
+      source.start();
+    },
+  };
+}

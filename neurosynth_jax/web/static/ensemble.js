@@ -1,0 +1,64 @@
+// The voices that sound live, mixed a block at a time. This runs in the worker.
+
+import { Voice } from "./model.js";
+import { Note } from "./note.js";
+import { Resampler } from "./resampler.js";
+
+const GAIN = 0.6; // Leaves room for chords.
+const KNEE = 0.7;
+const INAUDIBLE = 3e-4;
+
+/** @param {number} x */
+function limit(x) {
+  const over = Math.abs(x) - KNEE;
+  return over > 0 ? Math.sign(x) * (KNEE + (1 - KNEE) * Math.tanh(over / (1 - KNEE))) : x;
+}
+
+export class Ensemble {
+  /** @param {import("./model.js").Model} model @param {number} mostVoices @param {number} outputRate */
+  constructor(model, mostVoices, outputRate) {
+    this.model = model;
+    this.mostVoices = mostVoices;
+    this.resampler = new Resampler(model.description.sample_rate, outputRate);
+    /** @type {{note: Note, voice: Voice, stolen: boolean}[]} */
+    this.playing = [];
+    /** @type {import("./follower.js").Follower | null} */
+    this.follower = null;
+    this.notesPlayed = 0;
+  }
+
+  /** @param {number} key @param {number} [velocity] */
+  press(key, velocity) {
+    this.release(key);
+    const kept = this.playing.filter((one) => !one.stolen);
+    if (kept.length >= this.mostVoices) {
+      (kept.find((one) => one.note.heldSeconds < Infinity) ?? kept[0]).stolen = true;
+    }
+    const voice = new Voice(this.model, this.notesPlayed++);
+    this.playing.push({ note: new Note(this.model, key, velocity), voice, stolen: false });
+  }
+
+  /** @param {number} key */
+  release(key) {
+    for (const { note, voice } of this.playing) {
+      if (note.key === key) note.release(voice.frame / this.model.frameRate);
+    }
+  }
+
+  /** @param {Values} values @param {number} bend */
+  async next(values, bend) {
+    const { frames, hop, latency } = this.model.description;
+    const mixed = new Float32Array(frames * hop);
+    for (const one of [...this.playing]) {
+      const { note, voice, stolen } = one;
+      const start = voice.frame * hop - latency;
+      const audio = note.shaped(await voice.next(note.curves(values, bend)), start);
+      audio.forEach((x, index) => (mixed[index] += stolen ? x * (1 - index / audio.length) : x));
+      const seconds = (start + audio.length) / this.model.description.sample_rate;
+      const diedAway = seconds > note.heldSeconds && audio.every((x) => Math.abs(x) < INAUDIBLE);
+      if (stolen || diedAway || seconds > note.seconds) this.playing.splice(this.playing.indexOf(one), 1);
+    }
+    (await this.follower?.next())?.forEach((x, index) => (mixed[index] += x));
+    return this.resampler.process(mixed.map((x) => limit(GAIN * x)));
+  }
+}

@@ -1,0 +1,130 @@
+// Notes from the screen, the computer's keyboard and MIDI.
+
+import { find, make, Trouble } from "./dom.js";
+
+/**
+ * @typedef {object} Player
+ * @property {(key: number, velocity?: number) => void} press
+ * @property {(key: number) => void} release
+ * @property {(semitones: number) => void} bend
+ */
+
+// By their place, so that any layout plays alike.
+const CODES = [..."AWSEDFTGYHUJKOLP"].map((letter) => `Key${letter}`);
+const NAMES = ["C", "C sharp", "D", "D sharp", "E", "F", "F sharp", "G", "G sharp", "A", "A sharp", "B"];
+const KEYS = 25;
+const BEND_SEMITONES = 2;
+
+export class Keyboard {
+  element = find("#keys");
+  lowest = 60;
+  /** @type {Map<string, number>} What holds each key down. */
+  held = new Map();
+  /** @type {Set<number>} */
+  sustained = new Set();
+  pedal = false;
+
+  /** @param {Player} player */
+  constructor(player) {
+    this.player = player;
+    find("#lower").onclick = () => this.moveTo(this.lowest - 12);
+    find("#higher").onclick = () => this.moveTo(this.lowest + 12);
+    this.element.oncontextmenu = (event) => event.preventDefault();
+    this.element.onpointerdown = this.element.onpointerover = (event) => {
+      const target = /** @type {HTMLElement} */ (event.target);
+      if (!event.buttons || !target.dataset.key) return;
+      // A finger is tied to the key it first touched, unless it is let go of.
+      if (target.hasPointerCapture(event.pointerId)) target.releasePointerCapture(event.pointerId);
+      this.#down(`pointer ${event.pointerId}`, +target.dataset.key);
+    };
+    for (const type of /** @type {const} */ (["pointerup", "pointercancel"])) {
+      addEventListener(type, ({ pointerId }) => this.#up(`pointer ${pointerId}`));
+    }
+    addEventListener("keydown", (event) => this.#type(event));
+    addEventListener("keyup", ({ code }) => this.#up(code));
+    addEventListener("blur", () => this.releaseAll());
+  }
+
+  /** @param {number} lowest A C. */
+  moveTo(lowest) {
+    this.lowest = Math.min(Math.max(lowest, 24), 96);
+    const buttons = Array.from({ length: KEYS }, (_, index) => {
+      const [key, name] = [this.lowest + index, NAMES[index % 12]];
+      const ariaLabel = `${name} ${Math.floor(key / 12) - 1}`;
+      const button = make("button", { ariaLabel, tabIndex: index ? -1 : 0 }, CODES[index]?.slice(3) ?? "");
+      button.dataset.key = `${key}`;
+      button.classList.toggle("black", name.length > 1);
+      button.classList.toggle("upper", index > 12);
+      return button;
+    });
+    this.element.replaceChildren(...buttons);
+  }
+
+  releaseAll() {
+    for (const holder of this.held.keys()) if (!holder.startsWith("midi")) this.#up(holder);
+  }
+
+  /** Gives the number of devices. Those that are plugged in later play too. */
+  async connectMidi() {
+    if (!navigator.requestMIDIAccess) throw new Trouble("This browser has no MIDI. Try Chrome, Edge or Firefox.");
+    const access = await navigator.requestMIDIAccess().catch(() => {
+      throw new Trouble("MIDI was refused. Allow it for this page, beside the address bar, and try again.");
+    });
+    const listen = () => access.inputs.forEach((input) => (input.onmidimessage = ({ data }) => this.#midi(data)));
+    access.onstatechange = listen;
+    listen();
+    return [.../** @type {any} */ (access.inputs)].length;
+  }
+
+  /** @param {Uint8Array | null} data */
+  #midi(data) {
+    const [status, first, second] = data ?? [];
+    const [kind, holder] = [status >> 4, `midi ${status & 15} ${first}`];
+    if (kind === 0x9 && second) this.#down(holder, first, second);
+    else if (kind === 0x9 || kind === 0x8) this.#up(holder);
+    else if (kind === 0xe) this.player.bend(BEND_SEMITONES * ((second * 128 + first) / 8192 - 1));
+    else if (kind === 0xb && first === 64) {
+      this.pedal = second >= 64;
+      this.#settle();
+    }
+  }
+
+  /** @param {KeyboardEvent} event */
+  #type(event) {
+    const { code, target } = event;
+    const isShortcut = event.ctrlKey || event.metaKey || event.altKey;
+    if (isShortcut || this.element.hidden || !(target instanceof HTMLElement) || target.matches("select")) return;
+    const focused = target.dataset.key;
+    if (focused && (code === "ArrowLeft" || code === "ArrowRight")) {
+      const next = code === "ArrowLeft" ? target.previousElementSibling : target.nextElementSibling;
+      /** @type {HTMLElement | null} */ (next)?.focus();
+    } else if (event.repeat) return;
+    else if (focused && (code === "Space" || code === "Enter")) this.#down(code, +focused);
+    else if (CODES.includes(code)) this.#down(code, this.lowest + CODES.indexOf(code));
+  }
+
+  /** @param {string} holder @param {number} key @param {number} [velocity] */
+  #down(holder, key, velocity) {
+    if (this.held.get(holder) === key) return;
+    this.#up(holder);
+    this.held.set(holder, key);
+    this.sustained.add(key);
+    this.element.querySelector(`[data-key="${key}"]`)?.classList.add("down");
+    this.player.press(key, velocity);
+  }
+
+  /** @param {string} holder */
+  #up(holder) {
+    if (this.held.delete(holder)) this.#settle();
+  }
+
+  /** Lets go of the notes that neither a key nor the pedal holds. */
+  #settle() {
+    for (const key of this.pedal ? [] : this.sustained) {
+      if ([...this.held.values()].includes(key)) continue;
+      this.sustained.delete(key);
+      this.element.querySelector(`[data-key="${key}"]`)?.classList.remove("down");
+      this.player.release(key);
+    }
+  }
+}

@@ -1,0 +1,157 @@
+// An exported instrument on onnxruntime-web. This runs in the worker.
+
+import { noise } from "./noise.js";
+
+/** @typedef {Record<string, number[] | ((frame: number) => number)>} Curves */
+
+/** @type {any} */
+let ort;
+/** @type {Promise<unknown>} */
+let lastRun = Promise.resolve();
+
+/** @param {string} path */
+const beside = (path) => new URL(path, import.meta.url).href;
+
+/** @param {string | URL} url */
+export async function download(url) {
+  const response = await fetch(url);
+  if (!response.ok) throw new Error(`${url} answered ${response.status}`);
+  return response;
+}
+
+/**
+ * The runtime takes one call at a time.
+ * @param {() => Promise<any>} call
+ */
+function inTurn(call) {
+  const result = lastRun.then(call);
+  lastRun = result.catch(() => {});
+  return result;
+}
+
+/** @param {URL} url */
+async function openGraph(url) {
+  const bytes = await (await download(url)).arrayBuffer();
+  if (!ort) {
+    const runtime = await import(beside("runtime/ort.wasm.min.js"));
+    runtime.env.wasm.numThreads = 1; // Threads need headers that a static host does not send.
+    runtime.env.wasm.wasmPaths = {
+      mjs: beside("runtime/ort-wasm-simd-threaded.js"),
+      wasm: beside("runtime/ort-wasm-simd-threaded.wasm"),
+    };
+    ort = runtime;
+  }
+  return inTurn(() => ort.InferenceSession.create(new Uint8Array(bytes), { logSeverityLevel: 3 }));
+}
+
+/** @param {number[]} values @param {number} length */
+function filled(values, length) {
+  const array = new Float32Array(length);
+  if (values.length === 1) return array.fill(values[0]);
+  for (let start = 0; start < length; start += values.length) array.set(values, start);
+  return array;
+}
+
+export class Model {
+  /** @param {Description} description @param {any} step @param {any} analysis */
+  constructor(description, step, analysis) {
+    this.description = description;
+    this.step = step;
+    this.analysis = analysis;
+    this.frameRate = description.sample_rate / description.hop;
+    this.blockSeconds = description.frames / this.frameRate;
+  }
+
+  /** @param {string} url Of its description. */
+  static async load(url) {
+    /** @type {Description} */
+    const description = await (await download(url)).json();
+    const step = await openGraph(new URL(description.graph, url));
+    const analysis = description.analysis && (await openGraph(new URL(description.analysis.graph, url)));
+    return new Model(description, step, analysis);
+  }
+
+  /**
+   * Pitch, confidence and loudness for the latest window of audio.
+   * @param {Float32Array} window
+   * @returns {Promise<Record<string, {data: Float32Array}>>}
+   */
+  listen(window) {
+    const audio = new ort.Tensor("float32", window, [window.length]);
+    return inTurn(() => this.analysis.run({ audio }));
+  }
+
+  /** The share of the time that one voice needs, once the runtime has warmed up. */
+  async measureLoad() {
+    const voice = new Voice(this, 0);
+    const seconds = [];
+    for (let block = 0; block < (this.description.streams ? 9 : 1); block++) {
+      const start = performance.now();
+      await voice.next({});
+      seconds.push((performance.now() - start) / 1000);
+    }
+    return seconds.sort((a, b) => a - b)[seconds.length >> 2] / this.blockSeconds;
+  }
+}
+
+/** One stream of a model, block by block. */
+export class Voice {
+  /** @param {Model} model @param {number} seed */
+  constructor(model, seed) {
+    this.model = model;
+    this.seed = seed;
+    this.frame = 0;
+    /** @type {Record<string, unknown>} */
+    this.state = {};
+    for (const [name, { shape, initial }] of Object.entries(model.description.state)) {
+      const size = shape.reduce((a, b) => a * b, 1);
+      this.state[name] = new ort.Tensor("float32", filled(initial, size), shape);
+    }
+  }
+
+  /**
+   * @param {Curves} curves Constants, or functions of the frame. A missing one takes its default.
+   * @returns {Promise<Samples>}
+   */
+  async next(curves) {
+    const { controls, frames, noise_size: noiseSize } = this.model.description;
+    const feeds = { ...this.state };
+    for (const [name, control] of Object.entries(controls)) {
+      const given = curves[name] ?? [control.default].flat();
+      const values =
+        typeof given === "function"
+          ? Float32Array.from({ length: frames }, (_, index) => given(this.frame + index))
+          : filled(given, frames * control.size);
+      const limited = values.map((x) => Math.min(Math.max(x, control.minimum), control.maximum));
+      const shape = Array.isArray(control.default) ? [frames, control.size] : [frames];
+      feeds[name] = new ort.Tensor("float32", limited, shape);
+    }
+    if (noiseSize) {
+      const white = noise(this.seed, this.frame, frames, noiseSize);
+      feeds.noise = new ort.Tensor("float32", white, [frames, noiseSize]);
+    }
+    const results = await inTurn(() => this.model.step.run(feeds));
+    for (const name in this.state) this.state[name] = results[`next_${name}`];
+    this.frame += frames;
+    return results.audio.data;
+  }
+}
+
+/**
+ * A whole sound, with the latency taken out.
+ * @param {Model} model @param {Curves} curves @param {number} samples
+ * @param {(done: number) => Promise<void>} pause Is told the share done, and throws to cancel.
+ */
+export async function render(model, curves, samples, pause) {
+  const voice = new Voice(model, 0);
+  const { latency } = model.description;
+  const audio = new Float32Array(samples);
+  for (let start = -latency; start < samples; ) {
+    const block = await voice.next(curves);
+    const skipped = Math.max(-start, 0);
+    if (skipped < block.length) audio.set(block.subarray(skipped, samples - start), start + skipped);
+    start += block.length;
+    await pause(Math.max(start, 0) / samples);
+  }
+  return audio;
+}

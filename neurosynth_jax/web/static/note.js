@@ -1,0 +1,64 @@
+// A played note, as `neurosynth play` makes it. This runs in the worker.
+
+import { gainToDb } from "./melody.js";
+
+const ATTACK_SECONDS = 0.02;
+const SHORTEST_SECONDS = 0.06;
+const PLAIN_VELOCITY = 90;
+
+export class Note {
+  /**
+   * @param {import("./model.js").Model} model @param {number} key
+   * @param {number} [velocity] From MIDI. Without one, the instrument's own setting holds.
+   */
+  constructor(model, key, velocity) {
+    this.model = model;
+    this.key = key;
+    this.velocity = velocity;
+    this.heldSeconds = Infinity;
+  }
+
+  /** @param {number} seconds Since it began. */
+  release(seconds) {
+    this.heldSeconds = Math.min(this.heldSeconds, Math.max(seconds, SHORTEST_SECONDS));
+  }
+
+  get seconds() {
+    return this.heldSeconds + this.model.description.release_seconds;
+  }
+
+  /**
+   * What the instrument's own controls leave to do.
+   * @param {number} seconds
+   */
+  gain(seconds) {
+    const { controls, release_seconds: releaseSeconds } = this.model.description;
+    const touch = controls.velocity || !this.velocity ? 1 : this.velocity / PLAIN_VELOCITY;
+    if (controls.gate) return touch;
+    const fall = Math.min(Math.max(1 - (seconds - this.heldSeconds) / releaseSeconds, 0), 1);
+    return touch * Math.min(Math.max(seconds, 0) / ATTACK_SECONDS, 1) * fall ** 2;
+  }
+
+  /** @param {Values} values @param {number} bend In semitones. */
+  curves(values, bend) {
+    const { description, frameRate } = this.model;
+    /** @type {import("./model.js").Curves} */
+    const curves = { ...values, pitch: [this.key + bend] };
+    curves.gate = (frame) => +(frame / frameRate < this.heldSeconds);
+    if (this.velocity) curves.velocity = [this.velocity];
+    if (description.controls.loudness) {
+      const level = values.loudness?.[0] ?? +description.controls.loudness.default;
+      curves.loudness = (frame) => level + gainToDb(this.gain(frame / frameRate));
+    }
+    return curves;
+  }
+
+  /**
+   * Shapes the audio of an instrument that has no loudness to shape.
+   * @param {Samples} audio @param {number} firstSample
+   */
+  shaped(audio, firstSample) {
+    const { controls, sample_rate: rate } = this.model.description;
+    return controls.loudness ? audio : audio.map((x, i) => x * this.gain((firstSample + i) / rate));
+  }
+}

@@ -1,0 +1,132 @@
+// "Play it yourself": keys, knobs and the live microphone.
+
+import { closeMicrophone, openMicrophone, openOutput } from "./audio.js";
+import { find, say, Trouble } from "./dom.js";
+import { call } from "./engine.js";
+import { Keyboard } from "./keyboard.js";
+import { buildKnobs } from "./knobs.js";
+
+const DROPOUTS_TO_MENTION = 3;
+const UNPITCHED_KEY = 60;
+
+export class Stage {
+  card = find("#play");
+  status = find("#play-status");
+  /** @type {import("./instrument.js").Instrument | undefined} */
+  instrument;
+  /** @type {ReturnType<typeof openOutput> | undefined} */
+  #output;
+  /** @type {Promise<number> | undefined} How many voices can sound live. */
+  #voices;
+  /** @type {{stream: MediaStream, node: AudioNode} | undefined} */
+  #microphone;
+  #dropouts = 0;
+
+  constructor() {
+    this.keyboard = new Keyboard({
+      press: (key, velocity) => this.#press(key, velocity),
+      release: (key) => this.#release(key),
+      bend: (bend) => call("set", [{ bend }]),
+    });
+    find("#sound").onclick = () => {
+      this.#press(UNPITCHED_KEY);
+      setTimeout(() => this.#release(UNPITCHED_KEY), 1000);
+    };
+    find("#live").onclick = () => this.#attempt(() => (this.#microphone ? this.#stopSinging() : this.#sing()));
+    find("#midi").onclick = () =>
+      this.#attempt(async () => {
+        const [devices] = await Promise.all([this.keyboard.connectMidi(), this.#ready()]);
+        say(this.status, devices ? "Your MIDI keyboard is ready." : "Plug in a MIDI keyboard, and it will play.");
+      });
+  }
+
+  /** @param {import("./instrument.js").Instrument} instrument */
+  choose(instrument) {
+    this.keyboard.releaseAll();
+    this.#stopSinging();
+    this.instrument = instrument;
+    this.#voices = undefined;
+    const { description } = instrument;
+    const { pitch } = description.controls;
+    for (const part of ["#keys", "#octaves", "#midi"]) find(part).hidden = !pitch;
+    find("#sound").hidden = Boolean(pitch);
+    find("#live").hidden = !description.analysis || !description.streams;
+    find("#play-hint").textContent = pitch
+      ? "Tap the keys, or type the letters on them."
+      : "Set the controls, then press Play.";
+    if (pitch) this.keyboard.moveTo(12 * Math.round((+pitch.default - 8) / 12));
+    const touch = (/** @type {boolean} */ down) => (down ? this.#press(UNPITCHED_KEY) : this.#release(UNPITCHED_KEY));
+    find("#knobs").replaceChildren(...buildKnobs(description, (values) => call("set", [{ values }]), touch));
+    say(this.status, "");
+    this.card.hidden = false;
+  }
+
+  /** @param {() => Promise<unknown>} work */
+  #attempt(work) {
+    work().catch((error) => say(this.status, error));
+  }
+
+  /** Opens the output and the model on first use. */
+  async #ready() {
+    const instrument = /** @type {import("./instrument.js").Instrument} */ (this.instrument);
+    const opening = (this.#output ??= openOutput(() => {
+      this.card.dataset.dropouts = `${++this.#dropouts}`;
+      if (this.#dropouts === DROPOUTS_TO_MENTION) say(this.status, "If the sound stutters, close other tabs.");
+    }));
+    this.#voices ??= Promise.all([opening, instrument.load()]).then(() => {
+      return instrument === this.instrument ? call("choose", [instrument.url]) : 0;
+    });
+    const voices = await this.#voices.catch((error) => {
+      this.#voices = undefined;
+      throw error;
+    });
+    const output = await opening;
+    if (output.context.state === "suspended") output.context.resume();
+    return { voices, output, instrument };
+  }
+
+  /** @param {number} key @param {number} [velocity] */
+  #press(key, velocity) {
+    this.#attempt(async () => {
+      const { voices, output, instrument } = await this.#ready();
+      if (instrument !== this.instrument) return;
+      if (voices) return call("press", [key, velocity]);
+      say(this.status, "This instrument cannot keep up live here, so each note is made first.");
+      output.playOnce(await call("renderNote", [instrument.url, key, velocity]));
+    });
+  }
+
+  /**
+   * Waits as a press does, so that the two stay in order.
+   * @param {number} key
+   */
+  #release(key) {
+    if (!this.#voices) return;
+    this.#attempt(async () => {
+      await this.#ready();
+      await call("release", [key]);
+    });
+  }
+
+  async #sing() {
+    const { voices, output, instrument } = await this.#ready();
+    if (!voices) throw new Trouble("This device is too slow to follow you live. Use Record instead.");
+    const stream = await openMicrophone();
+    if (this.#microphone || instrument !== this.instrument) return closeMicrophone(stream);
+    this.#microphone = { stream, node: output.context.createMediaStreamSource(stream) };
+    this.#microphone.node.connect(output.player);
+    await call("follow", [true]);
+    find("#live").ariaPressed = "true";
+    say(this.status, "Listening. Wear headphones, or the instrument will hear itself.");
+  }
+
+  async #stopSinging() {
+    if (!this.#microphone) return;
+    this.#microphone.node.disconnect();
+    closeMicrophone(this.#microphone.stream);
+    this.#microphone = undefined;
+    find("#live").ariaPressed = "false";
+    say(this.status, "");
+    await call("follow", [false]);
+  }
+}

@@ -1,0 +1,68 @@
+// The formats that docs/export.md describes, and the globals of an AudioWorklet.
+
+interface Control {
+  unit: string;
+  minimum: number;
+  maximum: number;
+  default: number | number[];
+  size: number;
+  description: string;
+  timing: boolean;
+  trained: [number, number] | null;
+}
+
+interface Spread {
+  low: number;
+  lower_quartile: number;
+  median: number;
+  upper_quartile: number;
+  high: number;
+}
+
+interface Analysis {
+  graph: string;
+  sample_rate: number;
+  window: number;
+  hop: number;
+  frames: number;
+  delays: Record<string, number>;
+  ranges: Record<string, Spread>;
+}
+
+/** A value for each named control. One number stands for all of a vector's. */
+type Values = Record<string, number[]>;
+
+interface Description {
+  graph: string;
+  credit: string;
+  sample_rate: number;
+  hop: number;
+  frames: number;
+  latency: number;
+  noise_size: number;
+  streams: boolean;
+  release_seconds: number;
+  controls: Record<string, Control>;
+  presets: Record<string, Values>;
+  state: Record<string, { shape: number[]; initial: number[] }>;
+  analysis?: Analysis;
+}
+
+interface Listed {
+  name: string;
+  description: string;
+  examples: { audio: string; semitones: number }[];
+}
+
+interface Site {
+  instruments: Listed[];
+  examples: { name: string; audio: string; pitch: number[] }[];
+}
+
+type Samples = Float32Array<ArrayBuffer>;
+
+declare const sampleRate: number;
+declare class AudioWorkletProcessor {
+  readonly port: MessagePort;
+}
+declare function registerProcessor(name: string, processor: unknown): void;

@@ -1,0 +1,186 @@
+// All slow work, away from the page. `engine.js` calls the functions of `api` by name.
+
+import { Ensemble } from "./ensemble.js";
+import { Follower } from "./follower.js";
+import { adapt, at, gainToDb, readMelody } from "./melody.js";
+import { Model, render } from "./model.js";
+import { Note } from "./note.js";
+import { Resampler } from "./resampler.js";
+import { toWav } from "./wav.js";
+
+const USABLE_SHARE = 0.7; // Of the time, for live voices.
+const MOST_VOICES = 8;
+const LONGEST_LIVE_BLOCK_SECONDS = 0.1;
+const RENDERED_NOTE_SECONDS = 1;
+const WORK_MILLISECONDS = 12; // Between looks at the messages.
+
+/** @type {Map<string, Promise<{model: Model, voices: number}>>} */
+const models = new Map();
+/** @type {{audio: Samples, melody?: import("./melody.js").Melody}} */
+let source;
+let newestJob = 0;
+
+/** @type {{port?: MessagePort, rate: number, ensemble?: Ensemble, values: Values, bend: number}} */
+const live = { rate: 48000, values: {}, bend: 0 };
+
+/** @param {string} url */
+function open(url) {
+  const opened =
+    models.get(url) ??
+    Model.load(url).then(async (model) => {
+      const fits = Math.min(Math.floor(USABLE_SHARE / (await model.measureLoad())), MOST_VOICES);
+      const streams = model.description.streams && model.blockSeconds <= LONGEST_LIVE_BLOCK_SECONDS;
+      return { model, voices: streams ? fits : 0 };
+    });
+  models.set(url, opened);
+  opened.catch(() => models.delete(url)); // So that it can be tried again.
+  return opened;
+}
+
+/**
+ * A `pause` for long work, which lets messages through, and gives up for a newer job.
+ * @param {number} job @param {number} from @param {number} to The progress that it spans.
+ */
+function pauses(job, from, to) {
+  let since = performance.now();
+  const { port1, port2 } = new MessageChannel();
+  return async (/** @type {number} */ done) => {
+    if (performance.now() - since < WORK_MILLISECONDS) return;
+    await new Promise((resume) => {
+      port1.onmessage = resume;
+      port2.postMessage(0);
+    });
+    if (job !== newestJob) throw new Error("outdated");
+    postMessage({ progress: from + (to - from) * done });
+    since = performance.now();
+  };
+}
+
+/** @param {Samples[]} channels */
+function mono(channels) {
+  for (const other of channels.slice(1)) other.forEach((x, index) => (channels[0][index] += x));
+  return channels[0].map((x) => x / channels.length);
+}
+
+/** @param {MessageEvent} event From the worklet: input, or else a wish for output. */
+async function answerWorklet({ data: input }) {
+  if (input) return live.ensemble?.follower?.hear(input);
+  const audio = (await live.ensemble?.next(live.values, live.bend)) ?? new Float32Array(1024);
+  live.port?.postMessage(audio, [audio.buffer]);
+}
+
+export const api = {
+  /**
+   * Returns how many voices can sound live. With 0, a note is rendered first.
+   * @param {string} url
+   */
+  async load(url) {
+    return (await open(url)).voices;
+  },
+
+  /** @param {Samples[]} channels At the rate of the analysis. */
+  setSource(channels) {
+    newestJob++;
+    source = { audio: mono(channels) };
+  },
+
+  cancel() {
+    newestJob++;
+  },
+
+  /**
+   * @param {string} url
+   * @param {{octave: number, loudness: number, mix: number}} changes
+   * @param {Samples[] | null} toMix The source at the instrument's rate, if that is another.
+   */
+  async transfer(url, changes, toMix) {
+    const [job, mine] = [++newestJob, source];
+    const { model } = await open(url);
+    const { analysis, sample_rate: rate } = model.description;
+    if (!analysis) throw new Error("this instrument does not listen");
+    const share = mine.melody ? 0 : 0.2;
+    mine.melody ??= await readMelody(model, analysis, mine.audio, pauses(job, 0, share));
+    const { pitch, loudness, gate, frameRate } = mine.melody;
+    if (!gate.includes(1)) return null;
+    const [pitches, levels] = [pitch, loudness].map((x) => x.filter((_, frame) => gate[frame]));
+    const { octaves, gainDb } = adapt(pitches, levels, analysis.ranges);
+    const semitones = 12 * (octaves + changes.octave);
+    const stride = frameRate / model.frameRate;
+    /** @type {import("./model.js").Curves} */
+    const curves = {
+      pitch: (frame) => at(pitch, frame * stride) + semitones,
+      loudness: (frame) =>
+        at(loudness, frame * stride) + gainToDb(at(gate, frame * stride)) + gainDb + changes.loudness,
+    };
+    const samples = Math.round((mine.audio.length * rate) / analysis.sample_rate);
+    const audio = await render(model, curves, samples, pauses(job, share, 1));
+    if (changes.mix) {
+      const original = toMix ? mono(toMix) : mine.audio;
+      audio.forEach((x, index) => (audio[index] += changes.mix * ((original[index] ?? 0) - x)));
+    }
+    return { audio, semitones, pitch: pitch.map((value, frame) => value * gate[frame]) };
+  },
+
+  toWav,
+
+  /**
+   * One whole note, at the output's rate.
+   * @param {string} url @param {number} key @param {number} [velocity]
+   */
+  async renderNote(url, key, velocity) {
+    const { model } = await open(url);
+    const note = new Note(model, key, velocity);
+    note.release(RENDERED_NOTE_SECONDS);
+    const rate = model.description.sample_rate;
+    const samples = Math.ceil(note.seconds * rate);
+    const audio = await render(model, note.curves(live.values, 0), samples, async () => {});
+    return new Resampler(rate, live.rate).process(note.shaped(audio, 0));
+  },
+
+  /** @param {MessagePort} port To the worklet. @param {number} rate */
+  connect(port, rate) {
+    Object.assign(live, { port, rate });
+    port.onmessage = answerWorklet;
+  },
+
+  /**
+   * Makes this the instrument that sounds live, if it can.
+   * @param {string} url
+   */
+  async choose(url) {
+    const { model, voices } = await open(url);
+    live.ensemble = voices ? new Ensemble(model, voices, live.rate) : undefined;
+    return voices;
+  },
+
+  /** @param {{values?: Values, bend?: number}} changes */
+  set(changes) {
+    Object.assign(live, changes);
+  },
+
+  /** @param {number} key @param {number} [velocity] */
+  press(key, velocity) {
+    live.ensemble?.press(key, velocity);
+  },
+
+  /** @param {number} key */
+  release(key) {
+    live.ensemble?.release(key);
+  },
+
+  /** @param {boolean} on */
+  follow(on) {
+    const { ensemble } = live;
+    const analysis = ensemble?.model.description.analysis;
+    if (analysis) ensemble.follower = on ? new Follower(ensemble.model, analysis, live.rate) : null;
+  },
+};
+
+onmessage = async ({ data: { id, name, values } }) => {
+  try {
+    const result = await /** @type {Record<string, Function>} */ (api)[name](...values);
+    postMessage({ id, result }, { transfer: result?.audio ? [result.audio.buffer] : [] });
+  } catch (error) {
+    postMessage({ id, error: error instanceof Error ? error.message : String(error) });
+  }
+};
