@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
@@ -35,6 +36,13 @@ def cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("NEUROSYNTH_CACHE", str(folder))
     monkeypatch.setenv("NEUROSYNTH_NSYNTH_URL", folder.as_uri())
     return folder
+
+
+@pytest.fixture(scope="session")
+def runtime(tmp_path_factory):
+    """A context with a cache that the browser tests share, so that its runtime is fetched once."""
+    folder = str(tmp_path_factory.mktemp("runtime"))
+    return lambda: mock.patch.dict(os.environ, NEUROSYNTH_CACHE=folder)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -3,26 +3,28 @@
 import json
 import re
 import shlex
-import shutil
 
 import pytest
+import soundfile
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, note_off, note_on, tone, write, write_midi
 
 NOTEBOOKS = sorted((ROOT / "colab").glob("*.ipynb"))
+LAST_WORDS = {"pcinr": "| silence |", "harmonic": "Wrote tune.wav"}
 
 
-def test_the_readme_s_examples_run(neurosynth, run, tones, tmp_path, monkeypatch):
+@pytest.mark.xdist_group("harmonic")
+def test_the_readme_s_examples_run(neurosynth, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(run, "runs/mine")
-    (tmp_path / "my_sounds").mkdir()
-    for name, source in (("a", "low"), ("b", "high")):
-        shutil.copy(tones / f"{source}.wav", f"my_sounds/{name}.wav")
+    for name in ("voice.wav", "my_note.wav"):
+        write(tmp_path / name, tone(220, amplitude=0.2))
+    write_midi(tmp_path, [note_on(0, 60), note_off(1, 60)])
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     commands = re.findall(r"^neurosynth (.*)", readme, re.M)
     assert [neurosynth(*shlex.split(c, comments=True))[0] for c in commands] == [0] * 4
     exec(re.search(r"```python\n(.*?)```", readme, re.S)[1], {})
-    assert {path.name for path in tmp_path.glob("*.wav")} == {"a.wav", "morph.wav", "edited.wav"}
+    for name in ("violin", "tune", "morph", "higher"):
+        assert soundfile.read(f"{name}.wav")[0].std() > 0.01
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
@@ -40,4 +42,4 @@ def test_a_notebook_runs_and_shows_players_and_plots(path, tmp_path, monkeypatch
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=900)
     shown = json.dumps([cell.get("outputs") for cell in notebook.cells])
-    assert "<audio" in shown and "image/png" in shown and "| silence |" in shown
+    assert "<audio" in shown and "image/png" in shown and LAST_WORDS[path.stem] in shown

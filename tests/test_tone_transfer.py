@@ -222,6 +222,7 @@ def test_held_out_frames_are_never_drawn_and_rests_and_joins_do_not_count(solo):
     assert weight[:, 1:][np.diff(places) != 1].max() < 0.3
 
 
+@pytest.mark.extra
 def test_four_devices_step_as_one_does_and_silence_has_a_finite_gradient(solo):
     config = config_for(solo, train__batch_size=4, optimizer__clip_norm=1e9)
     run = Run(config, load_recordings(config.data))
@@ -239,6 +240,7 @@ def test_four_devices_step_as_one_does_and_silence_has_a_finite_gradient(solo):
     assert_trees_close(first_moments(4), one, tolerance=1e-3)
 
 
+@pytest.mark.extra
 def test_it_stops_early_stays_stopped_and_goes_on_with_more_patience(solo, tmp_path, capsys):
     frozen = {"optimizer__learning_rate": 0.0, "optimizer__room_rate": 0.0, "train__batch_size": 1}
     frozen |= {"train__review_every": 2, "optimizer__averaging": 0.0}

@@ -46,10 +46,10 @@ def spread_phases(settings: Settings) -> np.ndarray:
     return (np.arange(settings.partials) ** 2 * 0.0809 % 1).astype(np.float32)
 
 
-def stretched_series(stretch: jax.Array, partials: int) -> jax.Array:
+def stretched_series(stretch: jax.Array | np.ndarray, partials: int) -> jax.Array:
     """[frames, partials] frequencies of a stiff string, over that of its first partial."""
     k, stiffness = np.arange(1, partials + 1, dtype=np.float32)[None], stretch[:, None]
-    return k * jnp.sqrt((1 + STRETCH_UNIT * stiffness * k**2) / (1 + STRETCH_UNIT * stiffness))
+    return jnp.sqrt((1 + STRETCH_UNIT * stiffness * k**2) / (1 + STRETCH_UNIT * stiffness)) * k
 
 
 def _place(values: jax.Array, settings: Settings, *, start: int) -> jax.Array:

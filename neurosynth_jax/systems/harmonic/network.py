@@ -35,7 +35,7 @@ class Envelope(NamedTuple):
         return tail + self.release_rate * damped
 
 
-def band_weights(settings: Settings, frequency_hz: jax.Array) -> jax.Array:
+def band_weights(settings: Settings, frequency_hz: jax.Array | np.ndarray) -> jax.Array:
     """[..., bands] weights that interpolate between the two bands beside each frequency."""
     top = settings.sample_rate / 2
     warped = jnp.log(1 + jnp.minimum(frequency_hz, top) * (1 / _KNEE_HZ))

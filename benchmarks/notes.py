@@ -1,0 +1,99 @@
+"""The shipped `notes` on NSynth notes of instruments that it never heard."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soxr
+
+import neurosynth_jax as ns
+from benchmarks.harness import recordings_folder
+from neurosynth_jax.dsp.resampling import fit_length
+from neurosynth_jax.metrics import lsd_db, snr_db
+
+_RATE = 16_000
+_STRUCK = ("keyboard", "mallet", "guitar")
+Sounds = Mapping[str, np.ndarray]
+
+
+def _pitch(name: str) -> int:
+    return int(name.split("-")[1])
+
+
+def _groups(names: Iterable[str]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {"struck and plucked": [], "all": []}
+    for name in names:
+        family = name.partition("_")[0]
+        headline = ["struck and plucked"] if family in _STRUCK and 24 <= _pitch(name) <= 84 else []
+        for group in (*headline, "all", family):
+            groups.setdefault(group, []).append(name)
+    return groups
+
+
+def largest_bins(audio: np.ndarray, numbers: int) -> np.ndarray:
+    """The baseline: a bin costs three numbers, its place and its complex value."""
+    spectrum = np.fft.rfft(audio)
+    spectrum[np.argsort(-np.abs(spectrum))[numbers // 3 :]] = 0
+    return np.fft.irfft(spectrum, len(audio))
+
+
+def transposition(
+    instrument: ns.Instrument, whole: Sounds, codes: Mapping[str, Any], names: list[str]
+) -> dict[str, float]:
+    """The mean LSD over pairs of an instrument's notes, at one velocity, within an octave."""
+    distances = []
+    for source, target in itertools.permutations(names, 2):
+        step = _pitch(target) - _pitch(source)
+        if source.split("-")[::2] != target.split("-")[::2] or abs(step) > 12:
+            continue
+        moved = codes[source] | {"pitch": codes[source]["pitch"] + step}
+        sampled = soxr.resample(whole[source], _RATE * 2 ** (step / 12), _RATE)
+        estimates = instrument.render(moved, seconds=1), fit_length(sampled, _RATE)
+        distances.append([lsd_db(whole[target][:_RATE], audio) for audio in estimates])
+    ours, sampler = np.mean(distances, axis=0)
+    return {"pairs": len(distances), "notes": round(ours, 2), "sampler": round(sampler, 2)}
+
+
+def _scores(originals: Sounds, estimates: Sounds, names: list[str]) -> list[float]:
+    def over(measure: Callable[..., float]) -> list[float]:
+        return [measure(originals[name], estimates[name]) for name in names]
+
+    return [round(float(np.median(over(snr_db))), 1), round(float(np.mean(over(lsd_db))), 2)]
+
+
+def run() -> dict[str, Any]:
+    paths = sorted((recordings_folder() / "nsynth/test").iterdir())
+    whole = {path.stem: ns.read_audio(path, sample_rate=_RATE) for path in paths}
+    originals = {name: audio[:_RATE] for name, audio in whole.items()}
+
+    def replay(instrument: ns.Instrument) -> tuple[dict[str, Any], Sounds]:
+        codes = dict(zip(originals, instrument.encode_many(originals.values()), strict=True))
+        return codes, {name: instrument.render(code, seconds=1) for name, code in codes.items()}
+
+    notes = ns.load("notes")
+    codes, replayed = replay(notes)
+    points = max(code["pitch"].size for code in codes.values())
+    numbers = max(sum(v.size for k, v in code.items() if k != "pitch") for code in codes.values())
+    print(f"A code has {numbers} numbers and {points} points of pitch")
+    estimates = {"notes": replayed}
+    for size in (numbers + 1, numbers + points):
+        estimates[f"DFT, {size // 3} bins"] = {
+            k: largest_bins(v, size) for k, v in originals.items()
+        }
+    if run_folder := os.environ.get("NEUROSYNTH_PCINR_RUN"):
+        estimates["PCINR"] = replay(ns.load(Path(run_folder)))[1]
+    else:
+        print("NEUROSYNTH_PCINR_RUN may name a PCINR's run folder, to score beside it")
+
+    results = {}
+    for group, names in _groups(originals).items():
+        results[group] = {
+            "count": len(names),
+            "snr_db, lsd_db": {k: _scores(originals, v, names) for k, v in estimates.items()},
+            "transposed lsd_db": transposition(notes, whole, codes, names),
+        }
+        print(f"{group}: {results[group]}")
+    return results

@@ -1,0 +1,115 @@
+"""The web player in headless Chromium: its speed, its delay, and whether it keeps up."""
+
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import librosa
+import numpy as np
+import soundfile
+
+import neurosynth_jax as ns
+from benchmarks import browser
+from neurosynth_jax.web import examples
+from neurosynth_jax.web.site import build_site
+
+_LONG_SECONDS, _LIVE_SECONDS, _BLOCKS, _PRESSES = 600, 60, 600, 15
+
+# The page's own modules, timed on its main thread.
+_STREAM = """async ([url, blocks]) => {
+  const { Model, Voice } = await import("./model.js");
+  const model = await Model.load(new URL(url, location.href).href);
+  const voice = new Voice(model, 0), times = [];
+  for (let block = 0; block < blocks; block++) {
+    const start = performance.now();
+    await voice.next({ pitch: (frame) => 66 + 3 * Math.sin(frame / 50) });
+    times.push((performance.now() - start) / 1000 / model.blockSeconds);
+  }
+  return times.slice(10);
+}"""
+_WATCH_FOR_FREEZES = """() => {
+  let last = performance.now();
+  window.longestPause = 0;
+  setInterval(() => {
+    window.longestPause = Math.max(window.longestPause, performance.now() - last);
+    last = performance.now();
+  }, 10);
+}"""
+_KEY_TO_SOUND = """async () => {
+  const type = (kind) => document.body.dispatchEvent(new KeyboardEvent(kind, { code: "KeyG", bubbles: true }));
+  const { context } = window.tap, start = context.currentTime;
+  type("keydown");
+  await new Promise((resume) => setTimeout(resume, 300));
+  const audio = heard(), end = context.currentTime;
+  type("keyup");
+  const soundingSeconds = (audio.length - audio.findIndex((x) => Math.abs(x) > 1e-3)) / context.sampleRate;
+  return [end - soundingSeconds - start, context.baseLatency + context.outputLatency];
+}"""  # noqa: E501
+
+
+def _long_transfer(page: Any, folder: Path) -> tuple[float, dict[str, float]]:
+    clip, rate = examples.example_clips()["Singing"], examples.SAMPLE_RATE
+    repeats = round(_LONG_SECONDS * rate / len(clip))
+    soundfile.write(folder / "long.wav", np.tile(clip, repeats), rate)
+    page.evaluate(_WATCH_FOR_FREEZES)
+    start = time.perf_counter()
+    browser.transform(page, folder / "long.wav", timeout_seconds=_LONG_SECONDS)
+    speed = repeats * len(clip) / rate / (time.perf_counter() - start)
+    pause_ms = page.evaluate("window.longestPause")
+    result = soundfile.read(browser.download(page))[0].reshape(repeats, -1)
+    first, last = (librosa.yin(result[i], fmin=150, fmax=1500, sr=rate) for i in (0, -1))
+    drift_cents = np.median(1200 * np.log2(last / first))
+    return speed, {"longest_pause_ms": pause_ms, "drift_cents": drift_cents}
+
+
+def _delay_ms(page: Any) -> tuple[float, float]:
+    page.keyboard.press("g")
+    rows = []
+    for _ in range(_PRESSES):
+        page.wait_for_timeout(1300)
+        rows.append(page.evaluate(_KEY_TO_SOUND))
+    ours, device = 1000 * np.array(rows).T
+    print(f"  key to output: {ours.min():.0f} to {ours.max():.0f} ms; device {device.max():.0f} ms")
+    return np.median(ours), np.median(ours + device)
+
+
+def _dropouts(page: Any, chords: list[str]) -> int:
+    before, end = (
+        int(page.get_attribute("#play", "data-dropouts") or 0),
+        time.time() + _LIVE_SECONDS,
+    )
+    while time.time() < end:
+        for chord in chords:
+            for key in chord:
+                page.keyboard.down(key)
+            page.wait_for_timeout(600)
+            for key in chord:
+                page.keyboard.up(key)
+    return int(page.get_attribute("#play", "data-dropouts") or 0) - before
+
+
+def run() -> dict[str, Any]:
+    files = build_site({name: ns.load(name) for name in ("violin", "notes")})
+    ratios: dict[str, Any] = {}
+    with (
+        browser.hosting(files) as address,
+        browser.chromium() as chromium,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        page = browser.new_page(chromium)
+        page.goto(address)
+        for name, index in (("stream", 0), ("stream_notes", 1)):
+            shares = np.array(page.evaluate(_STREAM, [f"models/{index}.json", _BLOCKS]))
+            ratios |= {name: 1 / shares.mean(), f"{name}_p99": 1 / np.percentile(shares, 99)}
+        ratios["transfer"], facts = _long_transfer(page, Path(folder))
+        for name, chords in (("Notes", ["adgk", "sfhl"]), ("Violin", [*"asdfghjk"])):
+            print(name)
+            browser.choose(page, name)
+            delays = _delay_ms(page)
+            facts |= {f"{name}: delay_ms": delays[0], f"{name}: with the device": delays[1]}
+            facts[f"{name}: dropouts"] = _dropouts(page, chords)
+    results = {"ratios": ratios, "facts": facts}
+    results = {k: {n: round(float(x), 2) for n, x in row.items()} for k, row in results.items()}
+    print(*results.values(), sep="\n")
+    return results

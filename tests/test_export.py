@@ -1,0 +1,144 @@
+import hashlib
+import http.client
+import io
+import json
+import re
+import sys
+import tarfile
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import onnxruntime
+import pytest
+import soundfile
+
+import neurosynth_jax as ns
+from neurosynth_jax.export import bundle, operators
+from neurosynth_jax.export.conversion import to_onnx
+from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.web import runtime
+from neurosynth_jax.web.server import make_server
+from tests.helpers import ROOT, strongest_hz
+from tests.toy_pad import PAD, Pad
+
+FUNCTIONS = {
+    "batched product": lambda x: jnp.einsum("abc,dcb->bda", x, x.transpose(0, 2, 1) + 1),
+    "rounding at ties": lambda x: jnp.round(jnp.floor(4 * x) / 2),
+    "negative padding": lambda x: jax.lax.pad(x, 7.0, [(1, -1, 0), (0, 2, 0), (-1, 0, 0)]),
+    "strides and reversal": lambda x: jax.lax.slice(x[::-1], (0, 1, 0), (2, 3, 4), (1, 1, 3)),
+    "sums": lambda x: jax.lax.cumsum(x, 1, reverse=True) * x.max(2, keepdims=True) - x.min(),
+    "nested scans": lambda x: jax.lax.scan(
+        lambda c, row: (c * x[0, 0] + jax.lax.map(jnp.tanh, row, batch_size=2).sum(0), c),
+        x[1, 1],
+        x,
+    )[1],
+    "choices": lambda x: jnp.where(
+        (x > 0) & ~(x >= 1), jax.nn.softplus(x), jnp.arange(4.0)[None, None] ** 3
+    ),
+    "convolution": lambda x: jax.lax.conv_general_dilated(
+        x, x.reshape(2, 2, 6), (1,), [(3, 1)], None, (2,), ("NWC", "WIO", "NWC"), 2
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_converts_exactly(name):
+    x = np.float32(np.random.default_rng(0).normal(size=(2, 3, 4)))
+    model = to_onnx(lambda inputs: {"y": FUNCTIONS[name](inputs["x"])}, {"x": x})
+    (found,) = onnxruntime.InferenceSession(model).run(None, {"x": x})
+    np.testing.assert_allclose(found, jax.jit(FUNCTIONS[name])(x), atol=1e-5, strict=True)
+
+
+def test_a_graph_that_differs_or_cannot_be_made_is_refused(monkeypatch, neurosynth, run, tmp_path):
+    class Sorted(Pad):
+        def step(self, state, controls, noise):
+            return state, jnp.sort(super().step(state, controls, noise)[1])
+
+    with pytest.raises(ns.UserError, match="no form here for JAX's sort"):
+        bundle.export(Sorted(PAD.settings, {}), "a")
+    monkeypatch.setitem(operators.RULES, "round", lambda graph, _, x: graph.add("Floor", x))
+    status, _, err = neurosynth("export", run, "--onnx", tmp_path / "out")
+    assert status == 2 and "differs from JAX's" in err and not (tmp_path / "out").exists()
+
+
+def test_the_manual_s_dozen_lines_play_an_export(neurosynth, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert neurosynth("export", "violin", "notes", "--onnx", "exported")[0] == 0
+    for name in ("violin", "notes"):
+        assert sum(path.stat().st_size for path in tmp_path.glob(f"exported/{name}.*")) < 4e6
+    manual = (ROOT / "docs/export.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", manual, re.S)[1], {})
+    audio, rate = soundfile.read("a.wav")
+    assert strongest_hz(audio, rate) / 440 == pytest.approx(
+        round(strongest_hz(audio, rate) / 440), 1e-3
+    )
+    assert 20 * np.log10(audio.std()) == pytest.approx(-20, abs=0.5)
+
+
+def test_the_shipped_instruments_fit_their_budget():
+    assert len(shipped()) == 5 and sum(path.stat().st_size for path in shipped().values()) < 20e6
+
+
+def test_an_export_replaces_an_earlier_one_but_no_other_file(neurosynth, run, tmp_path):
+    assert [neurosynth("export", run, "--onnx", tmp_path)[0] for _ in "12"] == [0, 0]
+    description = tmp_path / f"{run.name}.json"
+    assert sorted(json.loads(description.read_text())["presets"]) == ["high", "low", "middle"]
+    description.write_text("{}")
+    status, _, err = neurosynth("export", run, "--onnx", tmp_path)
+    assert status == 2 and "of its own" in err and description.read_text() == "{}"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["export", "violin"], "--onnx --web is required"),
+        (["export", "violin", "Violin", "--onnx", "a"], "two models are called violin"),
+        (["export", "violin", "--onnx", "a", "--like", "b.wav"], "such as notes"),
+        (["serve", "--port", "99999"], "--port is 99999"),
+    ],
+)
+def test_a_mistake_is_named(neurosynth, arguments, cause):
+    status, _, err = neurosynth(*arguments)
+    assert status == 2 and cause in err
+
+
+def test_the_server_gives_the_site_and_nothing_else():
+    with make_server({"index.html": b"Hello", "a.wasm": b"0"}, port=0) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+
+        def get(path, **headers):
+            connection = http.client.HTTPConnection(*server.server_address)
+            connection.request("GET", path, headers=headers)
+            answer = connection.getresponse()
+            return answer.status, answer.getheader("Content-Type"), answer.read()
+
+        assert server.server_address[0] == "127.0.0.1"
+        assert get("/?a=1")[2] == b"Hello" and get("/a.wasm")[1] == "application/wasm"
+        assert get("/pyproject.toml")[0] == get("/../pyproject.toml")[0] == 404
+        assert get("/", Host="elsewhere.invalid")[0] == 403
+        server.shutdown()
+
+
+def test_the_runtime_is_checked_cached_and_fetched_again_if_damaged(monkeypatch, tmp_path, cache):
+    def publish(content):
+        with tarfile.open(tmp_path / "a.tgz", "w:gz") as archive:
+            entry = tarfile.TarInfo("package/dist/a.mjs")
+            entry.size = len(content)
+            archive.addfile(entry, io.BytesIO(content))
+
+    copy = f"import shutil; shutil.copy({str(tmp_path / 'a.tgz')!r}, '.')"
+    monkeypatch.setattr(runtime, "_npm", lambda: [sys.executable, "-c", copy])
+    monkeypatch.setattr(runtime, "_SHA256", {"a.mjs": hashlib.sha256(b"right").hexdigest()})
+    with pytest.raises(ns.UserError, match="check the network"):
+        runtime.runtime_files()
+    publish(b"wrong")
+    with pytest.raises(ns.UserError, match="wrong hash"):
+        runtime.runtime_files()
+    publish(b"right")
+    assert runtime.runtime_files() == {"a.js": b"right"}
+    next(cache.rglob("a.mjs")).write_bytes(b"damaged")
+    assert runtime.runtime_files() == {"a.js": b"right"}
+    (tmp_path / "a.tgz").unlink()
+    assert runtime.runtime_files() == {"a.js": b"right"}

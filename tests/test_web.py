@@ -1,0 +1,282 @@
+"""The player in Chromium. Each test also fails on a console error or a foreign request."""
+
+import base64
+import io
+import re
+import urllib.request
+
+import librosa
+import numpy as np
+import pytest
+import soundfile
+
+import neurosynth_jax as ns
+from benchmarks import browser
+from neurosynth_jax.systems.tone_transfer.training import train
+from neurosynth_jax.training.configs import load_config
+from neurosynth_jax.web.site import build_site
+from tests.helpers import snr_db, start_python, strongest_hz, tone, write
+from tests.toy_pad import PAD
+
+pytestmark = [pytest.mark.extra, pytest.mark.xdist_group("browser")]
+
+RENDER = """async ([index, curves, samples]) => {
+  const { Model, render } = await import("./model.js");
+  const model = await Model.load(new URL(`models/${index}.json`, location.href).href);
+  const moving = Object.entries(curves).map(([name, curve]) => [name, (i) => curve[i] ?? curve.at(-1)]);
+  return [...(await render(model, Object.fromEntries(moving), samples, async () => {}))];
+}"""  # noqa: E501
+FAKE_MIDI = """
+window.midiInput = {};
+navigator.requestMIDIAccess = async () => ({ inputs: new Map([["a", window.midiInput]]) });
+"""
+
+
+def voiced(hz, seconds):
+    return sum(tone(k * hz, seconds=seconds, amplitude=0.2 / k) for k in (1, 2, 3))
+
+
+@pytest.fixture(scope="module")
+def instruments(tmp_path_factory, runtime):
+    workdir = tmp_path_factory.mktemp("fresh")
+    overrides = {"data.sample_rate": 22_050, "train.steps": 30}
+    with runtime():
+        train(load_config("tone_transfer:test,noncausal", overrides), workdir)
+    notes = ns.load("notes")
+    own = notes.with_presets({"<b>mine</b>": notes.draw(1)})
+    return {"violin": ns.load("violin"), "notes": own, "<i>fresh</i>": ns.load(workdir), "pad": PAD}
+
+
+@pytest.fixture(scope="module")
+def address(instruments, runtime):
+    with runtime(), browser.hosting(build_site(instruments)) as found:
+        yield found
+
+
+@pytest.fixture(scope="module")
+def chromium(tmp_path_factory):
+    sung = write(tmp_path_factory.mktemp("microphone") / "a.wav", voiced(220, 5))
+    with browser.chromium(sung) as started:
+        yield started
+
+
+@pytest.fixture
+def page(chromium, address):
+    page = browser.new_page(chromium)
+    page.requests, page.errors = [], []
+    page.context.on("request", lambda request: page.requests.append(request.url))
+    page.on("console", lambda line: line.type == "error" and page.errors.append(line.text))
+    page.on("pageerror", lambda error: page.errors.append(str(error)))
+    page.add_init_script(FAKE_MIDI)
+    page.goto(address)
+    page.locator("#download").wait_for()
+    yield page
+    page.context.close()
+    assert not page.errors
+    site = address.removesuffix("index.html")
+    assert all(url.startswith((site, "blob:")) for url in page.requests)
+
+
+def result_of(page):
+    return soundfile.read(browser.download(page), dtype="float32")
+
+
+def trouble(page, selector="#transform-status"):
+    return page.locator(f"{selector}.trouble").inner_text()
+
+
+def listen(page):
+    """The latest third of a second of the output, once something sounds, and its rate."""
+    for _ in range(300):
+        page.wait_for_timeout(100)
+        if np.abs(page.evaluate("heard(16384)")[:500]).max() > 1e-3:
+            return np.array(page.evaluate("heard(16384)")), page.evaluate("tap.context.sampleRate")
+    raise AssertionError("nothing sounded")
+
+
+def pitch_of(audio, rate):
+    found = librosa.yin(audio, fmin=100, fmax=1500, sr=rate, frame_length=4096)
+    return librosa.hz_to_midi(np.median(found))
+
+
+def test_the_page_and_its_examples_work_before_any_model_has_loaded(page):
+    page.get_by_role("button", name="Whistling").click()
+    page.locator('#download[download^="Whistling"]').wait_for()
+    page.locator("#result button[aria-pressed=true]").wait_for()
+    assert result_of(page)[0].std() > 0.02
+    assert not [url for url in page.requests if url.endswith((".onnx", ".wasm"))]
+    browser.choose(page, "Notes")
+    assert [url[-6:] for url in page.requests if url.endswith(".onnx")] == ["1.onnx"]
+
+
+@pytest.mark.parametrize("name", ["violin", "<i>fresh</i>"])
+def test_a_sung_file_comes_out_at_python_s_pitch_and_level(page, instruments, recordings, name):
+    instrument, path = instruments[name], recordings / "voice/singing-female.flac"
+    browser.choose(page, name.capitalize())
+    browser.transform(page, path)
+    ours, rate = result_of(page)
+    sung = ns.read_audio(path, sample_rate=rate)
+    controls, _ = instrument.adapt(instrument.encode(sung), sung)
+    python = instrument.render(controls, seconds=len(sung) / rate)
+    assert rate == instrument.sample_rate and abs(len(ours) - len(python)) < 4
+    pair = np.stack([ours[: len(python) - 4], python[:-4]])
+    pitch = librosa.hz_to_midi(librosa.yin(pair, fmin=150, fmax=1500, sr=rate))
+    level_db = 20 * np.log10(librosa.feature.rms(y=pair)[:, 0] + 1e-9)
+    notes = level_db[1] > level_db.max() - 25
+    assert np.mean(np.abs(pitch[0] - pitch[1])[notes] < 0.2) > 0.97
+    assert np.abs(level_db[0] - level_db[1])[notes].mean() < 0.5
+
+
+def test_identical_controls_give_python_s_waveform(page, instruments):
+    for index, instrument in enumerate(instruments.values()):
+        wave = np.sin(np.arange(round(instrument.frame_rate)) / instrument.frame_rate * 9)
+        curves = {
+            "pitch": 67 + 5 * wave,
+            "loudness": -22 + 6 * wave,
+            "gate": wave > -0.5,
+            "x": wave**2,
+        }
+        curves = {k: np.float32(v).tolist() for k, v in curves.items() if k in instrument.controls}
+        python = instrument.render(curves)
+        assert snr_db(python, np.array(page.evaluate(RENDER, [index, curves, len(python)]))) > 45
+
+
+def test_the_sliders_change_octave_level_mix_and_reverb(page, tmp_path):
+    source = np.pad(voiced(440, 1), (0, 8000))
+    browser.transform(page, write(tmp_path / "note.wav", source))
+    plain = result_of(page)[0]
+
+    def changed(name, value):
+        page.locator(f"#adjustments [name={name}]").fill(value)
+        audio = result_of(page)[0]
+        page.locator(f"#adjustments [name={name}]").fill("0")
+        return audio
+
+    assert pitch_of(changed("octave", "-1")[:16_000], 16_000) == pytest.approx(57, abs=0.1)
+    assert changed("loudness", "-6").std() / plain.std() == pytest.approx(0.5, abs=0.02)
+    assert snr_db((plain + source) / 2, changed("mix", "0.5")) > 50
+    assert not plain[18_000:].any() and changed("reverb", "0.3")[18_000:].std() > 1e-3
+
+
+def test_a_recording_is_transformed(page):
+    page.context.grant_permissions(["microphone"])
+    page.get_by_role("button", name="Record").click()
+    page.get_by_role("button", name="Stop").wait_for()
+    page.wait_for_timeout(1500)
+    page.get_by_role("button", name="Stop").click()
+    page.locator('#download[download^="Your recording"]').wait_for()
+    assert pitch_of(*result_of(page)) == pytest.approx(69, abs=0.1)
+
+
+def test_singing_live_is_followed(page):
+    page.context.grant_permissions(["microphone"])
+    page.get_by_role("button", name="Sing live").click()
+    listen(page)
+    assert pitch_of(*listen(page)) == pytest.approx(69, abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["Violin", "<i>fresh</i>"])
+def test_a_key_sounds_at_its_pitch_live_or_rendered_first(page, name):
+    browser.choose(page, name)
+    key = int(page.locator("#keys button", has_text="G").get_attribute("data-key"))
+    page.keyboard.down("g")
+    assert pitch_of(*listen(page)) == pytest.approx(key, abs=0.1)
+    assert ("made first" in page.inner_text("#play-status")) == (name != "Violin")
+    page.keyboard.up("g")
+    page.wait_for_timeout(2000)
+    assert not np.any(page.evaluate("heard(4096)"))
+
+
+def test_four_notes_sound_at_once_with_a_chosen_preset(page):
+    browser.choose(page, "Notes")
+    assert page.locator("#knobs option").first.inner_text() == "<b>mine</b>"
+    page.locator("#knobs select").last.select_option("flute_acoustic_002")
+    page.locator("#knobs [name=morph]").fill("1")
+    keys = []
+    for letter in "adgu":
+        keys.append(int(page.locator("#keys button", has_text=letter).get_attribute("data-key")))
+        page.keyboard.down(letter)
+    listen(page)
+    audio, rate = listen(page)
+    spectrum = np.abs(np.fft.rfft(audio * np.hanning(len(audio)), rate))
+    peaks = spectrum[np.round(librosa.midi_to_hz(keys)).astype(int)]
+    assert peaks.min() > 0.1 * spectrum.max()
+
+
+def test_a_midi_note_bends_and_the_pedal_holds_it(page):
+    page.get_by_role("button", name="Use a MIDI keyboard").click()
+    page.get_by_text("MIDI keyboard is ready").wait_for()
+    for message in ([0xB0, 64, 127], [0xE0, 0, 96], [0x90, 70, 100], [0x80, 70, 0]):
+        page.evaluate("(data) => midiInput.onmidimessage({ data })", message)
+    assert pitch_of(*listen(page)) == pytest.approx(71, abs=0.1)
+
+
+def test_the_pad_plays_x_and_y(page):
+    browser.choose(page, "Pad")
+    assert page.locator("#keys").is_hidden() and page.locator("#transform").is_hidden()
+    box = page.locator(".pad").bounding_box()
+    page.locator(".pad").hover(position={"x": 0.75 * box["width"], "y": 0.1 * box["height"]})
+    page.mouse.down()
+    audio, rate = listen(page)
+    assert strongest_hz(audio, rate) == pytest.approx(200 + 0.75 * 400, abs=6)
+    assert float(page.input_value("#knobs [name=y]")) == pytest.approx(0.9, abs=0.02)
+
+
+def test_a_dropped_file_s_name_stays_text(page):
+    name, file = "<img src=x onerror=alert(1)><b>a.wav", io.BytesIO()
+    soundfile.write(file, voiced(440, 1), 16_000, format="WAV")
+    page.evaluate(
+        """([name, data]) => {
+          const dataTransfer = new DataTransfer();
+          dataTransfer.items.add(new File([Uint8Array.from(atob(data), (c) => c.charCodeAt(0))], name));
+          document.dispatchEvent(new DragEvent("drop", { dataTransfer }));
+        }""",  # noqa: E501
+        [name, base64.b64encode(file.getvalue()).decode()],
+    )
+    page.locator('#download[download^="<img"]').wait_for()
+    assert (
+        page.inner_text("#source .title") == name and not page.locator("main img, main b").count()
+    )
+
+
+def test_each_mishap_says_what_to_do_and_the_page_goes_on(page, tmp_path):
+    (tmp_path / "text.wav").write_text("Hello")
+    noise = 0.1 * np.random.default_rng(0).normal(size=16_000)
+    for path, advice in (
+        (tmp_path / "text.wav", "Try a WAV"),
+        (write(tmp_path / "silence.wav", np.zeros(8000)), "not muted"),
+        (write(tmp_path / "noise.wav", noise), "held notes"),
+    ):
+        page.set_input_files("#file", path)
+        page.locator(".trouble", has_text=advice).wait_for()
+        assert page.locator("#download").is_hidden()
+    page.context.grant_permissions([])  # All else is refused.
+    page.get_by_role("button", name="Record").click()
+    page.locator(".trouble", has_text="Allow it for this page").wait_for()
+    browser.transform(page, write(tmp_path / "good.wav", voiced(440, 0.5)))
+
+
+def test_a_model_that_fails_to_load_says_so(page):
+    page.context.route("**/1.onnx", lambda route: route.fulfill(body="Not a model"))
+    page.locator("#instruments").get_by_text("Notes").click()
+    assert "Notes could not be loaded. Check" in trouble(page, "#model-status")
+    page.errors.clear()  # The runtime logs its own complaint.
+
+
+def test_serve_and_export_web_give_the_same_page_with_the_user_s_sounds(
+    runtime, neurosynth, run, tones, tmp_path
+):
+    with runtime():
+        options = [run, "--like", tones / "low.wav"]
+        (tmp_path / "index.html").write_text("Mine")
+        assert "index.html of its own" in neurosynth("export", *options, "--web", tmp_path)[2]
+        assert [neurosynth("export", *options, "--web", tmp_path / "a")[0] for _ in "12"] == [0, 0]
+        program = "from neurosynth_jax.cli.main import main; main()"
+        server = start_python("-c", program, "serve", *options, "--port", 0)
+    try:
+        address = re.search(r"http://127\.0\.0\.1:\d+/", server.stdout.readline())[0]
+        with urllib.request.urlopen(f"{address}models/0.json") as answer:
+            assert answer.read() == (tmp_path / "a/models/0.json").read_bytes()
+    finally:
+        server.kill()
+        server.communicate()
