@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Set to "-c constraints.txt" for the versions that CI passed with, on Python 3.11.
 PIP_FLAGS ?=
 
-.PHONY: run test test-all lint
+.PHONY: run test test-all test-browser lint
 
 run: $(VENV)/.run
 	$(BIN)/python -m experiments.pcinr --config=configs/diverse.py $(ARGS)
@@ -13,7 +13,11 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 $(ARGS)
 
 test-all: $(VENV)/.test-all
-	$(BIN)/python -m pytest -n 2 -m "" $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m "not browser" $(ARGS)
+
+# Alone, because live sound needs a core to itself.
+test-browser: $(VENV)/.test-all
+	$(BIN)/python -m pytest -m browser $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -17,9 +17,10 @@ from neurosynth_jax.web.site import build_site
 _LONG_SECONDS, _LIVE_SECONDS, _BLOCKS, _PRESSES = 600, 60, 600, 15
 
 # The page's own modules, timed on its main thread.
-_STREAM = """async ([url, blocks]) => {
+_STREAM = """async ([index, blocks]) => {
   const { Model, Voice } = await import("./model.js");
-  const model = await Model.load(new URL(url, location.href).href);
+  const { instruments } = await (await fetch("site.json")).json();
+  const model = await Model.load(new URL(instruments[index].description, location.href).href);
   const voice = new Voice(model, 0), times = [];
   for (let block = 0; block < blocks; block++) {
     const start = performance.now();
@@ -100,7 +101,7 @@ def run() -> dict[str, Any]:
         page = browser.new_page(chromium)
         page.goto(address)
         for name, index in (("stream", 0), ("stream_notes", 1)):
-            shares = np.array(page.evaluate(_STREAM, [f"models/{index}.json", _BLOCKS]))
+            shares = np.array(page.evaluate(_STREAM, [index, _BLOCKS]))
             ratios |= {name: 1 / shares.mean(), f"{name}_p99": 1 / np.percentile(shares, 99)}
         ratios["transfer"], facts = _long_transfer(page, Path(folder))
         for name, chords in (("Notes", ["adgk", "sfhl"]), ("Violin", [*"asdfghjk"])):

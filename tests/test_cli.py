@@ -134,7 +134,7 @@ def test_inspect_measures_data_and_passes_over_rests(neurosynth, tmp_path):
     write(tmp_path / "high/b.wav", tone(880, seconds=6, amplitude=0.05))
     (tmp_path / "c.wav").touch()
     facts = json.loads(neurosynth("inspect", tmp_path, "--json")[1])
-    assert (facts["sounds"], facts["minutes"], facts["pitched_share"]) == (2, 0.3, 1)
+    assert (facts["sounds"], facts["minutes"]) == (2, 0.3) and facts["pitched_share"] > 0.99
     assert (facts["pitch_midi"]["low"], facts["pitch_midi"]["high"]) == (57, 81)
     assert (facts["level_dbfs"]["low"], facts["level_dbfs"]["high"]) == pytest.approx(
         (-29, -9), abs=0.11

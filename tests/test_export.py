@@ -18,6 +18,9 @@ import neurosynth_jax as ns
 from neurosynth_jax.export import bundle, operators
 from neurosynth_jax.export.conversion import to_onnx
 from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.systems.pcinr.architectures import build_decoder
+from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
+from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.web import runtime
 from neurosynth_jax.web.server import make_server
 from tests.helpers import ROOT, strongest_hz
@@ -34,6 +37,7 @@ FUNCTIONS = {
         x[1, 1],
         x,
     )[1],
+    "indexing": lambda x: jnp.tile(x, (1, 2, 1))[:, (x[0, 0] > 0).astype(jnp.int32) - 2],
     "choices": lambda x: jnp.where(
         (x > 0) & ~(x >= 1), jax.nn.softplus(x), jnp.arange(4.0)[None, None] ** 3
     ),
@@ -61,6 +65,21 @@ def test_a_graph_that_differs_or_cannot_be_made_is_refused(monkeypatch, neurosyn
     monkeypatch.setitem(operators.RULES, "round", lambda graph, _, x: graph.add("Floor", x))
     status, _, err = neurosynth("export", run, "--onnx", tmp_path / "out")
     assert status == 2 and "differs from JAX's" in err and not (tmp_path / "out").exists()
+
+
+def test_the_check_sees_a_note_that_is_never_let_go(monkeypatch):
+    monkeypatch.setitem(operators.RULES, "ge", lambda graph, _, a, b: graph.add("Equal", a, a))
+    with pytest.raises(ns.UserError, match="differs from JAX's"):
+        bundle.export(ns.load("notes"), "notes")
+
+
+@pytest.mark.parametrize("architecture", ["parallel", "mfn", "tcnn"])
+def test_every_pcinr_architecture_exports(architecture):
+    sizes = {"window": 200, "layers": 2, "width": 8, "latent_size": 4, "mapping_width": 4}
+    settings = Settings(architecture=architecture, **sizes)
+    network = jax.jit(build_decoder(settings).initial_params)(jax.random.key(0))
+    weights = {"network": network, "latents": np.ones((1, 4), np.float32), "gain": np.float32(1)}
+    assert set(bundle.export(PcinrInstrument(settings, weights), "a")) == {"a.onnx", "a.json"}
 
 
 def test_the_manual_s_dozen_lines_play_an_export(neurosynth, tmp_path, monkeypatch):

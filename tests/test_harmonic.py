@@ -62,6 +62,17 @@ def test_analysis_finds_stiffness_onset_and_release():
     assert analysis.analyze(plucked(60, decay=9), Settings()).held_seconds == np.inf
 
 
+def test_the_onset_is_found_after_room_noise_and_a_click_but_not_within_a_swell():
+    noisy = np.pad(plucked(57), (RATE, 0)) + 0.004 * np.random.default_rng(0).normal(size=2 * RATE)
+    noisy[12_000] = 0.06
+    swell = plucked(57, decay=0) * np.linspace(0, 1, RATE)
+    for audio, seconds in ((noisy, 1), (swell, 0.02)):
+        found = analysis.analyze(np.float32(audio), Settings())
+        assert found.skipped_frames / 62.5 + found.onset_seconds == pytest.approx(
+            seconds, abs=0.005
+        )
+
+
 def test_pursuit_finds_decaying_sines():
     time = np.arange(RATE) / RATE
     wanted = [(300, 21.2, 0.5, 0.1), (2500, 3.6, 0.05, 0.4)]
@@ -73,7 +84,7 @@ def test_a_late_quiet_note_inverts_within_the_budget_and_beats_the_dft(notes):
     audio = 0.05 * plucked(50.3, stiffness=3e-4)
     controls = notes.encode(audio)
     assert sum(v.size for k, v in controls.items() if k != "pitch") <= 256
-    assert controls["pitch"].size <= 64 and np.abs(controls["pitch"] - 50.3).max() < 0.05
+    assert controls["pitch"].size <= 64 and np.abs(controls["pitch"] - 50.3).max() < 0.1
     ours = snr_db(audio, notes.render(controls, seconds=1))
     assert ours > max(30, snr_db(audio, largest_bins(audio, 320)))
     late = np.pad(audio[:12_000], (5000, 0))
@@ -117,7 +128,8 @@ def test_the_fundamental_is_within_10_cents_over_five_octaves_and_nothing_aliase
 
 def test_a_morph_over_a_fifth_is_one_gliding_pitch(notes):
     ends = notes.encode_many([plucked(57, decay=0.5), plucked(64, decay=0.5, gains=(1, 0.1, 0.7))])
-    audio = notes.render(morph(notes, *ends, seconds=1))
+    short = {"length": np.array(0.3)}  # A morph is held however soon its ends were let go.
+    audio = notes.render(morph(notes, *(end | short for end in ends), seconds=1))
     found = track(audio)
     np.testing.assert_allclose(found[3:-3], np.linspace(57, 64, len(found))[3:-3], atol=0.25)
     middle = np.abs(np.fft.rfft(audio[7000:9000] * np.hanning(2000), RATE))

@@ -45,6 +45,13 @@ def test_the_pedal_holds_a_repeat_cuts_and_a_stuck_note_ends_with_the_file(tmp_p
     ]
 
 
+def test_a_lost_release_sticks_no_key_and_an_odd_key_signature_does_no_harm(tmp_path):
+    events = [(0, mido.MetaMessage("key_signature", key="D")), note_on(0, 60), note_on(1, 60)]
+    path = write_midi(tmp_path, [*events, note_off(2, 60), control(9, 1, 0)])
+    path.write_bytes(path.read_bytes().replace(b"\x59\x02\x02\x00", b"\x59\x02\x02\xff"))
+    assert spans(path) == [(60, 0, 0.5), (60, 0.5, 1)]
+
+
 def test_a_bend_follows_its_range_and_stays_in_its_channel(tmp_path):
     events = [control(0, 101, 0), control(0, 100, 0), control(0, 6, 12), note_on(0, 60)]
     events += [note_on(0, 50, channel=1), (1, mido.Message("pitchwheel", pitch=-4096))]

@@ -18,11 +18,12 @@ from neurosynth_jax.web.site import build_site
 from tests.helpers import snr_db, start_python, strongest_hz, tone, write
 from tests.toy_pad import PAD
 
-pytestmark = [pytest.mark.extra, pytest.mark.xdist_group("browser")]
+pytestmark = [pytest.mark.extra, pytest.mark.browser, pytest.mark.xdist_group("browser")]
 
 RENDER = """async ([index, curves, samples]) => {
   const { Model, render } = await import("./model.js");
-  const model = await Model.load(new URL(`models/${index}.json`, location.href).href);
+  const { instruments } = await (await fetch("site.json")).json();
+  const model = await Model.load(new URL(instruments[index].description, location.href).href);
   const moving = Object.entries(curves).map(([name, curve]) => [name, (i) => curve[i] ?? curve.at(-1)]);
   return [...(await render(model, Object.fromEntries(moving), samples, async () => {}))];
 }"""  # noqa: E501
@@ -39,7 +40,7 @@ def voiced(hz, seconds):
 @pytest.fixture(scope="module")
 def instruments(tmp_path_factory, runtime):
     workdir = tmp_path_factory.mktemp("fresh")
-    overrides = {"data.sample_rate": 22_050, "train.steps": 30}
+    overrides = {"data.sample_rate": 22_050, "train.steps": 30, "data.phrases": 1}
     with runtime():
         train(load_config("tone_transfer:test,noncausal", overrides), workdir)
     notes = ns.load("notes")
@@ -106,7 +107,7 @@ def test_the_page_and_its_examples_work_before_any_model_has_loaded(page):
     assert result_of(page)[0].std() > 0.02
     assert not [url for url in page.requests if url.endswith((".onnx", ".wasm"))]
     browser.choose(page, "Notes")
-    assert [url[-6:] for url in page.requests if url.endswith(".onnx")] == ["1.onnx"]
+    assert re.findall(r"/(\d)-\w+\.onnx", " ".join(page.requests)) == ["1"]
 
 
 @pytest.mark.parametrize("name", ["violin", "<i>fresh</i>"])
@@ -118,6 +119,7 @@ def test_a_sung_file_comes_out_at_python_s_pitch_and_level(page, instruments, re
     sung = ns.read_audio(path, sample_rate=rate)
     controls, _ = instrument.adapt(instrument.encode(sung), sung)
     python = instrument.render(controls, seconds=len(sung) / rate)
+    python = python / max(np.abs(python).max(), 1)  # As when it is written.
     assert rate == instrument.sample_rate and abs(len(ours) - len(python)) < 4
     pair = np.stack([ours[: len(python) - 4], python[:-4]])
     pitch = librosa.hz_to_midi(librosa.yin(pair, fmin=150, fmax=1500, sr=rate))
@@ -192,6 +194,7 @@ def test_four_notes_sound_at_once_with_a_chosen_preset(page):
     assert page.locator("#knobs option").first.inner_text() == "<b>mine</b>"
     page.locator("#knobs select").last.select_option("flute_acoustic_002")
     page.locator("#knobs [name=morph]").fill("1")
+    page.locator("#knobs select").last.focus()
     keys = []
     for letter in "adgu":
         keys.append(int(page.locator("#keys button", has_text=letter).get_attribute("data-key")))
@@ -201,6 +204,7 @@ def test_four_notes_sound_at_once_with_a_chosen_preset(page):
     spectrum = np.abs(np.fft.rfft(audio * np.hanning(len(audio)), rate))
     peaks = spectrum[np.round(librosa.midi_to_hz(keys)).astype(int)]
     assert peaks.min() > 0.1 * spectrum.max()
+    assert page.locator("#knobs select").last.input_value() == "flute_acoustic_002"
 
 
 def test_a_midi_note_bends_and_the_pedal_holds_it(page):
@@ -209,6 +213,9 @@ def test_a_midi_note_bends_and_the_pedal_holds_it(page):
     for message in ([0xB0, 64, 127], [0xE0, 0, 96], [0x90, 70, 100], [0x80, 70, 0]):
         page.evaluate("(data) => midiInput.onmidimessage({ data })", message)
     assert pitch_of(*listen(page)) == pytest.approx(71, abs=0.1)
+    browser.choose(page, "Pad")  # With the pedal still down.
+    page.wait_for_timeout(1000)
+    assert not np.any(page.evaluate("heard(4096)"))
 
 
 def test_the_pad_plays_x_and_y(page):
@@ -257,7 +264,7 @@ def test_each_mishap_says_what_to_do_and_the_page_goes_on(page, tmp_path):
 
 
 def test_a_model_that_fails_to_load_says_so(page):
-    page.context.route("**/1.onnx", lambda route: route.fulfill(body="Not a model"))
+    page.context.route("**/1-*.onnx", lambda route: route.fulfill(body="Not a model"))
     page.locator("#instruments").get_by_text("Notes").click()
     assert "Notes could not be loaded. Check" in trouble(page, "#model-status")
     page.errors.clear()  # The runtime logs its own complaint.
@@ -271,12 +278,17 @@ def test_serve_and_export_web_give_the_same_page_with_the_user_s_sounds(
         (tmp_path / "index.html").write_text("Mine")
         assert "index.html of its own" in neurosynth("export", *options, "--web", tmp_path)[2]
         assert [neurosynth("export", *options, "--web", tmp_path / "a")[0] for _ in "12"] == [0, 0]
+        assert neurosynth("export", "flute", "--web", tmp_path / "b")[0] == 0
+        assert neurosynth("export", run, "--web", tmp_path / "b")[0] == 0
+        assert len(list(tmp_path.glob("b/models/*"))) == 2 and not list(
+            tmp_path.glob("b/examples/*")
+        )
         program = "from neurosynth_jax.cli.main import main; main()"
         server = start_python("-c", program, "serve", *options, "--port", 0)
     try:
         address = re.search(r"http://127\.0\.0\.1:\d+/", server.stdout.readline())[0]
-        with urllib.request.urlopen(f"{address}models/0.json") as answer:
-            assert answer.read() == (tmp_path / "a/models/0.json").read_bytes()
+        with urllib.request.urlopen(f"{address}site.json") as answer:
+            assert answer.read() == (tmp_path / "a/site.json").read_bytes()
     finally:
         server.kill()
         server.communicate()

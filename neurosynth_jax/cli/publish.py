@@ -8,6 +8,7 @@ import sys
 import webbrowser
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from neurosynth_jax.data.audio import read_audio
 from neurosynth_jax.errors import UserError, check_range, listed
@@ -30,18 +31,22 @@ def export(arguments: Namespace) -> None:
         from neurosynth_jax.web.site import INDEX, build_site
 
         files = build_site(instruments)
-        own = set(files) if _has_keys(folder / INDEX, "instruments", "examples") else set()
+        earlier = _earlier(folder / INDEX, "instruments", "files")
+        own = {INDEX, *earlier["files"]} if earlier else set()
     else:
         from neurosynth_jax.export import bundle
 
         files, own = {}, set()
         for name, instrument in instruments.items():
             files |= (exported := bundle.export(instrument, name))
-            own |= set(exported) if _has_keys(folder / f"{name}.json", "graph", "state") else set()
+            own |= set(exported) if _earlier(folder / f"{name}.json", "graph", "state") else set()
     if taken := [name for name in files if name not in own and (folder / name).exists()]:
         raise UserError(f"{folder} holds {listed(taken, most=3)} of its own: choose another folder")
+    for name in own - files.keys():  # Or a model that was taken out would stay published.
+        if (folder / name).resolve().is_relative_to(folder.resolve()):
+            (folder / name).unlink(missing_ok=True)
     # The file that marks an export goes first, so that a broken one can be written over.
-    for name in sorted(files, key=lambda name: not name.endswith(".json")):
+    for name in sorted(files, key=lambda name: "/" in name or not name.endswith(".json")):
         write_bytes(folder / name, files[name])
     megabytes = sum(map(len, files.values())) / 1e6
     print(f"Wrote {listed(instruments)} to {folder} ({megabytes:.1f} MB), checked against JAX")
@@ -71,11 +76,12 @@ def serve(arguments: Namespace) -> None:
         server.serve_forever()
 
 
-def _has_keys(path: Path, *keys: str) -> bool:
-    """Whether this is the JSON of an earlier export."""
-    with contextlib.suppress(OSError, ValueError, TypeError):
-        return set(keys) <= set(json.loads(path.read_bytes()))
-    return False
+def _earlier(path: Path, *keys: str) -> dict[str, Any]:
+    """The JSON of an earlier export, which has these keys; else nothing."""
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        found = json.loads(path.read_bytes())
+        return found if set(keys) <= found.keys() else {}
+    return {}
 
 
 def _instruments(arguments: Namespace) -> dict[str, Instrument]:

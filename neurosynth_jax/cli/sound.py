@@ -4,6 +4,7 @@ import collections
 import math
 import re
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -12,12 +13,12 @@ import numpy as np
 from tqdm import tqdm
 
 from neurosynth_jax.data import limits
-from neurosynth_jax.data.audio import check_output_name, read_start, read_timed, write_blocks
+from neurosynth_jax.data.audio import check_output_name, read_blocks, read_timed, write_blocks
 from neurosynth_jax.data.curves import read_curves
 from neurosynth_jax.data.decoding import UnreadableAudio
 from neurosynth_jax.data.folders import find_files
 from neurosynth_jax.data.midi import read_midi
-from neurosynth_jax.errors import UserError, check_range, listed, unknown
+from neurosynth_jax.errors import AudioWarning, UserError, check_range, listed, unknown, warn
 from neurosynth_jax.instrument import editing, effects, playback
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.shipped import shipped
@@ -54,7 +55,7 @@ class _Studio:
             curves=read_curves(arguments.curves) if arguments.curves else {},
             shifts=_assignments("--shift", arguments.shift),
         )
-        given = self.edits.values.get("pitch") if self.instrument.guesses_pitch else None
+        given = self.edits.value_of("pitch") if self.instrument.guesses_pitch else None
         self.known_pitch = None if given is None else float(given[0])
         self._inputs = [find_model(arguments.model), *filter(None, [arguments.curves])]
 
@@ -81,24 +82,32 @@ class _Studio:
         audio, seconds = read_timed(Path(sound), sample_rate=instrument.sample_rate)
         return instrument.encode(audio, pitch=self.known_pitch), seconds
 
-    def edits_for(self, controls: Controls) -> editing.Edits:
+    def edits_for(self, controls: Controls, name: str | None) -> editing.Edits:
         """If `--set pitch=` named the note that a sound has, its vibrato and tuning stay."""
         found, known = controls.get("pitch", ()), self.known_pitch
-        if known is None or known % 1 or np.size(found) < 2 or abs(np.median(found) - known) > 0.7:
+        if not self.instrument.guesses_pitch or np.size(found) < 2:  # Nothing was encoded.
+            return self.edits
+        tqdm.write(f"{name}: heard as MIDI {np.median(found):.1f}")
+        if known is None or known % 1 or abs(np.median(found) - known) > 0.7:
             return self.edits
         return self.edits.without_value("pitch")
 
     def write(
-        self, out: Path, controls: Controls, seconds: float, source: Path | None = None
+        self,
+        out: Path,
+        controls: Controls,
+        seconds: float,
+        edits: editing.Edits | None = None,
+        source: Path | None = None,
     ) -> None:
         limits.check_seconds(seconds)
-        edited = self.edits_for(controls).apply(controls, seconds=seconds)
+        edited = (edits or self.edits).apply(controls, seconds=seconds)
         blocks = self.instrument.render_blocks(
             edited, seconds=seconds, seed=self.seed, sample_rate=self.sample_rate, room=self.room
         )
         if source and self.mix:
-            audio, _ = read_start(source, sample_rate=self.sample_rate)
-            blocks = effects.mix_in(blocks, audio, self.mix)
+            original = read_blocks(source, sample_rate=self.sample_rate)
+            blocks = effects.mix_in(blocks, original, self.mix)
         self.save(out, blocks, seconds)
 
     def save(self, out: Path, blocks: Iterable[np.ndarray], seconds: float) -> None:
@@ -126,7 +135,7 @@ def render(arguments: Namespace) -> None:
     controls, seconds = studio.controls_like(arguments.like) if arguments.like else ({}, 0.0)
     seconds = arguments.seconds or max(seconds, min(studio.edits.seconds, limits.MAX_SECONDS))
     seconds = seconds or (_plain_seconds(studio) if arguments.like else 1.0)
-    studio.write(arguments.out, controls, seconds)
+    studio.write(arguments.out, controls, seconds, studio.edits_for(controls, arguments.like))
 
 
 def morph(arguments: Namespace) -> None:
@@ -157,6 +166,8 @@ def play(arguments: Namespace) -> None:
     tail_seconds = effects.REVERB_TAIL_SECONDS if studio.reverb or studio.room else 0
     seconds = playback.tune_seconds(instrument, tune) + tail_seconds
     # With --like, --set pitch= says which note that sound is; the tune keeps its own.
+    if like and studio.known_pitch is not None and studio.edits_for(timbre, like) is studio.edits:
+        warn(f"--set pitch was left aside, as {like} does not bear it out: --shift transposes")
     edits = studio.edits.without_value("pitch") if like else studio.edits
     blocks = playback.play_blocks(instrument, tune, like=timbre, edits=edits, seed=studio.seed)
     rate = studio.sample_rate
@@ -183,16 +194,27 @@ def resynth(arguments: Namespace) -> None:
             pending.append((path, audio, seconds))
             yield audio
 
-    written = 0
+    def replay_next() -> bool:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AudioWarning)
+            if (controls := next(encoded, None)) is None:
+                return False
+            path, audio, seconds = pending.popleft()
+            changes: list[str] = []
+            if not arguments.no_adapt:
+                controls, changes = studio.instrument.adapt(controls, audio)
+        for text in (str(warning.message) for warning in caught):
+            warn(
+                text if text.startswith(str(source)) else f"{path}: {text}"
+            )  # Reading names its own.
+        if changes:
+            tqdm.write(f"Adapted {path.name}: {', '.join(changes)} (--no-adapt leaves it)")
+        studio.write(jobs[path], controls, seconds, studio.edits_for(controls, path.name), path)
+        return True
+
     encoded = studio.instrument.encode_many(sounds(), pitch=studio.known_pitch)
-    for controls in progress_bar(encoded, total=len(jobs), unit="file", disable=len(jobs) < 2):
-        path, audio, seconds = pending.popleft()
-        if not arguments.no_adapt:
-            controls, changes = studio.instrument.adapt(controls, audio)
-            if changes:
-                tqdm.write(f"Adapted {path.name}: {', '.join(changes)} (--no-adapt leaves it)")
-        studio.write(jobs[path], controls, seconds, path)
-        written += 1
+    replayed = iter(replay_next, False)
+    written = sum(progress_bar(replayed, total=len(jobs), unit="file", disable=len(jobs) < 2))
     if not written:
         raise UserError(f"no usable sound in {source}: give a folder with audio files")
 

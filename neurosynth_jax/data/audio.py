@@ -81,6 +81,22 @@ def read_start(
     return decode(path, consume)
 
 
+def read_blocks(path: Path, *, sample_rate: int) -> Iterator[np.ndarray]:
+    """A file that `read_audio` has accepted, in constant memory."""
+    with tempfile.TemporaryFile() as spool:
+
+        def consume(decoded: Decoded) -> None:
+            spool.seek(0)  # A second decoder starts afresh, so nothing may be yielded yet.
+            spool.truncate()
+            rates = {"from_rate": decoded.sample_rate, "to_rate": sample_rate}
+            spool.writelines(block.tobytes() for block in resample_blocks(decoded.blocks, **rates))
+
+        decode(path, consume)
+        spool.seek(0)
+        while chunk := spool.read(4 * _WRITE_SAMPLES):
+            yield np.frombuffer(chunk, np.float32)
+
+
 def _check_header(path: Path, decoded: Decoded, *, whole: bool) -> None:
     if not limits.MIN_RATE_HZ <= decoded.sample_rate <= limits.MAX_RATE_HZ:
         allowed = f"{limits.MIN_RATE_HZ} to {limits.MAX_RATE_HZ} Hz"

@@ -1,10 +1,17 @@
 """The folder for downloads and prepared data, and the packages that they need."""
 
+import contextlib
+import hashlib
 import importlib.util
 import os
+import zipfile
+from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from neurosynth_jax.errors import UserError
+from neurosynth_jax.files import replacing
 
 _EXTRA = ("array_record", "fsspec", "grain", "tensorflow_datasets")
 
@@ -14,6 +21,26 @@ def cache_folder(name: str) -> Path:
     folder = Path(os.environ.get("NEUROSYNTH_CACHE") or default).expanduser() / name
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+def remembered(
+    folder: str, key: str, compute: Callable[[], dict[str, np.ndarray]]
+) -> dict[str, np.ndarray]:
+    """`compute()`, once for each `key`. A cache that is damaged or read-only only costs time."""
+    name = f"{hashlib.sha256(key.encode()).hexdigest()}.npz"
+    with (
+        contextlib.suppress(OSError, ValueError, EOFError, zipfile.BadZipFile),
+        np.load(cache_folder(folder) / name) as stored,
+    ):
+        return dict(stored)
+    arrays = compute()
+    with (
+        contextlib.suppress(OSError),
+        replacing(cache_folder(folder) / name) as draft,
+        draft.open("wb") as file,
+    ):
+        np.savez(file, allow_pickle=False, **arrays)
+    return arrays
 
 
 def has_nsynth_extra() -> bool:

@@ -3,6 +3,8 @@
 import collections
 import dataclasses
 import io
+import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,8 +17,10 @@ from neurosynth_jax.errors import UserError, warn
 _DRUM_CHANNEL = 9
 _SUSTAIN, _DATA, _DATA_FINE, _RESET = 64, 6, 38, 121
 _PARAMETER_NUMBERS = (98, 99, 100, 101)
-_ALL_OFF = (120, 123)
-_SHORTEST_SECONDS = 0.02
+_ALL_SOUND_OFF, _ALL_NOTES_OFF = 120, 123
+_SHORTEST_SECONDS, _OVERLAP_SECONDS = 0.02, 0.1
+# A key signature that mido refuses. It is never used, so any other will do.
+_ODD_KEY = re.compile(rb"\xff\x59\x02(?![\x00-\x07\xf9-\xff][\x00\x01])..", re.S)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,25 +53,29 @@ class _Channel:
         self.notes: list[tuple[float, float, int, int]] = []
         self.bends = [(0.0, 0.0)]
         self.sounding: dict[int, tuple[float, int]] = {}
-        self._presses: collections.Counter[int] = collections.Counter()
+        self._down: set[int] = set()
+        self._overlaps: dict[int, float] = {}
         self._pedal, self._bend_range = False, 2.0
         self._parameter: dict[int, int] = {}
 
     def take(self, now: float, message: mido.Message) -> None:
         if message.type == "note_on" and message.velocity:
-            if self.sounding.get(message.note, (None,))[0] != now:  # Else it is doubled.
-                self.end(now, [message.note])
-                self.sounding[message.note] = (now, message.velocity)
-            self._presses[message.note] += 1
+            key = message.note
+            if self.sounding.get(key, (None,))[0] != now:  # Else it is doubled.
+                self._overlaps[key] = now if key in self._down else -math.inf
+                self.end(now, [key])
+                self.sounding[key] = (now, message.velocity)
+            self._down.add(key)
         elif message.type in ("note_on", "note_off"):
-            # Counted, since a repeated note often begins just before the last one's release.
-            self._presses[message.note] = max(self._presses[message.note] - 1, 0)
+            # A repeated note often begins just before the last one's release.
+            if now - self._overlaps.pop(message.note, -math.inf) > _OVERLAP_SECONDS:
+                self._down.discard(message.note)
         elif message.type == "pitchwheel":
             self.bends.append((now, self._bend_range * message.pitch / 8192))
         elif message.type == "control_change":
             self._control(now, message.control, message.value)
         if not self._pedal:
-            self.end(now, [key for key in self.sounding if not self._presses[key]])
+            self.end(now, [key for key in self.sounding if key not in self._down])
 
     def _control(self, now: float, control: int, value: int) -> None:
         sets_bend_range = self._parameter == {100: 0, 101: 0}
@@ -79,8 +87,9 @@ class _Channel:
             self._bend_range = value
         elif control == _DATA_FINE and sets_bend_range:
             self._bend_range = int(self._bend_range) + value / 100
-        elif control in _ALL_OFF:
-            self._presses.clear()
+        elif control in (_ALL_NOTES_OFF, _ALL_SOUND_OFF):
+            self._down.clear()
+            self.end(now, list(self.sounding) if control == _ALL_SOUND_OFF else [])
         elif control == _RESET:
             self._pedal = False
             self.bends.append((now, 0.0))
@@ -137,7 +146,9 @@ def _timed_messages(path: Path) -> Iterator[tuple[float, mido.Message]]:
     if data.startswith(b"RIFF"):  # Windows wraps MIDI files thus.
         data = data[max(data.find(b"MThd"), 0) :]
     try:
-        file = mido.MidiFile(file=io.BytesIO(data), clip=True)
+        file = mido.MidiFile(
+            file=io.BytesIO(_ODD_KEY.sub(b"\xff\x59\x02\x00\x00", data)), clip=True
+        )
         if not file.ticks_per_beat:
             raise ValueError("a beat has no ticks")
     except Exception as error:  # mido raises many kinds, and plain Exception too.

@@ -170,6 +170,7 @@ class _Reader:
         self.long += len(found) > self.samples
         self.power += float(np.mean(np.square(sound, dtype=np.float64)))
         self.digest.update(clip.name.encode() + b"\0" + sound.tobytes())
+        self.digest.update((clip.label or "").encode(errors="replace"))
         return sound
 
 

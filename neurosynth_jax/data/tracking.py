@@ -1,6 +1,5 @@
 """Pitch tracks of audio of any length, by swift-f0, YIN or CREPE, cached by content."""
 
-import contextlib
 import functools
 import hashlib
 import importlib.metadata
@@ -13,11 +12,10 @@ import jax
 import numpy as np
 
 from neurosynth_jax.data.audio import SILENT_PEAK, peak
-from neurosynth_jax.data.cache import cache_folder
+from neurosynth_jax.data.cache import remembered
 from neurosynth_jax.dsp.pitch import YIN_RATE_HZ, YIN_SPAN, YIN_WINDOW, hz_to_midi, yin
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.errors import UserError, unknown
-from neurosynth_jax.files import replacing
 from neurosynth_jax.nn import crepe
 from neurosynth_jax.nn.torch_file import read_archive
 from neurosynth_jax.progress import progress_bar
@@ -57,20 +55,9 @@ def track_pitch(audio: np.ndarray, *, sample_rate: int, tracker: str = TRACKERS[
     check_tracker(tracker)
     if len(audio) < _SHORTEST_CACHED_SECONDS * sample_rate:
         return _track(audio, sample_rate, tracker)
-    digest = hashlib.sha256(np.ascontiguousarray(audio, np.float32).data)
-    digest.update(f"{sample_rate} {_REVISION} {importlib.metadata.version('swift-f0')}".encode())
-    name = f"{tracker}-{digest.hexdigest()}.npy"
-    # A cache that is damaged or cannot be written only costs time.
-    with contextlib.suppress(OSError, ValueError, EOFError, TypeError):
-        return Track(*np.load(cache_folder("pitch") / name))
-    track = _track(audio, sample_rate, tracker)
-    with (
-        contextlib.suppress(OSError),
-        replacing(cache_folder("pitch") / name) as draft,
-        draft.open("wb") as file,
-    ):
-        np.save(file, np.stack(track))
-    return track
+    digest = hashlib.sha256(np.ascontiguousarray(audio, np.float32).data).hexdigest()
+    key = f"{digest} {sample_rate} {tracker} {_REVISION} {importlib.metadata.version('swift-f0')}"
+    return Track(**remembered("pitch", key, lambda: _track(audio, sample_rate, tracker)._asdict()))
 
 
 def _track(audio: np.ndarray, sample_rate: int, tracker: str) -> Track:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import soxr
 
+_BLOCK = 2**20
+
 
 def resample_blocks(
     blocks: Iterable[np.ndarray], *, from_rate: int, to_rate: int
@@ -20,7 +22,16 @@ def resample_blocks(
 
 
 def resample(audio: np.ndarray, *, from_rate: int, to_rate: int) -> np.ndarray:
-    return np.concatenate(list(resample_blocks([audio], from_rate=from_rate, to_rate=to_rate)))
+    blocks = (audio[start : start + _BLOCK] for start in range(0, len(audio), _BLOCK))
+    return join_blocks(resample_blocks(blocks, from_rate=from_rate, to_rate=to_rate))
+
+
+def join_blocks(blocks: Iterable[np.ndarray]) -> np.ndarray:
+    """As float32. It grows in place, where concatenating would double the memory."""
+    samples = bytearray()
+    for block in blocks:
+        samples += block.astype(np.float32, copy=False).tobytes()
+    return np.frombuffer(samples, np.float32)
 
 
 def fit_length(audio: np.ndarray, samples: int) -> np.ndarray:

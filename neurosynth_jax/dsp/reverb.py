@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.dsp import noise
+from neurosynth_jax.dsp.blocks import BlockReader
 
 _STOCK_DECAY_SECONDS = (2.0, 0.6)  # To −60 dB, at 0 Hz and from 8 kHz up.
 _STOCK_PREDELAY_SECONDS = 0.012
@@ -53,18 +54,9 @@ def convolve_blocks(blocks: Iterable[np.ndarray], response: np.ndarray) -> Itera
     """Convolves consecutive blocks as one signal, and cuts what rings on past its end."""
     size = max(len(response), _SHORTEST_BLOCK)
     ringing = np.zeros(len(response) - 1, np.float32)
-    for block in _regroup(blocks, size):
+    reader = BlockReader(blocks)
+    while len(block := reader.take(size)):
         whole = np.array(jax.jit(convolve)(np.pad(block, (0, size - len(block))), response))
         whole[: len(ringing)] += ringing
         ringing = whole[size:]
         yield whole[: len(block)]
-
-
-def _regroup(blocks: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
-    waiting = np.zeros(0, np.float32)
-    for block in blocks:
-        waiting = np.concatenate([waiting, block])
-        while len(waiting) >= size:
-            yield waiting[:size]
-            waiting = waiting[size:]
-    yield waiting

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import onnxruntime
+from onnxruntime.capi import onnxruntime_pybind11_state as failures
 
 from neurosynth_jax.data import tracking
 from neurosynth_jax.errors import UserError
@@ -21,18 +22,24 @@ from neurosynth_jax.instrument.controls import Control, as_curves
 
 FORMAT_VERSION = 1
 _BLOCK_SECONDS = 0.032
-_CHECKED_SECONDS = 0.5
+_CHECKED_SECONDS = 1.0
 _TOLERANCE = 0.005  # Of the RMS error over the RMS; rounding in the phases comes to a tenth.
 _NEXT = "next_"
 
 
-def export(instrument: Instrument, name: str) -> dict[str, bytes]:
-    """File names and contents. Raises `UserError` unless the graphs compute what JAX does."""
+def export(instrument: Instrument, name: str, *, stem: str = "") -> dict[str, bytes]:
+    """File names and contents. Raises `UserError` unless the graphs compute what JAX does.
+
+    The files are named by `stem`, or else by `name`.
+    """
+    stem = stem or name
     streams = "stream" in instrument.abilities
     frames = max(round(_BLOCK_SECONDS * instrument.frame_rate), 1)
     frames = frames if streams else instrument.block_frames
     leaves, structure = jax.tree.flatten(instrument.init())
     state = {f"state_{index}": np.asarray(leaf) for index, leaf in enumerate(leaves)}
+    if any(leaf.dtype != np.float32 for leaf in state.values()):
+        raise UserError(f"{name} cannot be exported: keep all of its state as float32")
 
     def step(inputs: Arrays) -> Arrays:
         before = jax.tree.unflatten(structure, [inputs[key] for key in state])
@@ -43,11 +50,11 @@ def export(instrument: Instrument, name: str) -> dict[str, bytes]:
         return {"audio": audio} | dict(zip(keys, jax.tree.leaves(after), strict=True))
 
     blocks = list(_trial_blocks(instrument, frames))
-    description = _describe(instrument, frames, state) | {"graph": f"{name}.onnx"}
+    description = _describe(instrument, frames, state) | {"graph": f"{stem}.onnx"}
     files = {description["graph"]: _checked(name, step, blocks, state)}
     if "listen" in instrument.abilities:
         description["analysis"] = {
-            "graph": f"{name}.analysis.onnx",
+            "graph": f"{stem}.analysis.onnx",
             "sample_rate": listening.SAMPLE_RATE,
             "window": listening.WINDOW,
             "hop": tracking.HOP,
@@ -55,11 +62,11 @@ def export(instrument: Instrument, name: str) -> dict[str, bytes]:
             "delays": listening.DELAYS,
             "ranges": {key: value._asdict() for key, value in instrument.ranges.items()},
         }
-        files[f"{name}.analysis.onnx"] = _checked(
+        files[f"{stem}.analysis.onnx"] = _checked(
             name, lambda inputs: listening.listen(inputs["audio"]), list(_trial_tones()), {}
         )
     text = json.dumps(description, default=lambda value: value.tolist(), allow_nan=False)
-    return files | {f"{name}.json": text.encode()}
+    return files | {f"{stem}.json": text.encode()}
 
 
 def _describe(instrument: Instrument, frames: int, state: Arrays) -> dict[str, Any]:
@@ -89,17 +96,29 @@ def _describe(instrument: Instrument, frames: int, state: Arrays) -> dict[str, A
 
 
 def _trial_blocks(instrument: Instrument, frames: int) -> Iterator[Arrays]:
-    """Controls that move about their defaults, and noise."""
+    """Noise, and controls that visit both their ends, or go from the default to a preset."""
     rng = np.random.default_rng(0)
     seconds = _CHECKED_SECONDS + instrument.latency / instrument.sample_rate
     count = max(round(seconds * instrument.frame_rate / frames), 2)
 
+    preset = as_curves(instrument.controls, [{}, *instrument.presets.values()][-1])
+    time = np.linspace(0, 1, count * frames)
+
     def curve(control: Control) -> np.ndarray:
-        reach = 0.0 if control.timing else min(0.2, (control.maximum - control.minimum) / 4)
-        reach = reach if control.shape else 10 * reach if control.trained else reach
-        waves = np.sin(np.arange(count * frames) * 9 / instrument.frame_rate) * control.varies
-        moves = np.multiply.outer(waves, rng.uniform(0.5, 1, control.shape))
-        return control.limit(control.default + reach * moves)
+        start = control.default
+        if control.timing or not control.varies:
+            return np.broadcast_to(control.limit(start), (len(time), *control.shape)).copy()
+        if control.shape:
+            end = preset[control.name][0] + rng.uniform(-0.2, 0.2, control.shape)
+            return control.limit(start + np.multiply.outer(time, end - start))
+        low, high = (control.trained if control.name == "pitch" else None) or (
+            control.minimum,
+            control.maximum,
+        )
+        turns = np.sort(rng.uniform(0.15, 0.9, 3))
+        return control.limit(
+            np.interp(time, [0, *turns, 1], np.array([start, high, low, start, start]))
+        )
 
     curves = {key: curve(control) for key, control in instrument.controls.items()}
     if instrument.noise_size:
@@ -120,13 +139,15 @@ def _checked(
     name: str, function: Callable[[Arrays], Arrays], blocks: list[Arrays], state: Arrays
 ) -> bytes:
     """The function's graph, after it and JAX have each carried their own state through `blocks`."""
-    try:
-        model = to_onnx(function, blocks[0] | state)
-    except Unsupported as error:
-        raise UserError(f"{name} cannot be exported: ONNX has no form here for {error}") from None
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3
-    session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+    try:
+        model = to_onnx(function, blocks[0] | state)
+        session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+    except Unsupported as error:
+        raise UserError(f"{name} cannot be exported: ONNX has no form here for {error}") from None
+    except (failures.Fail, failures.InvalidGraph, failures.NotImplemented) as error:
+        raise UserError(f"{name} cannot be exported: onnxruntime refuses it ({error})") from None
     outputs = [output.name for output in session.get_outputs()]
 
     def results(run: Callable[[Arrays], Arrays]) -> Arrays:
@@ -141,6 +162,8 @@ def _checked(
     with jax.default_matmul_precision("highest"):
         expected = results(jax.jit(function))
     for key, wanted in expected.items():
+        if not wanted.any():
+            raise UserError(f"{name} was not exported, because it is silent: train it again")
         difference = np.linalg.norm(found[key] - wanted) / (np.linalg.norm(wanted) + 1e-30)
         if not difference <= _TOLERANCE:
             raise UserError(

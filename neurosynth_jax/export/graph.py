@@ -57,7 +57,7 @@ class Graph:
         return self.add("Cast", value, to=element_type(dtype))
 
     def reshape(self, value: str, shape: Sequence[int]) -> str:
-        return self.add("Reshape", value, self.constant(shape), allowzero=1)
+        return self.add("Reshape", value, self.constant(shape))
 
     def finish(self, inputs: Mapping[str, Any], outputs: Mapping[str, tuple[str, Any]]) -> Any:
         """`inputs` maps names to shaped types, and `outputs` to values and shaped types."""

@@ -142,6 +142,18 @@ def _convolution(graph: Graph, equation: Any, x: str, kernel: str) -> str:
     return _transposed(graph, y, np.argsort(of_output).tolist())
 
 
+def _gather(graph: Graph, equation: Any, x: str, places: str) -> str:
+    """Only `x[..., places, ...]`, for one list of places."""
+    numbers, shape = equation.params["dimension_numbers"], _shape(equation.invars[0])
+    axis = numbers.start_index_map[0]
+    whole = tuple(1 if i == axis else size for i, size in enumerate(shape))
+    others = tuple(i for i in range(len(shape)) if i != axis)
+    found = numbers.start_index_map, equation.params["slice_sizes"], numbers.offset_dims
+    if found != ((axis,), whole, others) or len(_shape(equation.invars[1])) != 2:
+        raise Unsupported("indexing along several axes")
+    return graph.add("Gather", x, graph.reshape(places, [-1]), axis=axis)
+
+
 def _plain(operator: str) -> Rule:
     return lambda graph, _, *inputs: graph.add(operator, *inputs)
 
@@ -170,6 +182,7 @@ RULES: dict[str, Rule] = {name: _plain(operator) for name, operator in _SAME.ite
         "CumSum", x, g.constant(e.params["axis"]), reverse=int(e.params["reverse"])
     ),
     "dot_general": _product,
+    "gather": _gather,
     "integer_pow": _integer_power,
     "iota": _iota,
     "log1p": lambda g, e, x: g.add("Log", g.add("Add", x, _like(g, e, 1))),
@@ -188,6 +201,7 @@ RULES: dict[str, Rule] = {name: _plain(operator) for name, operator in _SAME.ite
     "square": lambda g, _, x: g.add("Mul", x, x),
     "squeeze": _to_output_shape,
     "stack": _stack,
+    "tile": lambda g, e, x: g.add("Tile", x, g.constant(e.params["reps"])),
     "transpose": lambda g, e, x: _transposed(g, x, e.params["permutation"]),
     "unstack": _unstack,
 }

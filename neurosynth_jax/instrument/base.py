@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from neurosynth_jax.data import limits
 from neurosynth_jax.data.audio import as_mono
-from neurosynth_jax.dsp.resampling import resample_blocks
+from neurosynth_jax.dsp.resampling import join_blocks, resample_blocks
 from neurosynth_jax.dsp.reverb import convolve_blocks
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.files import PathLike
@@ -211,10 +211,7 @@ class Instrument(abc.ABC):
         blocks = self.render_blocks(
             controls, seconds=seconds, seed=seed, sample_rate=sample_rate, reverb=reverb, room=room
         )
-        samples = bytearray()
-        for block in blocks:
-            samples += block.tobytes()
-        return np.frombuffer(samples, np.float32)
+        return join_blocks(blocks)
 
     def render_blocks(
         self,

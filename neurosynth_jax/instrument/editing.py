@@ -51,8 +51,12 @@ class Edits:
         frame_rate = self.instrument.frame_rate
         return float((math.ceil(round(last * frame_rate, 6)) + 1) / frame_rate) if last else 0.0
 
+    def value_of(self, name: str) -> np.ndarray | None:
+        return next((v for k, v in self.values.items() if self._find(k)[0].name == name), None)
+
     def without_value(self, name: str) -> Self:
-        return dataclasses.replace(self, values={k: v for k, v in self.values.items() if k != name})
+        others = {k: v for k, v in self.values.items() if self._find(k)[0].name != name}
+        return dataclasses.replace(self, values=others)
 
     def apply(self, controls: Controls, *, seconds: float, start_seconds: float = 0) -> Controls:
         """Edited copies of `controls`, for a sound that lasts `seconds` from that time on."""
@@ -90,19 +94,19 @@ class Edits:
 def morph(instrument: Instrument, start: Controls, end: Controls, *, seconds: float) -> Controls:
     """Curves that move in a straight line from `start` to `end`.
 
-    Both run on in time meanwhile, and hold their last values once they have ended.
+    Both run on in time meanwhile, and hold their last values once they have ended. The note
+    is held throughout, wherever the two began and were let go.
     """
     frames = _frames(instrument, seconds)
     first, last = (take_frames(as_curves(instrument.controls, c), 0, frames) for c in (start, end))
     share = np.linspace(0 if frames > 1 else 0.5, 1, frames, dtype=np.float32)
     blended = {}
     for name, control in instrument.controls.items():
+        if control.timing:
+            continue
         weight = share.reshape(frames, *[1] * len(control.shape))
-        ends = first[name], last[name]
-        curve = (1 - weight) * ends[0] + weight * ends[1]
+        curve = (1 - weight) * first[name] + weight * last[name]
         curve = np.clip(curve, control.minimum, control.maximum)  # Rounding can overshoot.
-        if control.timing:  # Both sounds' beginnings and ends must fall within the morph.
-            curve = np.minimum(*ends) if control.default == control.minimum else np.maximum(*ends)
         blended[name] = curve if control.varies else curve.mean(axis=0)
     return blended
 

@@ -1,10 +1,10 @@
-"""What may follow synthesis: the learned room, the source mixed in, and the stock reverb."""
+"""What may follow synthesis: the source mixed in, and the stock reverb."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from neurosynth_jax.dsp.resampling import fit_length
+from neurosynth_jax.dsp.blocks import BlockReader
 from neurosynth_jax.dsp.reverb import convolve_blocks, stock_response
 
 REVERB_TAIL_SECONDS = 1.5
@@ -21,9 +21,9 @@ def add_reverb(
     return convolve_blocks(blocks, response)
 
 
-def mix_in(blocks: Iterable[np.ndarray], source: np.ndarray, share: float) -> Iterator[np.ndarray]:
-    start = 0
+def mix_in(
+    blocks: Iterable[np.ndarray], source: Iterable[np.ndarray], share: float
+) -> Iterator[np.ndarray]:
+    other = BlockReader(source)
     for block in blocks:
-        other = fit_length(source[start : start + len(block)], len(block))
-        start += len(block)
-        yield np.float32(1 - share) * block + np.float32(share) * other
+        yield np.float32(1 - share) * block + np.float32(share) * other.read(len(block))

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from neurosynth_jax.data.midi import Note, Tune
+from neurosynth_jax.dsp.blocks import BlockReader
 from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
-from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.editing import Edits
@@ -16,23 +16,6 @@ from neurosynth_jax.instrument.editing import Edits
 ATTACK_SECONDS = 0.02
 PLAIN_VELOCITY = 90  # It sounds at the default loudness; amplitude is in proportion to velocity.
 _SHORT_BLOCK_SECONDS = 0.25
-
-
-class _Voice:
-    """A sounding note, read a few samples at a time."""
-
-    def __init__(self, blocks: Iterator[np.ndarray], *, delay: int) -> None:
-        self._blocks, self._waiting = blocks, np.zeros(delay, np.float32)
-        self.ended = False
-
-    def read(self, samples: int) -> np.ndarray:
-        while len(self._waiting) < samples and not self.ended:
-            block = next(self._blocks, None)
-            self.ended = block is None
-            if block is not None:
-                self._waiting = np.concatenate([self._waiting, block])
-        audio, self._waiting = self._waiting[:samples], self._waiting[samples:]
-        return fit_length(audio, samples)
 
 
 def tune_seconds(instrument: Instrument, tune: Tune) -> float:
@@ -48,7 +31,7 @@ def play_blocks(
     """
     rate = instrument.sample_rate
     waiting = collections.deque(enumerate(tune.notes))
-    voices: list[_Voice] = []
+    voices: list[BlockReader] = []
     total = math.ceil(tune_seconds(instrument, tune) * rate)
     for start in range(0, total, rate):
         samples = min(rate, total - start)
@@ -56,7 +39,7 @@ def play_blocks(
         while waiting and (first := round(waiting[0][1].start_seconds * rate)) < start + samples:
             number, note = waiting.popleft()
             blocks = _note_blocks(instrument, tune, note, like, edits, (seed + number) % 2**31)
-            voices.append(_Voice(blocks, delay=first - start))
+            voices.append(BlockReader(blocks, delay=first - start))
         for voice in voices:
             mixed += voice.read(samples)
         voices = [voice for voice in voices if not voice.ended]

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 _FOLDER = Path(__file__).with_name("weights")
+_NAMES = ("violin", "flute", "trumpet", "saxophone", "notes")
 
 
 def shipped() -> dict[str, Path]:
     """Each name's model file."""
-    return {path.stem: path for path in sorted(_FOLDER.glob("*.safetensors"))}
+    return {name: _FOLDER / f"{name}.safetensors" for name in _NAMES}

@@ -29,7 +29,7 @@ _PACKAGES = ("neurosynth-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoi
 _MAY_CHANGE = {
     "data.credit", "data.download", "data.memory_mb", "data.notes", "data.source",
     "train.checkpoint_seconds", "train.log_every", "train.patience", "train.preview_every",
-    "train.steps",
+    "train.steps", "inverted",
 }  # fmt: skip
 _MOST_NAMES = 4096
 

@@ -1,11 +1,13 @@
 """The files of a site that works on any static host, under any path."""
 
+import hashlib
 import io
 import json
 from collections.abc import Mapping
 from importlib import resources
 from typing import Any
 
+import jax
 import numpy as np
 import soundfile
 
@@ -44,21 +46,29 @@ def build_site(instruments: Mapping[str, Instrument]) -> dict[str, bytes]:
 
     listed = []
     named = progress_bar(instruments.items(), desc="Exporting", unit="instrument")
-    # Files are numbered, because a name may hold what a URL or a host cannot.
     for index, (name, instrument) in enumerate(named):
-        exported = bundle.export(instrument, str(index))
+        # Numbered, as a name may not suit a URL; and hashed, so that no cache mixes two exports.
+        stem = f"{index}-{_digest(instrument)}"
+        exported = bundle.export(instrument, name, stem=stem)
         files |= {f"models/{file}": content for file, content in exported.items()}
         transformed = []
         for number, audio in enumerate(clips.values() if "listen" in instrument.abilities else ()):
             result, semitones = _transform(instrument, audio)
-            path = f"examples/{number}-{index}.wav"
+            path = f"examples/{number}-{stem}.wav"
             files[path] = _wave(result, instrument.sample_rate)
             transformed.append({"audio": path, "semitones": semitones})
-        listed.append(
-            {"name": name, "description": f"models/{index}.json", "examples": transformed}
-        )
-    index_text = json.dumps({"instruments": listed, "examples": shown})
+        listed.append({"name": name, "description": f"models/{stem}.json", "examples": transformed})
+    index_text = json.dumps({"instruments": listed, "examples": shown, "files": sorted(files)})
     return files | {INDEX: index_text.encode()}
+
+
+def _digest(instrument: Instrument) -> str:
+    digest = hashlib.sha256(
+        f"{instrument.settings} {list(instrument.presets)}".encode(errors="replace")
+    )
+    for leaf in jax.tree.leaves(instrument.weights):
+        digest.update(np.asarray(leaf).tobytes())
+    return digest.hexdigest()[:8]
 
 
 def _transform(instrument: Instrument, audio: np.ndarray) -> tuple[np.ndarray, int]:

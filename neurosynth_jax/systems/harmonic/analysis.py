@@ -15,6 +15,7 @@ from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
 
 PEAK = 0.7  # Every note is analysed at this level.
 _ONSET_SHARE = 0.02
+_LEAD_IN_FRAMES = 8
 _OVERSAMPLING = 4
 _STRETCHES = np.array([0, *np.geomspace(0.02, 100, 60)])
 _RELEASE_DROP_DB, _RELEASE_SECONDS, _SHORTEST_HELD_SECONDS = 12.0, 0.25, 0.3
@@ -39,8 +40,7 @@ def analyze(
     audio: np.ndarray, settings: Settings, *, pitch: float | None = None, sure: bool = False
 ) -> Note:
     """Four seconds from the onset. `pitch` is taken if `sure` or the sound bears it out."""
-    rate, hop, highest = settings.sample_rate, settings.hop, float(np.abs(audio).max())
-    onset = int(np.argmax(np.abs(audio) >= _ONSET_SHARE * highest))
+    rate, hop, onset = settings.sample_rate, settings.hop, _find_onset(audio, settings.hop)
     skipped = max(onset // hop - 1, 0)
     audio = audio[skipped * hop :][: round(NOTE_SECONDS * rate)]
     highest = max(float(np.abs(audio).max()), 1e-9)
@@ -78,6 +78,18 @@ def analyze(
         phases_turns=steady.phases_turns(ratios),
         is_single=note_pitch.is_single(peaks, home),
     )
+
+
+def _find_onset(audio: np.ndarray, hop: int) -> int:
+    """Where the rise begins that leads to the note, above any noise or clicks before it."""
+    peaks = np.maximum.reduceat(np.abs(audio), np.arange(0, len(audio), hop))
+    loud, least = int(np.argmax(peaks >= 0.25 * peaks.max())), _ONSET_SHARE * peaks.max()
+    if loud >= _LEAD_IN_FRAMES:
+        low, high = np.percentile(peaks[: loud // 2], (25, 75))
+        if high < 2 * low:  # Steady, so it is noise and no slow swell.
+            least = min(max(least, 1.6 * high), peaks[loud])
+    start = hop * (np.flatnonzero(peaks[:loud] < least).max(initial=-1) + 1)
+    return int(start + np.argmax(np.abs(audio[start : (loud + 1) * hop]) >= least))
 
 
 def _held_seconds(level_db: np.ndarray, frame_rate: float) -> float:

@@ -45,10 +45,17 @@ class HarmonicInstrument(Instrument):
         return {name: np.asarray(x) for name, x in self.weights.items() if name != "network"}
 
     @functools.cached_property
+    def _order(self) -> list[int]:
+        """Of the training instruments. The first is the default, so a keyboard goes there."""
+        names = dict(enumerate(self.about.get("instruments", ())))
+        rows = range(len(self._known["shared"]))
+        return sorted(rows, key=lambda row: not str(names.get(row)).startswith("keyboard"))
+
+    @functools.cached_property
     def controls(self) -> dict[str, Control]:
         settings = self.settings
         tuned, phased = settings.tuned_partials - 1, settings.phased_partials
-        timbre = layout.from_latent(settings, self._known["shared"][0])
+        timbre = layout.from_latent(settings, self._known["shared"][self._order[0]])
         rows: list[tuple[str, str, float, float, Any, str]] = [
             ("timbre", "", -100, 100, timbre, "the latent of a note, and its details"),
             ("gate", "", 0, 1, 1, "the key: a note begins at 1 and is let go at 0"),
@@ -81,9 +88,12 @@ class HarmonicInstrument(Instrument):
 
     def _presets(self) -> dict[str, Controls]:
         known = self._known
-        rows = zip(known["shared"], known["stretch"], known["home"], strict=True)
         names = self.about.get("instruments", ())
-        return {name: self._whole(*row) for name, row in zip(names, rows, strict=False)}
+        return {
+            names[row]: self._whole(known["shared"][row], known["stretch"][row], known["home"][row])
+            for row in self._order
+            if row < len(names)
+        }
 
     def draw(self, seed: int) -> Controls:
         shared = self._known["shared"]
@@ -146,7 +156,8 @@ class HarmonicInstrument(Instrument):
 
     def _invert(self, audio: np.ndarray, pitch: float | None) -> tuple[Controls, list[str]]:
         if peak(audio) < SILENT_PEAK:
-            silent = {"velocity": np.zeros((), np.float32), "pitch": np.array(60, np.float32)}
+            timbre = layout.from_latent(self.settings, np.zeros(1), level=-100)
+            silent = {"timbre": timbre, "pitch": np.array(60, np.float32)}
             return silent, ["the sound is silent, and so is the result"]
         note, doubts = analysis.analyze(audio, self.settings, pitch=pitch), []
         rest = audio[note.skipped_frames * self.hop + len(note.audio) :]

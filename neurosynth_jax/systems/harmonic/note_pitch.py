@@ -75,9 +75,9 @@ def supports(peaks: Peaks, pitch: float, *, guess: float) -> bool:
         return True
     numbers, fits = _matches(peaks, hz)
     new = (numbers <= 3) & (fits > 0.5) & (_matches(peaks, guess_hz)[1] < 0.5)
-    return bool((peaks.amplitudes[new] > 0.03).any()) or (
-        pitch > guess and explained(peaks, hz) > 0.9 * explained(peaks, guess_hz)
-    )
+    if (peaks.amplitudes[new] > 0.02).any():
+        return _merit(peaks, hz) > 0.7 * _merit(peaks, guess_hz)
+    return pitch > guess and explained(peaks, hz) > 0.98 * explained(peaks, guess_hz)
 
 
 def choose_pitch(

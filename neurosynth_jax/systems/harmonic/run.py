@@ -9,6 +9,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from neurosynth_jax.data.batches import batch_rows
+from neurosynth_jax.data.cache import remembered
 from neurosynth_jax.data.sounds import Sounds
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.controls import Controls
@@ -24,6 +25,8 @@ from neurosynth_jax.training.configs import shareable
 from neurosynth_jax.training.store import Preview
 
 _PREVIEWS = 4
+_ANALYSIS_REVISION = 1  # Raise it when targets change, to leave the cached ones behind.
+_ANALYSIS_FLOPS = 16e9  # For a note, in like time.
 
 
 def check_config(config: ConfigDict) -> Settings:
@@ -35,16 +38,18 @@ def check_config(config: ConfigDict) -> Settings:
     return Settings(sample_rate=config.data.sample_rate, **config.model)
 
 
+def count_flops(config: ConfigDict, sounds: Sounds) -> float:
+    points = (targets.HELD_POINTS + targets.RELEASE_POINTS) * config.train.batch_size
+    step = 12.0 * config.model.layers * config.model.width**2 * points  # Half is not products.
+    return step * config.train.steps + _ANALYSIS_FLOPS * (len(sounds.clips) + 25 * config.inverted)
+
+
 class Run:
     def __init__(self, config: ConfigDict, sounds: Sounds) -> None:
         self.config, self.sounds, self.settings = config, sounds, check_config(config)
-        measured, stretches = [], []
-        for row in progress_bar(range(len(sounds.clips)), desc="Analysing", unit="note"):
-            note = self.analyze(row)
-            measured.append(targets.measure(note, self.settings)._asdict())
-            stretches.append(note.stretch)
-        self.targets = jax.tree.map(lambda *rows: np.stack(rows), *measured)
-        self._stretches = np.array(stretches)
+        key = f"{_ANALYSIS_REVISION} {sounds.fingerprint} {self.settings}"
+        self.targets = remembered("notes", key, self._measure_notes)
+        self._stretches = self.targets.pop("stretch")
         players = [
             (clip.player if config.share_latents else None) or clip.name for clip in sounds.clips
         ]
@@ -52,15 +57,18 @@ class Run:
         optimizer = Optimizer(**config.optimizer)
         self.trainer = Trainer(self.settings, optimizer, len(self.names), len(players))
 
+    def _measure_notes(self) -> dict[str, np.ndarray]:
+        measured = []
+        for row in progress_bar(range(len(self.sounds.clips)), desc="Analysing", unit="note"):
+            note = self.analyze(row)
+            measured.append(
+                targets.measure(note, self.settings)._asdict() | {"stretch": note.stretch}
+            )
+        return jax.tree.map(lambda *rows: np.stack(rows), *measured)
+
     def analyze(self, row: int) -> analysis.Note:
         audio, pitch = self.sounds.audio.take([row])[0], self.sounds.clips[row].pitch
         return analysis.analyze(audio, self.settings, pitch=pitch, sure=True)
-
-    @property
-    def flops(self) -> float:
-        settings, train = self.settings, self.config.train
-        points = (targets.HELD_POINTS + targets.RELEASE_POINTS) * train.batch_size * train.steps
-        return 12.0 * settings.layers * settings.width**2 * points  # Half of it is not products.
 
     def stages(self) -> list[loop.Stage]:
         return [loop.Stage("train", self.config.train.steps, self.trainer, self._batches)]
@@ -75,7 +83,7 @@ class Run:
 
     def instrument(self, state: State, step: int = 0) -> HarmonicInstrument:
         weights, pitches = loop.on_host(state["weights"]), self.targets["pitch"]
-        groups = [self._players == player for player in range(len(self.names))]
+        groups = np.split(np.argsort(self._players), np.cumsum(np.bincount(self._players))[:-1])
         kept = {
             "network": jax.tree.map(to_half_precision, weights["network"]),
             "shared": weights["shared"],
@@ -94,9 +102,8 @@ class Run:
         """A training note as the network learned it: its latent, but no details or phases."""
         note, weights = self.analyze(row), state["weights"]
         latent = np.append(weights["shared"][self._players[row]], weights["own"][row])
-        home = (note.home - layout.PITCH_CENTRE) / layout.PITCH_UNIT
         return {
-            "timbre": layout.from_latent(self.settings, np.append(latent, [note.level, home])),
+            "timbre": layout.from_latent(self.settings, latent, level=note.level, home=note.home),
             "pitch": np.pad(note.pitch, (note.skipped_frames, 0), mode="edge"),
             "stretch": np.array(note.stretch),
             "onset": np.array(note.onset_seconds + note.skipped_frames / self.settings.frame_rate),

@@ -47,9 +47,14 @@ def unpack(settings: Settings, timbre: jax.Array) -> Timbre:
     return Timbre(*_split(timbre, sizes(settings)))
 
 
-def from_latent(settings: Settings, shared: np.ndarray) -> np.ndarray:
-    """The timbre of an instrument as a whole."""
-    return np.pad(shared, (0, sum(sizes(settings)) - len(shared))).astype(np.float32)
+def from_latent(
+    settings: Settings, latent: np.ndarray, *, level: float = 0, home: float = PITCH_CENTRE
+) -> np.ndarray:
+    """A timbre without details, from a shared latent or a whole one."""
+    timbre = np.zeros(sum(sizes(settings)), np.float32)
+    timbre[: len(latent)] = latent
+    timbre[settings.latent_size :][:2] = level, (home - PITCH_CENTRE) / PITCH_UNIT
+    return timbre
 
 
 def nearness(timbre: Timbre, pitch: jax.Array) -> jax.Array:

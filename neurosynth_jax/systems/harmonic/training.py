@@ -11,7 +11,7 @@ from neurosynth_jax.data.sounds import load_sounds
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.harmonic import inversion
-from neurosynth_jax.systems.harmonic.run import Run, check_config
+from neurosynth_jax.systems.harmonic.run import Run, check_config, count_flops
 from neurosynth_jax.systems.harmonic.update import State
 from neurosynth_jax.training import banner, hosts, loop, run_folder
 from neurosynth_jax.training.report import Pair
@@ -25,10 +25,10 @@ def train(config: ConfigDict, workdir: Path) -> dict[str, Any]:
     """Trains or resumes, fills the run folder, and returns the contents of results.json."""
     check_config(config)
     banner.say_preset("Harmonic PCINR", config)
-    run = hosts.on_each(lambda: Run(config, load_sounds(config.data)))
-    print(f"  of {len(run.names)} instruments")
-    banner.say_plan(config, flops=run.flops, workdir=workdir)
-    with run_folder.claim(workdir, "harmonic", config, run.sounds):
+    sounds = hosts.on_each(lambda: load_sounds(config.data))
+    banner.say_plan(config, flops=count_flops(config, sounds), workdir=workdir)
+    with run_folder.claim(workdir, "harmonic", config, sounds):
+        run = hosts.on_each(lambda: Run(config, sounds))
         state, step = loop.train(
             run.trainer.initial_state(config.seed),
             run.stages(),

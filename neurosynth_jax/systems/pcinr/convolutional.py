@@ -54,12 +54,26 @@ class Tcnn(Decoder):
 
     @nn.nowrap
     def synthesize(self, shared: Stack, own: jax.Array, positions: jax.Array) -> jax.Array:
-        x = own
+        x = self._unfiltered(shared, own)
+        size = 4096 * math.ceil((len(x) + _POST_TAPS) / 4096)  # No wrap-around, and small factors.
+        spectrum = jnp.fft.rfft(x, size) * jnp.fft.rfft(shared.post_filter, size)
+        return jnp.fft.irfft(spectrum, size)[_POST_TAPS // 2 + positions.astype(jnp.int32)]
+
+    @nn.nowrap
+    def decode(self, params: Any, latents: jax.Array, positions: jax.Array) -> jax.Array:
+        """Filters directly, which can be exported. Only the gradient needs the FFT's speed."""
+        shared, owns = self.prepare(params, latents)
+        x = map_examples(lambda own: self._unfiltered(shared, own), owns)
+        padding = [(_POST_TAPS - 1 - _POST_TAPS // 2, _POST_TAPS // 2)]
+        kernel = shared.post_filter[None, None, ::-1]
+        audio = jax.lax.conv_general_dilated(x[:, None], kernel, (1,), padding)
+        return audio[:, 0][:, positions.astype(jnp.int32)]
+
+    @nn.nowrap
+    def _unfiltered(self, shared: Stack, x: jax.Array) -> jax.Array:
         for layer in shared.layers:
             x = upsample(nn.relu(x), layer, _FACTOR)
-        size = 4096 * math.ceil((len(x) + _POST_TAPS) / 4096)  # No wrap-around, and small factors.
-        spectrum = jnp.fft.rfft(jnp.tanh(x[:, 0]), size) * jnp.fft.rfft(shared.post_filter, size)
-        return jnp.fft.irfft(spectrum, size)[_POST_TAPS // 2 + positions.astype(jnp.int32)]
+        return jnp.tanh(x[:, 0])
 
     @nn.nowrap
     def flops(self, points: int) -> int:

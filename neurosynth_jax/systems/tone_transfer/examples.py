@@ -73,11 +73,12 @@ class Frames:
             )
         # Long rests are left out, since they teach nothing.
         places = np.flatnonzero(ndimage.maximum_filter1d(self.in_note, self.count(0.5) + 1))
-        held = min(share * len(places), self.count(_MOST_HELD_OUT_SECONDS))
+        notes = np.flatnonzero(self.in_note[places])
+        held = min(share * len(notes), self.count(_MOST_HELD_OUT_SECONDS))
         count = max(round(held / self.count(_STRETCH_SECONDS)), 1)
         length = max(round(held / count), 1)
-        starts = (np.arange(count) + 0.5) * len(places) / count - length / 2
-        stretches = [places[start : start + length] for start in starts.astype(int)]
+        middles = notes[((np.arange(count) + 0.5) * len(notes) / count).astype(int)]
+        stretches = [places[start : start + length] for start in middles - length // 2]
         return np.setdiff1d(places, np.concatenate(stretches)), stretches
 
 

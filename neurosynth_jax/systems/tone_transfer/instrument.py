@@ -15,7 +15,14 @@ from neurosynth_jax.data.melody import Melody, read_melody
 from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.controls import Control, Controls, loudness_control, pitch_control
+from neurosynth_jax.instrument.controls import (
+    Control,
+    Controls,
+    as_curves,
+    loudness_control,
+    pitch_control,
+    take_frames,
+)
 from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.systems.tone_transfer import model
 from neurosynth_jax.systems.tone_transfer.decoder import empty_histories
@@ -129,6 +136,7 @@ class ToneTransferInstrument(Instrument):
     def adapt(self, controls: Controls, audio: ArrayLike) -> tuple[Controls, list[str]]:
         melody = self._melody(as_mono(audio))
         notes = melody.in_note
+        controls = take_frames(as_curves(self.controls, controls), 0, len(notes))
         if not notes.any():
             warn("the sound has no clear pitch, so all of it was gated: --no-adapt keeps it")
             return controls | {"loudness": np.full_like(melody.loudness, SILENCE_DB)}, []

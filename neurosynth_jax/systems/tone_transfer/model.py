@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from neurosynth_jax.dsp import noise, oscillators, reverb
 from neurosynth_jax.dsp.loudness import db_to_gain
@@ -16,6 +17,7 @@ from neurosynth_jax.systems.tone_transfer.settings import Settings
 _FEATURE_UNITS = (6.0, 10.0)  # The semitones and decibels that move a feature by 1.
 _NOISE_BIAS, _REVERB_BIAS = -5.0, -3.0
 _RUMBLE_SHARE = 0.6  # Of the lowest note's frequency.
+_RUMBLE_DB = -30.0  # At most, against the rest of the sound.
 REFERENCE_DB = -20.0  # The decoder and the loss see the median training level as this.
 
 Ranges = dict[str, jax.Array]  # A `Range`, as an array, for "pitch" and for "loudness".
@@ -72,7 +74,6 @@ def to_spectrum(
     *,
     with_rumble: bool,
 ) -> Spectrum:
-    """Noise far below the lowest note is the room's. Training explains it, and playing drops it."""
     amplitude, shares, bands = jnp.split(outputs, (1, 1 + settings.harmonics), axis=1)
     # Below the training range, harmonics come under Nyquist that the decoder never learned.
     f0_hz = midi_to_hz(jnp.maximum(pitch, Range(*ranges["pitch"]).low))
@@ -80,13 +81,9 @@ def to_spectrum(
         f0_hz, _exp_sigmoid(shares), sample_rate=settings.sample_rate
     )
     amplitudes = _exp_sigmoid(amplitude) * shares / (shares.sum(axis=1, keepdims=True) + 1e-12)
-    band_hz = jnp.arange(settings.noise_bands) * (
-        settings.sample_rate / 2 / (settings.noise_bands - 1)
-    )
-    kept = band_hz >= (
-        0 if with_rumble else _RUMBLE_SHARE * midi_to_hz(Range(*ranges["pitch"]).low)
-    )
-    spectrum = Spectrum(amplitudes, jnp.where(kept[None], _exp_sigmoid(bands + _NOISE_BIAS), 0))
+    spectrum = Spectrum(amplitudes, _exp_sigmoid(bands + _NOISE_BIAS))
+    if not with_rumble:
+        spectrum = _limit_rumble(settings, spectrum, midi_to_hz(Range(*ranges["pitch"]).low))
     if settings.exact_level:
         # With every harmonic above Nyquist, the noise must not take the note's place.
         return at_level(spectrum, jnp.where(f0_hz < settings.sample_rate / 2, loudness, -jnp.inf))
@@ -96,10 +93,23 @@ def to_spectrum(
     return Spectrum(gain * spectrum.amplitudes, gain * spectrum.magnitudes)
 
 
+def _power(spectrum: Spectrum) -> jax.Array:
+    return jnp.sum(spectrum.amplitudes**2, axis=1) / 2 + noise.noise_power(spectrum.magnitudes)
+
+
+def _limit_rumble(settings: Settings, spectrum: Spectrum, lowest_hz: jax.Array) -> Spectrum:
+    """Noise far below the lowest note is the room's. Left alone, it would drown a soft note."""
+    band_hz = np.linspace(0, settings.sample_rate / 2, settings.noise_bands, dtype=np.float32)
+    rumble = jnp.where(band_hz[None] < _RUMBLE_SHARE * lowest_hz, spectrum.magnitudes, 0)
+    rest = spectrum._replace(magnitudes=spectrum.magnitudes - rumble)
+    allowed = 10 ** (_RUMBLE_DB / 10) * _power(rest) / (noise.noise_power(rumble) + 1e-20)
+    kept = jnp.sqrt(jnp.minimum(allowed, 1))[:, None] * rumble
+    return rest._replace(magnitudes=rest.magnitudes + kept)
+
+
 def at_level(spectrum: Spectrum, loudness: jax.Array) -> Spectrum:
     """Scales each frame to sound at `loudness` dBFS."""
-    power = jnp.sum(spectrum.amplitudes**2, axis=1) / 2 + noise.noise_power(spectrum.magnitudes)
-    gain = (db_to_gain(loudness) * jax.lax.rsqrt(power + 1e-20))[:, None]
+    gain = (db_to_gain(loudness) * jax.lax.rsqrt(_power(spectrum) + 1e-20))[:, None]
     return Spectrum(gain * spectrum.amplitudes, gain * spectrum.magnitudes)
 
 

@@ -87,7 +87,9 @@ class Run:
 
     def instrument(self, state: State) -> ToneTransferInstrument:
         """The weights that were best on the held-out audio."""
-        review = loop.on_host(state["review"])
+        review, step = loop.on_host(state["review"]), int(state["step"])
+        if step < self.config.train.review_every:  # Only the untrained ones have been looked at.
+            review |= {"best": loop.on_host(state["average"]), "best_step": step}
         weights = jax.tree.map(to_half_precision, review["best"]) | {"ranges": self.ranges}
         about = {
             "credit": self.recordings.credit,

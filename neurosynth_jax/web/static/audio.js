@@ -9,10 +9,25 @@ const LARGEST_MEGABYTES = 500;
 /** @param {ArrayBuffer} bytes @param {number} rate */
 const decodeAt = (bytes, rate) => new OfflineAudioContext(1, 1, rate).decodeAudioData(bytes);
 
+/**
+ * From the header, since decoding a long file can take more memory than a phone has. 0 if unknown.
+ * @param {Blob} file
+ */
+async function statedSeconds(file) {
+  const audio = Object.assign(new Audio(), { preload: "metadata", src: URL.createObjectURL(file) });
+  await new Promise((resume) => {
+    audio.onloadedmetadata = audio.onerror = resume;
+    setTimeout(resume, 1000);
+  });
+  URL.revokeObjectURL(audio.src);
+  return Number.isFinite(audio.duration) ? audio.duration : 0;
+}
+
 /** @param {Blob} file @param {number} rate @returns {Promise<Samples[]>} Its channels. */
 export async function decode(file, rate) {
   const tooLong = new Trouble(`That file is too long. Cut it to ${LONGEST_MINUTES} minutes or less.`);
   if (file.size > LARGEST_MEGABYTES * 1e6) throw tooLong;
+  if (file.size > 1e6 && (await statedSeconds(file)) > 60 * LONGEST_MINUTES) throw tooLong;
   const buffer = await decodeAt(await file.arrayBuffer(), rate).catch(() => {
     throw new Trouble("This browser cannot read that file as sound. Try a WAV or an MP3.");
   });
@@ -66,6 +81,10 @@ export function closeMicrophone(stream) {
  */
 export async function openOutput(onDropout) {
   const context = new AudioContext({ latencyHint: "interactive" });
+  // Within the gesture itself, as Safari wants. It also stops the output after a call.
+  for (const type of ["pointerup", "keydown"]) {
+    addEventListener(type, () => context.state !== "running" && context.resume());
+  }
   if (!context.audioWorklet) throw new Trouble("Playing live needs an https:// address. Open the page there.");
   await context.audioWorklet.addModule(new URL("worklet.js", import.meta.url));
   /** @type {AudioWorkletNodeOptions} */

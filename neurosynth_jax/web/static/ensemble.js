@@ -8,8 +8,9 @@ const GAIN = 0.6; // Leaves room for chords.
 const KNEE = 0.7;
 const INAUDIBLE = 3e-4;
 
-/** @param {number} x */
-function limit(x) {
+/** @param {number} sample */
+export function limit(sample) {
+  const x = GAIN * sample;
   const over = Math.abs(x) - KNEE;
   return over > 0 ? Math.sign(x) * (KNEE + (1 - KNEE) * Math.tanh(over / (1 - KNEE))) : x;
 }
@@ -45,6 +46,11 @@ export class Ensemble {
     }
   }
 
+  silence() {
+    this.playing = [];
+    this.follower = null;
+  }
+
   /** @param {Values} values @param {number} bend */
   async next(values, bend) {
     const { frames, hop, latency } = this.model.description;
@@ -59,6 +65,6 @@ export class Ensemble {
       if (stolen || diedAway || seconds > note.seconds) this.playing.splice(this.playing.indexOf(one), 1);
     }
     (await this.follower?.next())?.forEach((x, index) => (mixed[index] += x));
-    return this.resampler.process(mixed.map((x) => limit(GAIN * x)));
+    return this.resampler.process(mixed.map(limit));
   }
 }

@@ -57,7 +57,8 @@ export class Follower {
   }
 
   /**
-   * Octave and level are fitted to the recent past at the start of a phrase, never within one.
+   * Octave and level are fitted to the recent past at the start of a phrase. Within one, the
+   * gain only falls, where a swell would pass the instrument's loudest.
    * @param {number} pitch @param {number} loudness
    */
   #remember(pitch, loudness) {
@@ -67,5 +68,6 @@ export class Follower {
     if (restedSeconds > 0.5 || this.heard.pitch.length <= SETTLING_FRAMES) {
       this.fit = adapt(this.heard.pitch, this.heard.loudness, this.analysis.ranges);
     }
+    this.fit.gainDb = Math.min(this.fit.gainDb, this.analysis.ranges.loudness.high - loudness);
   }
 }

@@ -4,8 +4,9 @@ import { find, say, titled, Trouble } from "./dom.js";
 import { call } from "./engine.js";
 
 export class Instrument {
-  /** @type {Promise<number> | undefined} */
+  /** @type {Promise<void> | undefined} */
   #loading;
+  loaded = false;
 
   /** @param {Listed} listed @param {Description} description */
   constructor(listed, description) {
@@ -15,19 +16,20 @@ export class Instrument {
     this.description = description;
   }
 
-  /** Gives the number of voices that can sound live. */
   load() {
     const status = find("#model-status");
     const waiting = `Loading ${this.name}…`;
-    if (!this.#loading) say(status, waiting);
+    if (!this.loaded) say(status, waiting);
     this.#loading ??= call("load", [this.url]).then(
-      (voices) => {
-        if (status.textContent === waiting) say(status, "");
-        return voices;
-      },
       () => {
+        this.loaded = true;
+        if (status.textContent === waiting) say(status, "");
+      },
+      (error) => {
         this.#loading = undefined;
-        const trouble = new Trouble(`${this.name} could not be loaded. Check your connection, and reload the page.`);
+        console.warn(error);
+        const advice = "Check your connection and reload the page, or try a newer browser.";
+        const trouble = new Trouble(`${this.name} could not be loaded. ${advice}`);
         say(status, trouble);
         throw trouble;
       },

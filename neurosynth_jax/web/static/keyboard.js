@@ -23,6 +23,8 @@ export class Keyboard {
   /** @type {Set<number>} */
   sustained = new Set();
   pedal = false;
+  releasedAt = 0;
+  letters = CODES.map((code) => code.slice(3));
 
   /** @param {Player} player */
   constructor(player) {
@@ -42,7 +44,21 @@ export class Keyboard {
     }
     addEventListener("keydown", (event) => this.#type(event));
     addEventListener("keyup", ({ code }) => this.#up(code));
-    addEventListener("blur", () => this.releaseAll());
+    addEventListener("blur", () => this.#releaseWhere((holder) => !holder.startsWith("midi")));
+    // Screen readers and voice control send a click alone.
+    this.element.onclick = ({ target }) => {
+      const { key } = /** @type {HTMLElement} */ (target).dataset;
+      if (!key || performance.now() - this.releasedAt < 100 || this.held.size) return;
+      this.#down("click", +key);
+      setTimeout(() => this.#up("click"), 400);
+    };
+    /** @type {any} */ (navigator).keyboard
+      ?.getLayoutMap()
+      .then((/** @type {Map<string, string>} */ layout) => {
+        this.letters = CODES.map((code, index) => layout.get(code)?.toUpperCase() ?? this.letters[index]);
+        this.moveTo(this.lowest);
+      })
+      .catch(() => {}); // Then the letters are those of a US keyboard.
   }
 
   /** @param {number} lowest A C. */
@@ -51,17 +67,26 @@ export class Keyboard {
     const buttons = Array.from({ length: KEYS }, (_, index) => {
       const [key, name] = [this.lowest + index, NAMES[index % 12]];
       const ariaLabel = `${name} ${Math.floor(key / 12) - 1}`;
-      const button = make("button", { ariaLabel, tabIndex: index ? -1 : 0 }, CODES[index]?.slice(3) ?? "");
+      const button = make("button", { ariaLabel, tabIndex: index ? -1 : 0 }, this.letters[index] ?? "");
       button.dataset.key = `${key}`;
       button.classList.toggle("black", name.length > 1);
       button.classList.toggle("upper", index > 12);
       return button;
     });
     this.element.replaceChildren(...buttons);
+    find("#octave").textContent = `From ${buttons[0].ariaLabel?.replace(" ", "")}`;
   }
 
-  releaseAll() {
-    for (const holder of this.held.keys()) if (!holder.startsWith("midi")) this.#up(holder);
+  silence() {
+    this.held.clear();
+    this.pedal = false;
+    this.#settle();
+    this.player.bend(0);
+  }
+
+  /** @param {(holder: string) => boolean} applies */
+  #releaseWhere(applies) {
+    for (const holder of [...this.held.keys()].filter(applies)) this.#up(holder);
   }
 
   /** Gives the number of devices. Those that are plugged in later play too. */
@@ -71,7 +96,7 @@ export class Keyboard {
       throw new Trouble("MIDI was refused. Allow it for this page, beside the address bar, and try again.");
     });
     const listen = () => access.inputs.forEach((input) => (input.onmidimessage = ({ data }) => this.#midi(data)));
-    access.onstatechange = listen;
+    access.onstatechange = ({ port }) => (port?.state === "disconnected" ? this.silence() : listen());
     listen();
     return [.../** @type {any} */ (access.inputs)].length;
   }
@@ -83,6 +108,7 @@ export class Keyboard {
     if (kind === 0x9 && second) this.#down(holder, first, second);
     else if (kind === 0x9 || kind === 0x8) this.#up(holder);
     else if (kind === 0xe) this.player.bend(BEND_SEMITONES * ((second * 128 + first) / 8192 - 1));
+    else if (kind === 0xb && (first === 120 || first === 123)) this.silence();
     else if (kind === 0xb && first === 64) {
       this.pedal = second >= 64;
       this.#settle();
@@ -93,11 +119,14 @@ export class Keyboard {
   #type(event) {
     const { code, target } = event;
     const isShortcut = event.ctrlKey || event.metaKey || event.altKey;
-    if (isShortcut || this.element.hidden || !(target instanceof HTMLElement) || target.matches("select")) return;
+    if (isShortcut || this.element.hidden || !(target instanceof HTMLElement)) return;
+    if (CODES.includes(code)) event.preventDefault(); // In a list, it would choose another preset.
     const focused = target.dataset.key;
     if (focused && (code === "ArrowLeft" || code === "ArrowRight")) {
       const next = code === "ArrowLeft" ? target.previousElementSibling : target.nextElementSibling;
-      /** @type {HTMLElement | null} */ (next)?.focus();
+      if (!(next instanceof HTMLElement) || !next.offsetParent) return;
+      [target.tabIndex, next.tabIndex] = [-1, 0];
+      next.focus();
     } else if (event.repeat) return;
     else if (focused && (code === "Space" || code === "Enter")) this.#down(code, +focused);
     else if (CODES.includes(code)) this.#down(code, this.lowest + CODES.indexOf(code));
@@ -115,7 +144,9 @@ export class Keyboard {
 
   /** @param {string} holder */
   #up(holder) {
-    if (this.held.delete(holder)) this.#settle();
+    if (!this.held.delete(holder)) return;
+    this.releasedAt = performance.now();
+    this.#settle();
   }
 
   /** Lets go of the notes that neither a key nor the pedal holds. */

@@ -12,16 +12,19 @@ async function fetchJson(url) {
   try {
     return await (await fetch(url)).json();
   } catch {
-    throw new Trouble("The instruments could not be loaded. Check your connection, and reload the page.");
+    throw new Trouble("Part of the page could not be loaded. Check your connection, and reload the page.");
   }
 }
 
 async function start() {
   /** @type {Site} */
   const site = await fetchJson("site.json");
-  const instruments = await Promise.all(
+  const found = await Promise.allSettled(
     site.instruments.map(async (listed) => new Instrument(listed, await fetchJson(listed.description))),
   );
+  const instruments = found.flatMap((one) => (one.status === "fulfilled" ? [one.value] : []));
+  const failure = found.find((one) => one.status === "rejected")?.reason;
+  if (!instruments.length) throw failure;
   const cards = [new Transformer(site.examples), new Stage()];
 
   /** @param {Instrument} instrument */
@@ -42,6 +45,7 @@ async function start() {
   });
   if (!site.examples.length) find("h1").textContent = "Play it in your browser.";
   show(instruments[0]);
+  if (failure) say(status, failure);
 }
 
 start().catch((error) => say(status, error));

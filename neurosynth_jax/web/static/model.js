@@ -81,16 +81,17 @@ export class Model {
     return inTurn(() => this.analysis.run({ audio }));
   }
 
-  /** The share of the time that one voice needs, once the runtime has warmed up. */
+  /** The share of the time that one voice needs at best, so that a busy moment does not count. */
   async measureLoad() {
     const voice = new Voice(this, 0);
-    const seconds = [];
-    for (let block = 0; block < (this.description.streams ? 9 : 1); block++) {
+    const begun = performance.now();
+    let least = Infinity;
+    for (let block = 0; block < 4 || (block < 30 && performance.now() - begun < 500); block++) {
       const start = performance.now();
       await voice.next({});
-      seconds.push((performance.now() - start) / 1000);
+      least = Math.min(least, performance.now() - start);
     }
-    return seconds.sort((a, b) => a - b)[seconds.length >> 2] / this.blockSeconds;
+    return least / 1000 / this.blockSeconds;
   }
 }
 

@@ -7,6 +7,7 @@ import { Keyboard } from "./keyboard.js";
 import { buildKnobs } from "./knobs.js";
 
 const DROPOUTS_TO_MENTION = 3;
+const MOST_RENDERING = 4; // A slide over the keys must not queue up a minute of work.
 const UNPITCHED_KEY = 60;
 
 export class Stage {
@@ -21,6 +22,7 @@ export class Stage {
   /** @type {{stream: MediaStream, node: AudioNode} | undefined} */
   #microphone;
   #dropouts = 0;
+  #rendering = 0;
 
   constructor() {
     this.keyboard = new Keyboard({
@@ -42,7 +44,8 @@ export class Stage {
 
   /** @param {import("./instrument.js").Instrument} instrument */
   choose(instrument) {
-    this.keyboard.releaseAll();
+    this.keyboard.silence();
+    call("dismiss", []).catch(() => {}); // A broken worker is reported at the first use.
     this.#stopSinging();
     this.instrument = instrument;
     this.#voices = undefined;
@@ -52,7 +55,7 @@ export class Stage {
     find("#sound").hidden = Boolean(pitch);
     find("#live").hidden = !description.analysis || !description.streams;
     find("#play-hint").textContent = pitch
-      ? "Tap the keys, or type the letters on them."
+      ? `Tap the keys${matchMedia("(hover: none)").matches ? "" : ", or type the letters on them"}.`
       : "Set the controls, then press Play.";
     if (pitch) this.keyboard.moveTo(12 * Math.round((+pitch.default - 8) / 12));
     const touch = (/** @type {boolean} */ down) => (down ? this.#press(UNPITCHED_KEY) : this.#release(UNPITCHED_KEY));
@@ -81,18 +84,25 @@ export class Stage {
       throw error;
     });
     const output = await opening;
-    if (output.context.state === "suspended") output.context.resume();
     return { voices, output, instrument };
   }
 
   /** @param {number} key @param {number} [velocity] */
   #press(key, velocity) {
     this.#attempt(async () => {
+      const waits = !this.instrument?.loaded;
+      if (waits) say(this.status, "Loading the instrument…");
       const { voices, output, instrument } = await this.#ready();
-      if (instrument !== this.instrument) return;
+      if (waits) say(this.status, "");
+      // Keys that were tapped during the wait must not all sound at once.
+      const isPast = waits && !this.keyboard.element.hidden && !this.keyboard.sustained.has(key);
+      if (instrument !== this.instrument || isPast) return;
       if (voices) return call("press", [key, velocity]);
       say(this.status, "This instrument cannot keep up live here, so each note is made first.");
-      output.playOnce(await call("renderNote", [instrument.url, key, velocity]));
+      if (this.#rendering >= MOST_RENDERING) return;
+      this.#rendering++;
+      const audio = await call("renderNote", [instrument.url, key, velocity]).finally(() => this.#rendering--);
+      if (instrument === this.instrument) output.playOnce(audio);
     });
   }
 

@@ -86,7 +86,10 @@ export class Transformer {
 
   /** @param {File} [file] */
   #open(file) {
-    if (!file || this.card.hidden) return;
+    if (!file) return;
+    if (this.card.hidden) {
+      return say(find("#model-status"), new Trouble("This instrument does not transform sounds. Choose another."));
+    }
     this.source = { name: file.name, file };
     this.update();
   }
@@ -96,6 +99,7 @@ export class Transformer {
     const button = /** @type {HTMLButtonElement} */ (find("#record"));
     button.disabled = true;
     const stream = await openMicrophone().finally(() => (button.disabled = false));
+    if (this.card.hidden) return closeMicrophone(stream);
     const recorder = (this.recorder = new MediaRecorder(stream));
     const timer = setTimeout(() => recorder.stop(), 1000 * LONGEST_RECORDING_SECONDS);
     recorder.ondataavailable = ({ data: file }) => {
@@ -107,6 +111,7 @@ export class Transformer {
       this.update(true);
     };
     for (const lane of Lane.all) lane.audio.pause();
+    this.jobs++;
     recorder.start();
     Object.assign(button, { textContent: "Stop", ariaPressed: "true" }).focus();
     say(this.status, "Recording… Sing a few notes, then press Stop.");
@@ -114,6 +119,7 @@ export class Transformer {
 
   /** @param {boolean} [play] Whether the result starts by itself. By default, if the last was playing. */
   async update(play = !this.result.audio.paused) {
+    if (this.recorder) return; // The recording will be transformed with the settings of then.
     const { source, instrument } = this;
     const job = ++this.jobs;
     /** @template T @param {Promise<T>} work */

@@ -1,6 +1,6 @@
 // All slow work, away from the page. `engine.js` calls the functions of `api` by name.
 
-import { Ensemble } from "./ensemble.js";
+import { Ensemble, limit } from "./ensemble.js";
 import { Follower } from "./follower.js";
 import { adapt, at, gainToDb, readMelody } from "./melody.js";
 import { Model, render } from "./model.js";
@@ -8,30 +8,25 @@ import { Note } from "./note.js";
 import { Resampler } from "./resampler.js";
 import { toWav } from "./wav.js";
 
-const USABLE_SHARE = 0.7; // Of the time, for live voices.
+const USABLE_SHARE = 0.6; // Of the time, for live voices.
 const MOST_VOICES = 8;
 const LONGEST_LIVE_BLOCK_SECONDS = 0.1;
 const RENDERED_NOTE_SECONDS = 1;
 const WORK_MILLISECONDS = 12; // Between looks at the messages.
 
-/** @type {Map<string, Promise<{model: Model, voices: number}>>} */
+/** @type {Map<string, Promise<Model>>} */
 const models = new Map();
 /** @type {{audio: Samples, melody?: import("./melody.js").Melody}} */
 let source;
 let newestJob = 0;
+let choices = 0;
 
 /** @type {{port?: MessagePort, rate: number, ensemble?: Ensemble, values: Values, bend: number}} */
 const live = { rate: 48000, values: {}, bend: 0 };
 
 /** @param {string} url */
 function open(url) {
-  const opened =
-    models.get(url) ??
-    Model.load(url).then(async (model) => {
-      const fits = Math.min(Math.floor(USABLE_SHARE / (await model.measureLoad())), MOST_VOICES);
-      const streams = model.description.streams && model.blockSeconds <= LONGEST_LIVE_BLOCK_SECONDS;
-      return { model, voices: streams ? fits : 0 };
-    });
+  const opened = models.get(url) ?? Model.load(url);
   models.set(url, opened);
   opened.catch(() => models.delete(url)); // So that it can be tried again.
   return opened;
@@ -65,17 +60,19 @@ function mono(channels) {
 /** @param {MessageEvent} event From the worklet: input, or else a wish for output. */
 async function answerWorklet({ data: input }) {
   if (input) return live.ensemble?.follower?.hear(input);
-  const audio = (await live.ensemble?.next(live.values, live.bend)) ?? new Float32Array(1024);
+  // The worklet asks again only once it has an answer, so even a failure must give one.
+  const made = await live.ensemble?.next(live.values, live.bend).catch((error) => {
+    live.ensemble?.silence();
+    console.error(error);
+  });
+  const audio = made ?? new Float32Array(1024);
   live.port?.postMessage(audio, [audio.buffer]);
 }
 
 export const api = {
-  /**
-   * Returns how many voices can sound live. With 0, a note is rendered first.
-   * @param {string} url
-   */
+  /** @param {string} url */
   async load(url) {
-    return (await open(url)).voices;
+    await open(url);
   },
 
   /** @param {Samples[]} channels At the rate of the analysis. */
@@ -95,7 +92,7 @@ export const api = {
    */
   async transfer(url, changes, toMix) {
     const [job, mine] = [++newestJob, source];
-    const { model } = await open(url);
+    const model = await open(url);
     const { analysis, sample_rate: rate } = model.description;
     if (!analysis) throw new Error("this instrument does not listen");
     const share = mine.melody ? 0 : 0.2;
@@ -128,13 +125,13 @@ export const api = {
    * @param {string} url @param {number} key @param {number} [velocity]
    */
   async renderNote(url, key, velocity) {
-    const { model } = await open(url);
+    const model = await open(url);
     const note = new Note(model, key, velocity);
     note.release(RENDERED_NOTE_SECONDS);
     const rate = model.description.sample_rate;
     const samples = Math.ceil(note.seconds * rate);
     const audio = await render(model, note.curves(live.values, 0), samples, async () => {});
-    return new Resampler(rate, live.rate).process(note.shaped(audio, 0));
+    return new Resampler(rate, live.rate).process(note.shaped(audio, 0).map(limit));
   },
 
   /** @param {MessagePort} port To the worklet. @param {number} rate */
@@ -144,13 +141,22 @@ export const api = {
   },
 
   /**
-   * Makes this the instrument that sounds live, if it can.
+   * Makes this the live instrument, and returns how many voices it has. With 0, render notes first.
    * @param {string} url
    */
   async choose(url) {
-    const { model, voices } = await open(url);
-    live.ensemble = voices ? new Ensemble(model, voices, live.rate) : undefined;
+    const choice = choices;
+    const model = await open(url);
+    if (!model.description.streams || model.blockSeconds > LONGEST_LIVE_BLOCK_SECONDS) return 0;
+    const voices = Math.min(Math.floor(USABLE_SHARE / (await model.measureLoad())), MOST_VOICES);
+    if (voices && choice === choices) live.ensemble = new Ensemble(model, voices, live.rate);
     return voices;
+  },
+
+  /** Ends the live instrument, before another's values arrive. */
+  dismiss() {
+    choices++;
+    Object.assign(live, { ensemble: undefined, values: {}, bend: 0 });
   },
 
   /** @param {{values?: Values, bend?: number}} changes */
