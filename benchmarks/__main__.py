@@ -2,7 +2,7 @@ import argparse
 import importlib
 import json
 
-NAMES = ("pcinr", "nsynth", "tone_transfer", "solo", "harmonic", "notes", "web")
+NAMES = ("pcinr", "nsynth", "tone_transfer", "solo", "harmonic", "notes", "ablations", "web")
 
 
 def main() -> None:

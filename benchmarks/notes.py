@@ -47,17 +47,20 @@ def transposition(
     distances = []
     for source, target in itertools.permutations(names, 2):
         step = _pitch(target) - _pitch(source)
-        if source.split("-")[::2] != target.split("-")[::2] or abs(step) > 12:
+        alike = source.split("-")[::2] == target.split("-")[::2]
+        if source not in codes or not alike or abs(step) > 12:
             continue
         moved = codes[source] | {"pitch": codes[source]["pitch"] + step}
         sampled = soxr.resample(whole[source], _RATE * 2 ** (step / 12), _RATE)
         estimates = instrument.render(moved, seconds=1), fit_length(sampled, _RATE)
         distances.append([lsd_db(whole[target][:_RATE], audio) for audio in estimates])
-    ours, sampler = np.mean(distances, axis=0)
+    ours, sampler = np.mean(distances, axis=0).tolist()
     return {"pairs": len(distances), "notes": round(ours, 2), "sampler": round(sampler, 2)}
 
 
-def _scores(originals: Sounds, estimates: Sounds, names: list[str]) -> list[float]:
+def scores(originals: Sounds, estimates: Sounds, names: list[str]) -> list[float]:
+    """The median SNR and the mean LSD."""
+
     def over(measure: Callable[..., float]) -> list[float]:
         return [measure(originals[name], estimates[name]) for name in names]
 
@@ -92,7 +95,7 @@ def run() -> dict[str, Any]:
     for group, names in _groups(originals).items():
         results[group] = {
             "count": len(names),
-            "snr_db, lsd_db": {k: _scores(originals, v, names) for k, v in estimates.items()},
+            "snr_db, lsd_db": {k: scores(originals, v, names) for k, v in estimates.items()},
             "transposed lsd_db": transposition(notes, whole, codes, names),
         }
         print(f"{group}: {results[group]}")

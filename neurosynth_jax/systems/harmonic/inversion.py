@@ -38,7 +38,11 @@ class Plan:
     detail_penalty: float = 1e-4
     detail_pull: float = 0.01
     roughness_penalty: float = 0.05  # On the pitch's squared curvature, in cents.
-    rate: float = 3.0
+
+
+def _rates(**moving: Any) -> layout.Timbre:
+    """Step sizes for these parts of a timbre, while the others stay."""
+    return layout.Timbre(**dict.fromkeys(layout.Timbre._fields, 0.0) | moving)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -68,9 +72,7 @@ def _fit_levels(
 
     def stage(timbre: layout.Timbre, with_details: jax.Array) -> tuple[layout.Timbre, None]:
         latent, details = 0.1 * (1 - with_details), 0.1 * with_details
-        rates = layout.Timbre(*[0.0] * len(timbre))._replace(  # type: ignore[arg-type]
-            shared=latent, own=latent, level_terms=details, noise_terms=details
-        )
+        rates = _rates(shared=latent, own=latent, level_terms=details, noise_terms=details)
         return descend(loss, timbre, rates=rates, steps=plan.level_steps), None
 
     errors = jax.vmap(lambda shared: error(start._replace(shared=shared)))(weights["shared"])
@@ -171,14 +173,12 @@ def _fit_waveform(
             + plan.roughness_penalty * roughness
         )
 
-    timbre_rates = layout.Timbre(
-        shared=0.0, own=0.0, level=0.0, home=0.0, attack=0.1, span=0.02,  # type: ignore[arg-type]
-        level_terms=0.04, phase_terms=0.006, noise_terms=0.08,  # type: ignore[arg-type]
-        mode_amplitudes=0.05 * jnp.abs(start.mode_amplitudes), mode_decays=0.05,  # type: ignore[arg-type]
+    timbre_rates = _rates(
+        attack=0.3, span=0.06, level_terms=0.12, phase_terms=0.018, noise_terms=0.24,
+        mode_amplitudes=0.15 * jnp.abs(start.mode_amplitudes), mode_decays=0.15,
     )  # fmt: skip
-    rates = {"pitch_turns": 0.001, "tuning_turns": 0.01, "phase_turns": 0.015, "onset": 1e-4}
-    rates = jax.tree.map(lambda rate: plan.rate * rate, rates | {"timbre": timbre_rates})
-    free = descend(loss, free, rates=rates, steps=plan.waveform_steps)
+    rates = {"pitch_turns": 0.003, "tuning_turns": 0.03, "phase_turns": 0.045, "onset": 3e-4}
+    free = descend(loss, free, rates=rates | {"timbre": timbre_rates}, steps=plan.waveform_steps)
     return free, counted * (audio - _play(settings, shape, _as_controls(settings, free, fixed))[0])
 
 
