@@ -13,6 +13,7 @@ from benchmarks.harness import recordings_folder
 from benchmarks.notes import largest_bins, scores, transposition
 from neurosynth_jax.data.sounds import load_sounds
 from neurosynth_jax.systems.harmonic import analysis, inversion
+from neurosynth_jax.systems.harmonic.fitting import Plan
 from neurosynth_jax.systems.harmonic.run import Run
 from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
@@ -65,7 +66,7 @@ def run() -> dict[str, Any]:
     for row, (shared, changes, steps) in _ROWS.items():
         settings = dataclasses.replace(trained[shared].settings, **changes)
         instrument = dataclasses.replace(trained[shared], settings=settings)
-        plan = inversion.Plan(waveform_steps=steps)
+        plan = Plan(waveform_steps=steps)
         codes = {
             name: inversion.invert(
                 settings, instrument.weights, analysis.analyze(x, settings), plan

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import librosa
 import numpy as np
 import soxr
 
 import neurosynth_jax as ns
 from benchmarks.harness import recordings_folder
 from neurosynth_jax.dsp.resampling import fit_length
+from neurosynth_jax.instrument.editing import morph
 from neurosynth_jax.metrics import lsd_db, snr_db
 
 _RATE = 16_000
@@ -58,6 +60,40 @@ def transposition(
     return {"pairs": len(distances), "notes": round(ours, 2), "sampler": round(sampler, 2)}
 
 
+def playing(instrument: ns.Instrument, codes: Mapping[str, Any]) -> dict[str, float]:
+    """For the middle note of each instrument: tuning over five octaves, and morphs between them."""
+    players = itertools.groupby(codes, key=lambda name: name.partition("-")[0])
+    chosen = [codes[names[len(names) // 2]] for names in (list(group) for _, group in players)]
+    cents, on_glide, jumps = [], [], []
+    for code, pitch in itertools.product(chosen, range(36, 97, 4)):
+        audio, hz = instrument.render(code | {"pitch": pitch}, seconds=1), librosa.midi_to_hz(pitch)
+        spectrum = np.abs(np.fft.rfft(audio * np.hanning(_RATE), 32 * _RATE))
+        near = np.arange(round(32 * hz / 1.12), round(32 * hz * 1.12))
+        cents.append(abs(1200 * np.log2(near[spectrum[near].argmax()] / 32 / hz)))
+    for start, end in itertools.combinations(chosen, 2):
+        ends = start | {"pitch": 57}, end | {"pitch": 64}
+        audio = instrument.render(morph(instrument, *ends, seconds=1))
+        found = librosa.hz_to_midi(
+            librosa.yin(audio, fmin=150, fmax=400, sr=_RATE, frame_length=1024)
+        )
+        on_glide.append(np.mean(np.abs(found - np.linspace(57, 64, len(found)))[2:-2] < 0.5))
+        path = morph(
+            instrument, ends[0], ends[1] | {"pitch": 57}, seconds=21 / instrument.frame_rate
+        )
+        sounds = [instrument.render({k: v[i] for k, v in path.items()}) for i in range(21)]
+        steps = [lsd_db(*pair) for pair in itertools.pairwise(sounds)]
+        jumps.append(max(steps) / np.median(steps))
+    figures = {
+        "cents, median": np.median(cents),
+        "cents, worst": max(cents),
+        "share on the glide, mean": np.mean(on_glide),
+        "share on the glide, worst": min(on_glide),
+        "largest step over the median, median": np.median(jumps),
+        "largest step over the median, worst": max(jumps),
+    }
+    return {name: round(float(value), 2) for name, value in figures.items()}
+
+
 def scores(originals: Sounds, estimates: Sounds, names: list[str]) -> list[float]:
     """The median SNR and the mean LSD."""
 
@@ -91,7 +127,8 @@ def run() -> dict[str, Any]:
     else:
         print("NEUROSYNTH_PCINR_RUN may name a PCINR's run folder, to score beside it")
 
-    results = {}
+    results: dict[str, Any] = {"playing": playing(notes, codes)}
+    print(results)
     for group, names in _groups(originals).items():
         results[group] = {
             "count": len(names),

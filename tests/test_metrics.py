@@ -1,3 +1,4 @@
+import importlib.util
 import pickle
 import sys
 
@@ -11,7 +12,9 @@ from scipy.stats import wasserstein_distance
 
 from benchmarks.harness import start_peer
 from neurosynth_jax import UserError, metrics, read_audio
+from neurosynth_jax.data.tracking import crepe_weights
 from neurosynth_jax.metrics import suite
+from neurosynth_jax.nn.crepe import salience
 from neurosynth_jax.nn.torch_file import read_tensors
 from tests.helpers import tone
 
@@ -186,3 +189,13 @@ def test_pesq_is_undefined_for_silence_and_short_clips_and_cdpam_is_not():
     ):
         scores = metrics.compare(reference, estimate, sample_rate=16_000)
         assert scores["pesq"] is None and scores["covl"] is None and scores["cdpam"] > 0
+
+
+@pytest.mark.extra
+def test_crepe_matches_torchcrepe(peer, tmp_path):
+    noise = np.random.default_rng(0).normal(size=(3, 1024))
+    windows = np.float32(0.1 * noise + np.sin(np.outer([0.05, 0.2, 0.4], np.arange(1024))))
+    np.save(tmp_path / "a.npy", windows)
+    package = importlib.util.find_spec("torchcrepe").submodule_search_locations[0]
+    theirs = peer("crepe", package=package, path=str(tmp_path / "a.npy"))
+    np.testing.assert_allclose(salience(crepe_weights("tiny"), windows), theirs, atol=1e-4)

@@ -114,6 +114,22 @@ def test_notes_sound_on_time_with_velocity_and_bend(play):
         )
 
 
+@pytest.mark.extra
+@pytest.mark.parametrize("number", range(5))
+def test_a_traditional_tune_plays_at_its_pitches_and_times(play, recordings, number):
+    path = sorted((recordings / "midi").glob("*.mid"))[number]
+    notes = [
+        note for track in pretty_midi.PrettyMIDI(str(path)).instruments for note in track.notes
+    ]
+    audio = play(path, model="violin")
+    assert len(audio) / 16_000 == pytest.approx(max(note.end for note in notes) + 0.06, abs=0.02)
+    found = librosa.yin(audio, fmin=150, fmax=1500, sr=16_000, frame_length=512, hop_length=80)
+    long = [note for note in notes if note.end - note.start > 0.1]
+    for seconds in ([note.start + 0.06 for note in long], [note.end - 0.02 for note in long]):
+        heard = librosa.hz_to_midi(found[np.round(200 * np.array(seconds)).astype(int)])
+        assert np.mean(np.abs(heard - [note.pitch for note in long]) < 0.3) > 0.99
+
+
 def test_a_chord_has_all_its_notes(play):
     keys = [64, 68, 73]
     audio = play([note_on(0, key) for key in keys] + [note_off(2, key) for key in keys])

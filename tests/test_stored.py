@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pytest
 import soundfile
 
@@ -11,6 +12,7 @@ from neurosynth_jax.training.configs import load_config
 from tests.helpers import ROOT, snr_db
 
 RUN_1 = ROOT / "tests/fixtures/run-1"
+VECTORS = ("timbre", "tuning", "phase")
 # How that run was made, from two tones.
 OVERRIDES_1 = {
     "data.source": str(ROOT / "tests/fixtures/sounds"),
@@ -30,6 +32,17 @@ def test_a_version_1_model_file_sounds_as_it_did():
     for name, controls in instrument.presets.items():
         expected = soundfile.read(RUN_1 / f"audio/reconstruction/{name}.wav")[0]
         assert snr_db(expected, instrument.render(controls, seconds=0.05)) > 50
+
+
+@pytest.mark.parametrize("system", ["tone_transfer", "harmonic"])
+def test_the_other_systems_version_1_files_sound_as_they_did(system):
+    stem = ROOT / "tests/fixtures/models-1" / system
+    instrument = ns.load(stem.with_suffix(".safetensors"))
+    controls = instrument.presets.get("a", {}) | {"pitch": [60, 62]}
+    if "timbre" in controls:  # So that the meaning of each number is pinned.
+        controls |= {k: 0.3 * np.sin(np.arange(instrument.controls[k].shape[0])) for k in VECTORS}
+    expected = soundfile.read(stem.with_suffix(".wav"))[0]
+    assert snr_db(expected, instrument.render(controls, seconds=0.05)) > 50
 
 
 @pytest.mark.filterwarnings("ignore:the error stayed")

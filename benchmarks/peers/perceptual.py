@@ -1,8 +1,9 @@
-"""The `cdpam` package, mended just enough to run, and the composite measures of `pysepm-evo`."""
+"""`cdpam`, mended just enough to run; `pysepm-evo`'s measures; and `torchcrepe`'s network."""
 
 import contextlib
 import functools
 import json
+import runpy
 import sys
 from unittest import mock
 
@@ -42,6 +43,16 @@ def speech(path: str) -> list[dict[str, float]]:
         }
         for pair in np.load(path).values()
     ]
+
+
+def crepe(package: str, path: str) -> list[list[float]]:
+    sys.modules["torchcrepe"] = mock.Mock(PITCH_BINS=360)  # Its own imports need torchaudio.
+    network = runpy.run_path(f"{package}/model.py")["Crepe"]("tiny").eval()
+    network.load_state_dict(torch.load(f"{package}/assets/tiny.pth", map_location="cpu"))
+    windows = torch.tensor(np.load(path))
+    return network(
+        (windows - windows.mean(1, keepdim=True)) / windows.std(1, keepdim=True)
+    ).tolist()
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
-"""From an analysed note to its controls: first against measured levels, then the waveform."""
+"""From an analysed note to the controls that play it."""
 
-import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -10,182 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.data.limits import MAX_SECONDS
-from neurosynth_jax.dsp import noise, oscillators
-from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.resampling import fit_length
-from neurosynth_jax.dsp.spectra import hamming
 from neurosynth_jax.instrument.controls import Controls
-from neurosynth_jax.losses.spectral import stft_power
-from neurosynth_jax.nn.descent import descend
 from neurosynth_jax.systems.harmonic import model, modes, targets
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.analysis import Note
-from neurosynth_jax.systems.harmonic.network import Envelope, Network
-from neurosynth_jax.systems.harmonic.settings import NOISE_BANDS, SLICES, Settings
-
-_FLOOR = 1e-4  # Of the spectral distance: 80 dB below a full-scale sine.
-_LOG_MEAN_OF_NOISE = 0.56  # Noise's power in a bin has this geometric mean, over its mean.
-_DB = 10 / math.log(10)
-_DETAILS = ("level_terms", "noise_terms")
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    level_steps: int = 100  # Twice: for the latent, and then with the details.
-    waveform_steps: int = 100  # Twice: without the modes, and then with them.
-    spectral_weight: float = 3.5  # The decibels of SNR that one of spectral distance is worth.
-    latent_penalty: float = 1e-3
-    detail_penalty: float = 1e-4
-    detail_pull: float = 0.01
-    roughness_penalty: float = 0.05  # On the pitch's squared curvature, in cents.
-
-
-def _rates(**moving: Any) -> layout.Timbre:
-    """Step sizes for these parts of a timbre, while the others stay."""
-    return layout.Timbre(**dict.fromkeys(layout.Timbre._fields, 0.0) | moving)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _fit_levels(
-    settings: Settings, plan: Plan, weights: Any, target: targets.Target, start: layout.Timbre
-) -> layout.Timbre:
-    """The latent that comes nearest on its own, and then the details that it lacks."""
-    clock = model.Clock(target.age_seconds[None], target.released_seconds[None])
-
-    def error(timbre: layout.Timbre) -> jax.Array:
-        one = jax.tree.map(lambda part: part[None], timbre)
-        latent = jnp.concatenate([one.shared, one.own], axis=1)
-        shape: Any = Network(settings).apply(
-            {"params": weights["network"]},
-            latent,
-            target.pitch[None],
-            target.partial_hz[None],
-            clock.age,
-        )
-        partials, bands = model.levels(settings, shape, one, jnp.ones((1, 1, 1)), clock)
-        return targets.level_loss(settings, partials[0], bands[0], target)
-
-    def loss(timbre: layout.Timbre, _: jax.Array) -> jax.Array:
-        latent = jnp.sum(timbre.shared**2) + 2 * jnp.sum(timbre.own**2)
-        details = sum(jnp.sum(getattr(timbre, name) ** 2) for name in _DETAILS)
-        return error(timbre) + plan.latent_penalty * latent + plan.detail_penalty * details
-
-    def stage(timbre: layout.Timbre, with_details: jax.Array) -> tuple[layout.Timbre, None]:
-        latent, details = 0.1 * (1 - with_details), 0.1 * with_details
-        rates = _rates(shared=latent, own=latent, level_terms=details, noise_terms=details)
-        return descend(loss, timbre, rates=rates, steps=plan.level_steps), None
-
-    errors = jax.vmap(lambda shared: error(start._replace(shared=shared)))(weights["shared"])
-    nearest = start._replace(shared=0.5 * weights["shared"][jnp.argmin(errors)])
-    return jax.lax.scan(stage, nearest, jnp.arange(2.0))[0]
-
-
-def _as_controls(settings: Settings, free: dict[str, Any], fixed: dict[str, Any]) -> model.Curves:
-    """The controls for moves that are in turns of phase, in which the error is evenly steep."""
-    f0_hz = midi_to_hz(fixed["pitch"])
-    turns = jnp.pad(free["pitch_turns"], 1, mode="edge")
-    bend_hz = (turns[2:] - turns[:-2]) * (settings.frame_rate / 2)
-    # A move in frequency turns a partial about the middle of its energy, not about its start.
-    shift_hz = free["tuning_turns"] / fixed["pivot_seconds"]
-    cents = (1200 / math.log(2)) * shift_hz / fixed["tuned_hz"]
-    tuned, phased = settings.tuned_partials - 1, settings.phased_partials
-    pivoted = jnp.pad(free["tuning_turns"][:tuned], (1, phased))[:phased]
-    pivoted = jnp.concatenate([pivoted, free["tuning_turns"][tuned:]])
-    return {
-        "pitch": fixed["pitch"] + (12 / math.log(2)) * bend_hz / f0_hz,
-        "timbre": jnp.concatenate(free["timbre"]),
-        "tuning": fixed["tuning"] + cents,
-        "phase": fixed["phase"] + free["phase_turns"] - pivoted,
-        "stretch": fixed["stretch"],
-        "onset": jnp.maximum(free["onset"], 0),
-        "length": fixed["length"],
-    }
-
-
-def _as_frames(settings: Settings, controls: model.Curves) -> tuple[model.Curves, model.Clock]:
-    curves = {name: value[None] for name, value in controls.items()}
-    curves |= {"pitch": controls["pitch"], "velocity": jnp.full(1, model.PLAIN_VELOCITY)}
-    counts = jnp.arange(len(controls["pitch"]), dtype=jnp.float32)
-    return curves, model.read_clock(settings, curves, counts, 0 * counts)
-
-
-def _play(
-    settings: Settings, shape: Envelope, controls: model.Curves
-) -> tuple[jax.Array, model.Sound]:
-    """The partials' audio as `model.step` makes it, with the latency taken out."""
-    (curves, clock), pitch = _as_frames(settings, controls), controls["pitch"]
-    sound = model.describe(settings, shape, curves, jnp.append(pitch[:1], pitch[:-1]), clock)
-    bank = oscillators.silent_bank(sound.amplitudes.shape[1])
-    _, audio = model.sum_partials(settings, bank, sound, (jnp.arange(len(pitch)) > 1) * 1.0)
-    return audio[settings.hop :], sound
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _fit_waveform(
-    settings: Settings, plan: Plan, network: Any, free: dict[str, Any], fixed: dict[str, Any]
-) -> tuple[dict[str, Any], jax.Array]:
-    """Returns the moved values and the residual.
-
-    Noise cannot match a waveform, so it enters by its expected power: it costs SNR, and fills
-    the spectrum between the partials. The loss weighs the two.
-    """
-    window = hamming(SLICES * settings.hop).astype(np.float32)
-    window *= 2 / window.sum()
-    audio, counted = fixed["audio"], fixed["counted"]
-    frame_counts = counted[:: settings.hop]
-    bins = np.linspace(0, NOISE_BANDS - 1, len(window) // 2 + 1)
-    to_bins = np.maximum(1 - np.abs(bins[None] - np.arange(NOISE_BANDS)[:, None]), 0)
-    slice_weights = (window**2).reshape(SLICES, SLICES, -1).sum(axis=2)
-
-    def spectrum_db(tone: jax.Array, noise_power: Any = 0) -> jax.Array:
-        power = stft_power(jnp.pad(tone * counted, (len(window) // 2, 0)), window)
-        power = power[: len(frame_counts)] + noise_power
-        return _DB / 2 * jnp.log(power**2 + _FLOOR**4)
-
-    wanted_db, start = spectrum_db(audio), free["timbre"]
-    # The latent stays as it is, which spares every step the network.
-    shape = model.envelope(
-        settings, network, *_as_frames(settings, _as_controls(settings, free, fixed))
-    )
-
-    def loss(free: dict[str, Any], _: jax.Array) -> jax.Array:
-        controls = _as_controls(settings, free, fixed)
-        tone, sound = _play(settings, shape, controls)
-        present = (sound.opening[SLICES:] ** 2 * counted.reshape(-1, settings.slice_hop)).mean(1)
-        hiss = noise.UNIFORM_POWER * sound.magnitudes[SLICES:] ** 2 * present[:, None]
-        error = jnp.sum(counted * (tone - audio) ** 2) + settings.slice_hop * hiss.mean(1).sum()
-        by_frame = jnp.pad(hiss.reshape(-1, SLICES, NOISE_BANDS), ((2, 1), (0, 0), (0, 0)))
-        windowed = sum(
-            jnp.einsum("s,fsb->fb", slice_weights[i], by_frame[i : i + len(frame_counts)])
-            for i in range(SLICES)
-        )
-        difference = spectrum_db(tone, _LOG_MEAN_OF_NOISE * windowed @ to_bins) - wanted_db
-        distances = jnp.sqrt(jnp.mean(difference**2, axis=1) + 0.01)
-        distance = jnp.sum(frame_counts * distances) / frame_counts.sum()
-
-        now = free["timbre"]
-        details = sum(jnp.sum(getattr(now, name) ** 2) for name in (*_DETAILS, "phase_terms"))
-        roughness = jnp.mean(jnp.diff(100 * controls["pitch"], 2) ** 2)
-        return (
-            _DB * jnp.log(error + 1e-5 * jnp.sum(audio**2) + 1e-12)
-            + plan.spectral_weight * distance
-            + plan.detail_pull * details
-            + plan.roughness_penalty * roughness
-        )
-
-    timbre_rates = _rates(
-        attack=0.3, span=0.06, level_terms=0.12, phase_terms=0.018, noise_terms=0.24,
-        mode_amplitudes=0.15 * jnp.abs(start.mode_amplitudes), mode_decays=0.15,
-    )  # fmt: skip
-    rates = {"pitch_turns": 0.003, "tuning_turns": 0.03, "phase_turns": 0.045, "onset": 3e-4}
-    free = descend(loss, free, rates=rates | {"timbre": timbre_rates}, steps=plan.waveform_steps)
-    return free, counted * (audio - _play(settings, shape, _as_controls(settings, free, fixed))[0])
+from neurosynth_jax.systems.harmonic.fitting import Plan, as_controls, fit_levels, fit_waveform
+from neurosynth_jax.systems.harmonic.settings import Settings
 
 
 def invert(settings: Settings, weights: Any, note: Note, plan: Plan | None = None) -> Controls:
     """The controls that play `note`."""
     plan, rate = plan or Plan(), settings.sample_rate
-    blank = layout.unpack(settings, np.zeros(sum(layout.sizes(settings)), np.float32))  # type: ignore[arg-type]
+    blank = layout.unpack(settings, jnp.zeros(sum(layout.sizes(settings))))
     power = note.audio.astype(np.float64) ** 2 + 1e-20
     middle_seconds = max(np.average(np.arange(len(power)), weights=power) / rate, 0.02)
     span_seconds = min(len(power) / rate, note.held_seconds, 8 * middle_seconds) / 2
@@ -193,8 +28,9 @@ def invert(settings: Settings, weights: Any, note: Note, plan: Plan | None = Non
     blank = blank._replace(
         home=blank.home + home, span=blank.span + math.log(max(span_seconds, 0.01))
     )
-    timbre = _fit_levels(settings, plan, weights, targets.measure(note, settings), blank)
+    timbre = fit_levels(settings, plan, weights, targets.measure(note, settings), blank)
 
+    # Descent moves what is `free`, from where analysis left what is `fixed`.
     fixed = _starting_point(settings, note, middle_seconds)
     free = {
         "timbre": timbre,
@@ -204,10 +40,10 @@ def invert(settings: Settings, weights: Any, note: Note, plan: Plan | None = Non
         "onset": np.float32(max(note.onset_seconds - model.ATTACK_SECONDS / 4, 0)),
     }
     if plan.waveform_steps:
-        free, residual = _fit_waveform(settings, plan, weights["network"], free, fixed)
+        free, residual = fit_waveform(settings, plan, weights["network"], free, fixed)
         if settings.modes:
             free, fixed = _add_modes(settings, note, np.asarray(residual), free, fixed)
-        free, _ = _fit_waveform(settings, plan, weights["network"], free, fixed)
+        free, _ = fit_waveform(settings, plan, weights["network"], free, fixed)
     return _finish(settings, note, free, fixed)
 
 
@@ -248,7 +84,7 @@ def _add_modes(
     found = modes.pursue(residual[onset:], count=count, sample_rate=rate)
     hz, decay_rates, amplitudes, phases = np.array(found).T
     # A mode follows the pitch curve, so its ratio is to the mean pitch over its own life.
-    pitch = np.asarray(jax.jit(_as_controls, static_argnums=0)(settings, free, fixed)["pitch"])
+    pitch = np.asarray(jax.jit(as_controls, static_argnums=0)(settings, free, fixed)["pitch"])
     f0_hz, seconds = 440 * 2 ** ((pitch - 69) / 12), np.arange(len(pitch)) / settings.frame_rate
     life = np.exp(-2 * decay_rates[:, None] * np.abs(seconds - onset / rate))
     ratios = hz / (life @ f0_hz / life.sum(axis=1))
@@ -276,7 +112,7 @@ def _finish(
 ) -> Controls:
     """Gives back the level and the leading silence that analysis took away."""
     timbre = free["timbre"]._replace(level=free["timbre"].level + note.level)
-    found = jax.jit(_as_controls, static_argnums=0)(settings, free | {"timbre": timbre}, fixed)
+    found = jax.jit(as_controls, static_argnums=0)(settings, free | {"timbre": timbre}, fixed)
     controls = {name: np.array(value) for name, value in found.items()}
     pitch, skipped_seconds = controls["pitch"], note.skipped_frames / settings.frame_rate
     ratios = np.asarray(model.frequency_ratios(settings, {k: v[None] for k, v in found.items()}))[0]
