@@ -60,7 +60,7 @@ class HarmonicInstrument(Instrument):
             ("timbre", "", -100, 100, timbre, "the latent of a note, and its details"),
             ("gate", "", 0, 1, 1, "the key: a note begins at 1 and is let go at 0"),
             ("velocity", "MIDI", 0, 127, model.PLAIN_VELOCITY, "softer is quieter and duller"),
-            ("stretch", "", 0, 200, 0, "a stiff string's inharmonicity, in ten-thousandths"),
+            ("stretch", "", 0, 200, 0, "a stiff string's inharmonicity at the timbre's pitch, in 1e-4"),
             ("tuning", "cents", -14_400, 14_400, np.zeros(tuned + settings.modes),
              "of the partials from the second on, and then of the modes"),
             ("phase", "turns", -1, 1, np.zeros(phased + settings.modes),
@@ -83,7 +83,7 @@ class HarmonicInstrument(Instrument):
         return declared
 
     def _whole(self, shared: np.ndarray, stretch: float, home: float) -> Controls:
-        timbre = layout.from_latent(self.settings, shared)
+        timbre = layout.from_latent(self.settings, shared, home=home)
         return {"timbre": timbre, "stretch": np.array(stretch), "pitch": np.array(round(home))}
 
     def _presets(self) -> dict[str, Controls]:

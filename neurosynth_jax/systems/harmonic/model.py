@@ -15,6 +15,8 @@ from neurosynth_jax.systems.harmonic.settings import NOISE_BANDS, SLICES, Settin
 
 PLAIN_VELOCITY = 100.0
 STRETCH_UNIT = 1e-4
+_STRETCH_DOUBLING_SEMITONES = 9.6  # Higher strings are shorter, and so stiffer.
+_BESIDE_PITCH_CENTS = 200
 MODE_RATE = 10.0  # The decay, in nepers a second, of a mode whose number in `timbre` is 0.
 ATTACK_SECONDS = 0.002
 _SOFT_TILT = 0.5  # At velocity 0, partial k is a further k to this power weaker.
@@ -61,7 +63,10 @@ def _place(values: jax.Array, settings: Settings, *, start: int) -> jax.Array:
 
 def frequency_ratios(settings: Settings, controls: Curves) -> jax.Array:
     """[frames, partials + modes], over the pitch. The first partial is the pitch."""
-    series = stretched_series(controls["stretch"], settings.partials)
+    timbre = layout.unpack(settings, controls["timbre"])
+    semitones = jnp.clip(layout.semitones_from_home(timbre, controls["pitch"])[:, 0], -48, 48)
+    growth = jnp.exp(semitones * (math.log(2) / _STRETCH_DOUBLING_SEMITONES))
+    series = stretched_series(controls["stretch"] * growth, settings.partials)
     series = jnp.pad(series, ((0, 0), (0, settings.modes)), constant_values=1)
     return series * jnp.exp(_place(controls["tuning"], settings, start=1) * (math.log(2) / 1200))
 
@@ -115,7 +120,12 @@ def describe(
     decayed = (timbre.level - shape.fall(*clock))[..., None] - rates * jnp.maximum(clock.age, 0)[
         ..., None
     ]
-    modes = share * timbre.mode_amplitudes[:, None] * jnp.exp(jnp.minimum(decayed, _HIGHEST_LEVEL))
+    # A mode beside the fundamental would put other notes out of tune.
+    cents = controls["tuning"][:, settings.tuned_partials - 1 :]
+    lasting = jnp.clip(jnp.abs(cents) * (1 / _BESIDE_PITCH_CENTS) - 1, 0, 1)
+    modes = (layout.nearness(timbre, pitch, lasting) * timbre.mode_amplitudes)[:, None] * jnp.exp(
+        jnp.minimum(decayed, _HIGHEST_LEVEL)
+    )
     to_filter = band_weights(settings, jnp.linspace(0, settings.sample_rate / 2, NOISE_BANDS))
     magnitudes = jnp.exp(jnp.minimum(bands @ to_filter.T, _HIGHEST_LEVEL))
 

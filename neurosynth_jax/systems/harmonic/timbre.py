@@ -12,8 +12,8 @@ from neurosynth_jax.dsp.sine import polynomial_cosine
 from neurosynth_jax.systems.harmonic.settings import Settings
 
 PITCH_CENTRE, PITCH_UNIT = 60.0, 24.0
-_FADE_SEMITONES = 3.0
-_KEPT_AFAR = 0.5
+_FADE_SEMITONES = 2.0
+_KEPT_AFAR = 0.35
 
 
 class Timbre(NamedTuple):
@@ -57,10 +57,18 @@ def from_latent(
     return timbre
 
 
-def nearness(timbre: Timbre, pitch: jax.Array) -> jax.Array:
-    """[frames, 1]: how much counts, at each pitch, of what is peculiar to the one note."""
-    distance = (pitch[:, None] - (PITCH_CENTRE + PITCH_UNIT * timbre.home)) * (1 / _FADE_SEMITONES)
-    return _KEPT_AFAR + (1 - _KEPT_AFAR) * jnp.exp(-(distance**2))
+def semitones_from_home(timbre: Timbre, pitch: jax.Array) -> jax.Array:
+    """[frames, 1], for [frames] pitches."""
+    return pitch[:, None] - (PITCH_CENTRE + PITCH_UNIT * timbre.home)
+
+
+def nearness(timbre: Timbre, pitch: jax.Array, lasting: jax.Array | float = 1) -> jax.Array:
+    """How much counts, at each pitch, of what is peculiar to the one note.
+
+    What is not `lasting` fades to nothing, and the rest to a third.
+    """
+    kept, distance = _KEPT_AFAR * lasting, semitones_from_home(timbre, pitch)
+    return kept + (1 - kept) * jnp.exp(-((distance * (1 / _FADE_SEMITONES)) ** 2))
 
 
 def over_time(
