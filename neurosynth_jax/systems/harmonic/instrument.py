@@ -60,7 +60,7 @@ class HarmonicInstrument(Instrument):
             ("timbre", "", -100, 100, timbre, "the latent of a note, and its details"),
             ("gate", "", 0, 1, 1, "the key: a note begins at 1 and is let go at 0"),
             ("velocity", "MIDI", 0, 127, model.PLAIN_VELOCITY, "softer is quieter and duller"),
-            ("stretch", "", 0, 200, 0, "a stiff string's inharmonicity at the timbre's pitch, in 1e-4"),
+            ("stretch", "", 0, 200, 0, "inharmonicity at the timbre's pitch, in 1e-4"),
             ("tuning", "cents", -14_400, 14_400, np.zeros(tuned + settings.modes),
              "of the partials from the second on, and then of the modes"),
             ("phase", "turns", -1, 1, np.zeros(phased + settings.modes),
