@@ -16,7 +16,7 @@ class Peer:
     def __init__(self) -> None:
         spec = importlib.util.find_spec("ddsp")
         assert spec and spec.origin
-        self.core = runpy.run_path(str(Path(spec.origin).with_name("core.py")))
+        self.core = runpy.run_path(str(Path(spec.origin).with_name("core.py")), run_name="core")
 
     def load(self, path: str, hop: int, sample_rate: int) -> None:
         """Saves the audio and gradient for the controls in `path` beside it."""

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, ClassVar, Self
@@ -246,7 +247,11 @@ class Instrument(abc.ABC):
         samples = math.ceil(round(seconds * self.sample_rate, 6))
         starts = range(0, math.ceil((samples + self.latency) / self.hop), frames)
         blocks = (stream.advance(take_frames(curves, start, frames)) for start in starts)
-        return _trim(blocks, self.latency, samples)
+        # Each block is fetched once the next has been started, so that the device never waits.
+        fetched = (
+            np.asarray(block) for block, _ in itertools.pairwise(itertools.chain(blocks, [()]))
+        )
+        return _trim(fetched, self.latency, samples)
 
     def finish(
         self, blocks: Iterator[np.ndarray], *, seconds: float, sample_rate: int, room: bool

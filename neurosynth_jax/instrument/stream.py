@@ -31,16 +31,16 @@ class Stream:
     def process(self, controls: Mapping[str, ArrayLike] | None = None) -> np.ndarray:
         """The next audio: `hop` samples for each frame of the curves, or one frame without any."""
         curves = as_curves(self._declared, controls or {})
-        return self.advance(take_frames(curves, 0, count_frames(curves)))
+        return np.asarray(self.advance(take_frames(curves, 0, count_frames(curves))))
 
-    def advance(self, curves: Controls) -> np.ndarray:
-        """`process` for curves that are already complete, checked and of one length."""
+    def advance(self, curves: Controls) -> jax.Array:
+        """Starts `process` on curves that are already complete, checked and of one length."""
         voice = self._instrument
         self._state, audio = _step(
             type(voice), voice.settings, voice.weights, self._state, curves, self._seed, self._frame
         )
         self._frame += count_frames(curves)
-        return np.asarray(audio)
+        return audio
 
 
 # Keyed on the class and settings, so that new weights need no new compilation.
