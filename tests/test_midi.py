@@ -115,7 +115,9 @@ def test_notes_sound_on_time_with_velocity_and_bend(play):
 
 
 @pytest.mark.extra
-@pytest.mark.parametrize("number", range(5))
+@pytest.mark.parametrize(
+    "number", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 5))]
+)
 def test_a_traditional_tune_plays_at_its_pitches_and_times(play, recordings, number):
     path = sorted((recordings / "midi").glob("*.mid"))[number]
     notes = [

@@ -223,6 +223,7 @@ def test_held_out_frames_are_never_drawn_and_rests_and_joins_do_not_count(solo):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_four_devices_step_as_one_does_and_silence_has_a_finite_gradient(solo):
     config = config_for(solo, train__batch_size=4, optimizer__clip_norm=1e9)
     run = Run(config, load_recordings(config.data))
@@ -282,6 +283,7 @@ def test_the_built_in_phrases_have_vibrato_and_dynamics():
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_the_paper_s_preset_steps_and_lowers_for_accelerators(solo, tmp_path):
     config = config_for(solo, "paper", train__steps=2, train__batch_size=1)
     with pytest.warns(ns.AudioWarning, match="is little"):

@@ -5,6 +5,8 @@ import { Note } from "./note.js";
 import { Resampler } from "./resampler.js";
 
 const GAIN = 0.6; // Leaves room for chords.
+const BUSY_SHARE = 0.4;
+const RINGING_VOICES = 4; // Beyond this many, a new note ends a released one.
 const KNEE = 0.7;
 const INAUDIBLE = 3e-4;
 
@@ -35,6 +37,7 @@ export class Ensemble {
     if (kept.length >= this.mostVoices) {
       (kept.find((one) => one.note.heldSeconds < Infinity) ?? kept[0]).stolen = true;
     }
+    if (kept.length >= RINGING_VOICES && kept.length < this.mostVoices) this.#shed();
     const voice = new Voice(this.model, this.notesPlayed++);
     this.playing.push({ note: new Note(this.model, key, velocity), voice, stolen: false });
   }
@@ -46,6 +49,11 @@ export class Ensemble {
     }
   }
 
+  #shed() {
+    const oldest = this.playing.find((one) => !one.stolen && one.note.heldSeconds < Infinity);
+    if (oldest && this.playing.length > 1) oldest.stolen = true;
+  }
+
   silence() {
     this.playing = [];
     this.follower = null;
@@ -54,6 +62,7 @@ export class Ensemble {
   /** @param {Values} values @param {number} bend */
   async next(values, bend) {
     const { frames, hop, latency } = this.model.description;
+    const begun = performance.now();
     const mixed = new Float32Array(frames * hop);
     for (const one of [...this.playing]) {
       const { note, voice, stolen } = one;
@@ -65,6 +74,8 @@ export class Ensemble {
       if (stolen || diedAway || seconds > note.seconds) this.playing.splice(this.playing.indexOf(one), 1);
     }
     (await this.follower?.next())?.forEach((x, index) => (mixed[index] += x));
+    // A device that falls behind gives up the tail of a released note, and not the whole sound.
+    if (performance.now() - begun > 1000 * BUSY_SHARE * this.model.blockSeconds) this.#shed();
     return this.resampler.process(mixed.map(limit));
   }
 }

@@ -1,6 +1,6 @@
 // Plays the blocks that the worker makes, and passes the microphone to it.
 
-// The worker's time to answer. A dropout lengthens it, and rests slowly shorten it again.
+// The worker's time to answer. A dropout lengthens it, and rests shorten it again.
 const FIRST_RESERVE_SECONDS = 0.04;
 const LONGEST_RESERVE_SECONDS = 0.2;
 
@@ -40,7 +40,7 @@ class Player extends AudioWorkletProcessor {
       this.port.postMessage("dropout");
     }
     this.sounding = output[output.length - 1] !== 0;
-    if (!this.sounding) this.reserve = Math.max(this.reserve - 0.2, FIRST_RESERVE_SECONDS * sampleRate);
+    if (!this.sounding) this.reserve = Math.max(this.reserve - 2, FIRST_RESERVE_SECONDS * sampleRate);
     const queued = this.queue.reduce((sum, block) => sum + block.length, 0);
     if (this.worker && !this.asked && queued < this.reserve) {
       this.asked = true;
