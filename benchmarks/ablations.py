@@ -55,7 +55,7 @@ def run() -> dict[str, Any]:
     }
     seen = [path for path in paths if path.stem not in whole]
     trained = {shared: _train(seen, share_latents=shared) for shared in (True, False)}
-    originals = {}
+    originals: dict[str, np.ndarray] = {}
     for player in _HELD_OUT:
         names = [name for name in whole if name.startswith(player)]
         chosen = ((np.arange(_NOTES_EACH) + 0.5) * len(names) / _NOTES_EACH).astype(int)

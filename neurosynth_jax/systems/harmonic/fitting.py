@@ -38,7 +38,7 @@ class Plan:
 
 def _rates(**moving: Any) -> layout.Timbre:
     """Step sizes for these parts of a timbre, while the others stay."""
-    return layout.Timbre(**dict.fromkeys(layout.Timbre._fields, 0.0) | moving)
+    return layout.Timbre._make(moving.get(name, 0.0) for name in layout.Timbre._fields)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

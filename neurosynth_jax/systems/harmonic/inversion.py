@@ -115,7 +115,7 @@ def _finish(
     found = jax.jit(as_controls, static_argnums=0)(settings, free | {"timbre": timbre}, fixed)
     controls = {name: np.array(value) for name, value in found.items()}
     pitch, skipped_seconds = controls["pitch"], note.skipped_frames / settings.frame_rate
-    at_start = {name: value[None] for name, value in found.items()} | {"pitch": pitch[:1]}
+    at_start = {name: value[None] for name, value in found.items()} | {"pitch": found["pitch"][:1]}
     ratios = np.asarray(model.frequency_ratios(settings, at_start))[0]
     ratios = np.delete(ratios, np.s_[settings.phased_partials : settings.partials])
     turned = 440 * 2 ** ((float(pitch[0]) - 69) / 12) * skipped_seconds * ratios.astype(np.float64)
