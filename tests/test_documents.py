@@ -13,6 +13,7 @@ NOTEBOOKS = sorted((ROOT / "colab").glob("*.ipynb"))
 LAST_WORDS = {"pcinr": "| silence |", "harmonic": "Wrote tune.wav"}
 
 
+@pytest.mark.extra
 @pytest.mark.xdist_group("harmonic")
 def test_the_readme_s_examples_run(neurosynth, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

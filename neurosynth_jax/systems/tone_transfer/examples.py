@@ -1,6 +1,7 @@
 """Recordings as rows of frames: a held-out part, and random examples from the rest."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Self
 
@@ -48,13 +49,16 @@ class Frames:
     def count(self, seconds: float) -> int:
         return max(round(seconds * self.settings.frame_rate), 1)
 
+    @functools.cached_property
+    def _near_note(self) -> np.ndarray:
+        return ndimage.maximum_filter1d(self.in_note, 2 * self.count(_AROUND_NOTES_SECONDS) + 1)
+
     def take(self, places: np.ndarray) -> Batch:
         """The frames at [rows, length] places, and the `weight` with which each one counts.
 
         That is zero in rests, whose room noise is not the instrument, and where places jump.
         """
-        around, fade = self.count(_AROUND_NOTES_SECONDS), self.count(_FADE_SECONDS)
-        counts = ndimage.maximum_filter1d(self.in_note[places], 2 * around + 1)
+        counts, fade = self._near_note[places], self.count(_FADE_SECONDS)
         follows = np.diff(places, prepend=-2, append=-2) == 1
         counts &= ndimage.minimum_filter1d(follows[:, 1:] & follows[:, :-1], fade + 1)
         return {
