@@ -125,6 +125,15 @@ def test_a_traditional_tune_plays_at_its_pitches_and_times(play, recordings, num
     ]
     audio = play(path, model="violin")
     assert len(audio) / 16_000 == pytest.approx(max(note.end for note in notes) + 0.06, abs=0.02)
+    if sum(note.end - note.start for note in notes) > 1.1 * len(audio) / 16_000:  # Accompanied.
+        peaks = []
+        for note in (note for note in notes if note.end - note.start > 0.1):
+            part = audio[round(16_000 * note.start) : round(16_000 * note.end)]
+            spectrum = np.abs(np.fft.rfft(part * np.hanning(len(part)), 16_000))
+            hz = round(librosa.midi_to_hz(note.pitch))
+            peaks.append(spectrum[hz] / np.percentile(spectrum[:2000], 25))
+        assert np.mean(np.array(peaks) > 10) > 0.99
+        return
     found = librosa.yin(audio, fmin=150, fmax=1500, sr=16_000, frame_length=512, hop_length=80)
     long = [note for note in notes if note.end - note.start > 0.1]
     for seconds in ([note.start + 0.06 for note in long], [note.end - 0.02 for note in long]):
