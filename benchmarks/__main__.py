@@ -2,7 +2,10 @@ import argparse
 import importlib
 import json
 
-NAMES = ("pcinr", "nsynth", "tone_transfer", "solo", "harmonic", "notes", "ablations", "web")
+NAMES = (
+    "pcinr", "nsynth", "tone_transfer", "solo", "harmonic", "notes", "ablations", "web",
+    "fader_rave", "fader_tables", "percussion",
+)  # fmt: skip
 
 
 def main() -> None:

@@ -20,6 +20,12 @@ def tone(frequency_hz, *, seconds=1.0, rate=16_000, amplitude=0.5):
     return (amplitude * np.sin(2 * np.pi * frequency_hz * times)).astype(np.float32)
 
 
+def hit(hz=250, *, hiss=0.1, seconds=0.4, rate=48_000):
+    ring = tone(hz, seconds=seconds, rate=rate, amplitude=1)
+    noise = np.random.default_rng(int(hz)).normal(0, hiss, len(ring))
+    return np.float32(0.25 * (ring + noise) * np.geomspace(1, 0.02, len(ring)))
+
+
 def strongest_hz(audio, rate):
     size = max(len(audio), 4 * rate)
     return np.abs(np.fft.rfft(audio * np.hanning(len(audio)), size)).argmax() * rate / size

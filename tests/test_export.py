@@ -41,6 +41,9 @@ FUNCTIONS = {
     "choices": lambda x: jnp.where(
         (x > 0) & ~(x >= 1), jax.nn.softplus(x), jnp.arange(4.0)[None, None] ** 3
     ),
+    "real FFT": lambda x: (lambda s: s.real + 2 * s.imag)(
+        jnp.fft.rfft(jnp.tile(x, 4) * x[0, 0, 0] + np.arange(16.0)[None, None] / 9)
+    ),
     "convolution": lambda x: jax.lax.conv_general_dilated(
         x, x.reshape(2, 2, 6), (1,), [(3, 1)], None, (2,), ("NWC", "WIO", "NWC"), 2
     ),
@@ -97,7 +100,7 @@ def test_the_manual_s_dozen_lines_play_an_export(neurosynth, tmp_path, monkeypat
 
 
 def test_the_shipped_instruments_fit_their_budget():
-    assert len(shipped()) == 5 and sum(path.stat().st_size for path in shipped().values()) < 20e6
+    assert len(shipped()) == 6 and sum(path.stat().st_size for path in shipped().values()) < 20e6
 
 
 def test_an_export_replaces_an_earlier_one_but_no_other_file(neurosynth, run, tmp_path):

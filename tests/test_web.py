@@ -15,7 +15,7 @@ from benchmarks import browser
 from neurosynth_jax.systems.tone_transfer.training import train
 from neurosynth_jax.training.configs import load_config
 from neurosynth_jax.web.site import build_site
-from tests.helpers import snr_db, start_python, strongest_hz, tone, write
+from tests.helpers import hit, snr_db, start_python, strongest_hz, tone, write
 from tests.toy_pad import PAD
 
 pytestmark = [pytest.mark.extra, pytest.mark.browser, pytest.mark.xdist_group("browser")]
@@ -45,7 +45,8 @@ def instruments(tmp_path_factory, runtime):
         train(load_config("tone_transfer:test,noncausal", overrides), workdir)
     notes = ns.load("notes")
     own = notes.with_presets({"<b>mine</b>": notes.draw(1)})
-    return {"violin": ns.load("violin"), "notes": own, "<i>fresh</i>": ns.load(workdir), "pad": PAD}
+    shipped = {"violin": ns.load("violin"), "notes": own, "percussion": ns.load("percussion")}
+    return shipped | {"<i>fresh</i>": ns.load(workdir), "pad": PAD}
 
 
 @pytest.fixture(scope="module")
@@ -158,6 +159,24 @@ def test_the_sliders_change_octave_level_mix_and_reverb(page, tmp_path):
     assert changed("loudness", "-6").std() / plain.std() == pytest.approx(0.5, abs=0.02)
     assert snr_db((plain + source) / 2, changed("mix", "0.5")) > 50
     assert not plain[18_000:].any() and changed("reverb", "0.3")[18_000:].std() > 1e-3
+
+
+def test_faders_change_a_dropped_file_as_python_does(page, instruments, tmp_path):
+    percussion, hits = instruments["percussion"], np.concatenate([hit(200), hit(600, hiss=1)])
+    path = write(tmp_path / "hits.wav", hits, 48_000, subtype="FLOAT")
+    browser.choose(page, "Percussion")
+    browser.transform(page, path)
+    names = page.locator("#adjustments input").evaluate_all("all => all.map((x) => x.name)")
+    assert names == [*list(percussion.controls)[1:], "mix", "reverb"]
+    found = percussion.encode(hits)
+    assert snr_db(percussion.render(found, seconds=0.8), result_of(page)[0]) > 35
+    page.locator("#adjustments [name=centroid]").fill("-1")
+    page.locator("#adjustments [name=loudness]").fill("-6")
+    found |= {"centroid": found["centroid"] / 2, "loudness": found["loudness"] - 6}
+    assert snr_db(percussion.render(found, seconds=0.8), result_of(page)[0]) > 35
+    browser.choose(page, "Violin")  # It hears the same file at another rate.
+    page.locator('#download[download="hits as Violin.wav"]').wait_for()
+    assert len(result_of(page)[0]) == 12_800 and page.locator("[name=octave]").is_visible()
 
 
 def test_a_recording_is_transformed(page):

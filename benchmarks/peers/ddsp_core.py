@@ -1,15 +1,13 @@
 """The harmonic synthesiser of the `ddsp` package, whose other modules no longer import."""
 
-import contextlib
 import importlib.util
-import json
 import runpy
-import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from serving import serve
 
 
 class Peer:
@@ -44,9 +42,4 @@ class Peer:
 
 
 if __name__ == "__main__":
-    peer = Peer()
-    for line in sys.stdin:
-        method, arguments = json.loads(line)
-        with contextlib.redirect_stdout(sys.stderr):
-            answer = getattr(peer, method)(**arguments)
-        print(json.dumps(answer), flush=True)
+    serve(Peer())

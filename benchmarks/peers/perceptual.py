@@ -1,14 +1,13 @@
 """`cdpam`, mended just enough to run; `pysepm-evo`'s measures; and `torchcrepe`'s network."""
 
-import contextlib
 import functools
-import json
 import runpy
 import sys
 from unittest import mock
 
 import numpy as np
 import torch
+from serving import serve
 
 
 def distances(path: str) -> list[float]:
@@ -56,8 +55,4 @@ def crepe(package: str, path: str) -> list[list[float]]:
 
 
 if __name__ == "__main__":
-    for line in sys.stdin:
-        method, arguments = json.loads(line)
-        with contextlib.redirect_stdout(sys.stderr):
-            answer = globals()[method](**arguments)
-        print(json.dumps(answer), flush=True)
+    serve(sys.modules[__name__])

@@ -1,14 +1,12 @@
 """Drives `piGAN` of inr-collection, the PCINR authors' package, with our weights."""
 
-import contextlib
-import json
-import sys
 import warnings
 
 import numpy as np
 import torch
 from adabelief_pytorch import AdaBelief
 from INR_collection import piGAN
+from serving import serve
 
 
 class Peer:
@@ -65,9 +63,4 @@ class Peer:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", FutureWarning)
-    peer = Peer()
-    for line in sys.stdin:
-        method, arguments = json.loads(line)
-        with contextlib.redirect_stdout(sys.stderr):
-            answer = getattr(peer, method)(**arguments)
-        print(json.dumps(answer), flush=True)
+    serve(Peer())

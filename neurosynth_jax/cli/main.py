@@ -62,6 +62,8 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("resynth", "sound", "encode audio, edit its controls and render it").add_argument
     add("source", type=Path, metavar="IN", help="an audio file or a folder")
     add("out", type=Path, metavar="OUT", help="a file, or a folder if IN is one")
+    add("--follow", type=Path, metavar="OTHER", help="take the knobs' curves from another sound")
+    add("--only", metavar="A,B", help="the curves that --follow takes (default: all)")
     add("--no-adapt", action="store_true", help="keep octave, level and unpitched noise as found")
     add("--mix", type=float, default=0.0, metavar="SHARE", help="of the source, from 0 to 1")
     add("--tracker", metavar="NAME", help="for pitch: swift-f0, yin, crepe or crepe-tiny")

@@ -81,7 +81,11 @@ def resynth(arguments: Namespace) -> None:
     studio = Studio(arguments)
     source, out = arguments.source, arguments.out
     jobs = _folder_jobs(source, out) if source.is_dir() else {source: out}
-    studio.check_outputs(jobs.values(), jobs)
+    studio.check_outputs(jobs.values(), [*jobs, *filter(None, [arguments.follow])])
+    if arguments.follow:
+        studio.follow(arguments.follow, arguments.only, adapt=not arguments.no_adapt)
+    elif arguments.only:
+        raise UserError("--only chooses what --follow takes: add --follow OTHER.wav")
     pending: collections.deque[tuple[Path, np.ndarray, float]] = collections.deque()
 
     def sounds() -> Iterator[np.ndarray]:

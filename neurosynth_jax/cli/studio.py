@@ -74,6 +74,14 @@ class Studio:
         audio, seconds = read_timed(Path(sound), sample_rate=instrument.sample_rate)
         return instrument.encode(audio, pitch=self.known_pitch), seconds
 
+    def follow(self, path: Path, only: str | None, *, adapt: bool) -> None:
+        """Adds the curves of another sound to the edits."""
+        audio, _ = read_timed(path, sample_rate=self.instrument.sample_rate)
+        controls = self.instrument.encode(audio)
+        controls = self.instrument.adapt(controls, audio)[0] if adapt else controls
+        names = [name.strip() for name in only.split(",")] if only else []
+        self.edits = self.edits.following(controls, names)
+
     def edits_for(self, controls: Controls, name: str | None) -> editing.Edits:
         """If `--set pitch=` named the note that a sound has, its vibrato and tuning stay."""
         found, known = controls.get("pitch", ()), self.known_pitch

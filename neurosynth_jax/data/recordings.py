@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.data.audio import SILENT_PEAK, peak
 from neurosynth_jax.data.decoding import UnreadableAudio
+from neurosynth_jax.data.drums import open_drums
 from neurosynth_jax.data.phrases import open_phrases
 from neurosynth_jax.data.soundfont import is_soundfont
 from neurosynth_jax.data.sounds import (
@@ -19,7 +20,7 @@ from neurosynth_jax.data.sounds import (
     open_source,
     say_choice,
 )
-from neurosynth_jax.data.source import Source
+from neurosynth_jax.data.source import Clip, Source
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.progress import progress_bar
 
@@ -28,16 +29,26 @@ _SHORT_SECONDS = 0.1
 
 @dataclasses.dataclass(frozen=True)
 class Recordings:
-    names: list[str]
+    clips: list[Clip]
     sounds: list[np.ndarray]
     credit: str
     fingerprint: str  # Changes with any name or sample.
 
+    @property
+    def names(self) -> list[str]:
+        return [clip.name for clip in self.clips]
 
-def recordings_config() -> ConfigDict:
+
+def hits_config() -> ConfigDict:
     """The `data` section of a config. Recordings stay in memory, up to `memory_mb`."""
     config = data_config()
     del config.seconds
+    return config
+
+
+def recordings_config() -> ConfigDict:
+    """`hits_config`, for systems that want a SoundFont to play phrases."""
+    config = hits_config()
     config.program = 40  # A SoundFont's instrument; in General MIDI this is the violin.
     config.phrases = 12  # How many a SoundFont plays. With 0, --data is needed.
     return config
@@ -46,9 +57,22 @@ def recordings_config() -> ConfigDict:
 def load_recordings(config: ConfigDict, *, say: Callable[[str], None] = print) -> Recordings:
     """Reads what a `recordings_config` asks for, and says what was left out and why."""
     check_data_config(config)
-    source = _open(config)
+    return _read(_open(config), config, say)
+
+
+def load_hits(config: ConfigDict, *, say: Callable[[str], None] = print) -> Recordings:
+    """The same for a `hits_config`, where a SoundFont plays drum hits."""
+    check_data_config(config)
+    path = Path(config.source).expanduser()
+    if not config.source or is_soundfont(path):
+        return _read(open_drums(path if config.source else None), config, say)
+    source = open_source(config.source, split=config.split, may_download=config.download)
+    return _read(source, config, say)
+
+
+def _read(source: Source, config: ConfigDict, say: Callable[[str], None]) -> Recordings:
     clips, asked = choose_clips(source, config, say)
-    kept: dict[str, np.ndarray] = {}
+    kept: dict[Clip, np.ndarray] = {}
     skipped: list[tuple[str, str]] = []
     room, shortest = config.memory_mb * 2**20 // 4, round(_SHORT_SECONDS * config.sample_rate)
     for clip in progress_bar(clips, desc="Reading", unit="sound"):
@@ -64,15 +88,15 @@ def load_recordings(config: ConfigDict, *, say: Callable[[str], None] = print) -
                 f"the recordings are over data.memory_mb={config.memory_mb}: raise that, or take "
                 "fewer with --config.data.count"
             )
-        kept[clip.name], room = audio, room - len(audio)
+        kept[clip], room = audio, room - len(audio)
         if len(kept) == asked:
             break
     say_choice(source, skipped, kept=len(kept), offered=len(clips), asked=asked, say=say)
     if short := sum(len(audio) < shortest for audio in kept.values()):
         say(f"  {short} shorter than {_SHORT_SECONDS:g} s, padded with silence")
     digest = hashlib.sha256()
-    for name, audio in kept.items():
-        digest.update(name.encode() + b"\0")
+    for clip, audio in kept.items():
+        digest.update(clip.name.encode() + b"\0")
         digest.update(np.ascontiguousarray(audio).data)
     sounds = [np.pad(x, (0, shortest - len(x))) if len(x) < shortest else x for x in kept.values()]
     return Recordings(list(kept), sounds, config.credit or source.credit, digest.hexdigest())

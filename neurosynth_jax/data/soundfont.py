@@ -57,16 +57,17 @@ def is_soundfont(path: Path) -> bool:
 class SoundFont:
     """A SoundFont file; `None` is the built-in one."""
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Path | None, *, kits_suffice: bool = False) -> None:
         self._built_in, self._path = path is None, path or built_in_path()
         if self._path.stat().st_size > limits.MAX_SOUNDFONT_BYTES:
             limit_mb = limits.MAX_SOUNDFONT_BYTES >> 20
             raise UserError(f"{self._path} is over {limit_mb} MB: use a smaller one")
         self._font = self._path.read_bytes()
         self.credit = _BUILT_IN_CREDIT if self._built_in else ""
-        # The bank and program of each melodic one.
-        self.presets = sorted({found for found in _presets(self._font) if found[0] < _DRUM_BANK})
-        if not self.presets:
+        found = set(_presets(self._font))
+        self.presets = sorted(one for one in found if one[0] < _DRUM_BANK)  # Bank and program.
+        self.kits = sorted({program for bank, program in found if bank == _DRUM_BANK})
+        if not self.presets and not (kits_suffice and self.kits):
             raise UserError(
                 f"{self._path} holds no melodic SoundFont 2 presets: pass a whole .sf2 file"
             )

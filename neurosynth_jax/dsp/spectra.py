@@ -12,6 +12,11 @@ def hamming(size: int) -> np.ndarray:
     return np.hamming(size + 1)[:-1]
 
 
+def hann(size: int) -> np.ndarray:
+    """The periodic Hann window."""
+    return np.hanning(size + 1)[:-1]
+
+
 def magnitude_blocks(audio: np.ndarray, *, window: np.ndarray, hop: int) -> Iterator[np.ndarray]:
     """Unnormalised STFT magnitudes, as consecutive float64 [frames, bins] blocks.
 

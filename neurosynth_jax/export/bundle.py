@@ -1,4 +1,4 @@
-"""An instrument as files: its step as ONNX, a description, and perhaps its analysis.
+"""An instrument as files: its step as ONNX, a description, and perhaps its analysis or encoder.
 
 docs/export.md gives the format.
 """
@@ -65,6 +65,15 @@ def export(instrument: Instrument, name: str, *, stem: str = "") -> dict[str, by
         files[f"{stem}.analysis.onnx"] = _checked(
             name, lambda inputs: listening.listen(inputs["audio"]), list(_trial_tones()), {}
         )
+    if encoder := instrument.encoder:
+        graph = f"{stem}.encoder.onnx"
+        description["encoder"] = {
+            "graph": graph,
+            "frames": encoder.frames,
+            "margin": encoder.margin,
+        }
+        trial = _trial_hits((encoder.frames + 2 * encoder.margin) * instrument.hop)
+        files[graph] = _checked(name, lambda inputs: encoder.function(inputs["audio"]), [trial], {})
     text = json.dumps(description, default=lambda value: value.tolist(), allow_nan=False)
     return files | {f"{stem}.json": text.encode()}
 
@@ -133,6 +142,12 @@ def _trial_tones() -> Iterable[Arrays]:
     for hz in (61, 233, 1047):
         tone = sum(np.sin(2 * np.pi * k * hz * seconds) / (4 * k) for k in (1, 2, 3))
         yield {"audio": np.asarray(tone, np.float32)}
+
+
+def _trial_hits(samples: int) -> Arrays:
+    time = np.arange(samples)
+    sound = np.sin(time / 9) + np.random.default_rng(0).normal(0, 0.2, samples)
+    return {"audio": np.asarray(0.3 * sound * np.exp(-5 * (3 * time / samples % 1)), np.float32)}
 
 
 def _checked(

@@ -154,6 +154,19 @@ def _gather(graph: Graph, equation: Any, x: str, places: str) -> str:
     return graph.add("Gather", x, graph.reshape(places, [-1]), axis=axis)
 
 
+def _fourier(graph: Graph, equation: Any, x: str) -> str:
+    """A complex array has a last axis of 2 in the graph, which only `_part` takes apart."""
+    sizes = equation.params["fft_lengths"]
+    if equation.params["fft_type"].name != "RFFT" or len(sizes) > 1:
+        raise Unsupported("this kind of FFT")
+    spectra = graph.add("DFT", graph.reshape(x, [-1, sizes[0], 1]), axis=1, onesided=1)
+    return graph.reshape(spectra, [*_shape(equation.outvars[0]), 2])
+
+
+def _part(index: int) -> Rule:
+    return lambda graph, _, x: graph.add("Gather", x, graph.constant(index), axis=-1)
+
+
 def _plain(operator: str) -> Rule:
     return lambda graph, _, *inputs: graph.add(operator, *inputs)
 
@@ -182,12 +195,15 @@ RULES: dict[str, Rule] = {name: _plain(operator) for name, operator in _SAME.ite
         "CumSum", x, g.constant(e.params["axis"]), reverse=int(e.params["reverse"])
     ),
     "dot_general": _product,
+    "fft": _fourier,
     "gather": _gather,
+    "imag": _part(1),
     "integer_pow": _integer_power,
     "iota": _iota,
     "log1p": lambda g, e, x: g.add("Log", g.add("Add", x, _like(g, e, 1))),
     "ne": lambda g, _, a, b: g.add("Not", g.add("Equal", a, b)),
     "pad": _pad,
+    "real": _part(0),
     "reduce_max": _reduction("ReduceMax"),
     "reduce_min": _reduction("ReduceMin"),
     "reduce_sum": _reduction("ReduceSum"),

@@ -4,8 +4,8 @@ import abc
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -33,6 +33,14 @@ _ABLE = {
     "listen": "a Tone Transfer instrument can, such as violin",
     "stream": "use render; causal instruments can stream, such as the shipped ones",
 }
+
+
+class Encoder(NamedTuple):
+    """`encode` as a pure function of a window of audio, which lets a browser do it."""
+
+    function: Callable[[jax.Array], dict[str, jax.Array]]
+    frames: int  # Of the controls that it gives.
+    margin: int  # The frames of audio that it takes before those, and again after them.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -128,6 +136,10 @@ class Instrument(abc.ABC):
         return {}
 
     @property
+    def encoder(self) -> Encoder | None:
+        return None
+
+    @property
     def parameter_count(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.weights))
 
@@ -142,6 +154,10 @@ class Instrument(abc.ABC):
     def with_tracker(self, tracker: str) -> Self:
         """The same instrument, encoding with "swift-f0", "yin", "crepe" or "crepe-tiny"."""
         raise UserError(f"a {self.system} instrument has no choice of pitch tracker: leave it out")
+
+    def with_descriptors(self, descriptors: Mapping[str, Any]) -> Self:
+        """The same instrument, with the functions of the user's own that it was trained with."""
+        raise UserError(f"a {self.system} instrument takes no descriptors: leave them out")
 
     def room_response(self) -> np.ndarray:
         """The impulse response of the room that it was recorded in, at `sample_rate`."""

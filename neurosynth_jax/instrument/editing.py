@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
 
 from neurosynth_jax.data.curves import Curve
+from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError, check_range, unknown
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Control, Controls, as_curves, take_frames
@@ -53,6 +54,35 @@ class Edits:
 
     def value_of(self, name: str) -> np.ndarray | None:
         return next((v for k, v in self.values.items() if self._find(k)[0].name == name), None)
+
+    def following(self, other: Controls, names: Sequence[str] = ()) -> Self:
+        """With the curves of another sound for `names`, by default for every knob not yet set.
+
+        Its loudness falls silent at its end, and the others hold their last values.
+        """
+        declared = self.instrument.controls
+        taken = {self._find(name)[0].name for name in (*self.values, *self.curves)}
+        knobs = [
+            n
+            for n in other
+            if not declared[n].shape and declared[n].varies and not declared[n].timing
+        ]
+        if not knobs:
+            raise UserError(
+                f"a {self.instrument.system} instrument has no curves to follow: percussion has"
+            )
+        chosen = [self._find(name)[0].name for name in names]
+        for name in chosen:
+            if name not in knobs:
+                raise unknown("curve to follow", name, knobs)
+        curves = dict(self.curves)
+        for name in chosen or set(knobs) - taken:
+            if name in taken:
+                raise UserError(f"{name} is both set and followed: keep one")
+            values = declared[name].limit(np.atleast_1d(other[name]))
+            values = np.append(values, SILENCE_DB) if name == "loudness" else values
+            curves[name] = Curve(np.arange(len(values)) / self.instrument.frame_rate, values)
+        return dataclasses.replace(self, curves=curves)
 
     def without_value(self, name: str) -> Self:
         others = {k: v for k, v in self.values.items() if self._find(k)[0].name != name}

@@ -1,7 +1,9 @@
 """A folder per system, and the fixed table by which a model file finds its own."""
 
 import importlib
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -12,6 +14,7 @@ from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.shipped import shipped
 
 _INSTRUMENTS = {
+    "fader_rave": "FaderRaveInstrument",
     "harmonic": "HarmonicInstrument",
     "pcinr": "PcinrInstrument",
     "tone_transfer": "ToneTransferInstrument",
@@ -36,8 +39,12 @@ def find_model(model: PathLike) -> Path:
     )
 
 
-def load(model: PathLike) -> Instrument:
-    """Opens a shipped instrument by name, a run folder or a model file."""
+def load(model: PathLike, *, descriptors: Mapping[str, Any] | None = None) -> Instrument:
+    """Opens a shipped instrument by name, a run folder or a model file.
+
+    A model file holds no code, so a Fader-RAVE that was trained with `descriptors` of your own
+    needs them again in order to encode.
+    """
     path = find_model(model)
     contents = model_file.read(path)
     if contents.system not in _INSTRUMENTS:
@@ -52,4 +59,5 @@ def load(model: PathLike) -> Instrument:
     except (ValueError, TypeError, LookupError) as error:
         raise model_file.damaged(path, error) from None
     model_file.check_weights(path, contents.weights, expected)
-    return kind(settings, jax.device_put(contents.weights), contents.about)
+    instrument = kind(settings, jax.device_put(contents.weights), contents.about)
+    return instrument.with_descriptors(descriptors) if descriptors else instrument

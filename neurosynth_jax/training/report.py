@@ -32,6 +32,7 @@ def render(
     *,
     columns: Mapping[str, str],
     sample_rate: int,
+    sections: Mapping[str, str],
 ) -> str:
     """The page, from the contents of results.json and the rows of metrics.jsonl."""
     style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
@@ -45,8 +46,9 @@ def render(
             if text
         ),
         "</dl><h2>Metrics</h2>",
-        _table({"model": results["metrics"], **results["baselines"]}, columns),
+        table({"model": results["metrics"], **results["baselines"]}, columns),
     ]
+    parts += [f"<h2>{escape(heading)}</h2>{html}" for heading, html in sections.items() if html]
     if rows:
         parts += ["<h2>Training</h2>", _image(plots.curves(rows), "Training curves")]
     parts.append(f"<h2>Sounds<small>{len(pairs)} of {len(results['sounds'])}</small></h2>")
@@ -65,8 +67,11 @@ def render(
     return "\n".join([*parts, "</html>\n"])
 
 
-def _table(rows: Mapping[str, suite.Scores], columns: Mapping[str, str]) -> str:
-    names = [name for name in columns if name in rows["model"]]
+def table(rows: Mapping[str, suite.Scores], columns: Mapping[str, str]) -> str:
+    """HTML with those of `columns` that the rows have; nothing if there are no rows."""
+    if not rows:
+        return ""
+    names = [name for name in columns if name in next(iter(rows.values()))]
     header = "".join(f"<th>{escape(columns[name])}</th>" for name in names)
     lines = [
         f"<tr><th>{escape(row.capitalize())}</th>"

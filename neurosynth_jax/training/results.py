@@ -35,10 +35,13 @@ def write_results(
     step: int,
     score: Callable[..., suite.Scores],
     columns: Mapping[str, str],
+    more: Mapping[str, Any] | None = None,
+    sections: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
     """Writes `count` pairs, and scores them and their baselines by `score(original, estimate)`.
 
-    `columns` gives the titles of the scores that the report shows.
+    `columns` gives the titles of the scores that the report shows. `more` joins results.json, and
+    `sections` maps further headings of the report to their HTML.
     """
     scores: dict[str, list[suite.Scores]] = {}
     names, scaled = [], 0
@@ -64,6 +67,7 @@ def write_results(
         "metrics": suite.summarize(scores["model"]),
         "baselines": {row: suite.summarize(scores[row]) for row in scores if row != "model"},
         "sounds": dict(zip(names, scores["model"], strict=True)),
+        **(more or {}),
     }
     write_json(workdir / "results.json", results)
     page = report.render(
@@ -73,6 +77,7 @@ def write_results(
         journal.read_rows(workdir),
         shown,
         columns=columns,
+        sections=sections or {},
         sample_rate=sample_rate,
     )
     write_text(workdir / "report.html", page)

@@ -8,12 +8,11 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from neurosynth_jax.data.sounds import load_sounds
-from neurosynth_jax.instrument import model_file
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.harmonic import inversion
 from neurosynth_jax.systems.harmonic.run import Run, check_config, count_flops
 from neurosynth_jax.systems.harmonic.update import State
-from neurosynth_jax.training import banner, hosts, loop, run_folder
+from neurosynth_jax.training import banner, course, hosts, run_folder
 from neurosynth_jax.training.report import Pair
 from neurosynth_jax.training.results import write_results
 
@@ -29,15 +28,7 @@ def train(config: ConfigDict, workdir: Path) -> dict[str, Any]:
     banner.say_plan(config, flops=count_flops(config, sounds), workdir=workdir)
     with run_folder.claim(workdir, "harmonic", config, sounds):
         run = hosts.on_each(lambda: Run(config, sounds))
-        state, step = loop.train(
-            run.trainer.initial_state(config.seed),
-            run.stages(),
-            config.train,
-            workdir=workdir,
-            seed=config.seed,
-            preview=run.preview,
-            on_checkpoint=lambda *at: run.instrument(*at).save(workdir / model_file.FILE_NAME),
-        )
+        state, step = course.complete(run, run.trainer.initial_state(config.seed), workdir)
         results = hosts.on_leader(lambda: _report(run, state, step, workdir))
     summary = "LSD {lsd_db:.1f} dB" + (", median SNR {snr_db:.1f} dB" if config.inverted else "")
     banner.say_results(summary.format(**results["metrics"]), workdir)

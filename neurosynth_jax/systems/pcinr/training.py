@@ -7,11 +7,10 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.data.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import warn
-from neurosynth_jax.instrument import model_file
 from neurosynth_jax.metrics.suite import METRICS
 from neurosynth_jax.systems.pcinr.run import MOST_SCORED, Run, check_config, reconstruct
 from neurosynth_jax.systems.pcinr.update import State
-from neurosynth_jax.training import banner, hosts, loop, run_folder
+from neurosynth_jax.training import banner, course, hosts, run_folder
 from neurosynth_jax.training.results import score_pair, write_results
 
 _SHOWN = ("snr_db", "lsd_db", "mse", "multi_stft_mse", "cdpam")
@@ -27,15 +26,7 @@ def train(config: ConfigDict, workdir: Path, sounds: Sounds | None = None) -> di
     run = Run(config, sounds or hosts.on_each(lambda: load_sounds(config.data)))
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "pcinr", config, run.sounds):
-        state, step = loop.train(
-            run.trainer.initial_state(config.seed),
-            run.stages(),
-            config.train,
-            workdir=workdir,
-            seed=config.seed,
-            preview=run.preview,
-            on_checkpoint=lambda *at: run.instrument(*at).save(workdir / model_file.FILE_NAME),
-        )
+        state, step = course.complete(run, run.trainer.initial_state(config.seed), workdir)
         results = hosts.on_leader(lambda: _report(run, state, step, workdir))
     summary = "Median SNR {snr_db:.1f} dB, LSD {lsd_db:.1f} dB".format(**results["metrics"])
     banner.say_results(summary, workdir)

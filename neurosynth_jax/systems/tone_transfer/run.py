@@ -85,9 +85,9 @@ class Run:
     def why_to_stop(self, state: State, step: int) -> str:
         return stopping.why_to_stop(state["review"], step, patience=self.config.train.patience)
 
-    def instrument(self, state: State) -> ToneTransferInstrument:
+    def instrument(self, state: State, step: int) -> ToneTransferInstrument:
         """The weights that were best on the held-out audio."""
-        review, step = loop.on_host(state["review"]), int(state["step"])
+        review = loop.on_host(state["review"])
         if step < self.config.train.review_every:  # Only the untrained ones have been looked at.
             review |= {"best": loop.on_host(state["average"]), "best_step": step}
         weights = jax.tree.map(to_half_precision, review["best"]) | {"ranges": self.ranges}
@@ -101,7 +101,7 @@ class Run:
         return {"pitch": self.frames.pitch[places], "loudness": self.frames.loudness[places]}
 
     def preview(self, state: State) -> Preview:
-        instrument = self.instrument(state)
+        instrument = self.instrument(state, int(state["step"]))
         sounds = {
             f"held_out/{index}": instrument.render(self.controls(places))
             for index, places in enumerate(self.held_out[:_PREVIEWS])

@@ -9,13 +9,12 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.data.recordings import load_recordings
 from neurosynth_jax.errors import warn
-from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.systems.tone_transfer import measures
 from neurosynth_jax.systems.tone_transfer.run import Run, check_config
 from neurosynth_jax.systems.tone_transfer.update import State
-from neurosynth_jax.training import banner, hosts, loop, run_folder
+from neurosynth_jax.training import banner, course, hosts, run_folder
 from neurosynth_jax.training.report import Pair
 from neurosynth_jax.training.results import write_results
 
@@ -32,15 +31,8 @@ def train(config: ConfigDict, workdir: Path) -> dict[str, Any]:
         warn(f"{run.frames.note_seconds:.0f} s of notes is little: a few minutes sound far better")
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "tone_transfer", config, run.recordings):
-        state, step = loop.train(
-            run.trainer.initial_state(config.seed),
-            run.stages(),
-            config.train,
-            workdir=workdir,
-            seed=config.seed,
-            preview=run.preview,
-            on_checkpoint=lambda at, _: run.instrument(at).save(workdir / model_file.FILE_NAME),
-            why_to_stop=run.why_to_stop,
+        state, step = course.complete(
+            run, run.trainer.initial_state(config.seed), workdir, why_to_stop=run.why_to_stop
         )
         results = hosts.on_leader(lambda: _report(run, state, step, workdir))
     ours, fixed = results["metrics"], results["baselines"]["fixed spectrum"]
@@ -73,7 +65,7 @@ def _held_out_pairs(run: Run, instrument: Instrument) -> Iterator[Pair]:
 
 
 def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
-    config, instrument = run.config, run.instrument(state)
+    config, instrument = run.config, run.instrument(state, step)
     best_step, rate = instrument.about["training"]["step"], run.settings.sample_rate
     facts = {
         "Network": f"{instrument.parameter_count:,} parameters, step {best_step:,} of {step:,}",

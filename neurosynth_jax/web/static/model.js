@@ -2,7 +2,7 @@
 
 import { noise } from "./noise.js";
 
-/** @typedef {Record<string, number[] | ((frame: number) => number)>} Curves */
+/** @typedef {Record<string, number[] | ((frame: number, element?: number) => number)>} Curves */
 
 /** @type {any} */
 let ort;
@@ -67,12 +67,13 @@ export class Model {
     /** @type {Description} */
     const description = await (await download(url)).json();
     const step = await openGraph(new URL(description.graph, url));
-    const analysis = description.analysis && (await openGraph(new URL(description.analysis.graph, url)));
+    const ears = description.analysis ?? description.encoder;
+    const analysis = ears && (await openGraph(new URL(ears.graph, url)));
     return new Model(description, step, analysis);
   }
 
   /**
-   * Pitch, confidence and loudness for the latest window of audio.
+   * What the analysis or the encoder finds in a window of audio.
    * @param {Float32Array} window
    * @returns {Promise<Record<string, {data: Float32Array}>>}
    */
@@ -118,13 +119,14 @@ export class Voice {
     const { controls, frames, noise_size: noiseSize } = this.model.description;
     const feeds = { ...this.state };
     for (const [name, control] of Object.entries(controls)) {
+      const { size } = control;
       const given = curves[name] ?? [control.default].flat();
       const values =
         typeof given === "function"
-          ? Float32Array.from({ length: frames }, (_, index) => given(this.frame + index))
-          : filled(given, frames * control.size);
+          ? Float32Array.from({ length: frames * size }, (_, i) => given(this.frame + Math.floor(i / size), i % size))
+          : filled(given, frames * size);
       const limited = values.map((x) => Math.min(Math.max(x, control.minimum), control.maximum));
-      const shape = Array.isArray(control.default) ? [frames, control.size] : [frames];
+      const shape = Array.isArray(control.default) ? [frames, size] : [frames];
       feeds[name] = new ort.Tensor("float32", limited, shape);
     }
     if (noiseSize) {

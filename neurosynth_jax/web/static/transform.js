@@ -3,16 +3,14 @@
 import { addReverb, closeMicrophone, decode, openMicrophone } from "./audio.js";
 import { find, make, percent, say, slider, Trouble } from "./dom.js";
 import { call, listeners } from "./engine.js";
+import { buildFaders, signed } from "./faders.js";
 import { Lane } from "./lane.js";
 
-/** @typedef {{name: string, file: Blob, example?: number, shown?: boolean}} Source */
+/** @typedef {{name: string, file: Blob, example?: number, rate?: number}} Source With the rate at which the worker has it. */
 
 const ANALYSIS_RATE = 16000;
 const LONGEST_RECORDING_SECONDS = 120;
 const SILENT_PEAK = 1e-4;
-
-/** @param {number} value */
-const signed = (value) => `${value > 0 ? "+" : value < 0 ? "−" : ""}${Math.abs(value)}`;
 
 /** @param {string} url */
 async function fetchSound(url) {
@@ -33,6 +31,8 @@ export class Transformer {
     mix: slider("mix", { min: 0, max: 1, step: 0.05, value: 0 }, (x) => `${percent(x)} original`),
     reverb: slider("reverb", { min: 0, max: 0.6, step: 0.05, value: 0 }, percent),
   };
+  /** @type {ReturnType<typeof buildFaders>} In place of octave and loudness, with an encoder. */
+  faders = [];
   /** @type {import("./instrument.js").Instrument | undefined} */
   instrument;
   /** @type {Source | undefined} */
@@ -44,10 +44,7 @@ export class Transformer {
   /** @param {Site["examples"]} examples */
   constructor(examples) {
     this.examples = examples;
-    for (const { label, input } of Object.values(this.sliders)) {
-      find("#adjustments").append(label);
-      input.onchange = () => this.update();
-    }
+    find("#examples").hidden = !examples.length;
     examples.forEach(({ name }, index) => {
       find("#examples").append(make("button", { onclick: () => this.showExample(index, true) }, name));
     });
@@ -69,9 +66,19 @@ export class Transformer {
   /** @param {import("./instrument.js").Instrument} instrument */
   choose(instrument) {
     this.instrument = instrument;
-    this.card.hidden = !instrument.description.analysis;
+    const { analysis, encoder } = instrument.description;
+    this.card.hidden = !analysis && !encoder;
+    const advice = encoder
+      ? "Any sound will do: drum on the table, then move the faders."
+      : "One note at a time works best: hum, sing or whistle.";
+    find("#transform-hint").textContent = `${advice} You can drop a file here.`;
+    const { octave, loudness, mix, reverb } = this.sliders;
+    this.faders = encoder ? buildFaders(instrument.description) : [];
+    const shown = [...(encoder ? this.faders : [octave, loudness]), mix, reverb];
+    for (const { input } of shown) input.onchange = () => this.update();
+    find("#adjustments").replaceChildren(...shown.map(({ label }) => label));
     if (this.card.hidden) this.recorder?.stop();
-    if (this.source || this.card.hidden) this.update();
+    if (this.source || !analysis) this.update();
     else this.showExample(0, false);
   }
 
@@ -114,7 +121,7 @@ export class Transformer {
     this.jobs++;
     recorder.start();
     Object.assign(button, { textContent: "Stop", ariaPressed: "true" }).focus();
-    say(this.status, "Recording… Sing a few notes, then press Stop.");
+    say(this.status, `Recording… ${this.instrument?.description.encoder ? "Make some sound" : "Sing a few notes"}, then press Stop.`);
   }
 
   /** @param {boolean} [play] Whether the result starts by itself. By default, if the last was playing. */
@@ -132,7 +139,7 @@ export class Transformer {
     this.result.show(instrument?.name ?? "Result");
     try {
       await unlessOutdated(call("cancel", []));
-      if (!source || !instrument?.description.analysis) return;
+      if (!source || !instrument || this.card.hidden) return;
       say(this.status, "Listening…");
       const found = await this.#transform(source, instrument, unlessOutdated);
       const rate = instrument.description.sample_rate;
@@ -146,7 +153,8 @@ export class Transformer {
       Object.assign(this.link, { href: this.result.audio.src, download, hidden: false });
       const octaves = Math.abs(found.semitones / 12);
       const moved = `${octaves} octave${octaves > 1 ? "s" : ""} ${found.semitones > 0 ? "higher" : "lower"}`;
-      say(this.status, `Ready. It plays ${octaves ? `${moved} than` : "at the pitch of"} the original.`);
+      const pitch = ` It plays ${octaves ? `${moved} than` : "at the pitch of"} the original.`;
+      say(this.status, `Ready.${found.pitch.length ? pitch : ""}`);
       if (play) this.result.play();
     } catch (error) {
       if (job === this.jobs) say(this.status, error);
@@ -158,15 +166,18 @@ export class Transformer {
    * @param {<T>(work: Promise<T>) => Promise<T>} wait
    */
   async #transform(source, instrument, wait) {
-    if (!source.shown) {
+    const { encoder, sample_rate: rate } = instrument.description;
+    const heardAt = encoder ? rate : ANALYSIS_RATE;
+    if (source.rate !== heardAt) {
+      source.rate = undefined;
       this.original.show(source.name);
-      const channels = await wait(decode(source.file, ANALYSIS_RATE));
-      this.original.show(source.name, { file: source.file, samples: channels[0], rate: ANALYSIS_RATE });
+      const channels = await wait(decode(source.file, heardAt));
+      this.original.show(source.name, { file: source.file, samples: channels[0], rate: heardAt });
       if (!channels.some((channel) => channel.some((x) => Math.abs(x) > SILENT_PEAK))) {
         throw new Trouble("That sound is silent. Check that the microphone is not muted, or try another file.");
       }
       await wait(call("setSource", [channels], channels.map((channel) => channel.buffer)));
-      source.shown = true;
+      source.rate = heardAt;
     }
     const { octave, loudness, mix } = this.sliders;
     const changes = {
@@ -174,19 +185,22 @@ export class Transformer {
       loudness: loudness.input.valueAsNumber,
       mix: mix.input.valueAsNumber,
     };
-    const rate = instrument.description.sample_rate;
-    if (source.example !== undefined && !Object.values(changes).some(Boolean)) {
+    if (!encoder && source.example !== undefined && !Object.values(changes).some(Boolean)) {
       const { audio: url, semitones } = instrument.examples[source.example];
       const [audio] = await wait(decode(await fetchSound(url), rate));
       return { audio, semitones, pitch: Float32Array.from(this.examples[source.example].pitch) };
     }
     await wait(instrument.load());
-    const toMix = changes.mix && rate !== ANALYSIS_RATE ? await wait(decode(source.file, rate)) : null;
     listeners.onProgress = (done) => {
       if (this.link.hidden && this.source === source) {
         say(this.status, `Transforming… ${percent(Math.floor(20 * done) / 20)}`);
       }
     };
+    if (encoder) {
+      const faders = Object.fromEntries(this.faders.map(({ input }) => [input.name, input.valueAsNumber]));
+      return wait(call("fade", [instrument.url, faders, changes.mix]));
+    }
+    const toMix = changes.mix && rate !== ANALYSIS_RATE ? await wait(decode(source.file, rate)) : null;
     const found = await wait(call("transfer", [instrument.url, changes, toMix]));
     if (!found) throw new Trouble("No melody was found. Try clear, held notes, close to the microphone.");
     return found;

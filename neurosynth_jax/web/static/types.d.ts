@@ -29,6 +29,12 @@ interface Analysis {
   ranges: Record<string, Spread>;
 }
 
+interface Encoder {
+  graph: string;
+  frames: number;
+  margin: number;
+}
+
 /** A value for each named control. One number stands for all of a vector's. */
 type Values = Record<string, number[]>;
 
@@ -46,6 +52,7 @@ interface Description {
   presets: Record<string, Values>;
   state: Record<string, { shape: number[]; initial: number[] }>;
   analysis?: Analysis;
+  encoder?: Encoder;
 }
 
 interface Listed {

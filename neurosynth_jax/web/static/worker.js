@@ -1,5 +1,6 @@
 // All slow work, away from the page. `engine.js` calls the functions of `api` by name.
 
+import { encode, faded } from "./encoding.js";
 import { Ensemble, limit } from "./ensemble.js";
 import { Follower } from "./follower.js";
 import { adapt, at, gainToDb, readMelody } from "./melody.js";
@@ -16,7 +17,7 @@ const WORK_MILLISECONDS = 12; // Between looks at the messages.
 
 /** @type {Map<string, Promise<Model>>} */
 const models = new Map();
-/** @type {{audio: Samples, melody?: import("./melody.js").Melody}} */
+/** @type {{audio: Samples, melody?: import("./melody.js").Melody, encoded?: Record<string, import("./encoding.js").Encoded>}} */
 let source;
 let newestJob = 0;
 let choices = 0;
@@ -57,6 +58,11 @@ function mono(channels) {
   return channels[0].map((x) => x / channels.length);
 }
 
+/** @param {Samples} audio @param {Samples} original @param {number} share */
+function mixIn(audio, original, share) {
+  if (share) audio.forEach((x, index) => (audio[index] += share * ((original[index] ?? 0) - x)));
+}
+
 /** @param {MessageEvent} event From the worklet: input, or else a wish for output. */
 async function answerWorklet({ data: input }) {
   if (input) return live.ensemble?.follower?.hear(input);
@@ -75,7 +81,7 @@ export const api = {
     await open(url);
   },
 
-  /** @param {Samples[]} channels At the rate of the analysis. */
+  /** @param {Samples[]} channels At the rate of the analysis or the encoder. */
   setSource(channels) {
     newestJob++;
     source = { audio: mono(channels) };
@@ -111,11 +117,25 @@ export const api = {
     };
     const samples = Math.round((mine.audio.length * rate) / analysis.sample_rate);
     const audio = await render(model, curves, samples, pauses(job, share, 1));
-    if (changes.mix) {
-      const original = toMix ? mono(toMix) : mine.audio;
-      audio.forEach((x, index) => (audio[index] += changes.mix * ((original[index] ?? 0) - x)));
-    }
+    mixIn(audio, toMix ? mono(toMix) : mine.audio, changes.mix);
     return { audio, semitones, pitch: pitch.map((value, frame) => value * gate[frame]) };
+  },
+
+  /**
+   * The source through an instrument's encoder and faders.
+   * @param {string} url @param {Record<string, number>} faders @param {number} mix
+   */
+  async fade(url, faders, mix) {
+    const [job, mine] = [++newestJob, source];
+    const model = await open(url);
+    const { description } = model;
+    if (!description.encoder) throw new Error("this instrument has no encoder");
+    const known = (mine.encoded ??= {});
+    const share = known[url] ? 0 : 0.4;
+    known[url] ??= await encode(model, description.encoder, mine.audio, pauses(job, 0, share));
+    const audio = await render(model, faded(description, known[url], faders), mine.audio.length, pauses(job, share, 1));
+    mixIn(audio, mine.audio, mix);
+    return { audio, semitones: 0, pitch: new Float32Array() };
   },
 
   toWav,

@@ -1,0 +1,12 @@
+"""Trains Fader-RAVE: python -m experiments.fader_rave [--data=FOLDER]"""
+
+from neurosynth_jax.systems.fader_rave.training import train
+from neurosynth_jax.training.launch import Request, launch
+
+
+def main(request: Request) -> None:
+    train(request.config, request.workdir())
+
+
+if __name__ == "__main__":
+    launch(main, default_config="configs/fader_rave.py")

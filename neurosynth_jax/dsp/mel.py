@@ -1,0 +1,22 @@
+"""The mel scale, in Slaney's form, which is librosa's default."""
+
+import functools
+
+import numpy as np
+
+_KNEE_HZ, _KNEE_MEL = 1000, 15  # The scale is linear below, and logarithmic above.
+_LOG_STEP = np.log(6.4) / 27
+
+
+@functools.cache
+def mel_filters(*, bands: int, size: int, sample_rate: int) -> np.ndarray:
+    """[bins, bands]: triangles of unit area from 0 Hz to Nyquist, for an FFT of `size`."""
+    top = _KNEE_MEL + np.log(sample_rate / 2 / _KNEE_HZ) / _LOG_STEP
+    mels = np.linspace(0, top if top > _KNEE_MEL else _KNEE_MEL * sample_rate / 2000, bands + 2)
+    edges = _KNEE_HZ * np.where(
+        mels < _KNEE_MEL, mels / _KNEE_MEL, np.exp(_LOG_STEP * (mels - _KNEE_MEL))
+    )
+    low, centre, high = edges[:-2], edges[1:-1], edges[2:]
+    hz = np.fft.rfftfreq(size, 1 / sample_rate)[:, None]
+    triangles = np.minimum((hz - low) / (centre - low), (high - hz) / (high - centre))
+    return (np.maximum(triangles, 0) * 2 / (high - low)).astype(np.float32)

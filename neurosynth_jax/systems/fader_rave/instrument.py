@@ -1,0 +1,192 @@
+"""A trained Fader-RAVE as an instrument, with `timbre` and a knob for each attribute."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.dsp import pqmf
+from neurosynth_jax.dsp.loudness import SILENCE_DB
+from neurosynth_jax.instrument.base import Encoder, Instrument
+from neurosynth_jax.instrument.controls import Control, Controls, loudness_control
+from neurosynth_jax.nn.packing import zeros_like
+from neurosynth_jax.nn.temporal import HISTORY
+from neurosynth_jax.systems.fader_rave import attributes, encoding, model, prior
+from neurosynth_jax.systems.fader_rave.attributes import Descriptor, Meter
+from neurosynth_jax.systems.fader_rave.networks import Decoder
+from neurosynth_jax.systems.fader_rave.settings import Settings
+
+_FARTHEST_TIMBRE = 10.0
+_DESCRIPTIONS = {
+    "centroid": "brightness: the mean frequency of the spectrum",
+    "bandwidth": "richness: how far the spectrum spreads around its centroid",
+    "sharpness": "how piercing it is",
+    "boominess": "how much the bass booms",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FaderRaveInstrument(Instrument):
+    """Its weights are the `encoder`, its `batch_stats`, `decoder`, `prior` and `statistics`."""
+
+    descriptors: Mapping[str, Descriptor] = dataclasses.field(default_factory=dict)  # Not saved.
+
+    system = "fader_rave"
+    settings_type = Settings
+
+    @property
+    def abilities(self) -> frozenset[str]:
+        return frozenset({"encode", *(["stream"] if self.settings.causal else [])})
+
+    @functools.cached_property
+    def meter(self) -> Meter:
+        return Meter.of(self.settings, self.descriptors)
+
+    def with_descriptors(self, descriptors: Mapping[str, Descriptor]) -> Self:
+        Meter.of(self.settings, descriptors)
+        return dataclasses.replace(self, descriptors=dict(descriptors))
+
+    @functools.cached_property
+    def controls(self) -> dict[str, Control]:
+        timbre = Control(
+            name="timbre",
+            unit="",
+            minimum=-_FARTHEST_TIMBRE,
+            maximum=_FARTHEST_TIMBRE,
+            default=np.zeros(self.settings.latent_size, np.float32),
+            description="the latent; wherever it is exactly 0, the prior makes one up",
+        )
+        return {"timbre": timbre} | {name: self._knob(name) for name in self.settings.attributes}
+
+    def _knob(self, name: str) -> Control:
+        known = jax.device_get(self.weights["statistics"][name])
+        default, usual = known["default"][0], (float(known["usual"][0]), float(known["usual"][1]))
+        if name == "loudness":
+            return loudness_control(default, trained=usual)
+        unit, low, high = "", 0.0, 150.0
+        if name in ("centroid", "bandwidth"):
+            unit, high = "Hz", self.sample_rate / 2
+        elif name not in _DESCRIPTIONS:
+            least, most = map(float, known["extremes"])
+            low, high = 2 * least - most, 2 * most - least
+        return Control(
+            name=name,
+            unit=unit,
+            minimum=low,
+            maximum=high,
+            default=np.array(np.clip(default, low, high), np.float32),
+            description=_DESCRIPTIONS.get(name, "a descriptor of the trainer's own"),
+            trained=usual,
+        )
+
+    @property
+    def hop(self) -> int:
+        return int(self.settings.hop)
+
+    @property
+    def noise_size(self) -> int:
+        return int(self.hop + self.settings.latent_size)
+
+    @property
+    def latency(self) -> int:
+        bands = self.settings.bands
+        if self.settings.causal:
+            return int(self.hop + bands * pqmf.reach(bands))
+        return int(self.hop * self.settings.decoder_reach)
+
+    @property
+    def block_frames(self) -> int:
+        # Without causality, each block decodes its neighbourhood again.
+        return 64 if self.settings.causal else 16 * int(self.settings.decoder_reach)
+
+    @property
+    def parameter_count(self) -> int:
+        networks = [self.weights[name] for name in ("encoder", "decoder", "prior")]
+        return sum(leaf.size for leaf in jax.tree.leaves(networks))
+
+    def expected_weights(self) -> Any:
+        curves = {name: np.zeros(1) for name in ("loudness", *self.settings.attributes)}
+        statistics = attributes.summarize(curves)
+        return model.weight_shapes(self.settings) | {"statistics": statistics}
+
+    def _decode(self, history: Any, *inputs: jax.Array) -> Any:
+        variables = {"params": self.weights["decoder"], HISTORY: history}
+        return Decoder(self.settings).apply(variables, *inputs, mutable=[HISTORY])
+
+    def init(self) -> Any:
+        settings = self.settings
+        frames = 1 if settings.causal else 2 * settings.decoder_reach
+        width = settings.latent_size + len(settings.attributes)
+        recent = {
+            "inputs": np.zeros((1, frames, width), np.float32),
+            "white": np.zeros((1, frames, self.hop), np.float32),
+            "loudness": np.full((1, frames), SILENCE_DB, np.float32),
+            "present": np.zeros((1, frames), np.float32),
+        }
+        state = {"prior": prior.first_state(settings)}
+        if not settings.causal:
+            return state | {"recent": recent}
+        shapes = jax.eval_shape(self._decode, {}, recent["inputs"], recent["white"])[1][HISTORY]
+        return state | {
+            "history": zeros_like(shapes),
+            "bands": np.zeros((1, 2 * pqmf.reach(settings.bands), settings.bands), np.float32),
+            "loudness": recent["loudness"],
+        }
+
+    def step(
+        self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
+    ) -> tuple[Any, jax.Array]:
+        settings, weights, frames = self.settings, self.weights, len(noise)
+        timbre, (white, chance) = controls["timbre"], jnp.split(noise, [self.hop], axis=1)
+        knobs = attributes.decoder_inputs(settings, weights["statistics"], controls, timbre)
+        drawn, timbre = prior.fill_in(
+            settings, weights["prior"], state["prior"], timbre, knobs, chance
+        )
+        now = {
+            "inputs": jnp.concatenate([timbre, knobs], axis=1)[None],
+            "white": white[None],
+            "loudness": controls.get("loudness", jnp.zeros(frames))[None],
+        }
+        after, audio = (self._go_on if settings.causal else self._overlap)(state, now)
+        return after | {"prior": drawn}, audio[0]
+
+    def _go_on(self, state: Any, now: dict[str, jax.Array]) -> tuple[Any, jax.Array]:
+        bands, after = self._decode(state["history"], now["inputs"], now["white"])
+        if self.settings.has_gain:
+            bands = model.with_gain(self.settings, bands, now["loudness"], state["loudness"])
+        tail, audio = pqmf.synthesize_on(state["bands"], bands)
+        return {
+            "history": after[HISTORY],
+            "bands": tail,
+            "loudness": now["loudness"][:, -1:],
+        }, audio
+
+    def _overlap(self, state: Any, now: dict[str, jax.Array]) -> tuple[Any, jax.Array]:
+        """Windows overlap by all that the decoder sees, so their edges leave no trace."""
+        now = now | {"present": jnp.ones_like(now["loudness"])}
+        window = {name: jnp.concatenate([x, now[name]], 1) for name, x in state["recent"].items()}
+        bands = self._decode({}, window["inputs"], window["white"], window["present"][0])[0]
+        if self.settings.has_gain:
+            bands = model.with_gain(self.settings, bands, window["loudness"], None)
+        frames = now["loudness"].shape[1]
+        audio = model.middle(pqmf.synthesize(bands), self.latency, frames * self.hop)
+        return {"recent": {name: x[:, frames:] for name, x in window.items()}}, audio
+
+    def _encode_window(self, audio: Any) -> dict[str, jax.Array]:
+        return encoding.encode_window(self.meter, self.weights, audio)
+
+    @property
+    def encoder(self) -> Encoder | None:
+        if self.meter.missing or self.meter.in_numpy:
+            return None
+        return Encoder(self._encode_window, encoding.FRAMES, self.settings.encoder_reach)
+
+    def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:
+        self.meter.require_all("neurosynth_jax.load")
+        for audio in sounds:
+            curves = encoding.by_windows(self.settings, self._encode_window, audio)
+            yield {name: control.limit(curves[name]) for name, control in self.controls.items()}

@@ -1,0 +1,133 @@
+"""The paper's measures of reconstruction and of control."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from scipy import stats
+
+from neurosynth_jax.dsp.mel import mel_filters
+from neurosynth_jax.dsp.spectra import hann, magnitude_blocks
+from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.metrics import suite
+from neurosynth_jax.systems.fader_rave import encoding
+from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
+
+TITLES = {"multi_stft": "Multi-scale STFT", "mel_l1": "Mel L1", "cdpam": "JND (CDPAM)"}
+_SIZES = (2048, 1024, 512, 256, 128)
+_SOUNDING_DB = 40  # Under a sound's own peak.
+_FEWEST_FRAMES = 5
+
+Measure = Callable[[np.ndarray], Mapping[str, np.ndarray]]
+
+
+def _magnitudes(audio: np.ndarray, size: int) -> np.ndarray:
+    return np.concatenate(list(magnitude_blocks(audio, window=hann(size), hop=size // 4)))
+
+
+def multi_stft(original: np.ndarray, estimate: np.ndarray) -> float:
+    """The paper's mSTFT, which is its training distance on the full band."""
+    total = 0.0
+    for size in _SIZES:
+        a, b = (_magnitudes(x, size) / size**0.5 + 1e-7 for x in (original, estimate))
+        total += np.linalg.norm(a - b) / np.linalg.norm(a) + np.abs(np.log(a / b)).mean()
+    return float(total)
+
+
+def score(
+    original: np.ndarray, estimate: np.ndarray, *, sample_rate: int, with_jnd: bool
+) -> suite.Scores:
+    filters = mel_filters(bands=512, size=2048, sample_rate=sample_rate)
+    a, b = (_magnitudes(x, 2048) ** 2 @ filters for x in (original, estimate))
+    names = ["cdpam"] if with_jnd else []
+    found = {"multi_stft": multi_stft(original, estimate), "mel_l1": float(np.abs(a - b).mean())}
+    return found | suite.compare(original, estimate, sample_rate=sample_rate, names=names)
+
+
+def own_measure(instrument: FaderRaveInstrument) -> Measure:
+    """Loudness and every attribute, by the functions that it was trained with."""
+    window = functools.partial(encoding.measure_window, instrument.meter)
+    return functools.partial(encoding.by_windows, instrument.settings, window)
+
+
+def _sounding(loudness: np.ndarray) -> np.ndarray:
+    return loudness > loudness.max() - _SOUNDING_DB
+
+
+@dataclasses.dataclass(frozen=True)
+class Swap:
+    """One sound's controls, with some curves taken from another."""
+
+    original: np.ndarray
+    own: Controls
+    wanted: Controls  # Only the swapped curves.
+    counts: np.ndarray  # [frames]: where there should be sound.
+
+    def render(self, instrument: FaderRaveInstrument, changes: Controls) -> np.ndarray:
+        seconds = len(self.original) / instrument.sample_rate
+        return instrument.render(self.own | changes, seconds=seconds)
+
+
+def draw_swaps(
+    instrument: FaderRaveInstrument,
+    sounds: Sequence[np.ndarray],
+    choose: Callable[[np.random.Generator], Sequence[str]],
+    *,
+    donors: int = 2,
+) -> list[Swap]:
+    """For each sound, the curves that `choose` names from `donors` other sounds.
+
+    The sounding part of a donor's curve is stretched over the sound's, and every other donor's
+    runs backwards, so that it rises.
+    """
+    rng, measure, swaps = np.random.default_rng(0), own_measure(instrument), []
+    curves = [measure(audio) for audio in sounds]
+    spans = [np.flatnonzero(_sounding(one["loudness"]))[[0, -1]] for one in curves]
+    for index, own in enumerate(instrument.encode_many(sounds)):
+        frames = np.arange(len(own["timbre"]))
+        for turn in range(donors):
+            other = (index + rng.integers(1, max(len(sounds), 2))) % len(sounds)
+            places = np.interp(frames, spans[index], spans[other][:: -1 if turn % 2 else 1])
+            taken = {n: np.interp(places, np.arange(len(x)), x) for n, x in curves[other].items()}
+            counts = _sounding(curves[index]["loudness"]) & _sounding(taken["loudness"])
+            wanted = {name: instrument.controls[name].limit(taken[name]) for name in choose(rng)}
+            if counts.sum() >= _FEWEST_FRAMES:
+                swaps.append(Swap(sounds[index], own, wanted, counts))
+    return swaps
+
+
+def control(
+    instrument: FaderRaveInstrument, swaps: Sequence[Swap], measure: Measure
+) -> dict[str, float | None]:
+    """How the swapped attributes follow, and how they seem to with the controls left unchanged.
+
+    Spearman's correlation is taken within each sound and then averaged. L1 is in units of half
+    the training data's span, as the paper scales its attributes, with loudness as linear RMS.
+    """
+    rows = []
+    for swap in swaps:
+        outputs = [measure(swap.render(instrument, changes)) for changes in (swap.wanted, {})]
+        for name, curve in swap.wanted.items():
+            extremes = np.asarray(instrument.weights["statistics"][name]["extremes"])
+            wanted, *found = (x[swap.counts] for x in (curve, *(one[name] for one in outputs)))
+            if name == "loudness":
+                extremes, wanted, *found = (10 ** (x / 20) for x in (extremes, wanted, *found))
+            if np.ptp(wanted):
+                ranks = [stats.spearmanr(wanted, x)[0] if np.ptp(x) else 0.0 for x in found]
+                errors = [2 * np.abs(wanted - x).mean() / np.ptp(extremes) for x in found]
+                rows.append([*ranks, *errors])
+    names = ("spearman", "spearman_unchanged", "l1", "l1_unchanged")
+    return {
+        n: float(np.mean([row[i] for row in rows])) if rows else None for i, n in enumerate(names)
+    }
+
+
+def any_of(names: Sequence[str], count: int) -> Callable[[np.random.Generator], list[str]]:
+    return lambda rng: [names[index] for index in rng.permutation(len(names))[:count]]
+
+
+def cycle(instrument: FaderRaveInstrument, swap: Swap) -> np.ndarray:
+    """The swapped sound, encoded again and given back its own attributes."""
+    changed = instrument.encode(swap.render(instrument, swap.wanted))
+    return swap.render(instrument, {"timbre": changed["timbre"]})

@@ -1,0 +1,100 @@
+"""From audio to a latent and attributes, and from those to sub-bands. All take a batch."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.dsp import pqmf
+from neurosynth_jax.dsp.loudness import db_to_gain
+from neurosynth_jax.systems.fader_rave.attributes import Curves
+from neurosynth_jax.systems.fader_rave.networks import Decoder, Encoder
+from neurosynth_jax.systems.fader_rave.prior import Prior, first_state
+from neurosynth_jax.systems.fader_rave.settings import Settings
+
+_HEADROOM = 4  # The decoder's output is bounded, and a hit peaks far above its RMS.
+_FAINTEST_GAIN = 3e-4  # The encoder turns up nothing quieter.
+
+
+class Posterior(NamedTuple):
+    mean: jax.Array  # [examples, frames, latent]
+    deviation: jax.Array
+    batch_stats: Any
+
+    def draw(self, normal: jax.Array) -> jax.Array:
+        return self.mean + self.deviation * normal
+
+
+def weight_shapes(settings: Settings) -> dict[str, Any]:
+    def initialize(key: jax.Array) -> dict[str, Any]:
+        attributes = len(settings.attributes)
+        inputs = jnp.zeros((1, 1, settings.latent_size + attributes))
+        encoder = Encoder(settings).init(key, jnp.zeros((1, settings.steps, settings.bands)))
+        decoder = Decoder(settings).init(key, inputs, jnp.zeros((1, 1, settings.hop)))
+        prior = Prior(settings).init(key, *first_state(settings), jnp.zeros(attributes))
+        return {
+            "encoder": encoder["params"],
+            "batch_stats": encoder["batch_stats"],
+            "decoder": decoder["params"],
+            "prior": prior["params"],
+        }
+
+    return jax.eval_shape(initialize, jax.random.key(0))
+
+
+def middle(x: jax.Array, margin: int, frames: int) -> jax.Array:
+    return x[:, margin : margin + frames]
+
+
+def _ramps(settings: Settings, loudness: jax.Array) -> jax.Array:
+    """Gains [examples, frames · steps, 1] in straight lines between `frames` + 1 levels."""
+    gain = db_to_gain(loudness)[..., None]
+    share = (np.arange(settings.steps, dtype=np.float32) / settings.steps)[None, None]
+    return (gain[:, :-1] * (1 - share) + gain[:, 1:] * share).reshape(len(gain), -1, 1)
+
+
+def infer(
+    settings: Settings, weights: Any, audio: jax.Array, curves: Curves, *, learning: bool = False
+) -> Posterior:
+    """The latent of all but `encoder_reach` frames at each end. `curves` are the `Meter`'s."""
+    bands, margin = pqmf.analyze(audio, settings.bands), settings.encoder_reach
+    frames = audio.shape[1] // settings.hop - 2 * margin
+    if settings.has_gain:
+        gains = _ramps(settings, curves["loudness"]) + _FAINTEST_GAIN
+        bands = middle(bands, settings.window_reach * settings.steps, gains.shape[1]) / gains
+        margin -= settings.window_reach
+    variables = {"params": weights["encoder"], "batch_stats": weights["batch_stats"]}
+    found, after = Encoder(settings).apply(variables, bands, learning, mutable=["batch_stats"])
+    mean, deviation = (middle(x, margin, frames) for x in found)
+    return Posterior(mean, deviation, after["batch_stats"])
+
+
+def inner_curves(settings: Settings, curves: Curves) -> Curves:
+    """The frames of the `Meter`'s curves that `infer` gives a latent for."""
+    margin = settings.encoder_reach - settings.window_reach
+    return {name: x[:, margin : x.shape[1] - 1 - margin] for name, x in curves.items()}
+
+
+def with_gain(settings: Settings, bands: jax.Array, loudness: jax.Array, before: Any) -> jax.Array:
+    """Gives the decoder's sub-bands the loudness [examples, frames].
+
+    A causal decoder's sound is a frame late, so it starts from the loudness `before`.
+    """
+    levels = [before, loudness] if settings.causal else [loudness, loudness[:, -1:]]
+    return bands * (_HEADROOM * _ramps(settings, jnp.concatenate(levels, axis=1)))
+
+
+def flops_per_frame(settings: Settings) -> tuple[float, float]:
+    """Of the encoder and of the decoder."""
+    encoder = 14 * settings.bands * settings.channels * settings.steps
+    width, steps = settings.channels, settings.steps
+    decoder = encoder
+    for ratio in settings.ratios:
+        steps //= ratio
+        encoder += 4 * (2 * ratio + 1) * width**2 * steps
+        width *= 2
+    for ratio in settings.ratios:
+        width, steps = width // 2, steps * ratio
+        decoder += 44 * width**2 * steps
+    return encoder, decoder

@@ -1,0 +1,153 @@
+"""The terms of the loss. Each runs inside an update, on one device's share of the batch."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from neurosynth_jax.dsp import pqmf
+from neurosynth_jax.errors import UserError, check_range, unknown
+from neurosynth_jax.losses.spectral import centred_magnitudes, rave_distance
+from neurosynth_jax.systems.fader_rave import attributes, model
+from neurosynth_jax.systems.fader_rave.attributes import Curves, Meter
+from neurosynth_jax.training import devices
+
+_CONFUSIONS = ("opposite", "uniform")
+# Attributes conflict. Then a swapped one matters more than the rest, and the level and the
+# brightness, which anyone hears, more than the finer ones.
+_KEPT_WEIGHT = 0.1
+_PRIORITIES = {"loudness": 2, "centroid": 2}
+_SHAPE_WEIGHT = 0.3
+_STRETCHES = 8
+_FLAT = 0.004
+_SILENT_PART_DB = 45
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Objective:
+    sizes: tuple[int, ...] = (2048, 1024, 512, 256, 128)
+    band_sizes: tuple[int, ...] = (2048, 1024, 512, 256, 128)
+    floor: float = 1e-7
+    bass_emphasis: float = 0.0
+    loudness_weight: float = 1.0
+    waveform_weight: float = 0.0  # Makes the latent carry phase, so that a ring stays a tone.
+    beta: float = 0.1
+    beta_warmup: tuple[int, ...] = (5000, 10_000)
+    fader_weight: float = 0.5  # λ; 0 trains no latent discriminator.
+    fader_warmup: tuple[int, ...] = (15_000, 30_000)
+    # What the encoder lowers: the cross-entropy's opposite, or that to a uniform guess.
+    confusion: str = "opposite"
+    swap_weight: float = 0.0  # Of the descriptors of sound decoded from swapped attributes.
+    swap_warmup: tuple[int, ...] = (15_000, 30_000)
+    adversarial_weight: float = 1.0
+    feature_weight: float = 10.0
+    early_noise: bool = False  # The noise head learns from the first stage on.
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            if isinstance(value, float):
+                check_range(f"loss.{name}", value, 1e-12 if name == "floor" else 0, math.inf)
+            elif name.endswith("warmup") and (len(value) != 2 or not 0 <= value[0] <= value[1]):
+                raise UserError(f"loss.{name} is {value}: give its first step and its last")
+        if not self.sizes or any(n < 8 or n % 4 for n in (*self.sizes, *self.band_sizes)):
+            raise UserError("loss.sizes and loss.band_sizes take multiples of 4, from 8 on")
+        if self.confusion not in _CONFUSIONS:
+            raise unknown("loss.confusion", self.confusion, _CONFUSIONS)
+
+    def distance(self, bands: jax.Array, audio: jax.Array, target: jax.Array) -> jax.Array:
+        """Of the decoder's sub-bands, and of their audio, from the target's."""
+        options: dict[str, Any] = {"floor": self.floor, "axis_name": devices.AXIS}
+        total = rave_distance(
+            audio, target, sizes=self.sizes, bass_emphasis=self.bass_emphasis, **options
+        )
+        if self.band_sizes:
+            pair = (bands, pqmf.analyze(target, bands.shape[2]))
+            rows = (x.transpose(0, 2, 1).reshape(-1, x.shape[1]) for x in pair)
+            total += rave_distance(*rows, sizes=self.band_sizes, **options)
+        if self.loudness_weight:
+            ours, theirs = (
+                jnp.log(centred_magnitudes(x, max(self.sizes), floor=self.floor)).mean(axis=2)
+                for x in (audio, target)
+            )
+            total += self.loudness_weight * jnp.mean((ours - theirs) ** 2)
+        return total
+
+    def confusion_of(self, logits: jax.Array, labels: jax.Array, counts: jax.Array) -> jax.Array:
+        if self.confusion == "opposite":
+            return -cross_entropy(logits, labels, counts)
+        return weighted_mean(-jax.nn.log_softmax(logits).mean(axis=(2, 3)), counts)
+
+
+def ramp(step: jax.Array, warmup: Sequence[int]) -> jax.Array:
+    return jnp.clip((step + 1 - warmup[0]) / max(warmup[1] - warmup[0], 1), 0, 1)
+
+
+def divergence(posterior: model.Posterior) -> jax.Array:
+    """Twice the KL divergence of a frame from N(0, I), as the authors' code has it."""
+    variance = posterior.deviation**2
+    return jnp.mean(jnp.sum(posterior.mean**2 + variance - jnp.log(variance) - 1, axis=2))
+
+
+def waveform_error(bands: jax.Array, target: jax.Array) -> jax.Array:
+    """The squared error of sub-bands over the target's power, in each eighth of an example."""
+    wanted = pqmf.analyze(target, bands.shape[2])
+    error, power = (
+        jnp.mean(x.reshape(len(x), _STRETCHES, -1) ** 2, axis=2) for x in (bands - wanted, wanted)
+    )
+    return jnp.mean(error / (power + 0.01 * power.mean(axis=1, keepdims=True) + 1e-8))
+
+
+def weighted_mean(values: jax.Array, weights: jax.Array) -> jax.Array:
+    """This device's part, such that the mean over devices is the whole batch's weighted mean."""
+    return jnp.sum(values * weights) / (devices.mean_over_devices(jnp.sum(1.0 * weights)) + 1e-6)
+
+
+def cross_entropy(logits: jax.Array, labels: jax.Array, counts: jax.Array) -> jax.Array:
+    chosen = jax.nn.log_softmax(logits) * jax.nn.one_hot(labels, logits.shape[3])
+    return weighted_mean(-chosen.sum(axis=3).mean(axis=2), counts)
+
+
+def swap(curves: Curves, plan: dict[str, Any]) -> Curves:
+    """Moves attributes towards another example's, as `examples.draw_swap` planned."""
+    swapped = dict(curves)
+    for name, share in plan["shares"].items():
+        other = devices.gather_batch(curves[name])[plan["donor"]]
+        other = jnp.where(plan["backwards"][:, None], other[:, ::-1], other)
+        swapped[name] += share[:, None] * (other - curves[name])
+    return swapped
+
+
+def swap_error(
+    meter: Meter, statistics: Any, audio: jax.Array, wanted: Curves, shares: Curves
+) -> jax.Array:
+    """How far the audio's scaled attributes are from those `wanted`, in value and in shape."""
+    settings = meter.settings
+    found = meter(audio[:, settings.hop * settings.causal :])
+    frames = found["loudness"].shape[1]
+    wanted = {name: model.middle(x, settings.window_reach, frames) for name, x in wanted.items()}
+    level = wanted["loudness"]
+    counts = attributes.is_sounding(statistics, level)
+    counts &= level > level.max(axis=1, keepdims=True) - _SILENT_PART_DB
+    ours, theirs = (attributes.scaled(settings, statistics, x) for x in (found, wanted))
+    errors = []
+    for name, share in shares.items():
+        swapped = share[:, None] > 0
+        distance = jnp.abs(ours[name] - theirs[name])
+        shape = _SHAPE_WEIGHT * (1 - _correlation(ours[name], theirs[name], counts))
+        kept = 1 if name == "loudness" else _KEPT_WEIGHT
+        error = jnp.where(swapped, distance + shape, kept * distance)
+        errors.append(_PRIORITIES.get(name, 1) * error)
+    return weighted_mean(jnp.stack(errors).mean(axis=0), counts)
+
+
+def _correlation(a: jax.Array, b: jax.Array, counts: jax.Array) -> jax.Array:
+    """Pearson's [examples, 1] over the frames that count; near 0 where either is flat."""
+
+    def mean(x: jax.Array) -> jax.Array:
+        return jnp.sum(x * counts, 1, keepdims=True) / (jnp.sum(counts, 1, keepdims=True) + 1e-6)
+
+    a, b = a - mean(a), b - mean(b)
+    return mean(a * b) / jnp.sqrt((mean(a * a) + _FLAT**2) * (mean(b * b) + _FLAT**2))

@@ -1,0 +1,133 @@
+"""The parts that a config and its recordings give: the steps, the batches and the instrument."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from neurosynth_jax.data.recordings import Recordings
+from neurosynth_jax.data.split import Split, check_split_config
+from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.instrument.model_file import to_half_precision
+from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.systems.fader_rave import attributes, encoding, model
+from neurosynth_jax.systems.fader_rave.attributes import Descriptor, Meter
+from neurosynth_jax.systems.fader_rave.examples import Examples, draw_swap
+from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
+from neurosynth_jax.systems.fader_rave.objective import Objective
+from neurosynth_jax.systems.fader_rave.settings import Settings
+from neurosynth_jax.systems.fader_rave.update import Batch, Optimizer, State, Trainer
+from neurosynth_jax.training import hosts, loop
+from neurosynth_jax.training.configs import shareable
+from neurosynth_jax.training.store import Preview
+
+_LONGEST_PIECE_SECONDS = 5
+_MOST_MEASURED = 2000
+_PREVIEWS = 3
+_OTHER_FLOPS_PER_SAMPLE = 40_000  # What the losses and the descriptors cost, in like time.
+
+
+def check_config(config: ConfigDict, descriptors: Mapping[str, Descriptor]) -> Meter:
+    """Refuses bad values before any data is read."""
+    loop.check_train_config(config.train)
+    check_split_config(config.split)
+    check_range("seed", config.seed, 0, 2**31 - 1)
+    check_range("train.representation_steps", config.train.representation_steps, 1, 2**31 - 1)
+    check_range("discriminators.latent_width", config.discriminators.latent_width, 4, 1024)
+    if (width := config.discriminators.audio_width) not in (1, 2, 4, 8, 16, 32):
+        raise UserError(f"discriminators.audio_width is {width}: use a power of two up to 32")
+    Objective(**config.loss), Optimizer(**config.optimizer), Examples(**config.examples)
+    rate = config.data.sample_rate
+    bands = config.model.bands or (16 if rate > 24_000 else 8)
+    window = config.model.window or 4 * bands * math.prod(config.model.ratios)
+    chosen = {"sample_rate": rate, "bands": bands, "window": window}
+    settings = Settings(**config.model.to_dict() | chosen)
+    check_range("examples.frames", config.examples.frames, 2 * settings.window_reach + 2, 4096)
+    meter = Meter.of(settings, descriptors)
+    meter.require_all("train")
+    return meter
+
+
+class Run:
+    def __init__(self, config: ConfigDict, recordings: Recordings, meter: Meter) -> None:
+        self.config, self.recordings, self.settings = config, recordings, meter.settings
+        longest = _LONGEST_PIECE_SECONDS * self.settings.sample_rate
+        self.split = Split.of(recordings, config.split, longest=longest)
+        self._examples = Examples(**config.examples)
+        self._sounds = [piece.audio for piece in self.split.train]
+        measure = functools.partial(encoding.measure_window, meter)
+        pieces = self.split.train[:: math.ceil(len(self.split.train) / _MOST_MEASURED)]
+        found = [
+            encoding.by_windows(self.settings, measure, piece.audio)
+            for piece in progress_bar(pieces, desc="Measuring", unit="sound")
+        ]
+        curves = {name: np.concatenate([one[name] for one in found]) for name in found[0]}
+        self.trainer = Trainer(
+            meter=meter,
+            statistics=attributes.summarize(curves),
+            loss=Objective(**config.loss),
+            optimizer=Optimizer(**config.optimizer),
+            representation_steps=config.train.representation_steps,
+            fader_width=config.discriminators.latent_width,
+            discriminator_width=config.discriminators.audio_width,
+        )
+
+    @property
+    def flops(self) -> float:
+        config, (encoder, decoder) = self.config, model.flops_per_frame(self.settings)
+        decodings = 2 if config.loss.swap_weight else 1
+        others = _OTHER_FLOPS_PER_SAMPLE * self.settings.hop
+        per_frame = 4 * encoder + decodings * (3 * decoder + others)
+        return per_frame * config.examples.frames * config.train.batch_size * config.train.steps
+
+    def stages(self) -> list[loop.Stage]:
+        steps, trainer = self.config.train.steps, self.trainer
+        first = min(self.config.train.representation_steps, steps)
+        return [
+            loop.Stage("representation", first, trainer.represent, self.batches),
+            loop.Stage(
+                "adversarial", steps - first, trainer.fine_tune, lambda at: self.batches(first + at)
+            ),
+        ]
+
+    def _example(self, rng: np.random.Generator) -> Batch:
+        """With all its chance, since XLA is slow to compile random numbers."""
+        settings, frames = self.settings, self._examples.frames
+        swappable = [n for n in settings.attributes if n not in self.trainer.meter.in_numpy]
+        return {
+            "audio": self._examples.draw(self._sounds, rng, settings),
+            "normal": rng.standard_normal((2, frames, settings.latent_size), np.float32),
+            "white": 2 * rng.random((frames, settings.hop), np.float32) - 1,
+            "swap": draw_swap(swappable, rng, batch_size=self.config.train.batch_size),
+        }
+
+    def batches(self, first_step: int) -> Iterator[Batch]:
+        seed, size = self.config.seed, self.config.train.batch_size
+        for step in itertools.count(first_step):
+            rows = range(size)[hosts.share_of_batch(size)]
+            examples = [self._example(np.random.default_rng([seed, step, row])) for row in rows]
+            yield jax.tree.map(lambda *leaves: np.stack(leaves), *examples)
+
+    def instrument(self, state: State, step: int) -> FaderRaveInstrument:
+        weights = self.trainer.weights(loop.on_host(state))
+        for name in ("encoder", "decoder", "prior"):
+            weights[name] = jax.tree.map(to_half_precision, weights[name])
+        training = {"step": step, "config": shareable(self.config)}
+        return FaderRaveInstrument(
+            self.settings,
+            weights | {"statistics": self.trainer.statistics},
+            {"credit": self.recordings.credit, "training": training},
+            descriptors=dict(self.trainer.meter.own),
+        )
+
+    def preview(self, state: State) -> Preview:
+        instrument = self.instrument(state, int(state["step"]))
+        sounds = {
+            f"held_out/{index}": instrument.render(instrument.encode(piece.audio))
+            for index, piece in enumerate(self.split.scored[:_PREVIEWS])
+        }
+        return Preview({}, sounds, self.settings.sample_rate)

@@ -1,0 +1,114 @@
+"""A Fader-RAVE run, from a config to a full run folder."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from neurosynth_jax.data.recordings import load_hits
+from neurosynth_jax.data.split import Piece
+from neurosynth_jax.metrics import suite
+from neurosynth_jax.systems.fader_rave import measures
+from neurosynth_jax.systems.fader_rave.attributes import Descriptor
+from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
+from neurosynth_jax.systems.fader_rave.run import Run, check_config
+from neurosynth_jax.systems.fader_rave.update import State
+from neurosynth_jax.training import banner, course, hosts, report, run_folder
+from neurosynth_jax.training.results import write_results
+
+__all__ = ["train"]
+
+_MOST_SCORED = 32
+_MOST_SWAPPED = 4
+_CONTROL_TITLES = {
+    "spearman": "Spearman",
+    "spearman_unchanged": "… with the knobs unchanged",
+    "l1": "L1",
+    "l1_unchanged": "… with the knobs unchanged",
+}
+
+
+def train(
+    config: ConfigDict, workdir: Path | str, *, descriptors: Mapping[str, Descriptor] | None = None
+) -> dict[str, Any]:
+    """Trains or resumes, fills the run folder, and returns the contents of results.json.
+
+    `descriptors` gives a function for each name in `config.model.attributes` that is not built
+    in. It maps frames [n, window] and the sample rate to [n] values, in JAX or in NumPy.
+    """
+    meter, workdir = check_config(config, descriptors or {}), Path(workdir)
+    banner.say_preset("Fader-RAVE", config)
+    run = hosts.on_each(lambda: Run(config, load_hits(config.data), meter))
+    print(f"  {run.split.describe()}")
+    banner.say_plan(config, flops=run.flops, workdir=workdir)
+    with run_folder.claim(workdir, "fader_rave", config, run.recordings):
+        state, step = course.complete(run, run.trainer.initial_state(config.seed), workdir)
+        results = hosts.on_leader(lambda: _report(run, state, step, workdir))
+    summary = f"Multi-scale STFT distance {results['metrics']['multi_stft']:.2f}"
+    if (follows := results["control"].get("any 1", {}).get("spearman")) is not None:
+        summary += f"; a swapped attribute follows with Spearman {follows:.2f}"
+    banner.say_results(summary, workdir)
+    return results
+
+
+def _pairs(instrument: FaderRaveInstrument, pieces: Sequence[Piece]) -> Iterator[report.Pair]:
+    for name, _, audio in pieces:
+        controls, seconds = instrument.encode(audio), len(audio) / instrument.sample_rate
+        noise = np.random.default_rng(0).normal(0, audio.std(), len(audio)).astype(np.float32)
+        baselines = {
+            "timbre from the prior": instrument.render(controls | {"timbre": 0}, seconds=seconds),
+            "white noise as loud": noise,
+        }
+        yield report.Pair(name, audio, instrument.render(controls, seconds=seconds), baselines)
+
+
+def _control(instrument: FaderRaveInstrument, sounds: Sequence[np.ndarray]) -> dict[str, Any]:
+    names = instrument.settings.attributes
+    choices = {name: measures.any_of([name], 1) for name in names}
+    for count in range(1, min(len(names), _MOST_SWAPPED) + 1):
+        choices[f"any {count}"] = measures.any_of(names, count)
+    measure = measures.own_measure(instrument)
+    return {
+        row: measures.control(instrument, measures.draw_swaps(instrument, sounds, choose), measure)
+        for row, choose in choices.items()
+    }
+
+
+def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
+    config, instrument, rate = run.config, run.instrument(state, step), run.settings.sample_rate
+    pieces = run.split.scored[:: -(-len(run.split.scored) // _MOST_SCORED)]
+    sounds, names = [piece.audio for piece in pieces], run.settings.attributes
+    score = functools.partial(measures.score, sample_rate=rate, with_jnd=config.preset == "paper")
+    swaps = measures.draw_swaps(instrument, sounds, lambda _: names, donors=1) if names else []
+    cycles = [score(swap.original, measures.cycle(instrument, swap)) for swap in swaps]
+    source = Path(config.data.source).name or "the built-in hits"
+    facts = {
+        "Network": f"{instrument.parameter_count:,} parameters, {step:,} steps",
+        "Data": f"{len(run.split.train)} sounds from {source}",
+        "Scored on": "sounds held out of training"
+        if run.split.validation
+        else "the training sounds",
+        "Credit": run.recordings.credit,
+    }
+    control = _control(instrument, sounds)
+    cycle = {"every attribute swapped and restored": suite.summarize(cycles)} if cycles else {}
+    sections = {
+        "Control by another sound's curves": report.table(control, _CONTROL_TITLES),
+        "Cycle consistency": report.table(cycle, measures.TITLES),
+    }
+    return write_results(
+        workdir,
+        _pairs(instrument, pieces),
+        count=len(pieces),
+        sample_rate=rate,
+        title=f"Fader-RAVE: {banner.words(config)}",
+        facts=facts,
+        step=step,
+        score=score,
+        columns=measures.TITLES,
+        more={"control": control, "cycle": next(iter(cycle.values()), {})},
+        sections=sections,
+    )

@@ -1,0 +1,44 @@
+"""From a system's parts to a trained state, with its model file kept up to date."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Protocol
+
+from ml_collections import ConfigDict
+
+from neurosynth_jax.instrument import model_file
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.training import loop
+from neurosynth_jax.training.store import Preview
+
+
+class Course(Protocol):
+    """What each system's `Run` has."""
+
+    config: ConfigDict
+
+    def stages(self) -> Sequence[loop.Stage]: ...
+
+    def preview(self, state: loop.State) -> Preview: ...
+
+    def instrument(self, state: loop.State, step: int) -> Instrument: ...
+
+
+def complete(
+    course: Course,
+    state: loop.State,
+    workdir: Path,
+    *,
+    why_to_stop: Callable[[loop.State, int], str] = lambda state, step: "",
+) -> tuple[loop.State, int]:
+    """`loop.train`, which writes the instrument beside every checkpoint."""
+    return loop.train(
+        state,
+        course.stages(),
+        course.config.train,
+        workdir=workdir,
+        seed=course.config.seed,
+        preview=course.preview,
+        on_checkpoint=lambda *at: course.instrument(*at).save(workdir / model_file.FILE_NAME),
+        why_to_stop=why_to_stop,
+    )
