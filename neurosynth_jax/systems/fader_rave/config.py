@@ -28,6 +28,7 @@ _LAPTOP = {
     "model.log_attributes": True,
     "model.level_gain": True,
     "model.shortcut": True,
+    "model.equalizer": True,
     "discriminators.latent_width": 32,
     "discriminators.audio_width": 2,
     "examples.frames": 24,
@@ -43,7 +44,7 @@ _LAPTOP = {
     "loss.fader_weight": 0.05,
     "loss.fader_warmup": (100, 400),
     "loss.confusion": "uniform",
-    "loss.swap_weight": 10.0,
+    "loss.swap_weight": 15.0,
     "loss.swap_warmup": (50, 300),
     "loss.adversarial_weight": 0.1,
     "loss.feature_weight": 1.0,
@@ -78,7 +79,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
     },
     "quick": _LAPTOP | {"train.representation_steps": 1900, "train.steps": 2000},
     "cpu": _LAPTOP
-    | {"data.sample_rate": 48_000, "train.representation_steps": 9500, "train.steps": 10_000},
+    | {"data.sample_rate": 48_000, "train.representation_steps": 11_600, "train.steps": 12_000},
     "paper": {
         "data.source": "nsynth",
         "data.families": ("string",),
@@ -94,6 +95,7 @@ _AS_PUBLISHED = {
     "model.log_attributes": False,
     "model.level_gain": False,
     "model.shortcut": False,
+    "model.equalizer": False,
     "loss.waveform_weight": 0.0,
     "loss.confusion": "opposite",
     "loss.swap_weight": 0.0,

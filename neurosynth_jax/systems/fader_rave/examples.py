@@ -10,6 +10,8 @@ from scipy import signal
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.systems.fader_rave.settings import Settings
 
+_SINGLE_SHARE = 0.55  # Of the swaps, that move one attribute alone.
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Examples:
@@ -49,12 +51,15 @@ class Examples:
         return (audio + rng.uniform(-0.5, 0.5, len(audio)) / 2**15).astype(np.float32)
 
 
-def draw_swap(names: Sequence[str], rng: np.random.Generator, *, batch_size: int) -> dict[str, Any]:
-    """Which example gives its curves, whether backwards, and how far each attribute goes."""
-    chosen = rng.permutation(len(names)) <= rng.integers(max(len(names), 1)) * (rng.random() < 0.3)
-    shares = chosen * np.float32(min(rng.uniform(0.2, 2), 1))
+def draw_swap(
+    names: Sequence[str], rng: np.random.Generator, *, row: int, batch_size: int
+) -> dict[str, Any]:
+    """Which example gives `row` its curves, whether backwards, and how far each attribute goes."""
+    count = 1 if rng.random() < _SINGLE_SHARE else rng.integers(1, len(names) + 2)
+    shares = (rng.permutation(len(names)) < count) * np.float32(min(rng.uniform(0.1, 2), 1))
+    donor = rng.integers(batch_size)
     return {
-        "donor": np.int32(rng.integers(batch_size)),
-        "backwards": rng.random() < 0.5,
+        "donor": np.int32(donor),
+        "backwards": bool(donor == row or rng.random() < 0.5),
         "shares": dict(zip(names, shares, strict=True)),
     }

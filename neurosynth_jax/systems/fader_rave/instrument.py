@@ -113,9 +113,9 @@ class FaderRaveInstrument(Instrument):
         statistics = attributes.summarize(curves)
         return model.weight_shapes(self.settings) | {"statistics": statistics}
 
-    def _decode(self, history: Any, *inputs: jax.Array) -> Any:
+    def _decode(self, history: Any, inputs: Any, white: Any, present: Any = None) -> Any:
         variables = {"params": self.weights["decoder"], HISTORY: history}
-        return Decoder(self.settings).apply(variables, *inputs, mutable=[HISTORY])
+        return Decoder(self.settings, present).apply(variables, inputs, white, mutable=[HISTORY])
 
     def init(self) -> Any:
         settings = self.settings

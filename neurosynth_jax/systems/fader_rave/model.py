@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.dsp.loudness import db_to_gain
 from neurosynth_jax.systems.fader_rave.attributes import Curves
-from neurosynth_jax.systems.fader_rave.networks import Decoder, Encoder
+from neurosynth_jax.systems.fader_rave.networks import Decoder, Encoder, hold_last, ramps
 from neurosynth_jax.systems.fader_rave.prior import Prior, first_state
 from neurosynth_jax.systems.fader_rave.settings import Settings
 
@@ -47,11 +46,8 @@ def middle(x: jax.Array, margin: int, frames: int) -> jax.Array:
     return x[:, margin : margin + frames]
 
 
-def _ramps(settings: Settings, loudness: jax.Array) -> jax.Array:
-    """Gains [examples, frames · steps, 1] in straight lines between `frames` + 1 levels."""
-    gain = db_to_gain(loudness)[..., None]
-    share = (np.arange(settings.steps, dtype=np.float32) / settings.steps)[None, None]
-    return (gain[:, :-1] * (1 - share) + gain[:, 1:] * share).reshape(len(gain), -1, 1)
+def _gains(settings: Settings, loudness: jax.Array) -> jax.Array:
+    return ramps(db_to_gain(loudness)[..., None], settings.steps)
 
 
 def infer(
@@ -61,7 +57,7 @@ def infer(
     bands, margin = pqmf.analyze(audio, settings.bands), settings.encoder_reach
     frames = audio.shape[1] // settings.hop - 2 * margin
     if settings.has_gain:
-        gains = _ramps(settings, curves["loudness"]) + _FAINTEST_GAIN
+        gains = _gains(settings, curves["loudness"]) + _FAINTEST_GAIN
         bands = middle(bands, settings.window_reach * settings.steps, gains.shape[1]) / gains
         margin -= settings.window_reach
     variables = {"params": weights["encoder"], "batch_stats": weights["batch_stats"]}
@@ -81,8 +77,8 @@ def with_gain(settings: Settings, bands: jax.Array, loudness: jax.Array, before:
 
     A causal decoder's sound is a frame late, so it starts from the loudness `before`.
     """
-    levels = [before, loudness] if settings.causal else [loudness, loudness[:, -1:]]
-    return bands * (_HEADROOM * _ramps(settings, jnp.concatenate(levels, axis=1)))
+    levels = jnp.concatenate([before, loudness], 1) if settings.causal else hold_last(loudness)
+    return bands * (_HEADROOM * _gains(settings, levels))
 
 
 def flops_per_frame(settings: Settings) -> tuple[float, float]:

@@ -1,17 +1,19 @@
 """RAVE's encoder and decoder (Caillon and Esling, 2021), over [examples, time, channels]."""
 
-import functools
+from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from neurosynth_jax.dsp.noise import filtered_noise, silent_tail
-from neurosynth_jax.nn.temporal import HISTORY, Conv, ConvTranspose
+from neurosynth_jax.nn.temporal import HISTORY, Conv, ConvTranspose, after_history
 from neurosynth_jax.systems.fader_rave.settings import DILATIONS, Settings
 from neurosynth_jax.training.devices import AXIS
 
 WAVE = "without_noise"  # A collection that receives the sub-bands before any noise is added.
+_EQUALIZER_WIDTH = 64
 
 
 def leaky(x: jax.Array) -> jax.Array:
@@ -21,6 +23,16 @@ def leaky(x: jax.Array) -> jax.Array:
 def batch_norm(x: jax.Array, learning: bool) -> jax.Array:
     """While `learning`, by the statistics of the batch on all devices."""
     return nn.BatchNorm(use_running_average=not learning, momentum=0.9, axis_name=AXIS)(x)
+
+
+def hold_last(x: jax.Array) -> jax.Array:
+    return jnp.concatenate([x, x[:, -1:]], axis=1)
+
+
+def ramps(x: jax.Array, steps: int) -> jax.Array:
+    """[examples, frames + 1, channels] to [examples, frames · steps, channels], in straight lines."""
+    share = (np.arange(steps, dtype=np.float32) / steps)[None, None, :, None]
+    return (x[:, :-1, None] * (1 - share) + x[:, 1:, None] * share).reshape(len(x), -1, x.shape[2])
 
 
 def _amplitude(x: jax.Array) -> jax.Array:
@@ -51,57 +63,69 @@ class Decoder(nn.Module):
     """The latent and the attributes to sub-bands."""
 
     settings: Settings
+    present: jax.Array | None = None  # [frames]: those where it is 0 lie before the start.
 
     @nn.compact
-    def __call__(
-        self, x: jax.Array, white: jax.Array | None, present: jax.Array | None = None
-    ) -> jax.Array:
-        """Without `white` [examples, frames, hop], the noise head is off.
-
-        Frames where `present` [frames] is 0 count as lying before the start.
-        """
+    def __call__(self, inputs: jax.Array, white: jax.Array | None) -> jax.Array:
+        """Without `white` [examples, frames, hop], the noise head is off."""
         settings = self.settings
-        conv = functools.partial(Conv, causal=settings.causal)
-
-        def trim(x: jax.Array) -> jax.Array:
-            if present is None:
-                return x
-            return (x.reshape(len(x), len(present), -1) * present[None, :, None]).reshape(x.shape)
-
-        latent = trim(x[..., : settings.latent_size])
-        x = conv(settings.channels << len(settings.ratios), 7, name="input")(trim(x))
+        latent, knobs = jnp.split(inputs, [settings.latent_size], axis=2)
+        x = first = self._conv("input", inputs, settings.channels << len(settings.ratios), 7)
         for stage, ratio in enumerate(settings.ratios):
             width = x.shape[2] // 2
-            x = ConvTranspose(width, 2 * ratio, ratio, False, settings.causal, name=f"up_{stage}")(
-                trim(leaky(x))
-            )
+            x = self._spread(f"up_{stage}", leaky(x), width, ratio)
             for dilation in DILATIONS:
                 name = f"unit_{stage}_{dilation}"
-                y = conv(width, 3, dilation=dilation, use_bias=False, name=f"{name}_a")(
-                    trim(leaky(x))
-                )
-                x += conv(width, 3, use_bias=False, name=f"{name}_b")(trim(leaky(y)))
-        x = trim(x)
-        wave = jnp.tanh(conv(settings.bands, 7, name="wave")(x))
-        bands = wave * _amplitude(conv(1, 3, name="loudness")(x))
+                y = self._conv(f"{name}_a", leaky(x), width, 3, dilation=dilation, use_bias=False)
+                x += self._conv(f"{name}_b", leaky(y), width, 3, use_bias=False)
+        wave = jnp.tanh(self._conv("wave", x, settings.bands, 7))
+        wave *= _amplitude(self._conv("loudness", x, 1, 3))
         if settings.shortcut:
-            steps = settings.steps
-            lowest = ConvTranspose(1, 2 * steps, steps, False, settings.causal, name="shortcut")(
-                latent
-            )
-            lowest *= 0.5 * jax.nn.sigmoid(conv(1, 3, name="gate")(x))
-            bands += jnp.pad(lowest, ((0, 0), (0, 0), (0, settings.bands - 1)))
-        self.sow(WAVE, "bands", bands)
-        if white is not None:
-            widths = [settings.channels] * (len(settings.noise_ratios) - 1)
-            widths.append(settings.bands * settings.noise_bands)
-            for layer, (width, ratio) in enumerate(zip(widths, settings.noise_ratios, strict=True)):
-                x = conv(width, 3, ratio, name=f"noise_{layer}")(trim(leaky(x)) if layer else x)
-            bands += self._noise(trim(_amplitude(x + settings.noise_offset)), white)
-        return trim(bands)
+            lowest = self._spread("shortcut", latent, 1, settings.steps)
+            lowest *= 0.5 * jax.nn.sigmoid(self._conv("gate", x, 1, 3))
+            wave += jnp.pad(lowest, ((0, 0), (0, 0), (0, settings.bands - 1)))
+        gains = self._equalizer(first, knobs) if settings.equalizer else 1
+        self.sow(WAVE, "bands", wave * gains)
+        return self._trim((wave if white is None else wave + self._noise(x, white)) * gains)
 
-    def _noise(self, magnitudes: jax.Array, white: jax.Array) -> jax.Array:
-        settings, (examples, blocks, _) = self.settings, magnitudes.shape
+    def _trim(self, x: jax.Array) -> jax.Array:
+        if self.present is None:
+            return x
+        frames = x.reshape(len(x), len(self.present), -1)
+        return (frames * self.present[None, :, None]).reshape(x.shape)
+
+    def _conv(self, name: str, x: jax.Array, *sizes: Any, **options: Any) -> jax.Array:
+        options |= {"causal": self.settings.causal, "name": name}
+        return Conv(*sizes, **options)(self._trim(x))
+
+    def _spread(self, name: str, x: jax.Array, features: int, ratio: int) -> jax.Array:
+        layer = ConvTranspose(features, 2 * ratio, ratio, False, self.settings.causal, name=name)
+        return layer(self._trim(x))
+
+    def _equalizer(self, hidden: jax.Array, knobs: jax.Array) -> jax.Array:
+        """Gains [examples, steps, bands] that are smooth over time and over frequency."""
+        settings, bands = self.settings, self.settings.bands
+        x = self._conv("equalizer_hidden", leaky(hidden), _EQUALIZER_WIDTH, 1)
+        if knobs.shape[2]:
+            x += 3 * self._conv("equalizer_knobs", knobs, _EQUALIZER_WIDTH, 3, use_bias=False)
+        x = leaky(self._conv("equalizer_middle", leaky(x), _EQUALIZER_WIDTH, 1))
+        place = np.linspace(0, 1, bands) ** 0.5
+        shapes = np.cos(np.pi * np.outer(np.arange(min(bands, 6)), place)).astype(np.float32)
+        nepers = 5 * jnp.tanh(self._conv("equalizer", x, len(shapes), 1) @ shapes / 5)
+        nepers = self._trim(nepers)
+        levels = after_history(self, nepers, 1) if settings.causal else hold_last(nepers)
+        return jnp.exp(ramps(levels, settings.steps))
+
+    def _noise(self, x: jax.Array, white: jax.Array) -> jax.Array:
+        settings = self.settings
+        widths = [settings.channels] * (len(settings.noise_ratios) - 1)
+        widths.append(settings.bands * settings.noise_bands)
+        for layer, (width, ratio) in enumerate(zip(widths, settings.noise_ratios, strict=True)):
+            x = self._conv(f"noise_{layer}", leaky(x) if layer else x, width, 3, ratio)
+        magnitudes, (examples, blocks, _) = (
+            self._trim(_amplitude(x + settings.noise_offset)),
+            x.shape,
+        )
         magnitudes = magnitudes.reshape(examples, blocks, settings.bands, -1)
         silence = silent_tail(bands=settings.noise_bands, hop=settings.noise_steps)
         tails = jnp.broadcast_to(silence, (examples, settings.bands, len(silence)))

@@ -125,9 +125,12 @@ def swap_error(
 ) -> jax.Array:
     """How far the audio's scaled attributes are from those `wanted`, in value and in shape."""
     settings = meter.settings
-    found = meter(audio[:, settings.hop * settings.causal :])
+    # Silence before it, as before a render: the first frames of a hit matter most.
+    found = meter(
+        jnp.pad(audio[:, settings.hop * settings.causal :], ((0, 0), (settings.window // 2, 0)))
+    )
     frames = found["loudness"].shape[1]
-    wanted = {name: model.middle(x, settings.window_reach, frames) for name, x in wanted.items()}
+    wanted = {name: x[:, :frames] for name, x in wanted.items()}
     level = wanted["loudness"]
     counts = attributes.is_sounding(statistics, level)
     counts &= level > level.max(axis=1, keepdims=True) - _SILENT_PART_DB
@@ -139,6 +142,8 @@ def swap_error(
         shape = _SHAPE_WEIGHT * (1 - _correlation(ours[name], theirs[name], counts))
         kept = 1 if name == "loudness" else _KEPT_WEIGHT
         error = jnp.where(swapped, distance + shape, kept * distance)
+        if name == "loudness":  # That of the first frames may be of sound before the example.
+            error *= jnp.arange(frames)[None] >= settings.window_reach
         errors.append(_PRIORITIES.get(name, 1) * error)
     return weighted_mean(jnp.stack(errors).mean(axis=0), counts)
 

@@ -94,22 +94,23 @@ class Run:
             ),
         ]
 
-    def _example(self, rng: np.random.Generator) -> Batch:
+    def _example(self, step: int, row: int) -> Batch:
         """With all its chance, since XLA is slow to compile random numbers."""
         settings, frames = self.settings, self._examples.frames
+        rng = np.random.default_rng([self.config.seed, step, row])
         swappable = [n for n in settings.attributes if n not in self.trainer.meter.in_numpy]
         return {
             "audio": self._examples.draw(self._sounds, rng, settings),
             "normal": rng.standard_normal((2, frames, settings.latent_size), np.float32),
             "white": 2 * rng.random((frames, settings.hop), np.float32) - 1,
-            "swap": draw_swap(swappable, rng, batch_size=self.config.train.batch_size),
+            "swap": draw_swap(swappable, rng, row=row, batch_size=self.config.train.batch_size),
         }
 
     def batches(self, first_step: int) -> Iterator[Batch]:
-        seed, size = self.config.seed, self.config.train.batch_size
+        size = self.config.train.batch_size
         for step in itertools.count(first_step):
             rows = range(size)[hosts.share_of_batch(size)]
-            examples = [self._example(np.random.default_rng([seed, step, row])) for row in rows]
+            examples = [self._example(step, row) for row in rows]
             yield jax.tree.map(lambda *leaves: np.stack(leaves), *examples)
 
     def instrument(self, state: State, step: int) -> FaderRaveInstrument:

@@ -30,6 +30,7 @@ class Settings:
     log_attributes: bool = False  # The decoder gets loudness in dB and frequencies in octaves.
     # Both networks work on audio over its own RMS, and `loudness` is a gain on the output.
     level_gain: bool = False
+    equalizer: bool = False  # A small head sets each sub-band's gain straight from the attributes.
     shortcut: bool = False  # A linear path takes the lowest sub-band to the latent and back.
 
     def __post_init__(self) -> None:
