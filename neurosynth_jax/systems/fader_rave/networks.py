@@ -30,7 +30,7 @@ def hold_last(x: jax.Array) -> jax.Array:
 
 
 def ramps(x: jax.Array, steps: int) -> jax.Array:
-    """[examples, frames + 1, channels] to [examples, frames · steps, channels], in straight lines."""
+    """[examples, frames + 1, channels] to [examples, frames · steps, channels], linearly."""
     share = (np.arange(steps, dtype=np.float32) / steps)[None, None, :, None]
     return (x[:, :-1, None] * (1 - share) + x[:, 1:, None] * share).reshape(len(x), -1, x.shape[2])
 
@@ -113,7 +113,7 @@ class Decoder(nn.Module):
         shapes = np.cos(np.pi * np.outer(np.arange(min(bands, 6)), place)).astype(np.float32)
         nepers = 5 * jnp.tanh(self._conv("equalizer", x, len(shapes), 1) @ shapes / 5)
         nepers = self._trim(nepers)
-        levels = after_history(self, nepers, 1) if settings.causal else hold_last(nepers)
+        levels = after_history(self, nepers, 1, "gains") if settings.causal else hold_last(nepers)
         return jnp.exp(ramps(levels, settings.steps))
 
     def _noise(self, x: jax.Array, white: jax.Array) -> jax.Array:
