@@ -2,13 +2,16 @@
 
 import collections
 import functools
-from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+import neurosynth_jax as ns
 from benchmarks.harness import recordings_folder
 from neurosynth_jax.data.recordings import load_hits
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.fader_rave import measures
+from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.systems.fader_rave.run import Run, check_config
 from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
@@ -16,7 +19,7 @@ from neurosynth_jax.training.configs import load_config
 _SCHEDULE = {"train.representation_steps": 2400, "train.steps": 2500}
 _MOST_SCORED = 24
 _DATA: dict[str, tuple[str, dict[str, Any]]] = {
-    "strings": ("nsynth/train", {"data.families": ("string",), "split.test": 0.15}),
+    "strings": ("nsynth/train", {"data.families": ("string",)}),
     "percussion": ("percussion", {"data.sample_rate": 48_000}),
     "digits": ("digits", {}),
 }
@@ -36,32 +39,40 @@ ROWS = [("strings", name) for name in _MODELS] + [
 ]
 
 
-def row(
-    data: str, name: str, changes: Mapping[str, Any] = {}, *, split: str = "test"
-) -> dict[str, Any]:
+def train(data: str, name: str) -> tuple[FaderRaveInstrument, list[np.ndarray]]:
+    """The instrument and its test sounds. For strings, those are of other instruments."""
     (folder, of_data), (words, of_model) = _DATA[data], _MODELS[name]
-    overrides = {"data.source": str(recordings_folder() / folder), **_SCHEDULE, **changes}
+    overrides = {"data.source": str(recordings_folder() / folder), **_SCHEDULE}
     config = load_config(f"fader_rave:quick,{words}", overrides | of_data | of_model)
     run = Run(config, load_hits(config.data, say=lambda _: None), check_config(config, {}))
     start = run.trainer.initial_state(0)
     steps = loop.take_steps(start, run.stages(), config.train.batch_size, seed=0)
     step, _, state, _ = collections.deque(steps, maxlen=1)[0]
-    instrument, pieces = run.instrument(state, step), getattr(run.split, split)
-    sounds = [piece.audio for piece in pieces[:: -(-len(pieces) // _MOST_SCORED)]]
-    rate, names = instrument.sample_rate, run.settings.attributes
-    score = functools.partial(measures.score, sample_rate=rate, with_jnd=True)
-    replayed = [instrument.render(instrument.encode(x), seconds=len(x) / rate) for x in sounds]
-    found: dict[str, Any] = {"sounds": len(sounds)} | suite.summarize(
-        list(map(score, sounds, replayed))
+    sounds = (
+        _read("nsynth/test/string*") if data == "strings" else [x.audio for x in run.split.test]
     )
+    return run.instrument(state, step), sounds[:: -(-len(sounds) // _MOST_SCORED)]
+
+
+def _read(pattern: str) -> list[np.ndarray]:
+    return [ns.read_audio(x, sample_rate=16_000) for x in sorted(recordings_folder().glob(pattern))]
+
+
+def score(instrument: FaderRaveInstrument, sounds: list[np.ndarray], data: str) -> dict[str, Any]:
+    rate, names = instrument.sample_rate, instrument.settings.attributes
+    compare = functools.partial(measures.score, sample_rate=rate, with_jnd=True)
+    replayed = [instrument.render(instrument.encode(x), seconds=len(x) / rate) for x in sounds]
+    found: dict[str, Any] = {"sounds": len(sounds)}
+    found |= suite.summarize(list(map(compare, sounds, replayed)))
+    draw = functools.partial(measures.draw_swaps, instrument, sounds)
+    measure = measures.own_measure(instrument)
     for count in range(1, min(len(names), 4) + 1):
-        swaps = measures.draw_swaps(instrument, sounds, measures.any_of(names, count), donors=4)
-        found[f"{count} swapped"] = measures.control(
-            instrument, swaps, measures.own_measure(instrument)
-        )
-    if names:
-        swaps = measures.draw_swaps(instrument, sounds, lambda _: names, donors=1)
-        cycles = [score(swap.original, measures.cycle(instrument, swap)) for swap in swaps]
+        swaps = draw(measures.any_of(names, count), turns=4)
+        found[f"{count} swapped"] = measures.control(instrument, swaps, measure)
+    if names and data == "strings":  # Table 1 takes its curves from out of the distribution.
+        swaps = draw(lambda _: names, donors=_read("percussion/Darbuka/*"))
+        found["from darbuka"] = measures.control(instrument, swaps, measure)
+        cycles = [compare(x.original, measures.cycle(instrument, x)) for x in swaps[::2]]
         found["cycle"] = suite.summarize(cycles)
     return found
 
@@ -69,6 +80,6 @@ def row(
 def run() -> dict[str, Any]:
     results = {}
     for data, name in ROWS:
-        results[f"{data}: {name}"] = row(data, name)
+        results[f"{data}: {name}"] = score(*train(data, name), data)
         print(f"{data}: {name}: {results[f'{data}: {name}']}", flush=True)
     return results

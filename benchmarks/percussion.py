@@ -63,14 +63,19 @@ def run(
 ) -> dict[str, Any]:
     instrument = cast(FaderRaveInstrument, ns.load(model))
     config = load_config("fader_rave:cpu", {"data.source": str(recordings_folder() / "percussion")})
+    assert instrument.about["training"]["config"]["split"] == config.split.to_dict()
     split = Split.of(load_hits(config.data), config.split, longest=5 * _RATE)
     pieces = getattr(split, part)
     sounds, names = [piece.audio for piece in pieces], instrument.settings.attributes
     measure = functools.partial(_by_librosa, measures.own_measure(instrument))
     results: dict[str, Any] = {}
     choices = {name: measures.any_of([name], 1) for name in names}
-    for row, choose in (choices | {"any four": measures.any_of(names, 4)}).items():
-        swaps = measures.draw_swaps(instrument, sounds, choose, donors=4)
+    fours = {
+        "any four": measures.any_of(names, 4),
+        "all but loudness": measures.any_of(names[1:], 4),
+    }
+    for row, choose in (choices | fours).items():
+        swaps = measures.draw_swaps(instrument, sounds, choose, turns=4)
         results[row] = {"swaps": len(swaps)} | measures.control(instrument, swaps, measure)
 
     def replay(name: str = "loudness", times: float = 1, plus: float = 0) -> list[np.ndarray]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import librosa
 import numpy as np
+import optax
 import pytest
 import scipy.stats
 import soundfile
@@ -18,7 +19,8 @@ from neurosynth_jax.data.source import Clip
 from neurosynth_jax.data.split import Split, split_config
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.export import bundle
-from neurosynth_jax.nn.packing import draw_weights
+from neurosynth_jax.instrument.editing import Edits
+from neurosynth_jax.nn.packing import draw_weights, unpack
 from neurosynth_jax.systems.fader_rave import attributes, measures, model
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.systems.fader_rave.networks import Decoder
@@ -132,6 +134,26 @@ def test_resynth_follows_another_sound_and_takes_stereo_as_its_mix(neurosynth, t
     assert centroid_hz(only) > 1.2 * centroid_hz(plain)
 
 
+def test_following_bridges_the_other_sound_s_silences(percussion):
+    other = {
+        "loudness": np.array([-20, -120, -20, -120.0]),
+        "centroid": np.array([1, 12, 3, 12]) * 1e3,
+    }
+    found = (
+        Edits(percussion, {}, {}, {}).following(other).apply({}, seconds=5 / percussion.frame_rate)
+    )
+    assert found["centroid"] == pytest.approx([1000, 2000, 3000, 3000, 3000])
+
+
+def test_a_changed_label_makes_other_data(tmp_path):
+    write(tmp_path / "a.wav", hit())
+    config, found = load_config("fader_rave", {"data.source": str(tmp_path)}), set()
+    for label in ("low", "high"):
+        (tmp_path / "labels.csv").write_text(f"file,label\na,{label}\n")
+        found.add(load_hits(config.data).fingerprint)
+    assert len(found) == 2
+
+
 @on_one_worker
 @pytest.mark.parametrize(
     ("options", "cause"),
@@ -153,7 +175,7 @@ def test_a_mistake_in_following_is_named(neurosynth, tmp_path, monkeypatch, opti
 @pytest.mark.extra
 @pytest.mark.parametrize("causal", [True, False])
 def test_rendering_in_blocks_equals_decoding_at_once_as_training_does(causal):
-    instrument = untrained(model__causal=causal, model__noise_offset=-20.0)
+    instrument = untrained(model__causal=causal)
     settings, weights, rng = instrument.settings, instrument.weights, np.random.default_rng(0)
     frames = 2 * instrument.block_frames + 20
     controls = {
@@ -163,9 +185,13 @@ def test_rendering_in_blocks_equals_decoding_at_once_as_training_does(causal):
 
     @jax.jit
     def at_once(given):
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(frames))
+        white = jax.vmap(lambda k: jax.random.uniform(k, (instrument.noise_size,), minval=-1))(keys)
         knobs = attributes.decoder_inputs(settings, weights["statistics"], given, given["timbre"])
         inputs = jnp.concatenate([given["timbre"], knobs], axis=2)
-        bands = Decoder(settings).apply({"params": weights["decoder"]}, inputs, None)
+        bands = Decoder(settings).apply(
+            {"params": weights["decoder"]}, inputs, white[None, :, : settings.hop]
+        )
         before = np.full((1, 1), -120.0)
         return pqmf.synthesize(model.with_gain(settings, bands, given["loudness"], before))
 
@@ -230,6 +256,7 @@ def test_the_built_in_hits_are_labelled_drums():
         ({"model__window": 1000}, "multiple of 512"),
         ({"loss__beta_warmup": "5"}, "first step and its last"),
         ({"loss__confusion": "unifrom"}, "did you mean uniform"),
+        ({"loss__band_sizes": "512,6"}, "multiples of 4"),
         ({"split__test": 0.9}, "split.test"),
         ({"words": "rave,fader"}, "exclude each other"),
     ],
@@ -322,19 +349,18 @@ def test_the_command_trains_both_stages_on_an_untidy_folder(tmp_path):
 
 
 @pytest.mark.extra
-def test_it_resumes_in_either_stage_and_freezes_the_encoder_in_the_second(tmp_path):
+def test_it_resumes_in_either_stage(tmp_path):
     write(tmp_path / "one.wav", hit(rate=16_000))  # Fewer sounds than the batch.
 
     def weights(name, steps):
         changes = {"train.representation_steps": 4, "train.steps": steps}
-        changes |= {"data.source": str(tmp_path / "one.wav"), "optimizer.averaging": 0.0}
+        changes |= {"data.source": str(tmp_path / "one.wav")}
         train(load_config("fader_rave:test,rave", changes), tmp_path / name)
         return jax.device_get(ns.load(tmp_path / name).weights)
 
     _, first, _, last = (weights("broken", steps) for steps in (2, 4, 6, 8))
     assert_trees_close(last, weights("whole", 8), tolerance=0)
-    for name in ("encoder", "batch_stats"):
-        assert_trees_close(last[name], first[name], tolerance=0)
+    assert_trees_close(last["batch_stats"], first["batch_stats"], tolerance=0)
     assert not np.array_equal(*(x["decoder"]["wave"]["kernel"] for x in (first, last)))
 
 
@@ -350,8 +376,14 @@ def test_four_devices_step_as_one_does_batch_statistics_included(stage):
     def outcome(count):
         step = loop.parallelize(getattr(run.trainer, stage), seed=0, on=jax.devices()[:count])
         state, measured = step(loop.on_host(start), devices.split_batch(batch, count), 0)
-        moments = jax.tree.leaves(state["optimizer"])  # Adam's hold the gradients.
-        return loop.on_host((moments, state["batch_stats"], measured))
+        state, measured = loop.on_host((state, measured))
+        frozen = np.array_equal(state["params"]["encoder"], start["params"]["encoder"])
+        assert frozen == (stage == "fine_tune")
+        kernels = []  # Of Adam's first moments, which hold the gradients.
+        for name, rule in state["optimizer"].items():
+            layers = unpack(optax.tree.get(rule, "mu"), run.trainer.shapes[0][name])
+            kernels += [x for x in jax.tree.leaves(layers) if x.ndim > 1 and len(x) > 1]
+        return kernels, state["batch_stats"], measured
 
     one = outcome(1)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(one))

@@ -98,10 +98,12 @@ def _instruments(arguments: Namespace) -> dict[str, Instrument]:
     takers = [
         name
         for name, x in instruments.items()
-        if "encode" in x.abilities and "timbre" in x.controls
+        if "encode" in x.abilities
+        and "timbre" in x.controls
+        and not x.encoder  # That takes a drop.
     ]
     if arguments.like and not takers:
-        raise UserError("--like needs an instrument with a timbre, such as notes: add one")
+        raise UserError("--like needs an instrument with presets, such as notes: add one")
     for name in takers:
         instrument, presets = instruments[name], {}
         sounds = (read_audio(path, sample_rate=instrument.sample_rate) for path in arguments.like)

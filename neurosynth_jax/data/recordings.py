@@ -61,13 +61,16 @@ def load_recordings(config: ConfigDict, *, say: Callable[[str], None] = print) -
 
 
 def load_hits(config: ConfigDict, *, say: Callable[[str], None] = print) -> Recordings:
-    """The same for a `hits_config`, where a SoundFont plays drum hits."""
+    """The same for a `hits_config`, where a SoundFont plays drum hits, and labels count too."""
     check_data_config(config)
     path = Path(config.source).expanduser()
     if not config.source or is_soundfont(path):
-        return _read(open_drums(path if config.source else None), config, say)
-    source = open_source(config.source, split=config.split, may_download=config.download)
-    return _read(source, config, say)
+        source = open_drums(path if config.source else None)
+    else:
+        source = open_source(config.source, split=config.split, may_download=config.download)
+    hits = _read(source, config, say)
+    labelled = repr([hits.fingerprint, *(clip.label for clip in hits.clips)])
+    return dataclasses.replace(hits, fingerprint=hashlib.sha256(labelled.encode()).hexdigest())
 
 
 def _read(source: Source, config: ConfigDict, say: Callable[[str], None]) -> Recordings:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,11 @@ Correlate = Callable[[jax.Array, jax.Array], jax.Array]
 
 def hz_to_midi(frequency_hz: np.ndarray) -> np.ndarray:
     return 69 + 12 * np.log2(frequency_hz / 440)
+
+
+def numpy_midi_to_hz(pitch: Any) -> Any:
+    """In the precision of its argument, where `midi_to_hz` has only float32."""
+    return 440 * 2 ** ((pitch - 69) / 12)
 
 
 def midi_to_hz(pitch: jax.Array) -> jax.Array:

@@ -13,6 +13,8 @@ from neurosynth_jax.errors import UserError, check_range, unknown
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Control, Controls, as_curves, take_frames
 
+_SOUNDING_RANGE_DB = 50
+
 
 @dataclasses.dataclass(frozen=True)
 class Edits:
@@ -58,7 +60,7 @@ class Edits:
     def following(self, other: Controls, names: Sequence[str] = ()) -> Self:
         """With the curves of another sound for `names`, by default for every knob not yet set.
 
-        Its loudness falls silent at its end, and the others hold their last values.
+        Its loudness falls silent at its end, and the others bridge its silences.
         """
         declared = self.instrument.controls
         taken = {self._find(name)[0].name for name in (*self.values, *self.curves)}
@@ -75,13 +77,16 @@ class Edits:
         for name in chosen:
             if name not in knobs:
                 raise unknown("curve to follow", name, knobs)
-        curves = dict(self.curves)
+        curves, level = dict(self.curves), np.atleast_1d(other.get("loudness", 0))
         for name in chosen or set(knobs) - taken:
             if name in taken:
                 raise UserError(f"{name} is both set and followed: keep one")
             values = declared[name].limit(np.atleast_1d(other[name]))
             values = np.append(values, SILENCE_DB) if name == "loudness" else values
-            curves[name] = Curve(np.arange(len(values)) / self.instrument.frame_rate, values)
+            frames = np.arange(len(values))
+            if len(level) == len(values):  # Silence has no brightness or pitch to follow.
+                frames = frames[level >= level.max() - _SOUNDING_RANGE_DB]
+            curves[name] = Curve(frames / self.instrument.frame_rate, values[frames])
         return dataclasses.replace(self, curves=curves)
 
     def without_value(self, name: str) -> Self:

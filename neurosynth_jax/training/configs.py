@@ -13,6 +13,8 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.errors import UserError, listed, unknown
 
+__all__ = ["load_config"]
+
 PRESETS = ("test", "quick", "cpu", "paper")
 _INSTALLED = Path(__file__).parents[2] / "configs"
 
@@ -91,7 +93,8 @@ def _parse(key: str, text: str, old: Any) -> Any:
         return text
     if isinstance(old, tuple):
         items = [item.strip(" '\"") for item in text.strip("()[] ").split(",")]
-        return tuple(_parse(key, item, old[0] if old else "") for item in items if item)
+        like = old[0] if old else 0 if all(item.isdecimal() for item in items if item) else ""
+        return tuple(_parse(key, item, like) for item in items if item)
     try:
         value = ast.literal_eval(text.strip().capitalize())
     except (ValueError, SyntaxError):

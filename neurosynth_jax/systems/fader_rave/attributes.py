@@ -19,6 +19,9 @@ from neurosynth_jax.systems.fader_rave.settings import Settings
 Descriptor = Callable[[Any, int], Any]
 Curves = dict[str, jax.Array]
 SOUNDING_RANGE_DB = 70  # Frames this far under the data's loudest count as silence.
+_IN_HZ = ("centroid", "bandwidth")
+_KNEE_HZ = 50
+_LEAST_SPANS = {"loudness": 20, "sharpness": 10, "boominess": 10}
 _FARTHEST = 1.5  # Of a scaled attribute, where the data spans −1 to 1.
 
 
@@ -89,8 +92,8 @@ class Meter:
 def _warped(settings: Settings, name: str, values: Any) -> jax.Array:
     if name == "loudness" and not settings.log_attributes:
         return jnp.exp(values * (math.log(10) / 20))
-    if name in ("centroid", "bandwidth") and settings.log_attributes:
-        return jnp.log(values + 50)
+    if name in _IN_HZ and settings.log_attributes:
+        return jnp.log(values + _KNEE_HZ)
     return jnp.asarray(values)
 
 
@@ -107,6 +110,21 @@ def decoder_inputs(settings: Settings, statistics: Any, curves: Any, like: jax.A
     """[..., attributes], to go beside the latent `like`."""
     columns = [x[..., None] for x in scaled(settings, statistics, curves).values()]
     return jnp.clip(jnp.concatenate([like[..., :0], *columns], axis=-1), -_FARTHEST, _FARTHEST)
+
+
+def knob_range(settings: Settings, name: str, extremes: np.ndarray) -> tuple[float, float]:
+    """Beyond this the decoder's input no longer changes. Not for loudness."""
+    if name in _IN_HZ and settings.log_attributes:
+        low, high = np.exp(_widened(np.log(extremes + _KNEE_HZ))) - _KNEE_HZ
+    else:
+        low, high = _widened(extremes)
+    if name in _IN_HZ:
+        low, high = max(low, 0), min(high, settings.sample_rate / 2)
+    return float(low), float(high)
+
+
+def _widened(extremes: np.ndarray) -> np.ndarray:
+    return extremes.mean() + _FARTHEST * (extremes - extremes.mean())
 
 
 def is_sounding(statistics: Any, loudness: jax.Array) -> jax.Array:
@@ -130,8 +148,10 @@ def summarize(curves: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.ndarra
     statistics = {}
     for name, values in curves.items():
         low, high = values[sounding].min(), values[sounding].max()
+        # On data that hardly varies, a knob would have no room and the swap loss no scale.
+        least = high / 2 if name in _IN_HZ else _LEAST_SPANS.get(name, 1e-3 * abs(low))
         found = {
-            "extremes": [low, max(high, low + 1e-3 * abs(low) + 1e-9)],
+            "extremes": [min(low, high - least - 1e-9), high],
             "usual": np.percentile(values[sounding], (1, 99)),
             "default": [np.median(values[louder])],
             "edges": np.quantile(values[sounding], np.arange(1, CLASSES) / CLASSES),

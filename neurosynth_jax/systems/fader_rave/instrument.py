@@ -64,18 +64,14 @@ class FaderRaveInstrument(Instrument):
 
     def _knob(self, name: str) -> Control:
         known = jax.device_get(self.weights["statistics"][name])
-        default, usual = known["default"][0], (float(known["usual"][0]), float(known["usual"][1]))
+        default = float(f"{known['default'][0]:.2g}")
+        usual = (float(known["usual"][0]), float(known["usual"][1]))
         if name == "loudness":
             return loudness_control(default, trained=usual)
-        unit, low, high = "", 0.0, 150.0
-        if name in ("centroid", "bandwidth"):
-            unit, high = "Hz", self.sample_rate / 2
-        elif name not in _DESCRIPTIONS:
-            least, most = map(float, known["extremes"])
-            low, high = 2 * least - most, 2 * most - least
+        low, high = attributes.knob_range(self.settings, name, known["extremes"])
         return Control(
             name=name,
-            unit=unit,
+            unit="Hz" if name in ("centroid", "bandwidth") else "",
             minimum=low,
             maximum=high,
             default=np.array(np.clip(default, low, high), np.float32),

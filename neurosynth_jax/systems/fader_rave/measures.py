@@ -74,20 +74,26 @@ def draw_swaps(
     sounds: Sequence[np.ndarray],
     choose: Callable[[np.random.Generator], Sequence[str]],
     *,
-    donors: int = 2,
+    donors: Sequence[np.ndarray] = (),
+    turns: int = 2,
 ) -> list[Swap]:
-    """For each sound, the curves that `choose` names from `donors` other sounds.
+    """`turns` times for each sound, the curves that `choose` names from a donor or another sound.
 
-    The sounding part of a donor's curve is stretched over the sound's, and every other donor's
+    The sounding part of a donor's curve is stretched over the sound's, and every other turn it
     runs backwards, so that it rises.
     """
+    if len(sounds) < 2 and not donors:
+        return []
     rng, measure, swaps = np.random.default_rng(0), own_measure(instrument), []
-    curves = [measure(audio) for audio in sounds]
+    curves = [measure(audio) for audio in (*sounds, *donors)]
     spans = [np.flatnonzero(_sounding(one["loudness"]))[[0, -1]] for one in curves]
     for index, own in enumerate(instrument.encode_many(sounds)):
         frames = np.arange(len(own["timbre"]))
-        for turn in range(donors):
-            other = (index + rng.integers(1, max(len(sounds), 2))) % len(sounds)
+        for turn in range(turns):
+            if donors:
+                other = len(sounds) + rng.integers(len(donors))
+            else:
+                other = (index + rng.integers(1, len(sounds))) % len(sounds)
             places = np.interp(frames, spans[index], spans[other][:: -1 if turn % 2 else 1])
             taken = {n: np.interp(places, np.arange(len(x)), x) for n, x in curves[other].items()}
             counts = _sounding(curves[index]["loudness"]) & _sounding(taken["loudness"])

@@ -52,7 +52,9 @@ class Objective:
                 check_range(f"loss.{name}", value, 1e-12 if name == "floor" else 0, math.inf)
             elif name.endswith("warmup") and (len(value) != 2 or not 0 <= value[0] <= value[1]):
                 raise UserError(f"loss.{name} is {value}: give its first step and its last")
-        if not self.sizes or any(n < 8 or n % 4 for n in (*self.sizes, *self.band_sizes)):
+        if not self.sizes or any(
+            type(n) is not int or n < 8 or n % 4 for n in (*self.sizes, *self.band_sizes)
+        ):
             raise UserError("loss.sizes and loss.band_sizes take multiples of 4, from 8 on")
         if self.confusion not in _CONFUSIONS:
             raise unknown("loss.confusion", self.confusion, _CONFUSIONS)

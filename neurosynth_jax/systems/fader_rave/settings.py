@@ -92,8 +92,9 @@ class Settings:
     @property
     def encoder_reach(self) -> int:
         """Frames of audio that `encode` needs on each side."""
-        steps, stride = pqmf.reach(self.bands) + 3 + 2 * self.steps, 1
-        for ratio in reversed(self.ratios):
+        # The filter bank's outermost quarter is too faint to matter.
+        steps, stride = pqmf.reach(self.bands) * 3 // 4 + 3 + 2 * self.steps, 1
+        for ratio in self.ratios:
             steps, stride = steps + ratio * stride, stride * ratio
         own = math.ceil(steps / self.steps)
         return max(own + self.window_reach * self.has_gain, self.window_reach)

@@ -1,7 +1,7 @@
 """A Fader-RAVE run, from a config to a full run folder."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.data.recordings import load_hits
 from neurosynth_jax.data.split import Piece
+from neurosynth_jax.errors import warn
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.fader_rave import measures
 from neurosynth_jax.systems.fader_rave.attributes import Descriptor
@@ -44,6 +45,13 @@ def train(
     run = hosts.on_each(lambda: Run(config, load_hits(config.data), meter))
     print(f"  {run.split.describe()}")
     banner.say_plan(config, flops=run.flops, workdir=workdir)
+    first, second = (stage.steps for stage in run.stages())
+    print(
+        f"Stages: {first:,} steps for the representation (--config.train.representation_steps), "
+        f"then {second:,} adversarial ones"
+    )
+    if second > 2 * first:
+        warn("the encoder stops learning early: raise train.representation_steps with train.steps")
     with run_folder.claim(workdir, "fader_rave", config, run.recordings):
         state, step = course.complete(run, run.trainer.initial_state(config.seed), workdir)
         results = hosts.on_leader(lambda: _report(run, state, step, workdir))
@@ -65,16 +73,13 @@ def _pairs(instrument: FaderRaveInstrument, pieces: Sequence[Piece]) -> Iterator
         yield report.Pair(name, audio, instrument.render(controls, seconds=seconds), baselines)
 
 
-def _control(instrument: FaderRaveInstrument, sounds: Sequence[np.ndarray]) -> dict[str, Any]:
+def _control(instrument: FaderRaveInstrument, draw: Callable[..., Any]) -> dict[str, Any]:
     names = instrument.settings.attributes
     choices = {name: measures.any_of([name], 1) for name in names}
     for count in range(1, min(len(names), _MOST_SWAPPED) + 1):
         choices[f"any {count}"] = measures.any_of(names, count)
     measure = measures.own_measure(instrument)
-    return {
-        row: measures.control(instrument, measures.draw_swaps(instrument, sounds, choose), measure)
-        for row, choose in choices.items()
-    }
+    return {row: measures.control(instrument, draw(x), measure) for row, x in choices.items()}
 
 
 def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
@@ -82,7 +87,11 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     pieces = run.split.scored[:: -(-len(run.split.scored) // _MOST_SCORED)]
     sounds, names = [piece.audio for piece in pieces], run.settings.attributes
     score = functools.partial(measures.score, sample_rate=rate, with_jnd=config.preset == "paper")
-    swaps = measures.draw_swaps(instrument, sounds, lambda _: names, donors=1) if names else []
+    donors = [piece.audio for piece in run.split.train[:_MOST_SCORED]] if len(sounds) < 2 else []
+    draw = functools.partial(
+        measures.draw_swaps, instrument, sounds, donors=donors if run.split.validation else []
+    )
+    swaps = draw(lambda _: names, turns=1) if names else []
     cycles = [score(swap.original, measures.cycle(instrument, swap)) for swap in swaps]
     source = Path(config.data.source).name or "the built-in hits"
     facts = {
@@ -93,7 +102,7 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
         else "the training sounds",
         "Credit": run.recordings.credit,
     }
-    control = _control(instrument, sounds)
+    control = _control(instrument, draw)
     cycle = {"every attribute swapped and restored": suite.summarize(cycles)} if cycles else {}
     sections = {
         "Control by another sound's curves": report.table(control, _CONTROL_TITLES),
