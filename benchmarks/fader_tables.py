@@ -55,12 +55,14 @@ def train(data: str, name: str) -> tuple[FaderRaveInstrument, list[np.ndarray]]:
 
 
 def _read(pattern: str) -> list[np.ndarray]:
-    return [ns.read_audio(x, sample_rate=16_000) for x in sorted(recordings_folder().glob(pattern))]
+    """The first second of each, since CDPAM takes seconds for one."""
+    paths = sorted(recordings_folder().glob(pattern))
+    return [ns.read_audio(path, sample_rate=16_000)[:16_000] for path in paths]
 
 
 def score(instrument: FaderRaveInstrument, sounds: list[np.ndarray], data: str) -> dict[str, Any]:
     rate, names = instrument.sample_rate, instrument.settings.attributes
-    compare = functools.partial(measures.score, sample_rate=rate, with_jnd=True)
+    compare = functools.partial(measures.score, sample_rate=rate, with_jnd=data == "strings")
     replayed = [instrument.render(instrument.encode(x), seconds=len(x) / rate) for x in sounds]
     found: dict[str, Any] = {"sounds": len(sounds)}
     found |= suite.summarize(list(map(compare, sounds, replayed)))
@@ -72,7 +74,7 @@ def score(instrument: FaderRaveInstrument, sounds: list[np.ndarray], data: str) 
     if names and data == "strings":  # Table 1 takes its curves from out of the distribution.
         swaps = draw(lambda _: names, donors=_read("percussion/Darbuka/*"))
         found["from darbuka"] = measures.control(instrument, swaps, measure)
-        cycles = [compare(x.original, measures.cycle(instrument, x)) for x in swaps[::2]]
+        cycles = [compare(x.original, measures.cycle(instrument, x)) for x in swaps[::5]]
         found["cycle"] = suite.summarize(cycles)
     return found
 
