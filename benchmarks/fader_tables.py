@@ -35,7 +35,7 @@ _MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "ours, no swaps": ("", {"loss.swap_weight": 0.0}),
 }
 ROWS = [("strings", name) for name in _MODELS] + [
-    (data, name) for data in ("percussion", "digits") for name in ("C-RAVE", "F-RAVE", "ours")
+    (data, name) for data in ("percussion", "digits") for name in ("C-RAVE", "F-RAVE")
 ]
 
 

@@ -58,7 +58,9 @@ def level_db(audio):
 
 
 def centroid_hz(audio):
-    return np.median(librosa.feature.spectral_centroid(y=audio, sr=RATE))
+    return np.median(
+        librosa.feature.spectral_centroid(y=audio, sr=RATE, n_fft=min(2048, len(audio)))
+    )
 
 
 @pytest.fixture(scope="module")
@@ -101,9 +103,9 @@ def test_zeros_and_a_gap_come_out_silent_and_the_windows_leave_no_seam(percussio
 
 
 @on_one_worker
-@pytest.mark.parametrize("frames", [1, 5])
+@pytest.mark.parametrize("frames", [5, 64])
 def test_a_stream_equals_the_render_after_its_latency(percussion, frames):
-    loudness, stream = np.repeat([-40, -15.0], 10), percussion.stream(seed=3)
+    loudness, stream = np.repeat([-40, -15.0], 160), percussion.stream(seed=3)
     blocks = [stream.process({"loudness": x}) for x in loudness.reshape(-1, frames)]
     offline = percussion.render({"loudness": loudness}, seed=3)
     assert snr_db(offline[: -stream.latency], np.concatenate(blocks)[stream.latency :]) > 80

@@ -37,20 +37,31 @@ def reach(bands: int) -> int:
     return math.ceil((len(prototype(bands)) // 2 + 1) / bands)
 
 
-@functools.cache
-def analysis_kernel(bands: int) -> np.ndarray:
+def _modulated(taps: np.ndarray, bands: int) -> np.ndarray:
     """[steps, sample within a step, band]."""
-    taps, band = prototype(bands), np.arange(bands)
-    time = np.arange(len(taps))[:, None] - len(taps) // 2
+    time, band = np.arange(len(taps))[:, None] - len(taps) // 2, np.arange(bands)
     phase = (2 * band + 1) * np.pi * time / (2 * bands) + (-1.0) ** band * np.pi / 4
     before = reach(bands) * bands - len(taps) // 2
     padded = np.pad(2 * taps[:, None] * np.cos(phase), ((before, before + bands - 1), (0, 0)))
     return padded.reshape(-1, bands, bands).astype(np.float32)
 
 
+@functools.cache
+def analysis_kernel(bands: int) -> np.ndarray:
+    return _modulated(prototype(bands), bands)
+
+
+@functools.cache
 def synthesis_kernel(bands: int) -> np.ndarray:
-    """[steps, band, sample within a step]."""
-    return bands * analysis_kernel(bands)[::-1].transpose(0, 2, 1)
+    """[steps, band, sample within a step].
+
+    The prototype is changed by the least, about 0.1%, that takes the ripple out of a round trip.
+    """
+    taps = prototype(bands)
+    lags = 2 * bands * np.arange(-(reach(bands) // 2), reach(bands) // 2 + 1)
+    shifted = np.stack([np.eye(len(taps), k=lag) @ taps for lag in lags])
+    change = np.linalg.lstsq(shifted, (lags == 0) / (2 * bands) - shifted @ taps)[0]
+    return bands * _modulated(taps + change, bands)[::-1].transpose(0, 2, 1)
 
 
 def _unmirror(x: jax.Array) -> jax.Array:
@@ -79,7 +90,7 @@ def _synthesize(x: jax.Array, padding: int) -> jax.Array:
 
 
 def synthesize(x: jax.Array) -> jax.Array:
-    """The inverse of `analyze`, to within about −60 dB away from the ends."""
+    """The inverse of `analyze`, but for the first and last `reach` steps."""
     return _synthesize(x, reach(x.shape[2]))
 
 

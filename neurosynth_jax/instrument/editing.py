@@ -109,6 +109,7 @@ class Edits:
             control, element = self._find(name)
             length = max(len(edited[control.name]), len(numbers))
             table = take_frames(edited, 0, length)[control.name].reshape(length, -1)
+            numbers = take_frames({name: numbers}, 0, length)[name]
             columns = slice(None) if element is None else slice(element, element + 1)
             table[:, columns] = table[:, columns] + numbers if add else numbers
             edited[control.name] = table.reshape(length, *control.shape)

@@ -64,6 +64,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "test": _LAPTOP
     | {
         "data.count": 24,
+        "model.attributes": ("loudness", "centroid"),
         "model.ratios": (8, 4),
         "model.channels": 8,
         "model.latent_size": 4,
@@ -71,11 +72,12 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "model.prior_channels": 8,
         "discriminators.latent_width": 8,
         "discriminators.audio_width": 1,
+        "discriminators.audio_scales": 1,
         "examples.frames": 12,
         "loss.sizes": (256,),
         "loss.swap_warmup": (0, 10),
         "train.representation_steps": 60,
-        "train.steps": 64,
+        "train.steps": 70,
     },
     "quick": _LAPTOP | {"train.representation_steps": 1900, "train.steps": 2000},
     "cpu": _LAPTOP
@@ -126,7 +128,7 @@ def base_config(words: str = "") -> ConfigDict:
             "split": split_config(),
             "examples": dataclasses.asdict(Examples()),
             "model": model,
-            "discriminators": {"latent_width": 128, "audio_width": 16},
+            "discriminators": {"latent_width": 128, "audio_width": 16, "audio_scales": 3},
             "loss": dataclasses.asdict(Objective()),
             "optimizer": dataclasses.asdict(Optimizer()),
             "train": train,

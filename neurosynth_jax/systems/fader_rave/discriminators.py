@@ -8,7 +8,6 @@ from neurosynth_jax.nn.temporal import Conv
 from neurosynth_jax.systems.fader_rave.networks import batch_norm, leaky
 
 CLASSES = 16
-_SCALES = 3
 
 
 class LatentDiscriminator(nn.Module):
@@ -32,17 +31,18 @@ class LatentDiscriminator(nn.Module):
 
 
 class AudioDiscriminator(nn.Module):
-    """MelGAN's (Kumar et al., 2019), on [examples, samples] at full, half and quarter rate.
+    """MelGAN's (Kumar et al., 2019), on [examples, samples] at the full rate, half of it, and so on.
 
     For each rate it gives every layer's output before the activation. The last is the score.
     """
 
     width: int  # Of the first layer: 16 in the paper.
+    scales: int  # 3 in the paper.
 
     @nn.compact
     def __call__(self, audio: jax.Array) -> list[list[jax.Array]]:
         scales = []
-        for _ in range(_SCALES):
+        for _ in range(self.scales):
             maps = [Conv(self.width, 15)(audio[..., None])]
             for _ in range(4):
                 x = leaky(maps[-1])

@@ -16,6 +16,7 @@ from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems.fader_rave import attributes, encoding, model
 from neurosynth_jax.systems.fader_rave.attributes import Descriptor, Meter
+from neurosynth_jax.systems.fader_rave.discriminators import AudioDiscriminator
 from neurosynth_jax.systems.fader_rave.examples import Examples, draw_swap
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.systems.fader_rave.objective import Objective
@@ -38,6 +39,7 @@ def check_config(config: ConfigDict, descriptors: Mapping[str, Descriptor]) -> M
     check_range("seed", config.seed, 0, 2**31 - 1)
     check_range("train.representation_steps", config.train.representation_steps, 1, 2**31 - 1)
     check_range("discriminators.latent_width", config.discriminators.latent_width, 4, 1024)
+    check_range("discriminators.audio_scales", config.discriminators.audio_scales, 1, 4)
     if (width := config.discriminators.audio_width) not in (1, 2, 4, 8, 16, 32):
         raise UserError(f"discriminators.audio_width is {width}: use a power of two up to 32")
     Objective(**config.loss), Optimizer(**config.optimizer), Examples(**config.examples)
@@ -73,7 +75,9 @@ class Run:
             optimizer=Optimizer(**config.optimizer),
             representation_steps=config.train.representation_steps,
             fader_width=config.discriminators.latent_width,
-            discriminator_width=config.discriminators.audio_width,
+            discriminator=AudioDiscriminator(
+                config.discriminators.audio_width, config.discriminators.audio_scales
+            ),
         )
 
     @property

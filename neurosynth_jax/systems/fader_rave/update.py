@@ -56,7 +56,7 @@ class Trainer:
     optimizer: Optimizer
     representation_steps: int
     fader_width: int
-    discriminator_width: int
+    discriminator: AudioDiscriminator
 
     @property
     def settings(self) -> Settings:
@@ -83,8 +83,8 @@ class Trainer:
         """Of each network's parameters, and of its batch statistics."""
         key, params = jax.random.key(0), model.weight_shapes(self.settings)
         stats = {"encoder": params.pop("batch_stats")}
-        judge = AudioDiscriminator(self.discriminator_width)
-        params["discriminator"] = jax.eval_shape(judge.init, key, np.zeros((1, 8)))["params"]
+        judge = self.discriminator
+        params["discriminator"] = jax.eval_shape(judge.init, key, np.zeros((1, 16)))["params"]
         if self._fader:
             latent = np.zeros((1, 1, self.settings.latent_size))
             fader = jax.eval_shape(self._fader.init, key, latent)
@@ -241,11 +241,8 @@ class Trainer:
             return (total, fake), terms
 
         def judge(params: Any, fake: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            network, plain = (
-                AudioDiscriminator(self.discriminator_width),
-                self._plain(params, "discriminator"),
-            )
-            maps = network.apply({"params": plain}, jnp.concatenate([self._target(batch), fake]))
+            both = jnp.concatenate([self._target(batch), fake])
+            maps = self.discriminator.apply({"params": self._plain(params, "discriminator")}, both)
             real, made = (
                 jax.tree.map(lambda x, at=at: x[at : at + size], maps) for at in (0, size)
             )
