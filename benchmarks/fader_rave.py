@@ -129,6 +129,7 @@ def _against_the_clock(centred: Instrument) -> dict[str, float]:
 
 
 def run() -> dict[str, Any]:
+    devices.keep_freed_memory()  # As the experiment does.
     paper = _paper_run()
     state = paper.trainer.initial_state(0)
     ratios = _against_pytorch(paper, state) | _against_the_clock(paper.instrument(state, 0))

@@ -1,6 +1,7 @@
 """Trains Fader-RAVE: python -m experiments.fader_rave [--data=FOLDER]"""
 
 from neurosynth_jax.systems.fader_rave.training import train
+from neurosynth_jax.training.devices import keep_freed_memory
 from neurosynth_jax.training.launch import Request, launch
 
 
@@ -9,4 +10,5 @@ def main(request: Request) -> None:
 
 
 if __name__ == "__main__":
+    keep_freed_memory()
     launch(main, default_config="configs/fader_rave.py")

@@ -9,7 +9,7 @@ import soundfile
 import neurosynth_jax as ns
 from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import ROOT, snr_db
+from tests.helpers import ROOT, snr_db, tone
 
 RUN_1 = ROOT / "tests/fixtures/run-1"
 VECTORS = ("timbre", "tuning", "phase")
@@ -43,6 +43,15 @@ def test_the_other_systems_version_1_files_sound_as_they_did(system):
         controls |= {k: 0.3 * np.sin(np.arange(instrument.controls[k].shape[0])) for k in VECTORS}
     expected = soundfile.read(stem.with_suffix(".wav"))[0]
     assert snr_db(expected, instrument.render(controls, seconds=0.05)) > 50
+
+
+def test_a_version_1_fader_rave_encodes_and_sounds_as_it_did():
+    stem = ROOT / "tests/fixtures/models-1/fader_rave"
+    instrument = ns.load(stem.with_suffix(".safetensors"))
+    controls = instrument.encode(tone(300, seconds=0.1))
+    controls["timbre"][:, 0] = 0  # For the prior.
+    expected = soundfile.read(stem.with_suffix(".wav"))[0]
+    assert snr_db(expected, instrument.render(controls, seconds=0.1)) > 50
 
 
 @pytest.mark.filterwarnings("ignore:the error stayed")

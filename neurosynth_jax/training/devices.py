@@ -1,5 +1,7 @@
 """Spreading a batch over devices so that the result does not depend on how many there are."""
 
+import ctypes
+import platform
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +12,18 @@ import numpy as np
 from neurosynth_jax.errors import UserError
 
 AXIS = "devices"
+
+
+def keep_freed_memory() -> None:
+    """Has glibc reuse large blocks. Call it before JAX starts; it holds for the whole process.
+
+    XLA frees a step's scratch memory after each step, and getting it back from the kernel can
+    take a quarter of the time.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        most_mappings, trim_threshold, most_arenas = -4, -1, -8
+        for option, value in ((most_mappings, 0), (trim_threshold, -1), (most_arenas, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def choose_devices(batch_size: int) -> list[Any]:

@@ -31,7 +31,7 @@ class LatentDiscriminator(nn.Module):
 
 
 class AudioDiscriminator(nn.Module):
-    """MelGAN's (Kumar et al., 2019), on [examples, samples] at the full rate, half of it, and so on.
+    """MelGAN's (Kumar et al., 2019), on [examples, samples] at its rate, half that, and so on.
 
     For each rate it gives every layer's output before the activation. The last is the score.
     """
