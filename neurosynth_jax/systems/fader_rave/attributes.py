@@ -21,6 +21,7 @@ Curves = dict[str, jax.Array]
 SOUNDING_RANGE_DB = 70  # Frames this far under the data's loudest count as silence.
 _IN_HZ = ("centroid", "bandwidth")
 _KNEE_HZ = 50
+_HIGHEST = 1.1  # Times the data's highest frequency. Beyond it the level runs away.
 _LEAST_SPANS = {"loudness": 20, "sharpness": 10, "boominess": 10}
 _FARTHEST = 1.5  # Of a scaled attribute, where the data spans −1 to 1.
 
@@ -113,13 +114,13 @@ def decoder_inputs(settings: Settings, statistics: Any, curves: Any, like: jax.A
 
 
 def knob_range(settings: Settings, name: str, extremes: np.ndarray) -> tuple[float, float]:
-    """Beyond this the decoder's input no longer changes. Not for loudness."""
+    """Where the knob still acts, and acts well. Not for loudness."""
     if name in _IN_HZ and settings.log_attributes:
         low, high = np.exp(_widened(np.log(extremes + _KNEE_HZ))) - _KNEE_HZ
     else:
         low, high = _widened(extremes)
     if name in _IN_HZ:
-        low, high = max(low, 0), min(high, settings.sample_rate / 2)
+        low, high = max(low, 0), min(high, _HIGHEST * extremes[1], settings.sample_rate / 2)
     return float(low), float(high)
 
 
@@ -150,8 +151,10 @@ def summarize(curves: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.ndarra
         low, high = values[sounding].min(), values[sounding].max()
         # On data that hardly varies, a knob would have no room and the swap loss no scale.
         least = high / 2 if name in _IN_HZ else _LEAST_SPANS.get(name, 1e-3 * abs(low))
+        lacking = max(least + 1e-9 - (high - low), 0)
+        above = 0 if name == "loudness" else lacking / 2
         found = {
-            "extremes": [min(low, high - least - 1e-9), high],
+            "extremes": [low - lacking + above, high + above],
             "usual": np.percentile(values[sounding], (1, 99)),
             "default": [np.median(values[louder])],
             "edges": np.quantile(values[sounding], np.arange(1, CLASSES) / CLASSES),
