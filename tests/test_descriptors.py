@@ -12,12 +12,13 @@ import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import neurosynth_jax as ns
 from neurosynth_jax.dsp import descriptors, pqmf
 from neurosynth_jax.dsp.mel import mel_filters
 from neurosynth_jax.losses.spectral import rave_distance
 from neurosynth_jax.nn import correlation
 from neurosynth_jax.nn.temporal import ConvTranspose, with_gains, without_gains
-from tests.helpers import assert_trees_close, snr_db, tone
+from tests.helpers import assert_trees_close, snr_db, tone, write
 
 
 def normal(*shape, seed=0):
@@ -100,7 +101,14 @@ def test_sharpness_and_boominess_rank_real_clips_as_timbral_models_does(recordin
     rows, prepared = [], str(tmp_path / "heard.npz")
     with start_peer("timbral", requirements) as peer:
         for path in (max(sorted(folder.iterdir()), key=lambda p: p.name) for folder in folders):
-            theirs = peer("rate", path=str(path), prepared=prepared)
+            # The package's own resampling no longer runs.
+            copy = write(
+                tmp_path / "clip.wav",
+                ns.read_audio(path, sample_rate=48_000),
+                48_000,
+                subtype="FLOAT",
+            )
+            theirs = peer("rate", path=str(copy), prepared=prepared)
             audio, rate = np.load(prepared).values()
             audio = np.pad(np.float32(audio), (2048, 2**18))[: 2**18]
             found = describe(audio, int(rate), 4096, 1024)

@@ -7,7 +7,7 @@ from serving import serve
 
 class Peer:
     def rate(self, path: str, prepared: str) -> dict[str, float]:
-        """Also saves the audio as the package hears it: at 44.1 kHz or more, and at −24 LUFS."""
+        """Also saves the audio as the package hears it: at −24 LUFS."""
         audio, sample_rate = timbral_models.timbral_util.file_read(path, 0)
         np.savez(prepared, audio=audio, sample_rate=sample_rate)
         return {
