@@ -69,7 +69,7 @@ def time_in_turn(rivals: Mapping[str, Callable[[], Any]], *, rounds: int) -> dic
     seconds: dict[str, list[float]] = {name: [] for name in rivals}
     for _ in range(rounds + 1):
         for name, work in rivals.items():
-            time.sleep(0.05)  # Lets the last rival's threads stop spinning.
+            time.sleep(0.3)  # The last rival's OpenMP threads may spin for 0.2 s.
             start = time.perf_counter()
             jax.block_until_ready(work())
             seconds[name].append(time.perf_counter() - start)

@@ -154,15 +154,6 @@ def test_products_equal_the_plain_convolution_with_their_gradients(size, stride,
     assert_trees_close(answers(correlation.correlate_by_products), expected, tolerance=1e-5)
 
 
-@pytest.mark.parametrize(("size", "outputs", "dilation"), [(3, 9, 1), (3, 9, 9), (7, 2, 2)])
-def test_the_short_cuts_of_wide_layers_equal_the_plain_convolution(size, outputs, dilation):
-    given = normal(2, 51, 64), normal(size, 64, outputs, seed=1)
-    found = jax.jit(functools.partial(correlation.correlate, dilation=dilation))(*given)
-    assert_trees_close(
-        found, correlation.correlate_plainly(*given, dilation=dilation), tolerance=1e-5
-    )
-
-
 @pytest.mark.parametrize(
     ("size", "stride", "causal"), [(8, 4, False), (16, 5, False), (4, 2, True)]
 )

@@ -5,13 +5,11 @@ than the products that they stand for, so there each is written as those.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 _WIDE = 128  # Outputs that keep a matrix product busy.
-_NARROW = 8
 
 
 def correlate_plainly(
@@ -63,56 +61,10 @@ def correlate_by_products(x: jax.Array, kernel: jax.Array, *, stride: int = 1) -
     return y.transpose(1, 2, 0, 3).reshape(examples, count, outputs)
 
 
-def correlate_in_pairs(x: jax.Array, kernel: jax.Array, *, dilation: int) -> jax.Array:
-    """For a kernel of size 3: Winograd's F(2, 3), two steps from four products, not six."""
-    (examples, time, channels), (first, second, third) = x.shape, kernel
-    count = time - 2 * dilation
-    pairs = -(-count // (2 * dilation))
-    rows = jnp.pad(x, ((0, 0), (0, 2 * dilation * (pairs + 1) - time), (0, 0)))
-    rows = rows.reshape(examples, pairs + 1, 2, -1)
-    a, b, c, d = rows[:, :-1, 0], rows[:, :-1, 1], rows[:, 1:, 0], rows[:, 1:, 1]
-    factors = (
-        (a - c, first),
-        (b + c, (first + second + third) / 2),
-        (c - b, (first - second + third) / 2),
-        (b - d, third),
-    )
-    m = [(u.reshape(-1, channels) @ v).reshape(examples, pairs, -1) for u, v in factors]
-    y = jnp.concatenate([m[0] + m[1] + m[2], m[1] - m[2] - m[3]], axis=2)
-    return y.reshape(examples, -1, kernel.shape[2])[:, :count]
-
-
-def correlate_then_shift(x: jax.Array, kernel: jax.Array, *, dilation: int) -> jax.Array:
-    """For few outputs: one product with all taps side by side, which reads the input once."""
-    count, outputs = x.shape[1] - (len(kernel) - 1) * dilation, kernel.shape[2]
-    taps = x.reshape(-1, x.shape[2]) @ kernel.transpose(1, 0, 2).reshape(x.shape[2], -1)
-    taps = jnp.split(taps.reshape(*x.shape[:2], len(kernel) * outputs), len(kernel), axis=2)
-    return functools.reduce(jnp.add, (y[:, i * dilation :][:, :count] for i, y in enumerate(taps)))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _correlate_densely(dilation: int, x: jax.Array, kernel: jax.Array) -> jax.Array:
-    """The short cuts are for decoding. Under differentiation it takes the plain form."""
-    (size, inputs, outputs), steps = kernel.shape, x.shape[0] * x.shape[1]
-    plainly = functools.partial(correlate_plainly, dilation=dilation)
-    if inputs < _WIDE // 2 or steps < inputs or (size != 3 and outputs > _NARROW):
-        return plainly(x, kernel)
-    faster = correlate_in_pairs if outputs > _NARROW else correlate_then_shift
-    on_cpu = functools.partial(faster, dilation=dilation)
-    return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=plainly)
-
-
-@_correlate_densely.defjvp
-def _differentiate_plainly(dilation: int, given: Any, tangents: Any) -> Any:
-    return jax.jvp(functools.partial(correlate_plainly, dilation=dilation), given, tangents)
-
-
 def correlate(x: jax.Array, kernel: jax.Array, *, stride: int = 1, dilation: int = 1) -> jax.Array:
     """A kernel with fewer inputs than `x` has channels works in groups."""
-    if stride == 1 and kernel.shape[1] == x.shape[2]:
-        return _correlate_densely(dilation, x, kernel)
     plainly = functools.partial(correlate_plainly, stride=stride, dilation=dilation)
-    if dilation > 1:
+    if dilation > 1 or (stride == 1 and kernel.shape[1] == x.shape[2]):
         return plainly(x, kernel)
     by_products = functools.partial(correlate_by_products, stride=stride)
     return jax.lax.platform_dependent(x, kernel, cpu=by_products, default=plainly)
