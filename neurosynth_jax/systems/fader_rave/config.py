@@ -79,7 +79,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "train.representation_steps": 60,
         "train.steps": 70,
     },
-    "quick": _LAPTOP | {"train.representation_steps": 1900, "train.steps": 2000},
+    "quick": _LAPTOP | {"train.representation_steps": 780, "train.steps": 800},
     "cpu": _LAPTOP
     | {"data.sample_rate": 48_000, "train.representation_steps": 11_600, "train.steps": 12_000},
     "paper": {

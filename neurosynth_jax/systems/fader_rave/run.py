@@ -29,7 +29,7 @@ from neurosynth_jax.training.store import Preview
 _LONGEST_PIECE_SECONDS = 5
 _MOST_MEASURED = 2000
 _PREVIEWS = 3
-_OTHER_FLOPS_PER_SAMPLE = 40_000  # What the losses and the descriptors cost, in like time.
+_OTHER_FLOPS_PER_SAMPLE = 150_000  # What the losses and the descriptors cost, in like time.
 
 
 def check_config(config: ConfigDict, descriptors: Mapping[str, Descriptor]) -> Meter:

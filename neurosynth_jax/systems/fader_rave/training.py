@@ -23,6 +23,7 @@ from neurosynth_jax.training.results import write_results
 __all__ = ["train"]
 
 _MOST_SCORED = 32
+_MOST_EDITED = 8
 _MOST_SWAPPED = 4
 _CONTROL_TITLES = {
     "spearman": "Spearman",
@@ -85,7 +86,8 @@ def _control(instrument: FaderRaveInstrument, draw: Callable[..., Any]) -> dict[
 def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     config, instrument, rate = run.config, run.instrument(state, step), run.settings.sample_rate
     pieces = run.split.scored[:: -(-len(run.split.scored) // _MOST_SCORED)]
-    sounds, names = [piece.audio for piece in pieces], run.settings.attributes
+    sounds = [piece.audio for piece in pieces[:: -(-len(pieces) // _MOST_EDITED)]]
+    names = run.settings.attributes
     score = functools.partial(measures.score, sample_rate=rate, with_jnd=config.preset == "paper")
     donors = [piece.audio for piece in run.split.train[:_MOST_SCORED]] if len(sounds) < 2 else []
     draw = functools.partial(
