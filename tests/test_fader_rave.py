@@ -103,7 +103,7 @@ def test_zeros_and_a_gap_come_out_silent_and_the_windows_leave_no_seam(percussio
 
 
 @on_one_worker
-@pytest.mark.parametrize("frames", [5, 64])
+@pytest.mark.parametrize("frames", [5, 16])
 def test_a_stream_equals_the_render_after_its_latency(percussion, frames):
     loudness, stream = np.repeat([-40, -15.0], 160), percussion.stream(seed=3)
     blocks = [stream.process({"loudness": x}) for x in loudness.reshape(-1, frames)]

@@ -89,10 +89,9 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     sounds = [piece.audio for piece in pieces[:: -(-len(pieces) // _MOST_EDITED)]]
     names = run.settings.attributes
     score = functools.partial(measures.score, sample_rate=rate, with_jnd=config.preset == "paper")
-    donors = [piece.audio for piece in run.split.train[:_MOST_SCORED]] if len(sounds) < 2 else []
-    draw = functools.partial(
-        measures.draw_swaps, instrument, sounds, donors=donors if run.split.validation else []
-    )
+    alone = len(run.split.validation) == 1  # With no other held-out sound to take curves from.
+    donors = [piece.audio for piece in run.split.train[:_MOST_EDITED]] if alone else []
+    draw = functools.partial(measures.draw_swaps, instrument, sounds, donors=donors)
     swaps = draw(lambda _: names, turns=1) if names else []
     cycles = [score(swap.original, measures.cycle(instrument, swap)) for swap in swaps]
     source = Path(config.data.source).name or "the built-in hits"
