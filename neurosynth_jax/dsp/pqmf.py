@@ -59,7 +59,7 @@ def synthesis_kernel(bands: int) -> np.ndarray:
     """
     taps = prototype(bands)
     lags = 2 * bands * np.arange(-(reach(bands) // 2), reach(bands) // 2 + 1)
-    shifted = np.stack([np.eye(len(taps), k=lag) @ taps for lag in lags])
+    shifted = np.stack([np.eye(len(taps), k=int(lag)) @ taps for lag in lags])
     change = np.linalg.lstsq(shifted, (lags == 0) / (2 * bands) - shifted @ taps)[0]
     return bands * _modulated(taps + change, bands)[::-1].transpose(0, 2, 1)
 
