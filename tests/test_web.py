@@ -163,6 +163,7 @@ def test_the_sliders_change_octave_level_mix_and_reverb(page, tmp_path):
 
 def test_faders_change_a_dropped_file_as_python_does(page, instruments, tmp_path):
     percussion, hits = instruments["percussion"], np.concatenate([hit(200), hit(600, hiss=1)])
+    hits /= 2  # The page turns down what would clip.
     path = write(tmp_path / "hits.wav", hits, 48_000, subtype="FLOAT")
     browser.choose(page, "Percussion")
     browser.transform(page, path)
