@@ -5,6 +5,7 @@ import json
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -23,6 +24,14 @@ def evaluate(arguments: Namespace) -> None:
     limits.check_sample_rate(rate, "--sample-rate")
     names = suite.check_names(arguments.metrics.split(",") if arguments.metrics else None)
     pairs = _pairs(arguments.reference, arguments.estimate)
+    of_sets = {}
+    if arguments.embedder:
+        from neurosynth_jax.cli.frechet import between_folders  # It needs JAX.
+
+        of_sets = {"frechet": between_folders(arguments, sample_rate=rate)}
+        if not any(estimate for _, estimate in pairs.values()):  # Sets need no partners.
+            print(json.dumps(of_sets) if arguments.json else _frechet_line(of_sets["frechet"]))
+            return
     scores, unpaired, unequal = {}, [], []
     for name, (reference_path, estimate_path) in progress_bar(pairs.items()):
         try:
@@ -55,13 +64,23 @@ def evaluate(arguments: Namespace) -> None:
     if arguments.json:
         missing = {name: suite.why_missing(name) for name in names if summary[name] is None}
         head = {"files": len(scores), "sample_rate": rate}
-        print(json.dumps({**head, **summary, "missing": missing, "sounds": scores}))
+        print(json.dumps({**head, **summary, **of_sets, "missing": missing, "sounds": scores}))
         return
     print(f"{len(scores)} {'pair' if len(scores) == 1 else 'pairs'} at {rate} Hz")
     for name, value in summary.items():
         defined = sum(score[name] is not None for score in scores.values())
         note = f" (defined for {defined})" if 0 < defined < len(scores) else ""
         print(f"  {suite.METRICS[name].title:<30}{suite.as_text(name, value, digits=4)}{note}")
+    if of_sets:
+        print(_frechet_line(of_sets["frechet"]))
+
+
+def _frechet_line(found: dict[str, Any]) -> str:
+    floor = "undefined" if found["floor"] is None else f"{found['floor']:.4g}"
+    return (
+        f"Fréchet distance over {found['embedder']}: {found['distance']:.4g}; "
+        f"half of the references against the other half: {floor}"
+    )
 
 
 def _pairs(reference: Path, estimate: Path) -> dict[str, tuple[Path, Path | None]]:

@@ -36,6 +36,8 @@ def _add_sound_options(parser: argparse.ArgumentParser) -> None:
         help="add a stock reverb, from 0 to 1 (without a number: 0.2)",
     )
     add("--room", action="store_true", help="add the reverb learned from the recordings")
+    add("--takes", type=int, metavar="N", help="write OUT_1 to OUT_N, each with the next seed")
+    add("--vocoder", metavar="NAME", help="pghi, griffin-lim, or a HiFi-GAN's path or hub name")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -106,6 +108,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--sample-rate", type=int, default=16_000, metavar="HZ", help="to score at (default: 16000)"
     )
     add("--metrics", metavar="A,B", help="only these, such as snr_db,cdpam (default: all)")
+    add(
+        "--embedder",
+        metavar="NAME",
+        help="adds the Fréchet distance, over resnet18, the judge in a run folder, or FILE.onnx",
+    )
     add("--json", action="store_true", help="print JSON, with each file's scores")
 
     add = command("inspect", "inspect", "describe a model, or data before training").add_argument

@@ -71,10 +71,11 @@ def play(arguments: Namespace) -> None:
     if like and studio.known_pitch is not None and studio.edits_for(timbre, like) is studio.edits:
         warn(f"--set pitch was left aside, as {like} does not bear it out: --shift transposes")
     edits = studio.edits.without_value("pitch") if like else studio.edits
-    blocks = playback.play_blocks(instrument, tune, like=timbre, edits=edits, seed=studio.seed)
     rate = studio.sample_rate
-    blocks = instrument.finish(blocks, seconds=seconds, sample_rate=rate, room=studio.room)
-    studio.save(arguments.out, blocks, seconds)
+    for out, seed in studio.takes(arguments.out).items():
+        blocks = playback.play_blocks(instrument, tune, like=timbre, edits=edits, seed=seed)
+        blocks = instrument.finish(blocks, seconds=seconds, sample_rate=rate, room=studio.room)
+        studio.save(out, blocks, seconds)
 
 
 def resynth(arguments: Namespace) -> None:

@@ -18,6 +18,7 @@ from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems import find_model, load
 
+_MOST_TAKES = 10_000
 _RANDOM = re.compile(r"random(?::([0-9]{1,9}))?")
 
 
@@ -28,6 +29,8 @@ class Studio:
         self.instrument = load(arguments.model)
         if getattr(arguments, "tracker", None):
             self.instrument = self.instrument.with_tracker(arguments.tracker)
+        self._takes = arguments.takes
+        check_range("--takes", 1 if self._takes is None else self._takes, 1, _MOST_TAKES)
         self.seed, self.reverb, self.room = arguments.seed, arguments.reverb, arguments.room
         check_range("--reverb", self.reverb, 0, 1)
         self.mix = getattr(arguments, "mix", 0.0)
@@ -50,6 +53,19 @@ class Studio:
         given = self.edits.value_of("pitch") if self.instrument.guesses_pitch else None
         self.known_pitch = None if given is None else float(given[0])
         self._inputs = [find_model(arguments.model), *filter(None, [arguments.curves])]
+        if arguments.vocoder:  # Last, as it may be a download.
+            self.instrument = self.instrument.with_vocoder(arguments.vocoder)
+
+    def takes(self, out: Path) -> dict[Path, int]:
+        """The file and the seed of each take."""
+        if self._takes is None:
+            return {out: self.seed}
+        check_output_name(out)
+        digits = len(str(self._takes))
+        return {
+            out.with_stem(f"{out.stem}_{take + 1:0{digits}}"): (self.seed + take) % 2**31
+            for take in range(self._takes)
+        }
 
     def check_outputs(self, outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
         # By inode, which sees through links and case-blind file systems.
@@ -57,7 +73,7 @@ class Studio:
             return path.stat().st_dev, path.stat().st_ino
 
         taken = {identity(path) for path in (*self._inputs, *inputs) if path.is_file()}
-        for out in outputs:
+        for out in (take for out in outputs for take in self.takes(out)):
             check_output_name(out)
             if out.exists() and identity(out) in taken:
                 raise UserError(f"{out} is also an input: choose another output")
@@ -101,14 +117,19 @@ class Studio:
         source: Path | None = None,
     ) -> None:
         limits.check_seconds(seconds)
-        edited = (edits or self.edits).apply(controls, seconds=seconds)
-        blocks = self.instrument.render_blocks(
-            edited, seconds=seconds, seed=self.seed, sample_rate=self.sample_rate, room=self.room
-        )
-        if source and self.mix:
-            original = read_blocks(source, sample_rate=self.sample_rate)
-            blocks = effects.mix_in(blocks, original, self.mix)
-        self.save(out, blocks, seconds)
+        edits, instrument = edits or self.edits, self.instrument
+        edited = edits.apply(controls, seconds=seconds)
+        known = {name: x for name, x in edited.items() if name in controls or name != "loudness"}
+        for take, seed in self.takes(out).items():
+            if made := instrument.improvise(known, seconds=seconds, seed=seed):
+                edited = edits.apply(controls | made, seconds=seconds)
+            blocks = instrument.render_blocks(
+                edited, seconds=seconds, seed=seed, sample_rate=self.sample_rate, room=self.room
+            )
+            if source and self.mix:
+                original = read_blocks(source, sample_rate=self.sample_rate)
+                blocks = effects.mix_in(blocks, original, self.mix)
+            self.save(take, blocks, seconds)
 
     def save(self, out: Path, blocks: Iterable[np.ndarray], seconds: float) -> None:
         blocks = effects.add_reverb(blocks, self.reverb, sample_rate=self.sample_rate)

@@ -2,10 +2,13 @@
 
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 _KNEE_HZ, _KNEE_MEL = 1000, 15  # The scale is linear below, and logarithmic above.
 _LOG_STEP = np.log(6.4) / 27
+_INVERSION_STEPS = 8
 
 
 @functools.cache
@@ -20,3 +23,14 @@ def mel_filters(*, bands: int, size: int, sample_rate: int) -> np.ndarray:
     hz = np.fft.rfftfreq(size, 1 / sample_rate)[:, None]
     triangles = np.minimum((hz - low) / (centre - low), (high - hz) / (high - centre))
     return (np.maximum(triangles, 0) * 2 / (high - low)).astype(np.float32)
+
+
+def invert_mel(mel: jax.Array, guess: jax.Array, filters: np.ndarray) -> jax.Array:
+    """Magnitudes [frames, bins] that have this mel, and the fine structure of `guess`.
+
+    The updates multiply (Lee and Seung, 2001), so no magnitude turns negative.
+    """
+    shares = (filters / np.maximum(filters.sum(axis=1, keepdims=True), 1e-12)).T
+    for _ in range(_INVERSION_STEPS):
+        guess = guess * ((mel / (guess @ filters + 1e-20)) @ shares)
+    return guess

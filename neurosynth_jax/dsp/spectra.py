@@ -17,12 +17,14 @@ def hann(size: int) -> np.ndarray:
     return np.hanning(size + 1)[:-1]
 
 
-def magnitude_blocks(audio: np.ndarray, *, window: np.ndarray, hop: int) -> Iterator[np.ndarray]:
+def magnitude_blocks(
+    audio: np.ndarray, *, window: np.ndarray, hop: int, reflect: bool = True
+) -> Iterator[np.ndarray]:
     """Unnormalised STFT magnitudes, as consecutive float64 [frames, bins] blocks.
 
-    Frame k is centred on sample k·hop, and the signal is reflected at both ends.
+    Frame k is centred on sample k·hop, and the signal is reflected at both ends, or else silent.
     """
-    padded = np.pad(audio, len(window) // 2, mode="reflect")
+    padded = np.pad(audio, len(window) // 2, mode="reflect" if reflect else "constant")
     frames = np.lib.stride_tricks.sliding_window_view(padded, len(window))[::hop]
     count = max(_SAMPLES_PER_BLOCK // len(window), 1)
     for start in range(0, len(frames), count):

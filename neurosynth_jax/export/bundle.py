@@ -100,6 +100,7 @@ def _describe(instrument: Instrument, frames: int, state: Arrays) -> dict[str, A
         "release_seconds": instrument.release_seconds,
         "controls": {key: control.as_json() for key, control in instrument.controls.items()},
         "presets": presets,
+        "gestures": {key: x.astype(float).round(4) for key, x in instrument.gestures.items()},
         "state": {k: {"shape": v.shape, "initial": briefly(v)} for k, v in state.items()},
     }
 

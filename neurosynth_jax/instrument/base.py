@@ -25,13 +25,14 @@ from neurosynth_jax.instrument.controls import (
     count_frames,
     take_frames,
 )
+from neurosynth_jax.instrument.gestures import improvise
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.stream import Stream
 
 _ABLE = {
     "encode": "use render; the shipped instruments can encode",
     "listen": "a Tone Transfer instrument can, such as violin",
-    "stream": "use render; causal instruments can stream, such as the shipped ones",
+    "stream": "use render; causal instruments can stream, such as violin and percussion",
 }
 
 
@@ -140,6 +141,11 @@ class Instrument(abc.ABC):
         return None
 
     @property
+    def gestures(self) -> dict[str, np.ndarray]:
+        """For each control of a group, loudness curves [count, frames] that are typical of it."""
+        return {}
+
+    @property
     def parameter_count(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.weights))
 
@@ -158,6 +164,10 @@ class Instrument(abc.ABC):
     def with_descriptors(self, descriptors: Mapping[str, Any]) -> Self:
         """The same instrument, with the functions of the user's own that it was trained with."""
         raise UserError(f"a {self.system} instrument takes no descriptors: leave them out")
+
+    def with_vocoder(self, vocoder: str) -> Self:
+        """The same instrument, with "pghi", "griffin-lim", or a HiFi-GAN's path or hub name."""
+        raise UserError(f"a {self.system} instrument has no choice of vocoder: footsteps has")
 
     def room_response(self) -> np.ndarray:
         """The impulse response of the room that it was recorded in, at `sample_rate`."""
@@ -204,6 +214,25 @@ class Instrument(abc.ABC):
             check_range("pitch", pitch, 0, 127)
         return self._encode(map(as_mono, sounds), pitch)
 
+    def improvise(
+        self, controls: Mapping[str, ArrayLike], *, seconds: float, seed: int
+    ) -> Controls:
+        """What an instrument with `gestures` makes up, by the seed.
+
+        That is a class if none has a share, and a curve for `loudness` if that is missing.
+        """
+        if not self.gestures:
+            return {}
+        check_range("the seed", seed, 0, 2**31 - 1)
+        names, made = list(self.gestures), {}
+        shares = {name: self.controls[name].as_curve(controls.get(name, 0)) for name in names}
+        if not any(curve.any() for curve in shares.values()):
+            made[names[seed % len(names)]] = np.ones(1, np.float32)
+        if "loudness" not in controls:
+            frames = max(math.ceil(round(seconds * self.frame_rate, 6)), 1)
+            made["loudness"] = improvise(self.gestures, shares | made, frames=frames, seed=seed)
+        return made
+
     def render(
         self,
         controls: Mapping[str, ArrayLike] | None = None,
@@ -217,8 +246,8 @@ class Instrument(abc.ABC):
         """Audio as float32 [samples].
 
         Args:
-            controls: Constants, or curves at `frame_rate`. A missing one takes its default, and
-                a curve that ends early holds its last value.
+            controls: Constants, or curves at `frame_rate`. A missing one takes its default,
+                unless `improvise` has better, and a curve that ends early holds its last value.
             seconds: By default the length of the longest curve, or one second without a curve.
             seed: Chooses the noise.
             sample_rate: Of the result; by default the instrument's.
@@ -251,6 +280,7 @@ class Instrument(abc.ABC):
         limits.check_sample_rate(rate)
         check_range("reverb", reverb, 0, 1)
         voice = self._at_rate(rate)
+        curves |= self.improvise(controls, seconds=seconds, seed=seed)
         blocks = voice.synthesize(curves, seconds=seconds, seed=seed, frames=voice.block_frames)
         blocks = voice.finish(blocks, seconds=seconds, sample_rate=rate, room=room)
         return iter(effects.add_reverb(blocks, reverb, sample_rate=rate))
@@ -259,15 +289,17 @@ class Instrument(abc.ABC):
         self, curves: Controls, *, seconds: float, seed: int, frames: int
     ) -> Iterator[np.ndarray]:
         """The dry sound of complete curves, `frames` at a time, with the latency taken out."""
-        stream, curves = Stream(self, seed=seed), as_curves(self.controls, curves)
+        check_range("the seed", seed, 0, 2**31 - 1)
         samples = math.ceil(round(seconds * self.sample_rate, 6))
         starts = range(0, math.ceil((samples + self.latency) / self.hop), frames)
-        blocks = (stream.advance(take_frames(curves, start, frames)) for start in starts)
+        blocks = self._blocks(as_curves(self.controls, curves), starts, seed)
+        return _trim(blocks, self.latency, samples)
+
+    def _blocks(self, curves: Controls, starts: range, seed: int) -> Iterator[np.ndarray]:
+        stream = Stream(self, seed=seed)
+        blocks = (stream.advance(take_frames(curves, start, starts.step)) for start in starts)
         # Each block is fetched once the next has been started, so that the device never waits.
-        fetched = (
-            np.asarray(block) for block, _ in itertools.pairwise(itertools.chain(blocks, [()]))
-        )
-        return _trim(fetched, self.latency, samples)
+        return (np.asarray(block) for block, _ in itertools.pairwise(itertools.chain(blocks, [()])))
 
     def finish(
         self, blocks: Iterator[np.ndarray], *, seconds: float, sample_rate: int, room: bool

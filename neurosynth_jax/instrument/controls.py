@@ -30,6 +30,7 @@ class Control:
     varies: bool = True  # False if it takes one value per sound, never a curve.
     trained: tuple[float, float] | None = None  # The part of the range that the data covered.
     timing: bool = False  # True if it says when a note starts or ends, which MIDI overrules.
+    group: str = ""  # Controls of one group are the shares of a blend.
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -20,7 +21,7 @@ _SOUNDING_RANGE_DB = 50
 class Edits:
     """Changes by name: `timbre` is a whole control and `timbre.3` one element of it.
 
-    Values and curves replace what was there; shifts are added afterwards.
+    Values and curves replace what was there, in a group the whole blend; shifts are added after.
     """
 
     instrument: Instrument
@@ -78,7 +79,7 @@ class Edits:
             if name not in knobs:
                 raise unknown("curve to follow", name, knobs)
         curves, level = dict(self.curves), np.atleast_1d(other.get("loudness", 0))
-        for name in chosen or set(knobs) - taken:
+        for name in chosen or {n for n in knobs if not declared[n].group} - taken:
             if name in taken:
                 raise UserError(f"{name} is both set and followed: keep one")
             values = declared[name].limit(np.atleast_1d(other[name]))
@@ -102,6 +103,11 @@ class Edits:
             replacements[name] = curve.sample(
                 frames, frame_rate=frame_rate, start_seconds=start_seconds
             )[:, None]
+        groups = {self._find(name)[0].group for name in replacements} - {""}
+        declared = self.instrument.controls
+        edited |= {
+            name: 0 * edited[name][:1] for name in declared if declared[name].group in groups
+        }
         whole_first = sorted(replacements, key=lambda name: self._find(name)[1] is not None)
         changes = [(name, replacements[name], False) for name in whole_first]
         changes += [(name, numbers[None], True) for name, numbers in self.shifts.items()]
@@ -116,7 +122,7 @@ class Edits:
         return edited
 
     def _find(self, name: str) -> tuple[Control, int | None]:
-        declared = self.instrument.controls
+        declared, name = self.instrument.controls, unicodedata.normalize("NFC", name)
         by_name = {key.casefold(): control for key, control in declared.items()} | declared
         if control := by_name.get(name) or by_name.get(name.casefold()):
             return control, None

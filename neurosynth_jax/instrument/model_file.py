@@ -17,6 +17,7 @@ from neurosynth_jax.files import PathLike, write_bytes
 
 FORMAT_VERSION = 1
 FILE_NAME = "model.safetensors"
+JUDGE = "judge"  # The "system" of a file that holds a classifier.
 _RECORD = "neurosynth"
 
 

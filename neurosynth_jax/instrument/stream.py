@@ -55,10 +55,14 @@ def _step(
     first_frame: int,
 ) -> tuple[Any, jax.Array]:
     instrument = kind(settings, weights)
+    return instrument.step(state, curves, frame_noise(instrument, curves, seed, first_frame))
+
+
+def frame_noise(instrument: "Instrument", curves: Any, seed: int, first_frame: int) -> jax.Array:
+    """What `step` takes beside these curves. It depends on the seed and the frame alone."""
 
     def noise(frame: jax.Array) -> jax.Array:
         key = jax.random.fold_in(jax.random.key(seed), frame)
         return jax.random.uniform(key, (instrument.noise_size,), minval=-1, maxval=1)
 
-    frames = first_frame + jnp.arange(count_frames(curves))
-    return instrument.step(state, curves, jax.vmap(noise)(frames))
+    return jax.vmap(noise)(first_frame + jnp.arange(count_frames(curves)))

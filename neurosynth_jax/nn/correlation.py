@@ -26,7 +26,7 @@ def correlate_plainly(
     )
 
 
-def _windows(x: jax.Array, *, size: int, stride: int, count: int) -> jax.Array:
+def windows(x: jax.Array, *, size: int, stride: int, count: int) -> jax.Array:
     """[..., time, channels] to [..., count, size · channels], with zeros past the end."""
     *lead, time, channels = x.shape
     spanned = -(-size // stride)
@@ -41,8 +41,8 @@ def correlate_by_products(x: jax.Array, kernel: jax.Array, *, stride: int = 1) -
     (examples, time, channels), (size, inputs, outputs) = x.shape, kernel.shape
     groups, count = channels // inputs, (time - size) // stride + 1
     if groups == 1:
-        windows = _windows(x, size=size, stride=stride, count=count)
-        y = windows.reshape(-1, size * inputs) @ kernel.reshape(-1, outputs)
+        patches = windows(x, size=size, stride=stride, count=count)
+        y = patches.reshape(-1, size * inputs) @ kernel.reshape(-1, outputs)
         return y.reshape(examples, count, outputs)
     # A narrow group takes several steps at once, by shifted copies of its kernel. That wastes
     # some products on zeros, but copies the input far fewer times.
@@ -50,13 +50,13 @@ def correlate_by_products(x: jax.Array, kernel: jax.Array, *, stride: int = 1) -
     shifts = [(i * stride, (together - 1 - i) * stride) for i in range(together)]
     grouped = kernel.reshape(size, inputs, groups, -1).transpose(2, 0, 1, 3)
     wide = jnp.concatenate([jnp.pad(grouped, ((0, 0), s, (0, 0), (0, 0))) for s in shifts], axis=3)
-    windows = _windows(
+    patches = windows(
         x.reshape(examples, time, groups, inputs).transpose(2, 0, 1, 3),
         size=wide.shape[1],
         stride=stride * together,
         count=-(-count // together),
     )
-    y = windows.reshape(groups, -1, windows.shape[3]) @ wide.reshape(groups, windows.shape[3], -1)
+    y = patches.reshape(groups, -1, patches.shape[3]) @ wide.reshape(groups, patches.shape[3], -1)
     y = y.reshape(groups, examples, -1, outputs // groups)[:, :, :count]
     return y.transpose(1, 2, 0, 3).reshape(examples, count, outputs)
 

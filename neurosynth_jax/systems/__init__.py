@@ -16,6 +16,7 @@ from neurosynth_jax.instrument.shipped import shipped
 _INSTRUMENTS = {
     "fader_rave": "FaderRaveInstrument",
     "harmonic": "HarmonicInstrument",
+    "icgan": "IcganInstrument",
     "pcinr": "PcinrInstrument",
     "tone_transfer": "ToneTransferInstrument",
 }
@@ -47,6 +48,8 @@ def load(model: PathLike, *, descriptors: Mapping[str, Any] | None = None) -> In
     """
     path = find_model(model)
     contents = model_file.read(path)
+    if contents.system == model_file.JUDGE:
+        raise UserError(f"{path} is a judge, not an instrument: give the run's folder")
     if contents.system not in _INSTRUMENTS:
         raise UserError(
             f"{path} is of the unknown system {contents.system!r}: upgrade neurosynth-jax"

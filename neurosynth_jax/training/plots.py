@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from neurosynth_jax.dsp.spectra import level_blocks_db
 
-_INK, _ACCENT = "#22252b", "#d9541e"
+INK, ACCENT = "#22252b", "#d9541e"
 _FLOOR_DB = -90
 _CLOSE_UP_SECONDS = 0.015
 
@@ -32,7 +32,7 @@ def curves(rows: Sequence[Mapping[str, Any]]) -> bytes:
     for index, name in enumerate(names):
         steps, values = np.array([(row["step"], row[name]) for row in rows if name in row]).T
         axes = figure.add_subplot(lines, columns, index + 1)
-        axes.plot(steps, values, color=_ACCENT, linewidth=1, marker="." if len(steps) < 40 else "")
+        axes.plot(steps, values, color=ACCENT, linewidth=1, marker="." if len(steps) < 40 else "")
         if not name.endswith("_db") and values.min() > 0 and values.max() > 20 * values.min():
             axes.set_yscale("log")
         axes.set_title(name, fontsize=9, loc="left", parse_math=False)
@@ -72,7 +72,7 @@ def comparison(original: np.ndarray, reconstruction: np.ndarray, *, sample_rate:
     span = round(_CLOSE_UP_SECONDS * sample_rate)
     start = max(min(int(np.abs(original).argmax()), len(original) - span), 0)
     samples = np.arange(len(original))[start : start + span]
-    right.plot(1000 * samples / sample_rate, original[samples], color=_INK, linewidth=1.4)
-    right.plot(1000 * samples / sample_rate, reconstruction[samples], color=_ACCENT, linewidth=0.9)
+    right.plot(1000 * samples / sample_rate, original[samples], color=INK, linewidth=1.4)
+    right.plot(1000 * samples / sample_rate, reconstruction[samples], color=ACCENT, linewidth=0.9)
     right.set_title("Close-up, model in orange (ms)", fontsize=9, loc="left")
     return to_png(figure)

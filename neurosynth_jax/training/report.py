@@ -50,7 +50,7 @@ def render(
     ]
     parts += [f"<h2>{escape(heading)}</h2>{html}" for heading, html in sections.items() if html]
     if rows:
-        parts += ["<h2>Training</h2>", _image(plots.curves(rows), "Training curves")]
+        parts += ["<h2>Training</h2>", image(plots.curves(rows), "Training curves")]
     parts.append(f"<h2>Sounds<small>{len(pairs)} of {len(results['sounds'])}</small></h2>")
     for pair in pairs:
         name, heading = next(iter(columns.items()))
@@ -58,7 +58,7 @@ def render(
         picture = plots.comparison(pair.original, pair.reconstruction, sample_rate=sample_rate)
         parts += [
             f"<h3>{escape(pair.name)}<small>{escape(headline)}</small></h3>",
-            _image(picture, f"Spectrograms and waveforms of {pair.name}"),
+            image(picture, f"Spectrograms and waveforms of {pair.name}"),
             '<div class="players">',
             _player("Original", pair.original, sample_rate),
             _player("Model", pair.reconstruction, sample_rate),
@@ -83,7 +83,7 @@ def table(rows: Mapping[str, suite.Scores], columns: Mapping[str, str]) -> str:
     return f"<table><thead><tr><th></th>{header}</thead><tbody>{''.join(lines)}</tbody></table>"
 
 
-def _image(png: bytes, description: str) -> str:
+def image(png: bytes, description: str) -> str:
     data = base64.b64encode(png).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
 

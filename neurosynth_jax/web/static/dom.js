@@ -37,11 +37,11 @@ export const titled = (name) => name.charAt(0).toUpperCase() + name.slice(1).rep
  * @param {{min: number, max: number, step: number, value: number}} range
  * @param {(value: number) => string} format
  */
-export function slider(name, { min, max, step, value }, format) {
+export function slider(name, { min, max, step, value }, format, title = titled(name)) {
   const input = make("input", { type: "range", name, min: `${min}`, max: `${max}`, step: `${step}` });
   const output = make("output", { ariaHidden: "true" });
-  const label = make("label", {}, titled(name), output, input);
-  input.ariaLabel = titled(name);
+  const label = make("label", {}, title, output, input);
+  input.ariaLabel = title;
   /** @param {number} now */
   const show = (now) => {
     input.valueAsNumber = now;
@@ -54,3 +54,11 @@ export function slider(name, { min, max, step, value }, format) {
 
 /** @param {number} share */
 export const percent = (share) => `${Math.round(100 * share)}%`;
+
+/**
+ * For a control of a group, whose name begins with the group's.
+ * @param {string} name @param {Control} control @param {number} value
+ */
+export function shareSlider(name, { group }, value) {
+  return slider(name, { min: 0, max: 1, step: 0.01, value }, percent, titled(name.slice(group.length + 1)));
+}

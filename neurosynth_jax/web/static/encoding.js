@@ -32,6 +32,7 @@ export async function encode(model, { frames, margin }, audio, pause) {
 export function faded({ controls }, encoded, faders) {
   /** @type {import("./model.js").Curves} */
   const curves = {};
+  for (const name in faders) if (controls[name].group) curves[name] = [faders[name]];
   for (const [name, values] of Object.entries(encoded)) {
     const { size, unit, minimum } = controls[name];
     const amount = faders[name] ?? 0;

@@ -1,6 +1,6 @@
 // Presets, a morph, sliders and a pad, built from an instrument's description.
 
-import { make, percent, slider, titled } from "./dom.js";
+import { make, percent, shareSlider, slider, titled } from "./dom.js";
 
 const PLAYED = ["pitch", "gate"];
 
@@ -68,7 +68,7 @@ export function buildKnobs(description, onChange, onTouch) {
   const sliders = {};
   for (const [name, control] of Object.entries(description.controls)) {
     if (PLAYED.includes(name) || control.timing || Array.isArray(control.default)) continue;
-    const { input } = (sliders[name] = controlSlider(name, control));
+    const { input } = (sliders[name] = control.group ? shareSlider(name, control, 0) : controlSlider(name, control));
     input.addEventListener("input", () => onChange((values = { ...values, [name]: [input.valueAsNumber] })));
   }
   /** @type {HTMLElement[]} */

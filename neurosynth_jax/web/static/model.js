@@ -145,8 +145,8 @@ export class Voice {
  * @param {Model} model @param {Curves} curves @param {number} samples
  * @param {(done: number) => Promise<void>} pause Is told the share done, and throws to cancel.
  */
-export async function render(model, curves, samples, pause) {
-  const voice = new Voice(model, 0);
+export async function render(model, curves, samples, pause, seed = 0) {
+  const voice = new Voice(model, seed);
   const { latency } = model.description;
   const audio = new Float32Array(samples);
   for (let start = -latency; start < samples; ) {

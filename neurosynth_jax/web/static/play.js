@@ -56,7 +56,9 @@ export class Stage {
     find("#live").hidden = !description.analysis || !description.streams;
     find("#play-hint").textContent = pitch
       ? `Tap the keys${matchMedia("(hover: none)").matches ? "" : ", or type the letters on them"}.`
-      : "Set the controls, then press Play.";
+      : Object.keys(description.gestures).length
+        ? "Blend the classes, or leave all at zero for any. Each press of Play is a new take."
+        : "Set the controls, then press Play.";
     if (pitch) this.keyboard.moveTo(12 * Math.round((+pitch.default - 8) / 12));
     const touch = (/** @type {boolean} */ down) => (down ? this.#press(UNPITCHED_KEY) : this.#release(UNPITCHED_KEY));
     find("#knobs").replaceChildren(...buildKnobs(description, (values) => call("set", [{ values }]), touch));
@@ -98,7 +100,8 @@ export class Stage {
       const isPast = waits && !this.keyboard.element.hidden && !this.keyboard.sustained.has(key);
       if (instrument !== this.instrument || isPast) return;
       if (voices) return call("press", [key, velocity]);
-      say(this.status, "This instrument cannot keep up live here, so each note is made first.");
+      const makesTakes = Object.keys(instrument.description.gestures).length > 0;
+      if (!makesTakes) say(this.status, "This instrument cannot keep up live here, so each note is made first.");
       if (this.#rendering >= MOST_RENDERING) return;
       this.#rendering++;
       const audio = await call("renderNote", [instrument.url, key, velocity]).finally(() => this.#rendering--);

@@ -8,6 +8,7 @@ interface Control {
   size: number;
   description: string;
   timing: boolean;
+  group: string;
   trained: [number, number] | null;
 }
 
@@ -50,6 +51,7 @@ interface Description {
   release_seconds: number;
   controls: Record<string, Control>;
   presets: Record<string, Values>;
+  gestures: Record<string, number[][]>;
   state: Record<string, { shape: number[]; initial: number[] }>;
   analysis?: Analysis;
   encoder?: Encoder;

@@ -3,6 +3,7 @@
 import { encode, faded } from "./encoding.js";
 import { Ensemble, limit } from "./ensemble.js";
 import { Follower } from "./follower.js";
+import { improvise } from "./gestures.js";
 import { adapt, at, gainToDb, readMelody } from "./melody.js";
 import { Model, render } from "./model.js";
 import { Note } from "./note.js";
@@ -21,6 +22,7 @@ const models = new Map();
 let source;
 let newestJob = 0;
 let choices = 0;
+let takes = 0;
 
 /** @type {{port?: MessagePort, rate: number, ensemble?: Ensemble, values: Values, bend: number}} */
 const live = { rate: 48000, values: {}, bend: 0 };
@@ -141,14 +143,19 @@ export const api = {
   toWav,
 
   /**
-   * One whole note, at the output's rate.
+   * One whole note, or a new take, at the output's rate.
    * @param {string} url @param {number} key @param {number} [velocity]
    */
   async renderNote(url, key, velocity) {
     const model = await open(url);
+    const { sample_rate: rate, hop, gestures } = model.description;
+    if (Object.keys(gestures).length) {
+      const { curves, frames } = improvise(model.description, live.values, ++takes);
+      const take = await render(model, curves, frames * hop, async () => {}, takes);
+      return new Resampler(rate, live.rate).process(take.map(limit));
+    }
     const note = new Note(model, key, velocity);
     note.release(RENDERED_NOTE_SECONDS);
-    const rate = model.description.sample_rate;
     const samples = Math.ceil(note.seconds * rate);
     const audio = await render(model, note.curves(live.values, 0), samples, async () => {});
     return new Resampler(rate, live.rate).process(note.shaped(audio, 0).map(limit));

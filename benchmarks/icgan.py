@@ -1,0 +1,86 @@
+"""ICGAN at the paper's size, against the clock and the same layers in PyTorch."""
+
+import dataclasses
+import functools
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from flax import traverse_util
+
+from benchmarks.harness import PYTORCH, start_peer, time_in_turn
+from neurosynth_jax.data.recordings import Recordings
+from neurosynth_jax.data.source import Clip
+from neurosynth_jax.nn.packing import unpack
+from neurosynth_jax.systems.icgan import features
+from neurosynth_jax.systems.icgan.run import Run, check_config
+from neurosynth_jax.training import devices, loop
+from neurosynth_jax.training.configs import load_config
+
+_CLASSES, _BATCH_SIZE, _RENDER_SECONDS = 7, 16, 20
+
+
+def _paper_run() -> Run:
+    config = load_config("icgan:paper", {"train.batch_size": _BATCH_SIZE})
+    rng, swell = np.random.default_rng(0), 0.06 + 0.05 * np.sin(np.arange(64_000) / 3000)
+    clips = [Clip(f"{n}", f"{n}", label=f"{n}") for n in range(_CLASSES)]
+    sounds = [rng.normal(0, swell).astype(np.float32) for _ in clips]
+    return Run(config, Recordings(clips, sounds, "", ""), check_config(config))
+
+
+def _against_pytorch(run: Run, state: Any) -> float:
+    batch, shapes = next(run.batches(0)), run.trainer.shapes
+    weights = run.trainer.weights(state) | {
+        "critic": unpack(state["params"]["critic"], shapes["critic"])
+    }
+    given = traverse_util.flatten_dict(weights, sep="/") | batch
+    on = devices.choose_devices(_BATCH_SIZE)
+    update = loop.parallelize(run.trainer.update, seed=0, on=on)
+    current = devices.replicate(loop.on_host(state), on)
+
+    def train() -> Any:
+        nonlocal current
+        current, measured = update(current, devices.split_batch(batch, len(on)), np.int32(0))
+        return jax.block_until_ready((current, measured))[1]
+
+    with (
+        start_peer("icgan_layers", PYTORCH, environment="pytorch") as peer,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        path = Path(folder, "given.npz")
+        np.savez(path, envelope=features.envelope(run.settings, batch["loudness"]), **given)
+        peer("load", path=str(path))
+        errors = {}
+        for step in (1, 2):  # The second step's losses show the first one's gradients.
+            found = train()
+            errors |= {
+                f"{k} {step}": abs(float(found[k]) / v - 1) for k, v in peer("train").items()
+            }
+        print("Differences from PyTorch:", ", ".join(f"{k} {v:.1e}" for k, v in errors.items()))
+        if max(errors.values()) > 0.01:
+            raise SystemExit("the two do not compute the same thing")
+        rivals = {"ours": train, "PyTorch": functools.partial(peer, "train")}
+        seconds = {k: np.median(v) for k, v in time_in_turn(rivals, rounds=4).items()}
+    print(f"train: {seconds['ours']:.2f} s, PyTorch {seconds['PyTorch']:.2f} s")
+    return float(seconds["PyTorch"] / seconds["ours"])
+
+
+def run() -> dict[str, Any]:
+    devices.keep_freed_memory()  # As the experiment does.
+    paper = _paper_run()
+    state = paper.trainer.initial_state(0)
+    instrument = paper.instrument(state, 0)
+    instrument = dataclasses.replace(instrument, weights=jax.device_put(instrument.weights))
+    voices = {
+        "realtime": instrument,
+        "realtime_griffin_lim": instrument.with_vocoder("griffin-lim"),
+    }
+    controls = {"loudness": -20, "class.0": 1}
+    rivals = {
+        k: functools.partial(x.render, controls, seconds=_RENDER_SECONDS) for k, x in voices.items()
+    }
+    ratios = {k: _RENDER_SECONDS / np.median(v) for k, v in time_in_turn(rivals, rounds=3).items()}
+    ratios["train"] = _against_pytorch(paper, state)
+    return {"ratios": {name: round(float(ratio), 2) for name, ratio in ratios.items()}}

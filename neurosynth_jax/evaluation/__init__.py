@@ -1,0 +1,1 @@
+"""What needs a trained network: the judge and the Fréchet distance."""

@@ -1,0 +1,103 @@
+"""Teaching a judge its classes."""
+
+import functools
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from flax import traverse_util
+from ml_collections import ConfigDict
+
+from neurosynth_jax.data.cache import remembered
+from neurosynth_jax.errors import check_range, unknown
+from neurosynth_jax.evaluation.judge import BANDS, FRAMES, KINDS, Judge, Network, levels_db, picture
+from neurosynth_jax.evaluation.resnet import IMAGENET, imagenet_variables
+from neurosynth_jax.instrument.model_file import to_half_precision
+from neurosynth_jax.nn.packing import draw_weights, pack, unpack
+from neurosynth_jax.progress import progress_bar
+
+_BATCH_SIZE = 16
+_RATES = {"resnet18": 1e-3, "small": 5e-3}
+_VERSION = 1  # Of this recipe, for the cache.
+
+
+def judge_config() -> ConfigDict:
+    """The `judge` section of a config. `weights` may be the path of a copy."""
+    return ConfigDict({"kind": "resnet18", "steps": 300, "weights": IMAGENET})
+
+
+def check_judge_config(config: ConfigDict) -> None:
+    if config.kind not in KINDS:
+        raise unknown("judge.kind", config.kind, KINDS)
+    check_range("judge.steps", config.steps, 1, 2**31 - 1)
+
+
+def untuned(kind: str, classes: Sequence[str], weights: str = IMAGENET) -> Judge:
+    variables = draw_weights(Network(kind, len(classes)).shapes(), np.random.default_rng(0))
+    if kind == "resnet18":
+        for collection, body in imagenet_variables(weights).items():
+            variables[collection]["body"] = body
+        stem = variables["params"]["body"]["conv1"]
+        stem["kernel"] = stem["kernel"].sum(axis=2, keepdims=True)  # For grey pictures.
+    return Judge(kind, tuple(classes), variables)
+
+
+def _example(levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A stretch around a loud moment, a little tilted, shifted and masked."""
+    amplitudes = 10 ** (levels.max(axis=1).astype(float) / 20)
+    moment = rng.choice(len(levels), p=amplitudes / amplitudes.sum())
+    start = np.clip(moment - rng.integers(FRAMES), 0, max(len(levels) - FRAMES, 0))
+    part = levels[start : start + FRAMES] + rng.normal(0, 3) * np.linspace(-1, 1, BANDS)[None]
+    delay = rng.integers(min(FRAMES - len(part), 16) + 1)
+    seen = np.roll(picture(part), delay, axis=0)
+    frame, band = rng.integers(FRAMES), rng.integers(BANDS)
+    seen[frame : frame + rng.integers(8)] = seen[:, band : band + rng.integers(8)] = -2
+    return seen
+
+
+def _tune(start: Judge, sounds: Sequence[np.ndarray], labels: np.ndarray, steps: int) -> Any:
+    network, shapes = Network(start.kind, len(start.classes)), start.variables["params"]
+    rate = optax.warmup_cosine_decay_schedule(0, _RATES[start.kind], steps // 10, steps)
+    rule = optax.adam(rate)
+
+    @functools.partial(jax.jit, donate_argnums=0)
+    def update(state: Any, pictures: np.ndarray, truth: np.ndarray) -> Any:
+        def loss(params: jax.Array) -> tuple[jax.Array, Any]:
+            variables = {"params": unpack(params, shapes), "batch_stats": state[1]}
+            (_, logits), after = network.apply(variables, pictures, True, mutable=["batch_stats"])
+            errors = optax.softmax_cross_entropy_with_integer_labels(logits, truth)
+            return errors.mean(), after["batch_stats"]
+
+        gradient, stats = jax.grad(loss, has_aux=True)(state[0])
+        change, moments = rule.update(gradient, state[2])
+        return state[0] + change, stats, moments
+
+    params, rng = pack(shapes), np.random.default_rng(0)
+    state = params, start.variables["batch_stats"], rule.init(params)
+    levels = [levels_db(audio) for audio in sounds]
+    chances = 1 / np.bincount(labels)[labels]  # Every class as often.
+    for _ in progress_bar(range(steps), desc="Training the judge", unit="step"):
+        rows = rng.choice(len(levels), _BATCH_SIZE, p=chances / chances.sum())
+        pictures = np.stack([_example(levels[row], rng) for row in rows])
+        state = update(jax.block_until_ready(state), pictures, labels[rows])
+    params = unpack(to_half_precision(np.asarray(state[0])), shapes)
+    return {"params": params, "batch_stats": jax.device_get(state[1])}
+
+
+def train_judge(config: ConfigDict, sounds: Sequence[np.ndarray], labels: Sequence[str]) -> Judge:
+    """From sounds at the judge's rate. Runs on the same sounds share one, through the cache."""
+    classes = tuple(sorted(set(labels)))
+    digest = hashlib.sha256(repr([_VERSION, config.to_json(), labels]).encode())
+    for audio in sounds:
+        digest.update(np.ascontiguousarray(audio).data)
+
+    def compute() -> dict[str, np.ndarray]:
+        start = untuned(config.kind, classes, config.weights)
+        numbers = np.array([classes.index(label) for label in labels])
+        return traverse_util.flatten_dict(_tune(start, sounds, numbers, config.steps), sep="/")
+
+    flat = remembered("judges", digest.hexdigest(), compute)
+    return Judge(config.kind, classes, traverse_util.unflatten_dict(flat, sep="/"))

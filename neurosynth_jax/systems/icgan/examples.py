@@ -1,0 +1,57 @@
+"""Training examples, cut from the recordings' features."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from neurosynth_jax.dsp.loudness import SILENCE_DB
+from neurosynth_jax.errors import check_range
+from neurosynth_jax.systems.icgan import features
+from neurosynth_jax.systems.icgan.features import Features
+from neurosynth_jax.systems.icgan.settings import Settings
+
+_LONGEST_GAP_FRAMES = 20
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Examples:
+    from_start: float = 1.0  # The share that begins where its recording does.
+    chain: bool = False  # Short sounds follow one another, as in a guide, each with its own z.
+    detune: float = 0.0  # Semitones: each recording is also played this much higher and lower.
+    # With `level_gain`, the envelope is bent by about this much, so that it betrays no class.
+    jitter_db: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_range("examples.from_start", self.from_start, 0, 1)
+        check_range("examples.detune", self.detune, 0, 12)
+        check_range("examples.jitter_db", self.jitter_db, 0, 40)
+
+    def draw(
+        self, settings: Settings, sounds: Sequence[Features], rng: np.random.Generator
+    ) -> tuple[Features, np.ndarray]:
+        """An example from the sounds of one class, and its z [frames, latent_size]."""
+        frames, example = settings.frames, features.silence(settings, settings.frames)
+        z = np.empty((frames, settings.latent_size), np.float32)
+        sound, start = sounds[rng.integers(len(sounds))], 0
+        if rng.random() >= self.from_start:
+            amplitudes = np.cumsum(10 ** (sound.loudness / 20))
+            moment = np.searchsorted(amplitudes, rng.random() * amplitudes[-1])
+            start = int(rng.integers(frames) - moment)
+            start = start if self.chain else min(start, 0)
+        z[:] = rng.standard_normal(settings.latent_size)
+        while start < frames:
+            for whole, part in zip(example, sound, strict=True):
+                part = part[max(-start, 0) : frames - start]
+                whole[max(start, 0) :][: len(part)] = part
+            if not self.chain:
+                break
+            start += len(sound.loudness) + int(rng.integers(1, _LONGEST_GAP_FRAMES))
+            z[start:] = rng.standard_normal(settings.latent_size)
+            sound = sounds[rng.integers(len(sounds))]
+        if self.jitter_db and settings.level_gain:
+            points = self.jitter_db * (rng.standard_normal() + rng.standard_normal(4) / 2)
+            bend = np.interp(np.linspace(0, 3, frames), range(4), points)
+            bent = np.clip(example.loudness + bend, SILENCE_DB, 0)
+            np.copyto(example.loudness, bent, where=example.loudness > SILENCE_DB)
+        return example, z

@@ -1,0 +1,161 @@
+"""The paper's measures of control and of quality, all taken on the final audio."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neurosynth_jax.data.split import Piece
+from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
+from neurosynth_jax.dsp.resampling import fit_length, resample
+from neurosynth_jax.evaluation import judge as judging
+from neurosynth_jax.evaluation.frechet import frechet_distance
+from neurosynth_jax.evaluation.judge import Judge
+from neurosynth_jax.instrument.controls import Controls, as_curves, take_frames
+from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.systems.icgan.instrument import IcganInstrument
+from neurosynth_jax.systems.icgan.settings import GROUP
+
+TITLES = {
+    "msd": "MSD",
+    "rec_per_unit": "REC, per unit",
+    "rec_per_step": "REC, per step",
+    "width": "10% to 90%",
+}
+_THRESHOLD = 0.01
+_LEAST_RISE = 0.5  # Of a probability, for its transition to have a width.
+_RANGE_DB = 70
+
+
+class Path(NamedTuple):
+    start: str
+    end: str
+    probabilities: np.ndarray  # [points, 2], of those two classes.
+
+
+def for_judge(sounds: Sequence[np.ndarray], sample_rate: int) -> list[np.ndarray]:
+    return [resample(x, from_rate=sample_rate, to_rate=judging.SAMPLE_RATE) for x in sounds]
+
+
+def loudest_second(piece: Piece, sample_rate: int) -> Piece:
+    latest = max(len(piece.audio) - sample_rate, 0)
+    start = np.clip(np.abs(piece.audio).argmax() - sample_rate // 4, 0, latest)
+    return piece._replace(audio=fit_length(piece.audio[start:], sample_rate))
+
+
+def controls_of(instrument: IcganInstrument, piece: Piece) -> Controls:
+    """A recording's own envelope, and its true class alone; for the baseline, its latent."""
+    found = {k: v for k, v in instrument.encode(piece.audio).items() if not k.startswith(GROUP)}
+    return found | ({} if "timbre" in found else {f"{GROUP}.{piece.label}": np.ones(())})
+
+
+def take(instrument: IcganInstrument, piece: Piece, *, seed: int) -> np.ndarray:
+    seconds = len(piece.audio) / instrument.sample_rate
+    return instrument.render(controls_of(instrument, piece), seconds=seconds, seed=seed)
+
+
+def _blends(
+    instrument: IcganInstrument, ends: Sequence[Piece], points: int, with_envelope: bool
+) -> Iterator[Controls]:
+    curves = [as_curves(instrument.controls, controls_of(instrument, piece)) for piece in ends]
+    first, last = (take_frames(x, 0, round(instrument.frame_rate) + 1) for x in curves)
+    for share in np.linspace(0, 1, points):
+        blend = {name: (1 - share) * first[name] + share * last[name] for name in first}
+        if "loudness" in blend:
+            a, b = (
+                10 ** (x["loudness"] / 20) * (x["loudness"] > SILENCE_DB) for x in (first, last)
+            )
+            blend["loudness"] = gain_to_db(a + share * with_envelope * (b - a))
+        yield {name: instrument.controls[name].limit(x) for name, x in blend.items()}
+
+
+def walk(
+    instrument: IcganInstrument,
+    judge: Judge,
+    pieces: Sequence[Piece],
+    *,
+    pairs: int,
+    points: int,
+    with_envelope: bool,
+) -> list[Path]:
+    """From a sound of one class to one of another, for some pairs. A path keeps its noise.
+
+    Without `with_envelope` it keeps the first sound's envelope too.
+    """
+    rng, rate, paths = np.random.default_rng(0), instrument.sample_rate, []
+    by_class = {name: [x for x in pieces if x.label == name] for name in judge.classes}
+    every = list(itertools.combinations([name for name in by_class if by_class[name]], 2))
+    for seed in progress_bar(rng.permutation(len(every))[:pairs], desc="Blending", unit="pair"):
+        names = every[seed][:: rng.choice([1, -1])]
+        ends = [by_class[name][rng.integers(len(by_class[name]))] for name in names]
+        blends = _blends(instrument, [loudest_second(x, rate) for x in ends], points, with_envelope)
+        sounds = [instrument.render(controls, seconds=1, seed=int(seed)) for controls in blends]
+        heard = judge.probabilities(for_judge(sounds, rate))
+        paths.append(Path(*names, heard[:, [judge.classes.index(name) for name in names]]))
+    return paths
+
+
+def effective_range(curve: np.ndarray, *, per_unit: bool) -> float:
+    """REC, the paper's equation 7, with the slope taken per unit of the path or per step."""
+    steps = len(curve) - 1
+    moving = np.flatnonzero(np.abs(np.diff(curve)) * (steps if per_unit else 1) > _THRESHOLD)
+    return float(moving[-1] + 1 - moving[0]) / steps if len(moving) else 0.0
+
+
+def transition_width(rising: np.ndarray) -> float | None:
+    """The share of the path from last being under 10% of the rise to first being over 90%."""
+    low, high = rising.min(), rising.max()
+    over = int(np.argmax(rising >= low + 0.9 * (high - low)))
+    under = np.flatnonzero(rising[:over] <= low + 0.1 * (high - low))
+    if high - low < _LEAST_RISE or not len(under):
+        return None
+    return float(over - under[-1]) / (len(rising) - 1)
+
+
+def control(paths: Sequence[Path]) -> dict[str, Any]:
+    """Means over both curves of every path."""
+    rising = [x for _, _, both in paths for x in (both[::-1, 0], both[:, 1])]
+    widths = [width for width in map(transition_width, rising) if width is not None]
+    return {
+        "msd": float(np.mean([np.ptp(x) for x in rising])),
+        "rec_per_unit": float(np.mean([effective_range(x, per_unit=True) for x in rising])),
+        "rec_per_step": float(np.mean([effective_range(x, per_unit=False) for x in rising])),
+        "width": float(np.mean(widths)) if widths else None,
+        "transitions": len(widths),
+    }
+
+
+def mel_distance_db(original: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> float:
+    """LSD: the RMS difference over mel bands, averaged over the frames where either sounds."""
+    a, b = map(judging.levels_db, for_judge([original, estimate], sample_rate))
+    floor = a.max() - _RANGE_DB
+    squares = (np.maximum(a, floor) - np.maximum(b, floor)) ** 2
+    return float(np.sqrt(squares.mean(axis=1))[np.maximum(a, b).max(axis=1) > floor].mean())
+
+
+def quality(
+    instrument: IcganInstrument, judge: Judge, held_out: Sequence[Piece], train: Sequence[Piece]
+) -> dict[str, dict[str, Any]]:
+    """Of a take for each held-out sound; and the floor, where a real sound stands in for each."""
+    rate, rng = instrument.sample_rate, np.random.default_rng(0)
+    pieces, labels = [loudest_second(x, rate) for x in held_out], [str(x.label) for x in held_out]
+    shuffled = [train[index] for index in rng.permutation(len(train))]
+    others = {x: itertools.cycle([y for y in shuffled if y.label == x]) for x in set(labels)}
+    rows = {
+        "takes": [take(instrument, piece, seed=seed) for seed, piece in enumerate(pieces)],
+        "training sounds": [loudest_second(next(others[label]), rate).audio for label in labels],
+    }
+    real = np.concatenate(judge.embed(for_judge([piece.audio for piece in pieces], rate)))
+    found = {}
+    for row, sounds in rows.items():
+        pairs, heard = zip(pieces, sounds, strict=True), for_judge(sounds, rate)
+        features = np.concatenate(judge.embed(heard))
+        found[row] = {
+            "recognised": judge.accuracy(heard, labels),
+            "frechet": frechet_distance(real, features) if len(real) > 1 else None,
+            "lsd_db": float(
+                np.mean([mel_distance_db(x.audio, y, sample_rate=rate) for x, y in pairs])
+            ),
+        }
+    return found

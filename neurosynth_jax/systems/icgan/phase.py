@@ -1,0 +1,82 @@
+"""From mel to sound with no weights: a spectrum like noise's, PGHI, and Griffin-Lim.
+
+Each part works block by block, and what has sounded once is never changed, so no seam clicks.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.dsp import stft
+from neurosynth_jax.dsp.loudness import db_to_gain
+from neurosynth_jax.dsp.mel import invert_mel
+from neurosynth_jax.dsp.pghi import HANN_SPREAD, pghi
+from neurosynth_jax.systems.icgan.features import grain_of, rms_of
+from neurosynth_jax.systems.icgan.settings import Settings
+
+
+def _overlap(settings: Settings) -> int:
+    return stft.overlap_frames(settings.taper, settings.hop)
+
+
+def _lookahead(settings: Settings) -> int:
+    """Frames at the end of a block that wait for their neighbours."""
+    return _overlap(settings) + 2
+
+
+def latency(settings: Settings) -> int:
+    return _lookahead(settings) * settings.hop + settings.window // 2
+
+
+def first_noise(settings: Settings) -> np.ndarray:
+    size = _overlap(settings) * settings.hop
+    return np.random.default_rng(0).uniform(-1, 1, size).astype(np.float32)
+
+
+def first_spectra(settings: Settings) -> np.ndarray:
+    frames = _overlap(settings) + _lookahead(settings)
+    return np.zeros((2, frames, settings.window // 2 + 1), np.float32)
+
+
+def draft(
+    settings: Settings, earlier: jax.Array, white: jax.Array, mel: jax.Array, loudness: Any
+) -> tuple[jax.Array, jax.Array]:
+    """The noise to go on from, and spectra that have this mel and the phases of the noise.
+
+    A mel has no fine structure, and the smoothest spectrum that fits one would buzz.
+    """
+    noise = jnp.concatenate([earlier, white.ravel()])
+    spectra = stft.analyze(noise, settings.taper, settings.hop)
+    magnitudes = stft.magnitudes_of(spectra)
+    mel = mel * grain_of(settings, magnitudes) if settings.grain else mel
+    magnitudes = invert_mel(mel, magnitudes, settings.filters)
+    if settings.level_gain:
+        magnitudes *= (db_to_gain(loudness) / (rms_of(settings, magnitudes) + 1e-20))[:, None]
+    return noise[white.size :], stft.with_magnitudes(spectra, magnitudes)
+
+
+def rephase(settings: Settings, before: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    """`spectra` with the phases of PGHI, which go on from the last frame of `before`."""
+    real, imaginary = np.concatenate([before[:, -1:], spectra], axis=1)
+    magnitudes = np.hypot(real, imaginary)
+    phases = pghi(
+        magnitudes,
+        hop=settings.hop,
+        spread=HANN_SPREAD * settings.window**2,
+        first_phases=np.arctan2(imaginary[0], real[0]) if magnitudes[0].any() else None,
+    )
+    return np.stack([magnitudes * np.cos(phases), magnitudes * np.sin(phases)], dtype="f")[:, 1:]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def sound(settings: Settings, before: jax.Array, spectra: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The spectra to go on from, and a hop of audio for each frame, `latency` samples late."""
+    taper, hop, frames, fixed = settings.taper, settings.hop, spectra.shape[1], _overlap(settings)
+    joined = jnp.concatenate([before, spectra], axis=1)
+    refined = stft.griffin_lim(joined, taper, hop, iterations=settings.griffin_lim, fixed=fixed)
+    final = refined[:, : fixed + frames]
+    audio = stft.synthesize(final, taper, hop)[fixed * hop : (fixed + frames) * hop]
+    return jnp.concatenate([final[:, frames:], joined[:, fixed + frames :]], axis=1), audio

@@ -1,0 +1,223 @@
+"""A training step: the critic's, then the generator's and the encoder's; or the baseline's."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from neurosynth_jax.errors import UserError, check_range, unknown
+from neurosynth_jax.losses.adversarial import gradient_penalty
+from neurosynth_jax.nn.packing import draw_weights, pack, unpack, zeros_like
+from neurosynth_jax.systems.icgan import features, model
+from neurosynth_jax.systems.icgan.networks import Critic, Generator, TemporalCritic
+from neurosynth_jax.systems.icgan.settings import Settings
+from neurosynth_jax.training import devices
+
+State = dict[str, Any]
+Batch = dict[str, Any]  # From `Run.batches`.
+Measured = dict[str, jax.Array]
+_CLASSIFIER_WEIGHT = 10
+_CRITICS = {"planar": Critic, "temporal": TemporalCritic}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Objective:
+    critic: str = "planar"
+    critic_width: int = 32
+    penalty_weight: float = 10.0
+    divergence_weight: float = 64.0  # The authors sum it over their batch.
+    spread: float = 1.0  # The deviation that the conditioning vector should have around one-hot.
+    reconstruction_weight: float = 0.0
+    class_weight: float = 0.0  # The critic learns to classify, and must hear the class in a take.
+    blend_weight: float = 0.0  # It must also hear a blend of two classes in its proportions.
+
+    def __post_init__(self) -> None:
+        if self.critic not in _CRITICS:
+            raise unknown("loss.critic", self.critic, _CRITICS)
+        check_range("loss.critic_width", self.critic_width, 1, 1024)
+        check_range("loss.spread", self.spread, 0.01, 10)
+        for name, value in dataclasses.asdict(self).items():
+            if name.endswith("_weight"):
+                check_range(f"loss.{name}", value, 0, math.inf)
+        if self.classifies and self.critic != "temporal":
+            raise UserError("loss.class_weight and loss.blend_weight need loss.critic=temporal")
+
+    @property
+    def classifies(self) -> bool:
+        return bool(self.class_weight or self.blend_weight)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Optimizer:
+    learning_rate: float = 1e-4
+    final_share: float = 1.0  # Of that rate, reached along a cosine after `decay_steps`.
+    decay_steps: int = 1
+    b1: float = 0.5
+    b2: float = 0.999
+    averaging: float = 0.0  # The decay of a moving average of the weights, which is what is kept.
+
+    def __post_init__(self) -> None:
+        check_range("optimizer.learning_rate", self.learning_rate, 1e-12, math.inf)
+        check_range("optimizer.final_share", self.final_share, 0, 1)
+        check_range("optimizer.decay_steps", self.decay_steps, 1, 2**31 - 1)
+        for name in ("b1", "b2", "averaging"):
+            check_range(f"optimizer.{name}", getattr(self, name), 0, 0.99999)
+
+    @property
+    def rule(self) -> optax.GradientTransformation:
+        rate = optax.cosine_decay_schedule(self.learning_rate, self.decay_steps, self.final_share)
+        return optax.adam(rate, self.b1, self.b2)
+
+
+def divergence(mean: jax.Array, log_variance: jax.Array) -> jax.Array:
+    """From the standard normal, summed over the last axis: the paper's equation 3."""
+    return jnp.sum(mean**2 + jnp.exp(log_variance) - 1 - log_variance, axis=-1).mean() / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Trainer:
+    """Its state holds the packed weights of what is `played`, and those of the `critic`."""
+
+    settings: Settings
+    loss: Objective
+    optimizer: Optimizer
+
+    @property
+    def _critic(self) -> Any:
+        return _CRITICS[self.loss.critic](self.loss.critic_width)
+
+    @functools.cached_property
+    def shapes(self) -> dict[str, Any]:
+        settings, shapes = self.settings, {"played": model.weight_shapes(self.settings)}
+        if settings.kind != "lts":
+            images = np.zeros((1, settings.frames, settings.bands), np.float32)
+            inputs = images, np.zeros((1, len(settings.classes)), np.float32), images[..., :1]
+            shapes["critic"] = jax.eval_shape(self._critic.init, jax.random.key(0), *inputs)[
+                "params"
+            ]
+        return shapes
+
+    def initial_state(self, seed: int) -> State:
+        rng = np.random.default_rng(seed)
+        params = {name: pack(draw_weights(shapes, rng)) for name, shapes in self.shapes.items()}
+        rules = {name: jax.eval_shape(self.optimizer.rule.init, x) for name, x in params.items()}
+        state = {"params": params, "optimizer": zeros_like(rules), "step": np.int32(0)}
+        return state | ({"average": params["played"]} if self.optimizer.averaging else {})
+
+    def weights(self, state: State) -> dict[str, Any]:
+        """Those of the instrument."""
+        return unpack(state.get("average", state["params"]["played"]), self.shapes["played"])
+
+    def _descend(self, state: State, name: str, gradient: jax.Array) -> State:
+        gradient = devices.mean_over_devices(gradient)
+        change, moments = self.optimizer.rule.update(gradient, state["optimizer"][name])
+        return state | {
+            "params": state["params"] | {name: state["params"][name] + change},
+            "optimizer": state["optimizer"] | {name: moments},
+        }
+
+    def _judge(self, params: jax.Array, images: jax.Array, blend: jax.Array, loudness: Any) -> Any:
+        envelope = features.envelope(self.settings, loudness) * self.settings.envelope
+        variables = {"params": unpack(params, self.shapes["critic"])}
+        return self._critic.apply(variables, images, blend, envelope)
+
+    def _imitate(self, params: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
+        """Takes like the batch, followed by any blends, and the encoder's divergence."""
+        settings, weights = self.settings, unpack(params, self.shapes["played"])
+        blend, strayed, spread = batch["label"], jnp.zeros(()), self.loss.spread
+        if settings.kind == "icgan":
+            mean, log_variance = model.encode(settings, weights["encoder"], batch["image"])
+            strayed = divergence((mean - blend) / spread, log_variance)
+            blend = mean + spread * jnp.exp(log_variance / 2) * batch["normal"]
+        given = [batch[name] for name in ("z", "loudness", "frame_noise", "grain")]
+        if self.loss.blend_weight:
+            blend = jnp.concatenate([blend, batch["blend"]])
+            given = [jnp.concatenate([x, x]) for x in given]
+        z, loudness, frame_noise, grain = given
+        image, _ = Generator(settings).apply(
+            {"params": weights["generator"]},
+            z.swapaxes(0, 1),
+            jnp.broadcast_to(blend, (settings.frames, *blend.shape)),
+            model.guides(settings, loudness, frame_noise).swapaxes(0, 1),
+            model.first_state(settings, len(z)),
+        )
+        return features.masked(settings, jnp.swapaxes(image, 0, 1) + grain, loudness), strayed
+
+    def _critic_loss(
+        self, params: jax.Array, fake: jax.Array, batch: Batch
+    ) -> tuple[Any, Measured]:
+        real, label, loudness = batch["image"], batch["label"], batch["loudness"]
+        twice = (jnp.concatenate([x, x]) for x in (label, loudness))
+        scores, logits = self._judge(params, jnp.concatenate([real, fake]), *twice)
+        terms = {
+            "distance": jnp.mean(scores[: len(real)] - scores[len(real) :]),
+            "penalty": gradient_penalty(
+                lambda x: self._judge(params, x, label, loudness)[0], real, fake, batch["share"]
+            ),
+        }
+        total = self.loss.penalty_weight * terms["penalty"] - terms["distance"]
+        if self.loss.classifies:
+            terms["classifier"] = optax.softmax_cross_entropy(logits[: len(real)], label).mean()
+            total += _CLASSIFIER_WEIGHT * terms["classifier"]
+        return total, terms
+
+    def _generator_loss(self, made: Any, critic: jax.Array, batch: Batch) -> tuple[Any, Measured]:
+        (fakes, strayed), loss, size = made, self.loss, len(batch["image"])
+        wanted, loudness = batch["label"], batch["loudness"]
+        if loss.blend_weight:
+            wanted, loudness = jnp.concatenate([wanted, batch["blend"]]), jnp.tile(loudness, (2, 1))
+        scores, logits = self._judge(critic, fakes, wanted, loudness)
+        terms = {"divergence": strayed} if self.settings.kind == "icgan" else {}
+        total = loss.divergence_weight * strayed - scores.mean()
+        if loss.reconstruction_weight:
+            squares = jnp.sum((fakes[:size] - batch["image"]) ** 2, axis=(1, 2))
+            terms["reconstruction"] = jnp.sqrt(squares + 1e-6).mean()
+            total += loss.reconstruction_weight * terms["reconstruction"]
+        if loss.classifies:
+            misheard = optax.softmax_cross_entropy(logits, wanted)
+            terms["class"] = misheard[:size].mean()
+            total += loss.class_weight * terms["class"]
+            if loss.blend_weight:
+                terms["blend"] = misheard[size:].mean()
+                total += loss.blend_weight * terms["blend"]
+        return total, terms
+
+    def _contest(self, state: State, batch: Batch) -> tuple[State, jax.Array, Measured]:
+        """Both rivals learn from one pass through the generator."""
+        made, backwards = jax.vjp(lambda x: self._imitate(x, batch), state["params"]["played"])
+        gradient, of_critic = jax.grad(self._critic_loss, has_aux=True)(
+            state["params"]["critic"], made[0][: len(batch["image"])], batch
+        )
+        state = self._descend(state, "critic", gradient)
+        of_made, terms = jax.grad(self._generator_loss, has_aux=True)(
+            made, state["params"]["critic"], batch
+        )
+        return state, backwards(of_made)[0], of_critic | terms
+
+    def _autoencoder_loss(self, params: jax.Array, batch: Batch) -> tuple[jax.Array, Measured]:
+        weights = unpack(params, self.shapes["played"])
+        mean, log_variance = model.encode(self.settings, weights["encoder"], batch["image"])
+        latent = mean + jnp.exp(log_variance / 2) * batch["normal"]
+        image = model.decode_frames(self.settings, weights["generator"], latent)
+        error, strayed = jnp.mean((image - batch["image"]) ** 2), divergence(mean, log_variance)
+        total = error + self.loss.divergence_weight * strayed
+        return total, {"reconstruction": error, "divergence": strayed}
+
+    def update(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Measured]:
+        """A `Stage.update`."""
+        if self.settings.kind == "lts":
+            descent = jax.grad(self._autoencoder_loss, has_aux=True)
+            gradient, terms = descent(state["params"]["played"], batch)
+        else:
+            state, gradient, terms = self._contest(state, batch)
+        step = state["step"] + 1
+        state = self._descend(state, "played", gradient) | {"step": step}
+        if self.optimizer.averaging:
+            memory = jnp.minimum(self.optimizer.averaging, step / (step + 10))
+            state["average"] = memory * state["average"] + (1 - memory) * state["params"]["played"]
+        return state, terms
