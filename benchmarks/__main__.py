@@ -5,6 +5,7 @@ import json
 NAMES = (
     "pcinr", "nsynth", "tone_transfer", "solo", "harmonic", "notes", "ablations", "web",
     "fader_rave", "fader_tables", "percussion", "icgan", "icgan_table", "footsteps",
+    "sound_model", "pads",
 )  # fmt: skip
 
 

@@ -64,13 +64,21 @@ def load_hits(config: ConfigDict, *, say: Callable[[str], None] = print) -> Reco
     """The same for a `hits_config`, where a SoundFont plays drum hits, and labels count too."""
     check_data_config(config)
     path = Path(config.source).expanduser()
-    if not config.source or is_soundfont(path):
-        source = open_drums(path if config.source else None)
-    else:
-        source = open_source(config.source, split=config.split, may_download=config.download)
-    hits = _read(source, config, say)
-    labelled = repr([hits.fingerprint, *(clip.label for clip in hits.clips)])
-    return dataclasses.replace(hits, fingerprint=hashlib.sha256(labelled.encode()).hexdigest())
+    if config.source and not is_soundfont(path):
+        return load_notes(config, say=say)
+    return _with_labels(_read(open_drums(path if config.source else None), config, say))
+
+
+def load_notes(config: ConfigDict, *, say: Callable[[str], None] = print) -> Recordings:
+    """`load_hits`, but a SoundFont plays notes."""
+    check_data_config(config)
+    source = open_source(config.source, split=config.split, may_download=config.download)
+    return _with_labels(_read(source, config, say))
+
+
+def _with_labels(read: Recordings) -> Recordings:
+    labelled = repr([read.fingerprint, *(clip.label for clip in read.clips)])
+    return dataclasses.replace(read, fingerprint=hashlib.sha256(labelled.encode()).hexdigest())
 
 
 def _read(source: Source, config: ConfigDict, say: Callable[[str], None]) -> Recordings:

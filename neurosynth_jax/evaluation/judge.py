@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from neurosynth_jax.dsp.mel import mel_filters
+from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.dsp.spectra import hann, magnitude_blocks
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.evaluation.resnet import ResNet
@@ -25,6 +26,10 @@ _WINDOW, _HOP = 512, 160  # As PANNs, the judge of the ICGAN paper: 32 and 10 ms
 _RANGE_DB = 70
 _SOUNDING_RANGE_DB = 30
 _AT_ONCE = 16
+
+
+def at_its_rate(sounds: Sequence[np.ndarray], sample_rate: int) -> list[np.ndarray]:
+    return [resample(x, from_rate=sample_rate, to_rate=SAMPLE_RATE) for x in sounds]
 
 
 def levels_db(audio: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from flax import traverse_util
 from ml_collections import ConfigDict
 
 from neurosynth_jax.data.cache import remembered
-from neurosynth_jax.errors import check_range, unknown
+from neurosynth_jax.errors import UserError, check_range, unknown, warn
 from neurosynth_jax.evaluation.judge import BANDS, FRAMES, KINDS, Judge, Network, levels_db, picture
 from neurosynth_jax.evaluation.resnet import IMAGENET, imagenet_variables
 from neurosynth_jax.instrument.model_file import to_half_precision
@@ -99,5 +99,9 @@ def train_judge(config: ConfigDict, sounds: Sequence[np.ndarray], labels: Sequen
         numbers = np.array([classes.index(label) for label in labels])
         return traverse_util.flatten_dict(_tune(start, sounds, numbers, config.steps), sep="/")
 
-    flat = remembered("judges", digest.hexdigest(), compute)
+    try:
+        flat = remembered("judges", digest.hexdigest(), compute)
+    except UserError as error:  # An instrument is trained by now, and still deserves its report.
+        warn(f"the small judge stands in: {error} as --config.judge.weights")
+        return train_judge(ConfigDict(config.to_dict() | {"kind": "small"}), sounds, labels)
     return Judge(config.kind, classes, traverse_util.unflatten_dict(flat, sep="/"))

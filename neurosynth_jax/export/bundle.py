@@ -43,7 +43,7 @@ def export(instrument: Instrument, name: str, *, stem: str = "") -> dict[str, by
 
     def step(inputs: Arrays) -> Arrays:
         before = jax.tree.unflatten(structure, [inputs[key] for key in state])
-        controls = {key: inputs[key] for key in instrument.controls}
+        controls = {key: inputs[key] for key in as_curves(instrument.controls, {})}
         noise = inputs.get("noise", np.zeros((frames, 0), np.float32))
         after, audio = instrument.step(before, controls, noise)
         keys = (_NEXT + key for key in state)
@@ -51,7 +51,7 @@ def export(instrument: Instrument, name: str, *, stem: str = "") -> dict[str, by
 
     blocks = list(_trial_blocks(instrument, frames))
     description = _describe(instrument, frames, state) | {"graph": f"{stem}.onnx"}
-    files = {description["graph"]: _checked(name, step, blocks, state)}
+    files = {description["graph"]: _checked(name, step, blocks, state, instrument.draws_samples)}
     if "listen" in instrument.abilities:
         description["analysis"] = {
             "graph": f"{stem}.analysis.onnx",
@@ -130,7 +130,9 @@ def _trial_blocks(instrument: Instrument, frames: int) -> Iterator[Arrays]:
             np.interp(time, [0, *turns, 1], np.array([start, high, low, start, start]))
         )
 
-    curves = {key: curve(control) for key, control in instrument.controls.items()}
+    curves = {
+        key: curve(control) for key, control in instrument.controls.items() if not control.alias
+    }
     if instrument.noise_size:
         shape = (count * frames, instrument.noise_size)
         curves["noise"] = rng.uniform(-1, 1, shape).astype(np.float32)
@@ -152,9 +154,16 @@ def _trial_hits(samples: int) -> Arrays:
 
 
 def _checked(
-    name: str, function: Callable[[Arrays], Arrays], blocks: list[Arrays], state: Arrays
+    name: str,
+    function: Callable[[Arrays], Arrays],
+    blocks: list[Arrays],
+    state: Arrays,
+    chaotic: bool = False,
 ) -> bytes:
-    """The function's graph, after it and JAX have each carried their own state through `blocks`."""
+    """The function's graph, after it and JAX have each carried their own state through `blocks`.
+
+    If it is `chaotic`, each block starts from JAX's state, and the median block counts.
+    """
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3
     try:
@@ -166,21 +175,23 @@ def _checked(
         raise UserError(f"{name} cannot be exported: onnxruntime refuses it ({error})") from None
     outputs = [output.name for output in session.get_outputs()]
 
-    def results(run: Callable[[Arrays], Arrays]) -> Arrays:
-        carried, rows = state, []
-        for block in blocks:
-            rows.append(run(block | carried))
-            carried = {key: rows[-1][_NEXT + key] for key in state}
-        kept = (key for key in outputs if not key.startswith(_NEXT))
-        return {key: np.concatenate([row[key] for row in rows]) for key in kept}
+    def run(inputs: Arrays) -> Arrays:
+        return dict(zip(outputs, session.run(None, inputs), strict=True))
 
-    found = results(lambda inputs: dict(zip(outputs, session.run(None, inputs), strict=True)))
-    with jax.default_matmul_precision("highest"):
-        expected = results(jax.jit(function))
-    for key, wanted in expected.items():
+    compiled, ours, theirs, expected, found = jax.jit(function), state, state, [], []
+    for block in blocks:
+        with jax.default_matmul_precision("highest"):
+            expected.append(jax.device_get(compiled(block | ours)))
+        found.append(run(block | (ours if chaotic else theirs)))
+        ours, theirs = ({key: rows[-1][_NEXT + key] for key in state} for rows in (expected, found))
+    for key in (key for key in outputs if not key.startswith(_NEXT)):
+        wanted, got = (np.stack([row[key].ravel() for row in rows]) for rows in (expected, found))
         if not wanted.any():
             raise UserError(f"{name} was not exported, because it is silent: train it again")
-        difference = np.linalg.norm(found[key] - wanted) / (np.linalg.norm(wanted) + 1e-30)
+        squares = np.mean((got - wanted) ** 2, axis=1, dtype=float)
+        difference = np.sqrt(
+            (np.median if chaotic else np.mean)(squares) / np.mean(wanted**2, dtype=float)
+        )
         if not difference <= _TOLERANCE:
             raise UserError(
                 f"{name} was not exported: the {key} of its ONNX graph differs from JAX's by "

@@ -30,7 +30,7 @@ from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.stream import Stream
 
 _ABLE = {
-    "encode": "use render; the shipped instruments can encode",
+    "encode": "use render; violin, notes, percussion and footsteps can",
     "listen": "a Tone Transfer instrument can, such as violin",
     "stream": "use render; causal instruments can stream, such as violin and percussion",
 }
@@ -62,6 +62,8 @@ class Instrument(abc.ABC):
         False  # `encode` takes a sound to be one note, and can be told which.
     )
 
+    draws_samples: ClassVar[bool] = False  # Each from the last, so one rounding can change all.
+
     # What a system supplies.
 
     @property
@@ -88,8 +90,8 @@ class Instrument(abc.ABC):
     ) -> tuple[Any, jax.Array]:
         """Pure synthesis of some frames, from `settings` and `weights` alone.
 
-        Takes each control as [frames, *shape] and noise as [frames, noise_size], uniform in
-        [−1, 1). Returns the next state and audio [frames · hop].
+        Takes each control but the aliases as [frames, *shape], and noise as [frames, noise_size],
+        uniform in [−1, 1). Returns the next state and audio [frames · hop].
         """
 
     @abc.abstractmethod

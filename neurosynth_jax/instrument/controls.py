@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,17 @@ from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError, unknown, warn
 
 Controls = dict[str, np.ndarray]
+
+
+class Alias(NamedTuple):
+    """Says that a control from 0 to 1 is another name for a span of `target`."""
+
+    target: str
+    low: float
+    high: float
+
+    def translate(self, values: np.ndarray) -> np.ndarray:
+        return self.low + (self.high - self.low) * values
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,6 +42,7 @@ class Control:
     trained: tuple[float, float] | None = None  # The part of the range that the data covered.
     timing: bool = False  # True if it says when a note starts or ends, which MIDI overrules.
     group: str = ""  # Controls of one group are the shares of a blend.
+    alias: Alias | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -41,7 +53,12 @@ class Control:
 
     def as_json(self) -> dict[str, Any]:
         fields = {k: v for k, v in vars(self).items() if k != "name"}
-        return fields | {"default": self.default.tolist(), "size": self.default.size}
+        alias = self.alias._asdict() if self.alias else None
+        return fields | {
+            "default": self.default.tolist(),
+            "size": self.default.size,
+            "alias": alias,
+        }
 
     def limit(self, value: np.ndarray) -> np.ndarray:
         return np.array(np.clip(value, self.minimum, self.maximum), np.float32)
@@ -92,12 +109,21 @@ def loudness_control(default: float, *, trained: tuple[float, float]) -> Control
     )
 
 
+def both_names(alias: str, target: str) -> UserError:
+    return UserError(f"{alias} and {target} are two names for one thing: set only one")
+
+
 def as_curves(declared: Mapping[str, Control], given: Mapping[str, ArrayLike]) -> Controls:
-    """A curve for every declared control, with defaults for those not given."""
-    for name in given:
+    """A curve for every declared control but the aliases, with defaults for those not given."""
+    known = dict(given)
+    for name, value in given.items():
         if name not in declared:
             raise unknown("control", name, declared)
-    return {name: c.as_curve(given.get(name, c.default)) for name, c in declared.items()}
+        if alias := declared[name].alias:
+            if alias.target in given:
+                raise both_names(name, alias.target)
+            known[alias.target] = alias.translate(declared[name].as_curve(value))
+    return {n: c.as_curve(known.get(n, c.default)) for n, c in declared.items() if not c.alias}
 
 
 def count_frames(curves: Controls) -> int:

@@ -12,7 +12,7 @@ from neurosynth_jax.data.curves import Curve
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError, check_range, unknown
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.controls import Control, Controls, as_curves, take_frames
+from neurosynth_jax.instrument.controls import Control, Controls, as_curves, both_names, take_frames
 
 _SOUNDING_RANGE_DB = 50
 
@@ -36,6 +36,10 @@ class Edits:
             if numbers.size not in (1, size):
                 wanted = "one" if size == 1 else f"one or {size}"
                 raise UserError(f"{name} was given {numbers.size} numbers: give {wanted}")
+        edited = {self._find(name)[0] for name in (*self.values, *self.curves)}
+        for control in edited:
+            if control.alias and self.instrument.controls[control.alias.target] in edited:
+                raise both_names(control.name, control.alias.target)
         replaced = set()
         for name, numbers in [
             *self.values.items(),
@@ -113,6 +117,11 @@ class Edits:
         changes += [(name, numbers[None], True) for name, numbers in self.shifts.items()]
         for name, numbers, add in changes:
             control, element = self._find(name)
+            if alias := control.alias:
+                control, numbers = (
+                    declared[alias.target],
+                    alias.translate(numbers) - add * alias.low,
+                )
             length = max(len(edited[control.name]), len(numbers))
             table = take_frames(edited, 0, length)[control.name].reshape(length, -1)
             numbers = take_frames({name: numbers}, 0, length)[name]
@@ -144,7 +153,7 @@ def morph(instrument: Instrument, start: Controls, end: Controls, *, seconds: fl
     share = np.linspace(0 if frames > 1 else 0.5, 1, frames, dtype=np.float32)
     blended = {}
     for name, control in instrument.controls.items():
-        if control.timing:
+        if control.timing or control.alias:
             continue
         weight = share.reshape(frames, *[1] * len(control.shape))
         curve = (1 - weight) * first[name] + weight * last[name]

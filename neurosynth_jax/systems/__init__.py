@@ -18,6 +18,7 @@ _INSTRUMENTS = {
     "harmonic": "HarmonicInstrument",
     "icgan": "IcganInstrument",
     "pcinr": "PcinrInstrument",
+    "sound_model": "SoundModelInstrument",
     "tone_transfer": "ToneTransferInstrument",
 }
 

@@ -68,6 +68,11 @@ def mean_over_devices(tree: Any) -> Any:
     return jax.lax.pmean(tree, AXIS)
 
 
+def own_share(whole: jax.Array, examples: int) -> jax.Array:
+    """Inside an update: this device's rows of what has one for each example of the batch."""
+    return jax.lax.dynamic_slice_in_dim(whole, jax.lax.axis_index(AXIS) * examples, examples)
+
+
 def gather_batch(tree: Any) -> Any:
     """Inside an update: every device's examples, in the order of the batch."""
     return jax.lax.all_gather(tree, AXIS, tiled=True)

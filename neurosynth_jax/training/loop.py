@@ -26,8 +26,6 @@ from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.training import devices, hosts
 from neurosynth_jax.training.store import Preview, Store
 
-_MORE_STEPS = "a larger --config.train.steps goes on"
-
 State = Any
 Update = Callable[[State, Any, jax.Array], tuple[State, dict[str, jax.Array]]]
 
@@ -100,6 +98,7 @@ def train(
     preview: Callable[[State], Preview] | None = None,
     on_checkpoint: Callable[[State, int], None] = lambda state, step: None,
     why_to_stop: Callable[[State, int], str] = lambda state, step: "",
+    when_done: str = "a larger --config.train.steps goes on",
 ) -> tuple[State, int]:
     """Runs the stages from the newest checkpoint on. Returns the last state and its step.
 
@@ -113,7 +112,7 @@ def train(
         state, step = store.resume(state)
         reason = why_to_stop(state, step)
         if reason or step >= total:
-            print(f"Already trained to step {step}; {reason or _MORE_STEPS}")
+            print(f"Already trained to step {step}; {reason or when_done}")
             store.save(state, step)
             return state, step
         if step:

@@ -23,6 +23,15 @@ class Pair:
     baselines: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
+def head(title: str) -> str:
+    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    return (
+        '<!doctype html><html lang="en"><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{escape(title)}</title><style>{style}</style><h1>{escape(title)}</h1>"
+    )
+
+
 def render(
     title: str,
     facts: Mapping[str, str],
@@ -35,11 +44,9 @@ def render(
     sections: Mapping[str, str],
 ) -> str:
     """The page, from the contents of results.json and the rows of metrics.jsonl."""
-    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     parts = [
-        '<!doctype html><html lang="en"><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{escape(title)}</title><style>{style}</style><h1>{escape(title)}</h1><dl>",
+        head(title),
+        "<dl>",
         *(
             f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>"
             for name, text in facts.items()
@@ -60,8 +67,8 @@ def render(
             f"<h3>{escape(pair.name)}<small>{escape(headline)}</small></h3>",
             image(picture, f"Spectrograms and waveforms of {pair.name}"),
             '<div class="players">',
-            _player("Original", pair.original, sample_rate),
-            _player("Model", pair.reconstruction, sample_rate),
+            player("Original", pair.original, sample_rate),
+            player("Model", pair.reconstruction, sample_rate),
             "</div>",
         ]
     return "\n".join([*parts, "</html>\n"])
@@ -88,7 +95,7 @@ def image(png: bytes, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
 
 
-def _player(label: str, audio: np.ndarray, sample_rate: int) -> str:
+def player(label: str, audio: np.ndarray, sample_rate: int) -> str:
     wave = io.BytesIO()
     soundfile.write(wave, audio, sample_rate, "PCM_16", format="WAV")
     data = base64.b64encode(wave.getvalue()).decode()

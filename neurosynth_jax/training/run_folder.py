@@ -4,7 +4,7 @@ import contextlib
 import importlib.metadata
 import json
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -44,9 +44,18 @@ class Data(Protocol):
 
 @contextlib.contextmanager
 def claim(
-    workdir: Path, system: str, config: ConfigDict, sounds: Data, *, wait_seconds: float = 0
+    workdir: Path,
+    system: str,
+    config: ConfigDict,
+    sounds: Data,
+    *,
+    wait_seconds: float = 0,
+    free: Sequence[str] = (),
 ) -> Iterator[None]:
-    """Holds the folder for this process and this run, and records the run in config.json."""
+    """Holds the folder for this process and this run, and records the run in config.json.
+
+    The `free` sections of the config may differ from an earlier run's.
+    """
     record = _record(system, config, sounds)
     of_leader = hosts.on_leader(lambda: record)
     if hosts.highest(bool(_differences(of_leader, record)))[0]:
@@ -63,7 +72,8 @@ def claim(
                 raise UserError(
                     f"another process is training in {workdir}: choose another --workdir"
                 ) from None
-            check_same_run(workdir, system, config, sounds)
+            kept = ConfigDict({name: x for name, x in config.items() if name not in free})
+            check_same_run(workdir, system, kept, sounds)
             write_json(workdir / _RECORD, record)
             (workdir / "checkpoints").mkdir(exist_ok=True)
 

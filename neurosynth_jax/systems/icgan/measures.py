@@ -8,7 +8,7 @@ import numpy as np
 
 from neurosynth_jax.data.split import Piece
 from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
-from neurosynth_jax.dsp.resampling import fit_length, resample
+from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.evaluation import judge as judging
 from neurosynth_jax.evaluation.frechet import frechet_distance
 from neurosynth_jax.evaluation.judge import Judge
@@ -32,10 +32,6 @@ class Path(NamedTuple):
     start: str
     end: str
     probabilities: np.ndarray  # [points, 2], of those two classes.
-
-
-def for_judge(sounds: Sequence[np.ndarray], sample_rate: int) -> list[np.ndarray]:
-    return [resample(x, from_rate=sample_rate, to_rate=judging.SAMPLE_RATE) for x in sounds]
 
 
 def loudest_second(piece: Piece, sample_rate: int) -> Piece:
@@ -91,7 +87,7 @@ def walk(
         ends = [by_class[name][rng.integers(len(by_class[name]))] for name in names]
         blends = _blends(instrument, [loudest_second(x, rate) for x in ends], points, with_envelope)
         sounds = [instrument.render(controls, seconds=1, seed=int(seed)) for controls in blends]
-        heard = judge.probabilities(for_judge(sounds, rate))
+        heard = judge.probabilities(judging.at_its_rate(sounds, rate))
         paths.append(Path(*names, heard[:, [judge.classes.index(name) for name in names]]))
     return paths
 
@@ -128,7 +124,7 @@ def control(paths: Sequence[Path]) -> dict[str, Any]:
 
 def mel_distance_db(original: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> float:
     """LSD: the RMS difference over mel bands, averaged over the frames where either sounds."""
-    a, b = map(judging.levels_db, for_judge([original, estimate], sample_rate))
+    a, b = map(judging.levels_db, judging.at_its_rate([original, estimate], sample_rate))
     floor = a.max() - _RANGE_DB
     squares = (np.maximum(a, floor) - np.maximum(b, floor)) ** 2
     return float(np.sqrt(squares.mean(axis=1))[np.maximum(a, b).max(axis=1) > floor].mean())
@@ -146,10 +142,10 @@ def quality(
         "takes": [take(instrument, piece, seed=seed) for seed, piece in enumerate(pieces)],
         "training sounds": [loudest_second(next(others[label]), rate).audio for label in labels],
     }
-    real = np.concatenate(judge.embed(for_judge([piece.audio for piece in pieces], rate)))
+    real = np.concatenate(judge.embed(judging.at_its_rate([piece.audio for piece in pieces], rate)))
     found = {}
     for row, sounds in rows.items():
-        pairs, heard = zip(pieces, sounds, strict=True), for_judge(sounds, rate)
+        pairs, heard = zip(pieces, sounds, strict=True), judging.at_its_rate(sounds, rate)
         features = np.concatenate(judge.embed(heard))
         found[row] = {
             "recognised": judge.accuracy(heard, labels),

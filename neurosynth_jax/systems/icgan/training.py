@@ -66,15 +66,9 @@ def _say_classes(run: Run) -> None:
 
 def judge_of(run: Run) -> Judge:
     """It learns from the training split alone."""
-    config, pieces = run.config.judge.copy_and_resolve_references(), run.split.train
-    sounds = measures.for_judge([piece.audio for piece in pieces], run.settings.sample_rate)
-    labels = [str(piece.label) for piece in pieces]
-    try:
-        return train_judge(config, sounds, labels)
-    except UserError as error:  # The instrument is trained by now, and still deserves a report.
-        warn(f"the small judge stands in: {error} as --config.judge.weights")
-        config.kind = "small"
-        return train_judge(config, sounds, labels)
+    pieces = run.split.train
+    sounds = judging.at_its_rate([piece.audio for piece in pieces], run.settings.sample_rate)
+    return train_judge(run.config.judge, sounds, [str(piece.label) for piece in pieces])
 
 
 def _pairs(instrument: IcganInstrument, pieces: Sequence[Piece]) -> Iterator[report.Pair]:
@@ -116,7 +110,7 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     judged, pieces = (
         split.scored[:: -(-len(split.scored) // n)] for n in (_MOST_JUDGED, _MOST_SCORED)
     )
-    heard = measures.for_judge([piece.audio for piece in judged], rate)
+    heard = judging.at_its_rate([piece.audio for piece in judged], rate)
     accuracy = judge.accuracy(heard, [str(piece.label) for piece in judged])
     quality = measures.quality(instrument, judge, judged, split.train)
     paths = _blending(run, instrument, judge)

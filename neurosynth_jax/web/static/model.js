@@ -119,7 +119,8 @@ export class Voice {
     const { controls, frames, noise_size: noiseSize } = this.model.description;
     const feeds = { ...this.state };
     for (const [name, control] of Object.entries(controls)) {
-      const { size } = control;
+      const { size, alias } = control;
+      if (alias) continue;
       const given = curves[name] ?? [control.default].flat();
       const values =
         typeof given === "function"

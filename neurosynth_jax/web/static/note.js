@@ -5,6 +5,19 @@ import { gainToDb } from "./melody.js";
 const ATTACK_SECONDS = 0.02;
 const SHORTEST_SECONDS = 0.06;
 const PLAIN_VELOCITY = 90;
+export const PAD_KEY = -1; // Not a pitch: the sliders give that, if there is one.
+
+/**
+ * The values, with each alias as what it stands for.
+ * @param {Description} description @param {Values} values
+ */
+export function translated({ controls }, values) {
+  const known = { ...values };
+  for (const [name, { alias }] of Object.entries(controls)) {
+    if (alias && values[name]) known[alias.target] = [alias.low + (alias.high - alias.low) * values[name][0]];
+  }
+  return known;
+}
 
 export class Note {
   /**
@@ -43,7 +56,7 @@ export class Note {
   curves(values, bend) {
     const { description, frameRate } = this.model;
     /** @type {import("./model.js").Curves} */
-    const curves = { ...values, pitch: [this.key + bend] };
+    const curves = this.key === PAD_KEY ? translated(description, values) : { ...values, pitch: [this.key + bend] };
     curves.gate = (frame) => +(frame / frameRate < this.heldSeconds);
     if (this.velocity) curves.velocity = [this.velocity];
     if (description.controls.loudness) {

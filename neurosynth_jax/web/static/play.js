@@ -5,10 +5,11 @@ import { find, say, Trouble } from "./dom.js";
 import { call } from "./engine.js";
 import { Keyboard } from "./keyboard.js";
 import { buildKnobs } from "./knobs.js";
+import { PAD_KEY } from "./note.js";
 
 const DROPOUTS_TO_MENTION = 3;
 const MOST_RENDERING = 4; // A slide over the keys must not queue up a minute of work.
-const UNPITCHED_KEY = 60;
+const LONGEST_GESTURE_SECONDS = 20;
 
 export class Stage {
   card = find("#play");
@@ -23,6 +24,10 @@ export class Stage {
   #microphone;
   #dropouts = 0;
   #rendering = 0;
+  /** @type {Values} */
+  #values = {};
+  /** @type {{begun: number, moves: {seconds: number, values: Values}[]} | undefined} While the pad is held. */
+  #gesture;
 
   constructor() {
     this.keyboard = new Keyboard({
@@ -31,8 +36,8 @@ export class Stage {
       bend: (bend) => call("set", [{ bend }]),
     });
     find("#sound").onclick = () => {
-      this.#press(UNPITCHED_KEY);
-      setTimeout(() => this.#release(UNPITCHED_KEY), 1000);
+      this.#press(PAD_KEY);
+      setTimeout(() => this.#release(PAD_KEY), 1000);
     };
     find("#live").onclick = () => this.#attempt(() => (this.#microphone ? this.#stopSinging() : this.#sing()));
     find("#midi").onclick = () =>
@@ -60,10 +65,44 @@ export class Stage {
         ? "Blend the classes, or leave all at zero for any. Each press of Play is a new take."
         : "Set the controls, then press Play.";
     if (pitch) this.keyboard.moveTo(12 * Math.round((+pitch.default - 8) / 12));
-    const touch = (/** @type {boolean} */ down) => (down ? this.#press(UNPITCHED_KEY) : this.#release(UNPITCHED_KEY));
-    find("#knobs").replaceChildren(...buildKnobs(description, (values) => call("set", [{ values }]), touch));
+    if (description.controls.x && description.controls.y) find("#play-hint").append(" Or hold the pad, and move.");
+    this.#gesture = undefined;
+    find("#knobs").replaceChildren(...buildKnobs(description, (values) => this.#set(values), (down) => this.#touch(down)));
     say(this.status, "");
     this.card.hidden = false;
+  }
+
+  /** @param {Values} values */
+  #set(values) {
+    this.#values = values;
+    const seconds = (performance.now() - (this.#gesture?.begun ?? 0)) / 1000;
+    this.#gesture?.moves.push({ seconds: Math.min(seconds, LONGEST_GESTURE_SECONDS), values });
+    call("set", [{ values }]);
+  }
+
+  /**
+   * The pad sounds live if it can. Else its gesture is recorded, rendered and played.
+   * @param {boolean} down
+   */
+  #touch(down) {
+    if (down) this.#gesture = { begun: performance.now(), moves: [] };
+    const gesture = this.#gesture;
+    if (!gesture) return;
+    this.#set(this.#values);
+    if (!down) this.#gesture = undefined;
+    this.#attempt(async () => {
+      const { voices, output, instrument } = await this.#ready();
+      if (instrument !== this.instrument) return;
+      if (voices) return call(down ? "press" : "release", [PAD_KEY]);
+      if (down) return say(this.status, "This instrument cannot keep up live here. Draw, and let go to hear it.");
+      if (this.#rendering >= MOST_RENDERING) return;
+      this.#rendering++;
+      say(this.status, "Making your gesture…");
+      const audio = await call("renderGesture", [instrument.url, gesture.moves]).finally(() => this.#rendering--);
+      if (instrument !== this.instrument) return;
+      say(this.status, "Playing your gesture.");
+      output.playOnce(audio);
+    });
   }
 
   /** @param {() => Promise<unknown>} work */

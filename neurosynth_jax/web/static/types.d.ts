@@ -9,6 +9,7 @@ interface Control {
   description: string;
   timing: boolean;
   group: string;
+  alias: { target: string; low: number; high: number } | null;
   trained: [number, number] | null;
 }
 

@@ -6,7 +6,7 @@ import { Follower } from "./follower.js";
 import { improvise } from "./gestures.js";
 import { adapt, at, gainToDb, readMelody } from "./melody.js";
 import { Model, render } from "./model.js";
-import { Note } from "./note.js";
+import { Note, PAD_KEY, translated } from "./note.js";
 import { Resampler } from "./resampler.js";
 import { toWav } from "./wav.js";
 
@@ -14,6 +14,7 @@ const USABLE_SHARE = 0.6; // Of the time, for live voices.
 const MOST_VOICES = 8;
 const LONGEST_LIVE_BLOCK_SECONDS = 0.1;
 const RENDERED_NOTE_SECONDS = 1;
+const SHORTEST_GESTURE_SECONDS = 0.3;
 const WORK_MILLISECONDS = 12; // Between looks at the messages.
 
 /** @type {Map<string, Promise<Model>>} */
@@ -159,6 +160,32 @@ export const api = {
     const samples = Math.ceil(note.seconds * rate);
     const audio = await render(model, note.curves(live.values, 0), samples, async () => {});
     return new Resampler(rate, live.rate).process(note.shaped(audio, 0).map(limit));
+  },
+
+  /**
+   * The sound of a gesture on the pad, at the output's rate.
+   * @param {string} url @param {{seconds: number, values: Values}[]} moves In order; the last ends it.
+   */
+  async renderGesture(url, moves) {
+    const model = await open(url);
+    const { description, frameRate } = model;
+    const note = new Note(model, PAD_KEY);
+    note.release(Math.max(moves[moves.length - 1].seconds, SHORTEST_GESTURE_SECONDS));
+    const frames = Math.ceil(note.seconds * frameRate);
+    const stops = moves.map(({ values }) => translated(description, values));
+    const curves = note.curves(moves[0].values, 0);
+    for (const name of Object.keys(stops[stops.length - 1])) {
+      if (description.controls[name].size > 1) continue;
+      const curve = new Float32Array(frames);
+      const heights = stops.map((stop) => stop[name]?.[0] ?? +description.controls[name].default);
+      for (let frame = 0, next = 0; frame < frames; frame++) {
+        while (next + 1 < moves.length && moves[next + 1].seconds * frameRate <= frame) next++;
+        curve[frame] = heights[next];
+      }
+      curves[name] = (frame) => curve[Math.min(frame, frames - 1)];
+    }
+    const audio = await render(model, curves, frames * description.hop, async () => {}, ++takes);
+    return new Resampler(description.sample_rate, live.rate).process(note.shaped(audio, 0).map(limit));
   },
 
   /** @param {MessagePort} port To the worklet. @param {number} rate */

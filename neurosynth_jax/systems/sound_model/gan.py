@@ -1,0 +1,177 @@
+"""The progressively grown generator and critic (Karras et al., 2018).
+
+Their images are [examples, bins, frames], with half the bins and frames at each earlier stage.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.dsp import gabor
+from neurosynth_jax.dsp.pitch import numpy_midi_to_hz
+from neurosynth_jax.errors import UserError, check_range, check_whole_numbers
+from neurosynth_jax.nn.planar import Conv2d
+from neurosynth_jax.training import devices
+
+STAGES = 5
+LAST = STAGES - 1
+GROUP = 4  # Examples whose deviation the critic sees.
+_SLOPE, _FIRST_SLOPE = 0.02, 0.2
+_CENTRE, _SCALE = -30.0, 10.0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Shape:
+    latent_size: int = 128
+    channels: tuple[int, ...] = (128, 64, 64, 64, 32)
+    frames: int = 128
+    pitches: tuple[int, ...] = ()  # Those that it is conditioned on.
+    sample_rate: int = 16_000
+    standardize: bool = False  # The networks see images at about unit scale.
+    comb: bool = False  # Each stage sees where the pitch's harmonics lie.
+    # The generator gives a steady spectrum and how noisy each bin is, and noise does the rest.
+    grain: bool = False
+
+    def __post_init__(self) -> None:
+        check_whole_numbers("gan", self)
+        check_range("gan.latent_size", self.latent_size, 2, 1024)
+        if len(self.channels) != STAGES or not all(1 <= n <= 1024 for n in self.channels):
+            raise UserError(f"gan.channels is {self.channels}: give five numbers up to 1024")
+        if self.frames not in [2**n for n in range(1, 10)]:
+            raise UserError(f"gan.frames is {self.frames}: use a power of two from 2 to 512")
+
+    def size(self, stage: int) -> tuple[int, int]:
+        return (gabor.BINS - 1 >> LAST - stage) + 1, max(self.frames >> LAST - stage, 1)
+
+    def combs(self) -> np.ndarray:
+        """[pitches, bins]: near 1 at each harmonic, and falling as the window's spectrum does."""
+        spacing = (
+            numpy_midi_to_hz(np.array(self.pitches, float))[:, None] * gabor.SIZE / self.sample_rate
+        )
+        bins = np.arange(gabor.BINS)[None]
+        away = bins - spacing * np.maximum(np.round(bins / spacing), 1)
+        fall = 10 * np.pi * gabor.SPREAD * (away / gabor.SIZE) ** 2 / math.log(10)
+        return np.float32(np.maximum(1 - fall / _SCALE, -1))
+
+    def seen(self, image: Any) -> Any:
+        return (image - _CENTRE) / _SCALE if self.standardize else image
+
+    def unseen(self, image: Any) -> Any:
+        return image * _SCALE + _CENTRE if self.standardize else image
+
+
+def equalized(params: Any) -> Any:
+    """The weights that stored ones of unit variance stand for."""
+
+    def scaled(path: Any, x: jax.Array) -> jax.Array:
+        return x * math.sqrt(2 / math.prod(x.shape[:-1])) if path[-1].key == "kernel" else x
+
+    return jax.tree.map_with_path(scaled, params)
+
+
+def shrink(x: Any, size: tuple[int, int]) -> Any:
+    """By nearest neighbours."""
+    return x[:, :: (x.shape[1] - 1) // (size[0] - 1), :: x.shape[2] // size[1]]
+
+
+def grow(x: jax.Array, size: tuple[int, int]) -> jax.Array:
+    return x.repeat(2, axis=1)[:, : size[0]].repeat(size[1] // x.shape[2], axis=2)
+
+
+def _pixel_norm(x: jax.Array) -> jax.Array:
+    return x * jax.lax.rsqrt(jnp.mean(x**2, axis=-1, keepdims=True) + 1e-8)
+
+
+def _conv(x: jax.Array, features: int, name: str) -> jax.Array:
+    return Conv2d(features, (3, 3 if x.shape[2] > 1 else 1), name=name)(x)
+
+
+def _with_comb(shape: Shape, x: jax.Array, pitch: jax.Array) -> jax.Array:
+    if not shape.comb:
+        return x
+    comb = shrink((pitch @ shape.combs())[:, :, None, None], (x.shape[1], 1))
+    return jnp.concatenate([x, jnp.broadcast_to(comb, (*x.shape[:3], 1))], axis=3)
+
+
+class Generator(nn.Module):
+    """Maps z and a one-hot pitch to [examples, bins, frames, 1], or with `grain` to 2 channels."""
+
+    shape: Shape
+
+    @nn.compact
+    def __call__(self, z: jax.Array, pitch: jax.Array, stage: int, alpha: Any) -> jax.Array:
+        shape, maps = self.shape, []
+        x, size = _pixel_norm(jnp.concatenate([z, pitch], axis=1)), shape.size(0)
+        x = nn.Dense(math.prod(size) * shape.channels[0], name="input")(x).reshape(
+            len(x), *size, -1
+        )
+        # It stands for a convolution as large as the map, whose fan-in counts that.
+        x = _pixel_norm(nn.leaky_relu(x / math.sqrt(math.prod(size)), _FIRST_SLOPE))
+        for at in range(stage + 1):
+            x = _with_comb(shape, grow(x, shape.size(at)) if at else x, pitch)
+            for half in range(2):
+                x = _conv(x, shape.channels[at], f"stage{at}.{half}")
+                x = _pixel_norm(nn.leaky_relu(x, _SLOPE if at or half else _FIRST_SLOPE))
+            maps.append(x)
+
+        def output(at: int) -> jax.Array:
+            return nn.Dense(1 + shape.grain, name=f"output{at}")(maps[at])
+
+        if not stage:
+            return output(0)
+        return alpha * output(stage) + (1 - alpha) * grow(output(stage - 1), shape.size(stage))
+
+
+def with_grain(shape: Shape, made: jax.Array, grain: jax.Array) -> jax.Array:
+    """The generator's output as an image, with `grain` from `noise_image` at the same size."""
+    if not shape.grain:
+        return made[..., 0]
+    return made[..., 0] + jnp.clip(made[..., 1], 0, 1) * (shape.seen(grain) - shape.seen(0))
+
+
+def noise_image(frames: int, rng: np.random.Generator) -> np.ndarray:
+    """[bins, frames] of white noise, about its mean."""
+    image = gabor.to_image(rng.standard_normal(frames * gabor.HOP))[0].T
+    return image - image.mean()
+
+
+def _deviation(x: jax.Array) -> jax.Array:
+    """For each example, the mean deviation within its group. Groups span devices."""
+    whole = devices.gather_batch(x)
+    groups = whole.reshape(math.gcd(len(whole), GROUP), -1, x[0].size)
+    deviations = jnp.tile(jnp.sqrt(groups.var(axis=0) + 1e-8).mean(axis=1), len(groups))
+    return jnp.broadcast_to(
+        devices.own_share(deviations, len(x))[:, None, None, None], (*x.shape[:3], 1)
+    )
+
+
+class Critic(nn.Module):
+    """Gives the score and the pitch's logits, inside an update."""
+
+    shape: Shape
+
+    @nn.compact
+    def __call__(
+        self, image: jax.Array, pitch: jax.Array, stage: int, alpha: Any
+    ) -> tuple[Any, Any]:
+        shape = self.shape
+
+        def entered(at: int) -> jax.Array:
+            x = _with_comb(shape, shrink(image, shape.size(at))[..., None], pitch)
+            return nn.leaky_relu(nn.Dense(shape.channels[at], name=f"input{at}")(x), _SLOPE)
+
+        x = entered(stage)
+        for at in range(stage, 0, -1):
+            for half in range(2):
+                x = nn.leaky_relu(_conv(x, shape.channels[at - half], f"stage{at}.{half}"), _SLOPE)
+            x = shrink(x, shape.size(at - 1))
+            x = alpha * x + (1 - alpha) * entered(at - 1) if at == stage else x
+        x = _conv(jnp.concatenate([x, _deviation(x)], axis=3), shape.channels[0], "stage0")
+        x = nn.Dense(shape.channels[0], name="hidden")(nn.leaky_relu(x, _SLOPE).reshape(len(x), -1))
+        x = nn.Dense(1 + len(shape.pitches), name="score")(nn.leaky_relu(x, _SLOPE))
+        return x[:, 0], x[:, 1:]

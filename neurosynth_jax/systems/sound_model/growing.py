@@ -1,0 +1,208 @@
+"""Training the GAN, stage by stage."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.losses.adversarial import gradient_penalty
+from neurosynth_jax.nn.packing import pack, unpack, zeros_like
+from neurosynth_jax.systems.sound_model import gan
+from neurosynth_jax.systems.sound_model.gan import LAST, STAGES, Critic, Generator, Shape
+from neurosynth_jax.systems.sound_model.material import Material, emphasis
+from neurosynth_jax.training import devices, hosts, loop
+
+State = dict[str, Any]
+Batch = dict[str, Any]
+_NOISE_FRAMES = 2048
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Schedule:
+    steps: tuple[int, ...] = (200_000, 200_000, 200_000, 300_000, 300_000)
+    batch_sizes: tuple[int, ...] = (12, 12, 12, 8, 8)
+    fade_steps: int = 96_000
+    learning_rate: float = 8e-4
+    final_share: float = 1.0  # Of that rate, reached along a cosine by the end of the last stage.
+    averaging: float = 0.999
+    penalty_weight: float = 10.0
+    drift_weight: float = 0.001
+    pitch_weight: float = 10.0  # Against the sum of the other terms over the batch.
+    # Each source of sounds has a fixed z, at which the generator must give its spectra.
+    anchor_weight: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, least in (("steps", 0), ("batch_sizes", 1)):
+            values = getattr(self, name)
+            if len(values) != STAGES or min(values) < least or not values[-1]:
+                raise UserError(f"growth.{name} is {values}: give five numbers, the last over 0")
+        check_range("growth.fade_steps", self.fade_steps, 1, 2**31 - 1)
+        check_range("growth.learning_rate", self.learning_rate, 1e-12, math.inf)
+        check_range("growth.final_share", self.final_share, 0, 1)
+        check_range("growth.averaging", self.averaging, 0, 0.99999)
+        for name in ("penalty_weight", "drift_weight", "pitch_weight", "anchor_weight"):
+            check_range(f"growth.{name}", getattr(self, name), 0, math.inf)
+
+
+@functools.lru_cache(maxsize=4)
+def weight_shapes(shape: Shape) -> dict[str, Any]:
+    """Of every stage's layers together."""
+    key, pitch = jax.random.key(0), np.zeros((1, len(shape.pitches)), np.float32)
+    z = np.zeros((1, shape.latent_size), np.float32)
+
+    def init(_: Any) -> dict[str, Any]:
+        found: dict[str, Any] = {"generator": {}, "critic": {}}
+        for stage in (0, 2, 4):  # Each has the outer layers of the one before it too.
+            image = np.zeros((1, *shape.size(stage)), np.float32)
+            found["generator"] |= Generator(shape).init(key, z, pitch, stage, 1.0)["params"]
+            found["critic"] |= Critic(shape).init(key, image, pitch, stage, 1.0)["params"]
+        return found
+
+    return jax.eval_shape(jax.vmap(init, out_axes=None, axis_name=devices.AXIS), np.zeros(1))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grower:
+    shape: Shape
+    schedule: Schedule
+    material: Material
+    seed: int
+
+    def _rule(self, stage: int) -> optax.GradientTransformation:
+        plan = self.schedule
+        share = plan.final_share if stage == LAST else 1
+        return optax.adam(
+            optax.cosine_decay_schedule(plan.learning_rate, plan.steps[-1], share), 0, 0.99
+        )
+
+    def initial_state(self) -> State:
+        rng = np.random.default_rng(self.seed)
+
+        def drawn(path: Any, leaf: Any) -> np.ndarray:
+            return rng.standard_normal(leaf.shape, np.float32) * (path[-1].key == "kernel")
+
+        shapes = weight_shapes(self.shape)
+        params = {name: pack(jax.tree.map_with_path(drawn, x)) for name, x in shapes.items()}
+        return self._reset({"params": params, "average": params["generator"]})
+
+    def _reset(self, state: State) -> State:
+        """Each stage starts its optimisers afresh."""
+        rules = {k: jax.eval_shape(self._rule(0).init, x) for k, x in state["params"].items()}
+        return state | {"optimizer": zeros_like(rules)}
+
+    def weights(self, packed: Any, name: str = "generator") -> Any:
+        return gan.equalized(unpack(packed, weight_shapes(self.shape)[name]))
+
+    def _descend(self, state: State, stage: int, name: str, gradient: jax.Array) -> State:
+        gradient = devices.mean_over_devices(gradient)
+        change, moments = self._rule(stage).update(gradient, state["optimizer"][name])
+        return state | {
+            "params": state["params"] | {name: state["params"][name] + change},
+            "optimizer": state["optimizer"] | {name: moments},
+        }
+
+    def update(self, stage: int, state: State, batch: Batch, _: jax.Array) -> tuple[State, Any]:
+        """A step of the critic and one of the generator, from one pass through the generator."""
+        shape, plan, size = self.shape, self.schedule, len(batch["z"])
+        alpha, pitch, real = batch["alpha"][0], batch["pitch"], shape.seen(batch["image"])
+        if stage:
+            real = alpha * real + (1 - alpha) * gan.grow(
+                gan.shrink(real, shape.size(stage - 1)), shape.size(stage)
+            )
+
+        def generate(params: jax.Array) -> tuple[jax.Array, jax.Array]:
+            z = jnp.concatenate([batch["z"], batch["anchor"]]) if plan.anchor_weight else batch["z"]
+            pitches = jnp.tile(pitch, (len(z) // size, 1))
+            made: Any = Generator(shape).apply(
+                {"params": self.weights(params)}, z, pitches, stage, alpha
+            )
+            return gan.with_grain(shape, made[:size], batch["grain"]), self._strayed(
+                made[size:], batch
+            )
+
+        def judge(params: jax.Array, image: jax.Array) -> tuple[jax.Array, jax.Array]:
+            variables = {"params": self.weights(params, "critic")}
+            score, logits = Critic(shape).apply(variables, image, pitch, stage, alpha)
+            wrong = optax.softmax_cross_entropy(logits, pitch).mean() if shape.pitches else 0.0
+            return score, plan.pitch_weight / plan.batch_sizes[stage] * wrong
+
+        (fake, strayed), backwards = jax.vjp(generate, state["params"]["generator"])
+
+        def critic_loss(params: jax.Array) -> tuple[jax.Array, Any]:
+            scores, wrong = jax.vmap(judge, (None, 0))(params, jnp.stack([real, fake]))
+            penalty = gradient_penalty(lambda x: judge(params, x)[0], real, fake, batch["share"])
+            distance, drift = jnp.mean(scores[0] - scores[1]), jnp.mean(scores[0] ** 2)
+            total = plan.penalty_weight * penalty + plan.drift_weight * drift + wrong[0] - distance
+            return total, {"distance": distance, "penalty": penalty}
+
+        gradient, terms = jax.grad(critic_loss, has_aux=True)(state["params"]["critic"])
+        state = self._descend(state, stage, "critic", gradient)
+
+        def generator_loss(image: jax.Array) -> jax.Array:
+            score, wrong = judge(state["params"]["critic"], image)
+            return wrong - score.mean()
+
+        (gradient,) = backwards((jax.grad(generator_loss)(fake), jnp.float32(plan.anchor_weight)))
+        state = self._descend(state, stage, "generator", gradient)
+        memory = batch["memory"][0]
+        state["average"] = memory * state["average"] + (1 - memory) * state["params"]["generator"]
+        return state, terms | ({"anchor": strayed} if plan.anchor_weight else {})
+
+    def _strayed(self, made: jax.Array, batch: Batch) -> jax.Array:
+        """The anchors' distance from their sounds' steady spectra."""
+        if not len(made):
+            return jnp.zeros(())
+        steady = batch["steady"][..., :1, :]
+        squares = emphasis(steady[..., 0]) * (made[..., 0] - self.shape.seen(steady[..., 0])) ** 2
+        if self.shape.grain:
+            squares += (made[..., 1] - steady[..., 1]) ** 2
+        return jnp.sqrt(squares.sum(axis=(1, 2)) + 1e-6).mean()
+
+    def batches(self, stage: int, first: int) -> Iterator[Batch]:
+        shape, plan, material = self.shape, self.schedule, self.material
+        noise = gan.noise_image(_NOISE_FRAMES, np.random.default_rng(0))
+        size, fades = plan.batch_sizes[stage], stage and plan.steps[stage - 1]
+        for step in itertools.count(first):
+            rng = np.random.default_rng([self.seed, stage, step])
+            rows = material.choose(size, rng)
+            starts = rng.integers(_NOISE_FRAMES - shape.frames, size=size)
+            images = {
+                "image": np.stack([material.crop(row, shape.frames, rng) for row in rows]),
+                "grain": np.stack([noise[:, start : start + shape.frames] for start in starts]),
+                "steady": material.steady[rows, :, None].repeat(shape.frames, axis=2),
+            }
+            batch = {name: gan.shrink(x, shape.size(stage)) for name, x in images.items()} | {
+                "pitch": one_hot(shape, [material.pitches[row] for row in rows]),
+                "z": rng.standard_normal((size, shape.latent_size)),
+                "anchor": material.anchors(shape.latent_size)[rows],
+                "share": rng.random(size),
+                "alpha": np.full(size, min(step / plan.fade_steps, 1) if fades else 1),
+                "memory": np.full(size, min(plan.averaging, step / (step + 10))),
+            }
+            yield {k: x[hosts.share_of_batch(size)].astype(np.float32) for k, x in batch.items()}
+
+    def stages(self) -> list[loop.Stage]:
+        return [
+            loop.Stage(
+                "GAN at {} × {}".format(*self.shape.size(stage)),
+                steps,
+                functools.partial(self.update, stage),
+                functools.partial(self.batches, stage),
+                self._reset,
+            )
+            for stage, steps in enumerate(self.schedule.steps)
+        ]
+
+
+def one_hot(shape: Shape, pitches: Sequence[int | None]) -> np.ndarray:
+    """[len(pitches), the shape's pitches], which may be none."""
+    rows = [[pitch == known for known in shape.pitches] for pitch in pitches]
+    return np.array(rows, np.float32).reshape(len(pitches), len(shape.pitches))

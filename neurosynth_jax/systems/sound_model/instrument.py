@@ -1,0 +1,95 @@
+"""The recurrent model as an instrument, whose `x` and `y` can change at any sample."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.dsp import mulaw
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.controls import Alias, Control, pitch_control
+from neurosynth_jax.systems.sound_model import performer
+from neurosynth_jax.systems.sound_model.settings import Settings
+
+
+def _axis(name: str, description: str, alias: Alias | None = None) -> Control:
+    middle = np.array(0.5, np.float32)
+    return Control(
+        name=name,
+        unit="",
+        minimum=0,
+        maximum=1,
+        default=middle,
+        description=description,
+        alias=alias,
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SoundModelInstrument(Instrument):
+    system = "sound_model"
+    settings_type = Settings
+    draws_samples = True
+
+    @property
+    def abilities(self) -> frozenset[str]:
+        return frozenset({"stream"})
+
+    @functools.cached_property
+    def controls(self) -> dict[str, Control]:
+        x = _axis("x", "the timbre, from the pad's left corners to its right ones")
+        if not self.settings.pitches:
+            return {"x": x, "y": _axis("y", "the timbre, from the lower corners to the upper ones")}
+        low, high = self.settings.pitches
+        pitch = pitch_control((low + high) / 2, trained=(low, high))
+        if not self.settings.harmonics:  # Only an oscillator leads it beyond what it has heard.
+            pitch = dataclasses.replace(pitch, minimum=low, maximum=high)
+        y = _axis("y", f"another name for pitch, from {low} to {high}", Alias("pitch", low, high))
+        return {"x": x, "y": y, "pitch": pitch}
+
+    @property
+    def hop(self) -> int:
+        return 1
+
+    @property
+    def noise_size(self) -> int:
+        return 1
+
+    @property
+    def block_frames(self) -> int:
+        return self.sample_rate // 4
+
+    def expected_weights(self) -> Any:
+        return performer.weight_shapes(self.settings)
+
+    def init(self) -> Any:
+        return {
+            "hidden": list(performer.first_state(self.settings, 1)[:, 0]),
+            "past": np.full(self.settings.taps, mulaw.CODES // 2, np.float32),
+            "turns": np.zeros((), np.float32),
+        }
+
+    def _sample(self, state: Any, now: Any) -> tuple[Any, jax.Array]:
+        """All the work is in here, so that no rounding can depend on the size of a block."""
+        settings, (controls, noise) = self.settings, now
+        turns, waves, y = state["turns"], jnp.zeros(0), controls.get("y")
+        if settings.pitches:
+            low, high = settings.pitches
+            y = jnp.clip((controls["pitch"] - low) * (1 / (high - low)), 0, 1)
+        if settings.harmonics:
+            speed = performer.turns_per_sample(settings, controls["pitch"])
+            waves = performer.harmonics_of(settings, turns, speed)
+            turns = turns + speed - jnp.floor(turns + speed)
+        inputs = performer.inputs_of(settings, state["past"], jnp.stack([controls["x"], y]), waves)
+        outputs, hidden = performer.advance(settings, self.weights, inputs, state["hidden"])
+        code = performer.draw(settings, outputs, noise)
+        past = jnp.concatenate([state["past"][1:], code[None]])
+        return {"hidden": hidden, "past": past, "turns": turns}, settings.gain * mulaw.decode(code)
+
+    def step(
+        self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
+    ) -> tuple[Any, jax.Array]:
+        return jax.lax.scan(self._sample, state, (controls, noise[:, 0]))

@@ -1,0 +1,77 @@
+"""The recordings as the GAN learns them: images of their steady parts."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from neurosynth_jax.data.source import Clip
+from neurosynth_jax.dsp import gabor
+from neurosynth_jax.progress import progress_bar
+
+_SOUNDING_SHARE = 0.1  # Of the peak. A quieter start or end is trimmed.
+_EDGE_SHARE = 0.12  # Of what is left, at each end: the attack and the release.
+_SHORTEST = 16 * gabor.HOP
+_NOISE_DEVIATION = 2.785  # Of a bin of an image of noise: 10/ln 10 · π/√24.
+
+
+def steady_part(audio: np.ndarray) -> np.ndarray:
+    sounding = np.flatnonzero(np.abs(audio) >= _SOUNDING_SHARE * np.abs(audio).max())
+    edge = int(_EDGE_SHARE * (sounding[-1] - sounding[0]))
+    part = audio[sounding[0] + edge : sounding[-1] + 1 - edge]
+    return np.pad(part, (0, max(_SHORTEST - len(part), 0)), mode="reflect")
+
+
+def image_of(audio: np.ndarray) -> np.ndarray:
+    """[bins, frames] of its steady part, without the frames that wrap around."""
+    return gabor.to_image(steady_part(audio))[0][3:-3].T
+
+
+def steady_spectrum(image: np.ndarray) -> np.ndarray:
+    """[bins, 2]: the mean of the louder frames, with its peak at 0; and how noisy each bin is."""
+    peaks = image.max(axis=0)
+    loud = peaks >= np.median(peaks)
+    changes = np.diff(image, axis=1)[:, loud[1:] | loud[:-1]]
+    mean = image[:, loud].mean(axis=1)
+    noisy = np.minimum(changes.std(axis=1) / _NOISE_DEVIATION, 1)
+    return np.stack([np.maximum(mean - mean.max(), -gabor.RANGE), noisy], axis=1)
+
+
+def emphasis(spectrum: Any) -> Any:
+    """How much each bin of a steady spectrum counts in a comparison: its peaks most."""
+    return 1 + 4 * (1 + spectrum / 30).clip(0, 1)
+
+
+class Material:
+    def __init__(
+        self, clips: Sequence[Clip], sounds: Sequence[np.ndarray], *, pitched: bool
+    ) -> None:
+        shown = progress_bar(sounds, desc="Analysing", unit="sound")
+        self._images = [image_of(audio).astype(np.float16) for audio in shown]
+        self.steady = np.stack([steady_spectrum(x.astype(np.float32)) for x in self._images])
+        self.pitches = [clip.pitch for clip in clips]
+        self.rms = float(np.median([steady_part(audio).std() for audio in sounds]))
+        # With the pitch given apart, an instrument's notes share a z.
+        owners = [(clip.player or "") if pitched else str(n) for n, clip in enumerate(clips)]
+        self._owners = np.unique(owners, return_inverse=True)[1]
+
+    def choose(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.integers(len(self._images), size=count)
+
+    def crop(self, row: int, frames: int, rng: np.random.Generator) -> np.ndarray:
+        image = self._images[row]
+        image = (
+            np.pad(image, ((0, 0), (0, frames)), "reflect") if image.shape[1] < frames else image
+        )
+        crop = image[:, rng.integers(image.shape[1] - frames + 1) :][:, :frames].astype(np.float32)
+        return np.maximum(crop - crop.max(), -gabor.RANGE)
+
+    def anchors(self, size: int) -> np.ndarray:
+        """A z for each sound."""
+        return _latents(len(self._images), size)[self._owners]
+
+
+@functools.lru_cache(maxsize=2)
+def _latents(count: int, size: int) -> np.ndarray:
+    return np.random.default_rng(1).standard_normal((count, size), np.float32)

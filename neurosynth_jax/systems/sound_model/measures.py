@@ -1,0 +1,72 @@
+"""How near the recurrent model comes to the GAN, and to the pitch that it is asked for."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from neurosynth_jax.evaluation import judge as judging
+from neurosynth_jax.evaluation.judge import Judge
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.systems.sound_model import performer
+from neurosynth_jax.systems.sound_model.pad import Pad
+
+_RANGE_DB = 50
+_SETTLING_SECONDS = 0.05
+
+
+class Point(NamedTuple):
+    x: float
+    y: float
+    of_gan: np.ndarray
+    of_gru: np.ndarray
+
+
+def spread_over(count: int, most: int) -> np.ndarray:
+    """Indices from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def points(
+    pad: Pad, nodes: np.ndarray, instrument: Instrument, *, rows: int, columns: int
+) -> list[Point]:
+    """Both models' sounds at some nodes. The GAN's have the phases of PGHI."""
+    rate, painted, found = instrument.sample_rate, pad.paint(nodes), []
+    seconds, rms = min(pad.plan.seconds, 1), performer.RMS * instrument.settings.gain
+    samples = round(seconds * rate)
+    for row in spread_over(len(pad.y), rows):
+        for column in spread_over(len(pad.x), columns):
+            x, y, seed = float(pad.x[column]), float(pad.y[row]), len(found)
+            played = instrument.render(
+                {"x": x, "y": y}, seconds=seconds + _SETTLING_SECONDS, seed=seed
+            )
+            made = pad.painter.sound(painted[row, column], samples=samples, rms=rms, seed=seed)
+            found.append(Point(x, y, made, played[-samples:]))
+    return found
+
+
+def spectrum_distance_db(original: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> float:
+    """The RMS difference of the mean mel spectra, down to 50 dB under the original's peak."""
+    levels = map(judging.levels_db, judging.at_its_rate([original, estimate], sample_rate))
+    a, b = (10 * np.log10(np.mean(10 ** (x / 10), axis=0)) for x in levels)
+    floor = a.max() - _RANGE_DB
+    return float(np.sqrt(np.mean((np.maximum(a, floor) - np.maximum(b, floor)) ** 2)))
+
+
+def agreement(judge: Judge, found: Sequence[Point], *, sample_rate: int) -> dict[str, float]:
+    """The share of points whose two sounds get one class, and what guessing would give."""
+    first, second = (
+        judge.probabilities(judging.at_its_rate(sounds, sample_rate)).argmax(axis=1)
+        for sounds in ([x.of_gan for x in found], [x.of_gru for x in found])
+    )
+    return {
+        "points": len(found),
+        "same_class": float(np.mean(first == second)),
+        "by_chance": float(np.mean(first[:, None] == second[None])),
+    }
+
+
+def arpeggio_and_glide(low: int, high: int, sample_rate: int) -> np.ndarray:
+    """The pitch of the paper's Figure 3: four notes up, and a glide down, at each sample."""
+    notes = np.round(low + (high - low) * np.array([0, 4, 7, 12]) / 12)
+    return np.r_[notes.repeat(sample_rate // 2), np.linspace(high, low, 2 * sample_rate)]

@@ -1,0 +1,82 @@
+"""The mesh of latents between four corners, and its smoothing.
+
+A mesh is [rows, columns, 4]: each node's shares of the lower left, lower right, upper left and
+upper right corner. With pitches, each row has one, and both upper corners equal the lower ones.
+"""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from neurosynth_jax.errors import check_range
+
+PLACES = np.array([(0, 0), (1, 0), (0, 1), (1, 1)], float)  # The corners' x and y.
+_AROUND = [step for step in itertools.product((-1, 0, 1), repeat=2) if any(step)]
+_EDGES = ((np.s_[0], 0, 1), (np.s_[-1], 2, 3), (np.s_[:, 0], 0, 2), (np.s_[:, -1], 1, 3))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Smoothing:
+    size: int = 21
+    iterations: int = 101
+    rate: float = 0.2  # The share of the way to its neighbours' weighted mean that a node goes.
+    # A neighbour pulls by its distance to this power. At the paper's 1, distances end up in
+    # proportion to the square root of what they were; a higher power evens them out further.
+    power: float = 1.0
+    constrain_edges: bool = True
+    seconds: float = 1.024  # Of each node's sound.
+
+    def __post_init__(self) -> None:
+        check_range("mesh.size", self.size, 2, 101)
+        check_range("mesh.iterations", self.iterations, 0, 10**6)
+        check_range("mesh.rate", self.rate, 0, 1)
+        check_range("mesh.power", self.power, 0, 16)
+        check_range("mesh.seconds", self.seconds, 0.1, 10)
+
+
+def bilinear(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The mesh with a column for each `x` and a row for each `y`."""
+    x, y = np.meshgrid(x, y)
+    return np.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], axis=2)
+
+
+def _neighbours(values: np.ndarray, step: tuple[int, ...]) -> np.ndarray:
+    """A missing one is replaced by the nearest node on the border."""
+    rows, columns = (
+        (np.arange(n) + by).clip(0, n - 1) for n, by in zip(values.shape, step, strict=False)
+    )
+    return values[rows][:, columns]
+
+
+def _steps(pitched: bool) -> list[tuple[int, ...]]:
+    return [(0, -1), (0, 1)] if pitched else _AROUND
+
+
+def distances(images: np.ndarray, *, pitched: bool) -> np.ndarray:
+    """[neighbours, rows, columns]; between pitches there are none."""
+    return np.stack(
+        [np.linalg.norm(_neighbours(images, s) - images, axis=2) for s in _steps(pitched)]
+    )
+
+
+def evenness(images: np.ndarray, *, pitched: bool) -> dict[str, float]:
+    """Of the distances between nodes that are side by side, or one above the other."""
+    lengths = [np.linalg.norm(np.diff(images, axis=axis), axis=2).ravel() for axis in (1, 0)]
+    found = np.concatenate(lengths[: 2 - pitched])
+    return {"variation": float(found.std() / (found.mean() + 1e-20)), "largest": float(found.max())}
+
+
+def relax(
+    mesh: np.ndarray, images: np.ndarray, corners: np.ndarray, plan: Smoothing, *, pitched: bool
+) -> np.ndarray:
+    """One iteration of the paper's equation 1, with differences where that has positions."""
+    found = distances(images, pitched=pitched)[..., None].astype(float)
+    pulls = (found / (found.max(axis=0) + 1e-20)[None]) ** plan.power * (found > 0)
+    towards = np.stack([_neighbours(mesh, step) - mesh for step in _steps(pitched)])
+    move = plan.rate * np.sum(pulls * towards, axis=0) / (pulls.sum(axis=0) + 1e-20)
+    for edge, start, end in _EDGES if plan.constrain_edges or pitched else ():
+        along, line = np.eye(4)[end] - np.eye(4)[start], corners[end] - corners[start]
+        move[edge] = np.outer(move[edge] @ corners @ line / (line @ line + 1e-20), along)
+    move[[0, 0, -1, -1], [0, -1, 0, -1]] = 0
+    return mesh + move

@@ -1,0 +1,104 @@
+"""From four corners to the smoothed mesh and its sounds."""
+
+import dataclasses
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from neurosynth_jax.dsp import gabor
+from neurosynth_jax.dsp.pitch import numpy_midi_to_hz
+from neurosynth_jax.errors import UserError
+from neurosynth_jax.files import replacing
+from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.systems.sound_model import mesh, performer
+from neurosynth_jax.systems.sound_model.mesh import Smoothing
+from neurosynth_jax.systems.sound_model.painter import Painter
+from neurosynth_jax.systems.sound_model.settings import Settings
+
+MESH_FILE = "mesh.npz"
+_SAVE_SECONDS = 20
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pad:
+    painter: Painter
+    corners: np.ndarray  # [4, latent_size]
+    plan: Smoothing
+
+    @property
+    def pitched(self) -> bool:
+        return bool(self.painter.shape.pitches)
+
+    @property
+    def x(self) -> np.ndarray:
+        return np.linspace(0, 1, self.plan.size)
+
+    @property
+    def y(self) -> np.ndarray:
+        pitches = np.array(self.painter.shape.pitches)
+        return (pitches - pitches[0]) / np.ptp(pitches) if self.pitched else self.x
+
+    @property
+    def even_mesh(self) -> np.ndarray:
+        return mesh.bilinear(self.x, self.y)
+
+    def paint(self, nodes: np.ndarray) -> np.ndarray:
+        """`Painter.paint` for each of a mesh's [rows, columns]."""
+        rows, columns = nodes.shape[:2]
+        pitches = np.repeat(np.array(self.painter.shape.pitches or [None] * rows), columns)
+        painted = self.painter.paint(nodes.reshape(-1, 4) @ self.corners, list(pitches))
+        return painted.reshape(rows, columns, *painted.shape[1:])
+
+    def images(self, nodes: np.ndarray) -> np.ndarray:
+        return self.paint(nodes)[..., 0].reshape(*nodes.shape[:2], -1)
+
+    def smooth(self, folder: Path) -> np.ndarray:
+        """The smoothed mesh. It goes on from what it has kept in `folder`."""
+        path, nodes, done = folder / MESH_FILE, self.even_mesh, 0
+        if path.exists():
+            try:
+                with np.load(path) as kept:
+                    nodes, done = kept["nodes"].reshape(nodes.shape), int(kept["iterations"])
+            except Exception as error:  # A damaged archive fails in many ways.
+                raise UserError(f"cannot read {path} ({error}): delete it") from None
+        total, save_at = self.plan.iterations, time.monotonic() + _SAVE_SECONDS
+        for at in progress_bar(range(done, total), initial=done, total=total, desc="Smoothing"):
+            images = self.images(nodes)
+            nodes = mesh.relax(nodes, images, self.corners, self.plan, pitched=self.pitched)
+            if at + 1 == total or time.monotonic() > save_at:
+                with replacing(path) as draft, draft.open("wb") as file:
+                    np.savez(file, nodes=nodes, iterations=at + 1, corners=self.corners)
+                save_at = time.monotonic() + _SAVE_SECONDS
+        return nodes
+
+    def sounds(self, nodes: np.ndarray, settings: Settings) -> np.ndarray:
+        """[rows, columns, samples] for the recurrent model to learn."""
+        samples, painted = round(self.plan.seconds * settings.sample_rate), self.paint(nodes)
+        if settings.harmonics:
+            rows = zip(painted, self.painter.shape.pitches, strict=True)
+            return np.stack([_locked(settings, row, pitch, samples) for row, pitch in rows])
+        each = progress_bar(np.concatenate(painted), desc="Rendering the mesh", unit="sound")
+        made = [
+            self.painter.sound(x, samples=samples, rms=performer.RMS, seed=seed)
+            for seed, x in enumerate(each)
+        ]
+        return np.reshape(made, (*nodes.shape[:2], samples))
+
+
+def oscillator(settings: Settings, pitch: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The turns at these samples of a steady pitch, and the turns per sample."""
+    speed = numpy_midi_to_hz(pitch) / settings.sample_rate + 0 * places
+    return (places * speed % 1).astype(np.float32), speed.astype(np.float32)
+
+
+def _locked(settings: Settings, painted: np.ndarray, pitch: int, samples: int) -> np.ndarray:
+    """A row's sounds with the oscillator's phases in place of PGHI's, which wander."""
+    turns, speed = oscillator(settings, np.array(float(pitch)), np.arange(samples))
+    waves = np.asarray(jax.jit(performer.harmonics_of, static_argnums=0)(settings, turns, speed))
+    centres = np.arange(1, settings.harmonics + 1) * speed[0] * gabor.SIZE
+    near = np.abs(np.arange(gabor.BINS)[:, None] - centres[None]) <= 3
+    amplitudes = np.sqrt(np.mean(10 ** (painted[..., 0] / 5), axis=2) @ near)
+    audio = amplitudes @ waves.T
+    return (audio * performer.RMS / (audio.std(axis=1, keepdims=True) + 1e-20)).astype(np.float32)

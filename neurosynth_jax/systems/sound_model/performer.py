@@ -1,0 +1,114 @@
+"""The recurrent model, which gives each sample's mu-law code from the samples before it."""
+
+import functools
+import math
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.dsp import mulaw
+from neurosynth_jax.dsp.pitch import midi_to_hz
+from neurosynth_jax.dsp.sine import polynomial_sine
+from neurosynth_jax.nn import gru
+from neurosynth_jax.systems.sound_model.settings import Settings
+
+RMS = 0.15  # Of what it learns, on the codes' scale.
+_HIGHEST_HARMONIC = 0.48  # Of the sample rate.
+_LOG_SCALES = (-7.0, 0.0)
+
+
+def turns_per_sample(settings: Settings, pitch: Any) -> jax.Array:
+    return midi_to_hz(pitch) * (1 / settings.sample_rate)
+
+
+def harmonics_of(settings: Settings, turns: jax.Array, speed: jax.Array) -> jax.Array:
+    """[..., harmonics]. Their phases are Schroeder's (1970), so that their sum has low peaks."""
+    numbers = np.arange(1, settings.harmonics + 1, dtype=np.float32).reshape(*[1] * turns.ndim, -1)
+    offsets = numbers**2 / (2 * max(settings.harmonics, 1)) % 1
+    waves = polynomial_sine(turns[..., None] * numbers + offsets)
+    return jnp.where(speed[..., None] * numbers < _HIGHEST_HARMONIC, waves, 0)
+
+
+def inputs_of(settings: Settings, past: jax.Array, place: jax.Array, waves: jax.Array) -> jax.Array:
+    """From the last codes [..., taps], the pad's [..., 2] and the oscillator's harmonics."""
+    if settings.head == "softmax":
+        return jnp.concatenate([past * (1 / mulaw.CODES), place, waves], axis=-1)
+    heard = mulaw.decode(past) * (1 / RMS)
+    return jnp.concatenate([heard, 6 * place - 3, waves], axis=-1)
+
+
+class Performer(nn.Module):
+    """Maps inputs [samples, examples, ·] and a state to its head's outputs and the next state."""
+
+    settings: Settings
+
+    @nn.compact
+    def __call__(self, inputs: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+        settings, after = self.settings, []
+        x = nn.relu(nn.Dense(settings.width, name="input")(inputs))
+        for layer in range(settings.layers):
+            x = gru.Gru(name=f"gru{layer}")(x, state[layer])
+            after.append(x[-1])
+        outputs = mulaw.CODES if settings.head == "softmax" else 2
+        return nn.Dense(outputs, name="output")(x), jnp.stack(after)
+
+
+def first_state(settings: Settings, examples: int) -> np.ndarray:
+    return np.zeros((settings.layers, examples, settings.width), np.float32)
+
+
+@functools.lru_cache(maxsize=8)
+def weight_shapes(settings: Settings) -> Any:
+    inputs = np.zeros((1, 1, settings.taps + 2 + settings.harmonics), np.float32)
+    init = Performer(settings).init
+    return jax.eval_shape(init, jax.random.key(0), inputs, first_state(settings, 1))["params"]
+
+
+def _logistic(outputs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    low, high = _LOG_SCALES
+    return 2 * RMS * outputs[..., 0], jnp.exp(low + (high - low) * jax.nn.sigmoid(outputs[..., 1]))
+
+
+def surprise(settings: Settings, outputs: jax.Array, codes: jax.Array) -> jax.Array:
+    """The cross-entropy of each code, in nats."""
+    if settings.head == "softmax":
+        chosen = jax.nn.one_hot(codes.astype(np.int32), mulaw.CODES)
+        return -jnp.sum(chosen * jax.nn.log_softmax(outputs), axis=-1)
+    centre, scale = _logistic(outputs)
+    low, high = ((mulaw.decode(codes + side) - centre) / scale for side in (-0.5, 0.5))
+    # σ(high) − σ(low), in a form that stays exact far out in the tails.
+    return jax.nn.softplus(low) + jax.nn.softplus(-high) - jnp.log(-jnp.expm1(low - high))
+
+
+def draw(settings: Settings, outputs: jax.Array, noise: jax.Array) -> jax.Array:
+    """A code, by the inverse of its distribution at noise from [−1, 1)."""
+    if settings.head == "logistic":
+        centre, scale = _logistic(outputs)
+        noise = noise * (1 - 1e-4)
+        return mulaw.encode(
+            centre + settings.temperature * scale * jnp.log((1 + noise) / (1 - noise))
+        )
+    weights = jnp.exp((outputs - outputs.max()) * (1 / settings.temperature))
+    # As a product in two levels, since a running sum is slow inside a loop.
+    side = math.isqrt(mulaw.CODES)
+    ones = np.triu(np.ones((side, side), np.float32))
+    within = weights.reshape(side, side) @ ones
+    running = within + (within[:, -1] @ np.triu(ones, 1))[:, None]
+    return jnp.sum((running < (noise + 1) / 2 * running[-1, -1]).astype(np.float32))
+
+
+def advance(settings: Settings, weights: Any, inputs: jax.Array, hidden: Any) -> tuple[Any, Any]:
+    """`Performer` for one sample of one example."""
+
+    def dense(layer: Any, x: jax.Array) -> jax.Array:
+        return x @ layer["kernel"] + layer["bias"]
+
+    x, after = nn.relu(dense(weights["input"], inputs)), []
+    for layer, before in enumerate(hidden):
+        own = weights[f"gru{layer}"]
+        x = gru.cell(before, dense(own["input"], x), dense(own, before))[0]
+        after.append(x)
+    return dense(weights["output"], x), after

@@ -1,0 +1,162 @@
+"""The page of candidates, and the run's report with the paper's figures."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import image as images
+from matplotlib.figure import Figure
+
+from neurosynth_jax.evaluation import judge as judging
+from neurosynth_jax.evaluation.judge import Judge
+from neurosynth_jax.evaluation.tuning import train_judge
+from neurosynth_jax.files import write_text
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.systems.sound_model import measures, mesh, performer
+from neurosynth_jax.systems.sound_model.corners import Candidates
+from neurosynth_jax.systems.sound_model.material import steady_part
+from neurosynth_jax.systems.sound_model.pad import Pad
+from neurosynth_jax.systems.sound_model.painter import Painter
+from neurosynth_jax.systems.sound_model.run import Run
+from neurosynth_jax.training import banner, journal, plots, report
+from neurosynth_jax.training.results import write_results
+
+_TILE_SECONDS = 0.5
+_AUDITIONED, _JUDGED_ROWS, _JUDGED_COLUMNS, _SHOWN = 5, 13, 11, 12
+_EVENNESS_TITLES = {"variation": "Coefficient of variation", "largest": "Largest distance"}
+_AGREEMENT_TITLES = {"points": "Points", "same_class": "Same class", "by_chance": "… by chance"}
+
+
+def _tiles(
+    run: Run, painter: Painter, painted: np.ndarray, names: Sequence[str], columns: int
+) -> str:
+    """Each sound with its mean spectrum, from the bass on the left."""
+    rate, tiles = run.settings.sample_rate, []
+    for one, name in zip(painted, names, strict=True):
+        rms = performer.RMS * run.settings.gain
+        audio = painter.sound(one, samples=round(_TILE_SECONDS * rate), rms=rms, seed=0)
+        png, filled = (
+            io.BytesIO(),
+            one[..., 0].mean(axis=1)[None] > np.linspace(0, -50, 64)[:, None],
+        )
+        images.imsave(png, filled, cmap="Oranges", vmin=0, vmax=1.5, format="png")
+        picture = report.image(png.getvalue(), f"The spectrum of {name}")
+        tiles.append(f"<div>{picture}{report.player(name, audio, rate)}</div>")
+    return f'<div class="tiles" style="--columns: {columns}">{"".join(tiles)}</div>'
+
+
+def write_candidates(path: Path, run: Run, painter: Painter, offered: Candidates) -> None:
+    names = [str(number + 1) for number in range(len(offered.painted))]
+    advice = (
+        "two, for the left and the right: <code>--config.corners=3,4</code>"
+        if run.pitched
+        else "four, for the lower left, lower right, upper left and upper right: "
+        "<code>--config.corners=1,2,3,4</code>"
+    )
+    text = f"<p>Run the same command again with {advice}. A recording can stand for a number.</p>"
+    tiles = _tiles(run, painter, offered.painted, names, _AUDITIONED)
+    write_text(path, "\n".join([report.head("Candidates for corners"), text, tiles, "</html>\n"]))
+
+
+def draw_smoothing(pad: Pad, nodes: np.ndarray) -> bytes:
+    """The paper's Figure 2: each node's mean distance from its neighbours."""
+    found = (mesh.distances(pad.images(x), pitched=pad.pitched) for x in (pad.even_mesh, nodes))
+    before, after = (x.sum(axis=0) / np.maximum((x > 0).sum(axis=0), 1) for x in found)
+    levels = np.linspace(0, max(before.max(), after.max(), 1e-6), 16)
+    figure = Figure(figsize=(10, 3.3), layout="constrained")
+    panels = {
+        "The even mesh": (before, pad.even_mesh),
+        "The smoothed mesh, over the same distances": (before, nodes),
+        "The distances on the smoothed pad": (after, pad.even_mesh),
+    }
+    for axes, (title, (values, shown)) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        filled = axes.contourf(pad.x, pad.y, values, levels, cmap="magma")
+        x, y = np.moveaxis(shown @ mesh.PLACES, 2, 0)
+        axes.plot(x, y, x.T, y.T, color="white", linewidth=0.4)
+        axes.set_title(title, fontsize=9, loc="left")
+    figure.colorbar(filled, format="%.0f")
+    return plots.to_png(figure)
+
+
+def _audition(run: Run, pad: Pad, nodes: np.ndarray) -> str:
+    rows, columns = (measures.spread_over(len(x), _AUDITIONED) for x in (pad.y, pad.x))
+    painted = np.concatenate(pad.paint(nodes)[rows[::-1]][:, columns])
+    names = [f"{x:.2f}, {y:.2f}" for y in pad.y[rows[::-1]] for x in pad.x[columns]]
+    return _tiles(run, pad.painter, painted, names, len(columns))
+
+
+def judge_of(run: Run) -> tuple[Judge, float]:
+    """A judge of the training sounds' classes or families, and its accuracy on held-out ones."""
+    (sounds, labels), held_out = (
+        (
+            judging.at_its_rate([steady_part(x.audio) for x in pieces], run.settings.sample_rate),
+            [x.label or "" for x in pieces],
+        )
+        for pieces in (run.split.train, run.split.scored)
+    )
+    judge = train_judge(run.config.judge, sounds, labels)
+    return judge, judge.accuracy(*held_out)
+
+
+def _gestures(instrument: Instrument) -> str:
+    rate, pitches = instrument.sample_rate, instrument.settings.pitches
+    there_and_back = 1 - np.abs(np.linspace(-1, 1, 4 * rate))
+    moves = {"x from 0 to 1 and back": {"x": there_and_back}}
+    if pitches:
+        moves["an arpeggio and a glide"] = {"pitch": measures.arpeggio_and_glide(*pitches, rate)}
+    else:
+        moves["y from 0 to 1 and back"] = {"y": there_and_back}
+    sounds = {name: instrument.render(controls) for name, controls in moves.items()}
+    picture = plots.spectrogram_grid({"GRU": list(sounds.values())}, list(sounds), sample_rate=rate)
+    players = "".join(report.player(name, audio, rate) for name, audio in sounds.items())
+    return f'{report.image(picture, "Spectrograms")}<div class="players">{players}</div>'
+
+
+def write(
+    run: Run, pad: Pad, nodes: np.ndarray, instrument: Instrument, *, workdir: Path, folder: Path
+) -> dict[str, Any]:
+    rate, step = instrument.sample_rate, instrument.about["training"]["step"]
+    found = measures.points(pad, nodes, instrument, rows=_JUDGED_ROWS, columns=_JUDGED_COLUMNS)
+    meshes = {"before": pad.even_mesh, "after": nodes}
+    evenness = {k: mesh.evenness(pad.images(x), pitched=pad.pitched) for k, x in meshes.items()}
+    source = Path(run.config.data.source).name or "the built-in notes"
+    facts = {
+        "Network": f"{instrument.parameter_count:,} parameters, {step:,} steps",
+        "Data": f"{len(run.split.train)} sounds from {source}",
+        "Scored on": "points of the mesh, where the GAN's sound is the original",
+        "Credit": run.recordings.credit,
+    }
+    more: dict[str, Any] = {"mesh": evenness, "pad": folder.name}
+    sections = {"Playing the pad": _gestures(instrument)}
+    if len({piece.label for piece in run.split.train}) > 1:
+        judge, accuracy = judge_of(run)
+        judge.save(workdir / judging.FILE_NAME)
+        more["judge"] = {"name": judge.name, "accuracy": accuracy}
+        more["agreement"] = measures.agreement(judge, found, sample_rate=rate)
+        row = f"by {judge.name}, which is right on {accuracy:.0%} of the sounds scored"
+        sections["GAN and GRU"] = report.table({row: more["agreement"]}, _AGREEMENT_TITLES)
+    picture = report.image(draw_smoothing(pad, nodes), "Distances before and after smoothing")
+    sections["Smoothing"] = report.table(evenness, _EVENNESS_TITLES) + picture
+    sections |= {
+        f"The mesh {k} smoothing, by x and y": _audition(run, pad, x) for k, x in meshes.items()
+    }
+    if rows := journal.read_rows(folder):
+        sections["Training the GRU"] = report.image(plots.curves(rows), "Its training curve")
+    shown = [found[index] for index in measures.spread_over(len(found), _SHOWN)]
+    noise = np.random.default_rng(0).normal(0, found[0].of_gan.std(), len(found[0].of_gan))
+    baselines = {"white noise as loud": noise.astype(np.float32)}
+    return write_results(
+        workdir,
+        (report.Pair(f"x{x:.2f}_y{y:.2f}", *sounds, baselines) for x, y, *sounds in shown),
+        count=len(shown),
+        sample_rate=rate,
+        title=f"Sound Model Factory: {banner.words(run.config)}",
+        facts=facts,
+        step=step,
+        score=lambda *pair: {"spectrum_db": measures.spectrum_distance_db(*pair, sample_rate=rate)},
+        columns={"spectrum_db": "Distance of mean spectra (dB)"},
+        more=more,
+        sections=sections,
+    )

@@ -1,0 +1,42 @@
+"""All that shapes the recurrent model's graph. A model file stores these."""
+
+import dataclasses
+
+from neurosynth_jax.data import limits
+from neurosynth_jax.errors import UserError, check_range, check_whole_numbers, unknown
+
+_HEADS = ("softmax", "logistic")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    sample_rate: int = 16_000
+    pitches: tuple[int, ...] = ()  # At the two ends of `y`; none if that is a timbre too.
+    gain: float = 1.0  # From the codes' full scale to the recordings' level.
+    width: int = 256
+    layers: int = 3
+    head: str = "softmax"  # Or "logistic": a centre and a scale give the codes' probabilities.
+    taps: int = 1  # How many of its last samples it hears.
+    harmonics: int = 0  # Of an oscillator at the pitch, which it also hears.
+    temperature: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "pitches", tuple(self.pitches))  # JSON gives a list.
+        check_whole_numbers("model", self)
+        limits.check_sample_rate(self.sample_rate)
+        if self.head not in _HEADS:
+            raise unknown("model.head", self.head, _HEADS)
+        for name, (low, high) in {
+            "gain": (0, 100),
+            "width": (1, 2048),
+            "layers": (1, 8),
+            "taps": (1, 256),
+            "harmonics": (0, 256),
+            "temperature": (0.01, 2),
+        }.items():
+            check_range(f"model.{name}", getattr(self, name), low, high)
+        if self.pitches:
+            low, high = self.pitches
+            check_range("the highest pitch", high, max(low, 0) + 1, 127)
+        elif self.harmonics:
+            raise UserError("model.harmonics needs notes of known pitch: set it to 0")

@@ -1,0 +1,67 @@
+"""A run of the Sound Model Factory, from a config to a full run folder."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from neurosynth_jax.data.recordings import load_notes
+from neurosynth_jax.errors import listed
+from neurosynth_jax.instrument import model_file
+from neurosynth_jax.systems.sound_model import corners, reporting
+from neurosynth_jax.systems.sound_model.mesh import Smoothing
+from neurosynth_jax.systems.sound_model.pad import Pad
+from neurosynth_jax.systems.sound_model.run import AFTER_THE_GAN, Run, check_config
+from neurosynth_jax.training import banner, course, hosts, run_folder
+
+__all__ = ["train"]
+
+
+def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
+    """Runs or resumes every stage, fills the run folder, and returns the contents of results.json.
+
+    The GAN lives in the run folder, and each choice of corners in a folder under its `pads`.
+    """
+    choices, workdir = check_config(config), Path(workdir)
+    banner.say_preset("Sound Model Factory", config)
+    run = hosts.on_each(lambda: Run(config, load_notes(config.data)))
+    if run.pitched:
+        print("  x is the timbre, and y the pitch from {} to {}".format(*run.settings.pitches))
+    else:
+        print(
+            "  x and y are both timbre; y is the pitch only where all names give one, as NSynth's do"
+        )
+    corners.check_count(choices, pitched=run.pitched)
+    banner.say_plan(config, flops=run.flops, workdir=workdir)
+    print(f"Before those steps of the GRU come {sum(config.growth.steps):,} of the GAN")
+    with run_folder.claim(workdir, "sound_model", config, run.recordings, free=AFTER_THE_GAN):
+        pad, folder = choose_pad(run, choices, workdir)
+        nodes = np.array(hosts.on_leader(lambda: pad.smooth(folder).tolist()))
+        rehearsal = run.rehearsal(pad, nodes)
+        state, step = course.complete(rehearsal, rehearsal.initial_state(), folder)
+
+        def finish() -> dict[str, Any]:
+            instrument = rehearsal.instrument(state, step)
+            instrument.save(workdir / model_file.FILE_NAME)
+            return reporting.write(run, pad, nodes, instrument, workdir=workdir, folder=folder)
+
+        results = hosts.on_leader(finish)
+    distance = results["metrics"]["spectrum_db"]
+    banner.say_results(f"The GRU's spectra lie {distance:.1f} dB from the GAN's", workdir)
+    return results
+
+
+def choose_pad(run: Run, choices: list[corners.Choice], workdir: Path) -> tuple[Pad, Path]:
+    """Trains the GAN if need be, and offers its candidates. Returns the pad and its folder."""
+    config, painter = run.config, run.grow(workdir)
+    anchored = config.growth.anchor_weight > 0
+    offered = corners.Candidates(painter, run.material, count=config.candidates, anchored=anchored)
+    page = workdir / "candidates.html"
+    hosts.on_leader(lambda: reporting.write_candidates(page, run, painter, offered))
+    choices = choices or [*offered.far_apart(2 if run.pitched else 4)]
+    folder = workdir / "pads" / run.pad_name(choices)
+    hosts.on_leader(lambda: folder.mkdir(parents=True, exist_ok=True))
+    named = listed(str(x) if isinstance(x, int) else "a recording" for x in choices)
+    print(f"Corners: {named}, in {folder}. For others, listen to {page} and add --config.corners=")
+    return Pad(painter, offered.corners(choices), Smoothing(**config.mesh)), folder

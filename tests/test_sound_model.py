@@ -1,0 +1,356 @@
+import functools
+import json
+
+import jax
+import librosa
+import numpy as np
+import optax
+import pytest
+import soundfile
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import neurosynth_jax as ns
+from benchmarks import pads
+from neurosynth_jax.data.recordings import Recordings
+from neurosynth_jax.data.source import Clip
+from neurosynth_jax.dsp import gabor, mulaw
+from neurosynth_jax.nn.packing import draw_weights
+from neurosynth_jax.systems.sound_model import gan, growing, mesh, performer
+from neurosynth_jax.systems.sound_model.mesh import Smoothing
+from neurosynth_jax.systems.sound_model.pad import Pad
+from neurosynth_jax.systems.sound_model.painter import Painter
+from neurosynth_jax.systems.sound_model.run import Run, check_config
+from neurosynth_jax.systems.sound_model.settings import Settings
+from neurosynth_jax.systems.sound_model.training import train
+from neurosynth_jax.training import devices, loop
+from neurosynth_jax.training.configs import load_config
+from tests.helpers import (
+    assert_trees_close,
+    note_off,
+    note_on,
+    python,
+    snr_db,
+    strongest_hz,
+    tone,
+    write,
+    write_midi,
+)
+
+RATE = 16_000
+RNG = np.random.default_rng
+
+
+@pytest.fixture(scope="module")
+def winds():
+    return ns.load("winds")
+
+
+def note(pitch, brightness=0.5, seconds=0.5):
+    hz = librosa.midi_to_hz(pitch)
+    return sum(tone(k * hz, seconds=seconds, amplitude=0.2 * brightness**k) for k in range(1, 6))
+
+
+def small_run(words="test", **changes):
+    config = load_config(
+        f"sound_model:{words}", {k.replace("__", "."): v for k, v in changes.items()}
+    )
+    clips = [Clip(f"a_{n}", "", pitch=pitch) for n, pitch in enumerate((64, 70, 76))]
+    return Run(config, Recordings(clips, [note(clip.pitch) for clip in clips], "", ""))
+
+
+def small_pad(run, size=3):
+    painter = Painter(run.grower.shape, run.grower.weights(run.grower.initial_state()["average"]))
+    corners = RNG(0).normal(size=(4, painter.shape.latent_size))
+    return Pad(painter, corners, Smoothing(size=size, iterations=4, seconds=0.1))
+
+
+@given(st.integers(1, 40), st.integers(0, 99))
+def test_the_gabor_transform_has_an_exact_inverse(frames, seed):
+    audio = RNG(seed).normal(size=(16 + frames) * gabor.HOP)
+    assert snr_db(audio, gabor.synthesize(gabor.analyze(audio))) > 90
+
+
+def test_an_image_gives_a_tone_back_at_its_pitch_and_level():
+    audio = np.float32(note(69, seconds=1.024) * np.hanning(16_384))
+    image, peak = gabor.to_image(audio)
+    assert image.shape == (128, 257) and (image.min(), image.max()) == pytest.approx((-50, 0))
+    assert image[64].argmax() == round(440 / 31.25)
+    again = gabor.from_image(image, peak)
+    assert again.std() == pytest.approx(audio.std(), rel=0.01)
+    assert snr_db(*(np.abs(gabor.analyze(x)) for x in (audio, again))) > 35
+    assert not gabor.from_image(*gabor.to_image(np.zeros(4096))).any()
+
+
+@given(st.floats(-2, 2, width=32))
+def test_mu_law_is_librosa_s_curve_and_a_matched_pair(x):
+    code = mulaw.encode(np.float32(x))
+    assert abs(127.5 * (librosa.mu_compress(np.clip(x, -1, 1), quantize=False) + 1) - code) < 0.501
+    assert mulaw.encode(mulaw.decode(code)) == code
+
+
+@pytest.mark.parametrize("head", ["softmax", "logistic"])
+def test_codes_are_drawn_by_the_distribution_that_is_trained(head):
+    settings, codes = Settings(head=head), np.arange(256, dtype=np.float32)
+    outputs = np.float32(RNG(0).normal(0, 2, 256) if head == "softmax" else [0.3, -0.5])
+    chances = np.exp(-performer.surprise(settings, np.tile(outputs, (256, 1)), codes))
+    noise = np.linspace(-1, 1, 20_000, endpoint=False, dtype=np.float32) + 5e-5
+    drawn = jax.vmap(functools.partial(performer.draw, settings, outputs))(noise)
+    assert chances.sum() == pytest.approx(1, abs=1e-3)
+    np.testing.assert_allclose(
+        np.bincount(np.int32(drawn), minlength=256) / 20_000, chances, atol=2e-4
+    )
+    if head == "softmax":
+        np.testing.assert_allclose(chances, special.softmax(outputs), rtol=1e-4)
+
+
+def test_sampling_runs_the_network_that_was_trained():
+    settings = Settings(width=8, layers=2)
+    weights = jax.tree.map(
+        lambda x: x + 0.1, draw_weights(performer.weight_shapes(settings), RNG(0))
+    )
+    inputs, first = np.float32(RNG(1).normal(size=(3, 1, 3))), performer.first_state(settings, 1)
+    whole, hidden = (
+        performer.Performer(settings).apply({"params": weights}, inputs, first)[0],
+        first[:, 0],
+    )
+    for now, expected in zip(inputs, whole, strict=True):
+        outputs, hidden = performer.advance(settings, weights, now[0], hidden)
+        np.testing.assert_allclose(outputs, expected[0], atol=1e-5)
+
+
+def test_the_paper_s_networks_have_the_authors_sizes():
+    trees = growing.weight_shapes(gan.Shape(pitches=tuple(range(64, 77))))
+    trees |= {"gru": performer.weight_shapes(Settings())}
+    sizes = {name: sum(x.size for x in jax.tree.leaves(tree)) for name, tree in trees.items()}
+    assert sizes.pop("gru") == 1_251_072
+    assert sizes == pytest.approx({"generator": 2.81e6 + 13 * 17_408, "critic": 2.66e6}, rel=0.025)
+    assert [gan.Shape().size(stage) for stage in (0, 4)] == [(17, 8), (257, 128)]
+
+
+@pytest.mark.parametrize(("pitched", "edges"), [(True, True), (False, True), (False, False)])
+def test_smoothing_spreads_a_cliff_and_leaves_the_corners(pitched, edges):
+    corners = np.eye(4)[[0, 1, 0, 1] if pitched else [0, 1, 2, 3]] + 5  # Far from the origin.
+    plan, start = (
+        Smoothing(power=4, constrain_edges=edges),
+        mesh.bilinear(*[np.linspace(0, 1, 11)] * 2),
+    )
+
+    def images(nodes):
+        places = nodes @ mesh.PLACES
+        return places + 0.5 * np.tanh(8 * (places - 0.4))
+
+    nodes = start
+    for _ in range(300):
+        nodes = mesh.relax(nodes, images(nodes), corners, plan, pitched=pitched)
+    before, after = (mesh.evenness(images(x), pitched=pitched) for x in (start, nodes))
+    assert (
+        after["largest"] < 0.8 * before["largest"]
+        and after["variation"] < 0.6 * before["variation"]
+    )
+    np.testing.assert_array_equal(nodes[::10, ::10], start[::10, ::10])
+    assert np.allclose(nodes[0, :, 2:], 0) == edges
+
+
+def test_one_seed_repeats_whatever_the_blocks_and_another_differs(winds):
+    curves = {"x": RNG(0).random(5000), "pitch": np.linspace(60, 80, 5000)}
+    whole, stream = winds.render(curves, seed=3), winds.stream(seed=3)
+    edges = np.cumsum([0, 1, 128, 480, 2048, 128, 2048])
+    parts = [{k: x[a:b] for k, x in curves.items()} for a, b in zip(edges, edges[1:], strict=False)]
+    np.testing.assert_array_equal(
+        np.concatenate([stream.process(x) for x in parts]), whole[: edges[-1]]
+    )
+    assert np.mean(winds.render(curves, seed=4) != whole) > 0.1
+
+
+def test_winds_is_in_tune_and_answers_a_step_at_once(winds):
+    assert max(pads.pitch_errors(winds, 0.5).values()) < 10
+    assert pads.settling_ms(winds, 0.5, 64, 68) < 10
+    left, right = (
+        librosa.feature.spectral_centroid(y=winds.render({"x": x}), sr=RATE).mean() for x in (0, 1)
+    )
+    assert abs(np.log(left / right)) > 0.2
+
+
+def test_y_is_another_name_for_pitch(winds, neurosynth, tmp_path):
+    expected = winds.render({"pitch": 73}, seconds=0.25)
+    np.testing.assert_array_equal(winds.render({"y": 0.75}, seconds=0.25), expected)
+    with pytest.raises(ns.UserError, match="y and pitch are two names"):
+        winds.render({"y": 0.5, "pitch": 70})
+    out = tmp_path / "a.wav"
+    assert (
+        neurosynth("render", "winds", out, "--set=y=0.5", "--shift=y=0.25", "--seconds=0.25")[0]
+        == 0
+    )
+    assert snr_db(expected, soundfile.read(out)[0]) > 50
+    (tmp_path / "y.csv").write_text("time,y\n0,0\n1,1\n")
+    status, _, err = neurosynth(
+        "render", "winds", out, "--set=pitch=70", "--curves", tmp_path / "y.csv"
+    )
+    assert status == 2 and "two names" in err
+    status, _, err = neurosynth("resynth", "winds", out, tmp_path / "b.wav")
+    assert status == 2 and "cannot encode" in err
+
+
+@pytest.mark.parametrize("key", [57, 69, 84])
+def test_winds_plays_midi_beyond_its_octave(neurosynth, tmp_path, key):
+    tune = write_midi(tmp_path, [note_on(0, key), note_off(1, key)])
+    assert neurosynth("play", "winds", tune, tmp_path / "a.wav")[0] == 0
+    heard = librosa.yin(soundfile.read(tmp_path / "a.wav")[0], fmin=100, fmax=1500, sr=RATE)
+    assert librosa.hz_to_midi(np.median(heard)) == pytest.approx(key, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"corners": "1,101"}, "a number in corners is 101"),
+        ({"corners": "none.wav,2"}, "none.wav"),
+        ({"growth.steps": "1,2"}, "five numbers"),
+        ({"gan.frames": 5}, "gan.frames"),
+        ({"model.head": "mixture"}, "model.head"),
+        ({"practice.samples": 8000, "mesh.seconds": 0.1}, "mesh.seconds"),
+    ],
+)
+def test_a_bad_config_is_refused_by_name(changes, message):
+    with pytest.raises(ns.UserError, match=message):
+        check_config(load_config("sound_model", changes))
+
+
+def test_smoothing_goes_on_from_where_it_stopped(tmp_path, monkeypatch):
+    pad, relax, calls = small_pad(small_run(), size=4), mesh.relax, []
+    whole = pad.smooth(tmp_path / "whole")
+
+    def interrupted(*arguments, **options):
+        calls.append(1)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return relax(*arguments, **options)
+
+    monkeypatch.setattr(mesh, "relax", interrupted)
+    monkeypatch.setattr("neurosynth_jax.systems.sound_model.pad._SAVE_SECONDS", -1)
+    with pytest.raises(KeyboardInterrupt):
+        pad.smooth(tmp_path)
+    np.testing.assert_array_equal(pad.smooth(tmp_path), whole)
+    assert len(calls) == 5 and not np.allclose(whole, pad.even_mesh)
+
+
+@pytest.mark.extra
+def test_the_experiment_runs_and_other_corners_reuse_its_gan(tmp_path):
+    for name, brightness in (("flute_acoustic_000", 0.15), ("reed_acoustic_000", 0.9)):
+        for pitch in (64, 70, 76):
+            write(tmp_path / f"data/{name}-0{pitch}-100.wav", note(pitch, brightness))
+    command = "-m", "experiments.sound_model", "--config=configs/sound_model.py:test", "--data=data"
+    status, _, err = python(*command, "--config.corners=1,2,3,4", cwd=tmp_path)
+    assert status == 2 and "give two timbres" in err
+    status, _, err = python(*command, cwd=tmp_path)
+    assert status == 0, err
+    run = tmp_path / "runs/sound_model-test"
+    results = json.loads((run / "results.json").read_text())
+    assert (
+        results["metrics"]["spectrum_db"]
+        < results["baselines"]["white noise as loud"]["spectrum_db"]
+    )
+    assert (run / "candidates.html").read_text().count("<audio") == 8
+    first = ns.load(run)
+    corners = f"{tmp_path}/data/flute_acoustic_000-070-100.wav,data/reed_acoustic_000-070-100.wav"
+    status, out, err = python(*command, f"--config.corners={corners}", cwd=tmp_path)
+    assert status == 0 and "the GAN is reused" in out, err
+    assert_trees_close(ns.load(run / "pads" / results["pad"]).weights, first.weights, tolerance=0)
+    second = ns.load(run)
+    assert str(tmp_path) not in json.dumps(second.about)
+    dull, bright = (second.render({"x": x, "pitch": 70}) for x in (0, 1))
+    assert strongest_hz(dull, RATE) == pytest.approx(466.2, abs=1)
+    assert 1.2 * np.diff(dull).std() / dull.std() < np.diff(bright).std() / bright.std()
+    status, _, err = python(*command, "--config.gan.latent_size=8", cwd=tmp_path)
+    assert status == 2 and "gan.latent_size was 32" in err
+
+
+def test_the_gru_learns_a_texture_s_colour():
+    run = small_run("test,texture", train__batch_size=7, model__taps=4)
+    rehearsal = run.rehearsal(pad := small_pad(run, size=2), pad.even_mesh)
+    white = RNG(0).normal(0, 0.1, (2, 2, 1601))
+    rehearsal.sounds[:] = white[..., 1:] + np.array([1, -1])[None, :, None] * white[..., :-1]
+    *_, (step, _, state, _) = loop.take_steps(
+        rehearsal.initial_state(), rehearsal.stages(), 7, seed=0
+    )
+    sounds = [rehearsal.instrument(state, step).render({"x": x}, seconds=0.25) for x in (0, 1)]
+    assert [stats.pearsonr(x[1:], x[:-1]).statistic for x in sounds] == pytest.approx(
+        [0.5, -0.5], abs=0.15
+    )
+
+
+@pytest.mark.extra
+@pytest.mark.slow
+def test_it_resumes_exactly_in_the_gan_and_in_the_gru(tmp_path, monkeypatch):
+    write(tmp_path / "one.wav", note(60, seconds=0.01))  # Fewer sounds than the batch, and short.
+
+    def weights(name, steps):
+        changes = {"data.source": f"{tmp_path}/one.wav", "growth.steps": (0, 0, 0, 2, 3)}
+        changes |= {"train.steps": steps, "train.checkpoint_seconds": 0.0}
+        train(load_config("sound_model:test", changes), tmp_path / name)
+        return jax.device_get(ns.load(tmp_path / name).weights)
+
+    def until_the_disk_is_full(self, state, step, save=loop.Store.save):
+        if step == 4:
+            raise OSError("full")
+        save(self, state, step)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="full"):
+        patch.setattr(loop.Store, "save", until_the_disk_is_full)
+        weights("broken", 2)
+    first, last = (weights("broken", steps) for steps in (2, 4))
+    assert_trees_close(last, weights("whole", 4), tolerance=0)
+    assert not np.array_equal(*(x["output"]["kernel"] for x in (first, last)))
+
+
+@pytest.mark.extra
+@pytest.mark.slow
+@pytest.mark.parametrize("network", ["gan", "gru"])
+def test_four_devices_step_as_one_does(network):
+    run = small_run(growth__batch_sizes=(8,) * 5, growth__steps=(1,) * 5, growth__pitch_weight=10.0)
+    course = run.grower if network == "gan" else run.rehearsal(pad := small_pad(run), pad.even_mesh)
+    stage, start = course.stages()[network == "gan"], course.initial_state()
+    batch = next(stage.batches(50))
+    if network == "gru":
+        start["hidden"] = np.float32(RNG(0).uniform(-1, 1, start["hidden"].shape))
+
+    def outcome(count):
+        step = loop.parallelize(stage.update, seed=0, on=jax.devices()[:count])
+        state, measured = loop.on_host(
+            step(loop.on_host(start), devices.split_batch(batch, count), 0)
+        )
+        moments = optax.tree_utils.tree_get_all_with_path(
+            state["optimizer"], "mu"
+        )  # The gradients.
+        return [x for _, x in moments], state.get("hidden", ()), measured
+
+    assert_trees_close(outcome(4), outcome(1), tolerance=0.003)
+
+
+@pytest.mark.extra
+@pytest.mark.slow
+def test_the_paper_s_preset_steps_in_every_stage_and_lowers_for_accelerators(tmp_path):
+    changes = {"growth__steps": (1,) * 5, "growth__batch_sizes": (2,) * 5, "train__steps": 1}
+    run = small_run("paper", train__batch_size=2, **changes)
+    pad = small_pad(run)
+    for course in (run.grower, run.rehearsal(pad, pad.smooth(tmp_path))):
+        start, stages = course.initial_state(), course.stages()
+        found = [jax.device_get(x[3]) for x in loop.take_steps(start, stages, 1, seed=0)]
+        assert len(found) == len(stages) and np.isfinite(jax.tree.leaves(found)).all()
+        last = stages[-1]
+        step = jax.vmap(
+            lambda _, *x, s=last: s.update(*x), (0, None, None, None), axis_name="devices"
+        )
+        traced = jax.jit(step).trace(np.zeros(1), start, next(last.batches(0)), jax.random.key(0))
+        for platform in ("tpu", "cuda"):
+            assert "dot_general" in traced.lower(lowering_platforms=(platform,)).as_text()
+    assert found[0]["cross_entropy"] == pytest.approx(np.log(256), abs=0.2)
+
+
+@pytest.mark.extra
+@pytest.mark.slow
+def test_after_half_an_hour_a_stream_has_its_first_spectrum(winds):
+    blocks = winds.render_blocks({"pitch": 69}, seconds=1800)
+    kept = [block for index, block in enumerate(blocks) if index in (4, 7199)]
+    assert snr_db(*(np.abs(np.fft.rfft(x * np.hanning(4000))) for x in kept)) > 25
