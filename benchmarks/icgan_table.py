@@ -5,6 +5,7 @@ from typing import Any
 
 from benchmarks.harness import recordings_folder
 from neurosynth_jax.data.recordings import load_hits
+from neurosynth_jax.evaluation.tuning import judge_config
 from neurosynth_jax.systems.icgan import measures
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument
 from neurosynth_jax.systems.icgan.run import Run, check_config
@@ -12,7 +13,7 @@ from neurosynth_jax.systems.icgan.training import judge_of
 from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
 
-_SCHEDULE = {"train.steps": 3000, "optimizer.decay_steps": 3000}
+_JUDGE = {f"judge.{name}": value for name, value in judge_config().items()}
 PAIRS, POINTS = 16, 100
 # The paper's conditioning and losses, in the laptop's networks.
 _AS_PUBLISHED = {"loss.spread": 1.0, "loss.divergence_weight": 64.0}
@@ -38,7 +39,7 @@ ROWS = [("footsteps", name) for name in _MODELS] + [
 def prepare(data: str, name: str) -> Run:
     words, overrides = _MODELS[name]
     source = {"data.source": str(recordings_folder() / data)}
-    config = load_config(f"icgan:cpu,{words}", source | _SCHEDULE | overrides)
+    config = load_config(f"icgan:quick,{words}", source | _JUDGE | overrides)
     return Run(config, load_hits(config.data, say=lambda _: None), check_config(config))
 
 
