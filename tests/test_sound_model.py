@@ -263,7 +263,7 @@ def test_the_experiment_runs_and_other_corners_reuse_its_gan(tmp_path):
     assert strongest_hz(dull, RATE) == pytest.approx(466.2, abs=1)
     assert 1.2 * np.diff(dull).std() / dull.std() < np.diff(bright).std() / bright.std()
     status, _, err = python(*command, "--config.gan.latent_size=8", cwd=tmp_path)
-    assert status == 2 and "gan.latent_size was 32" in err
+    assert status == 2 and "gan.latent_size was 16" in err
 
 
 def test_the_gru_learns_a_texture_s_colour():

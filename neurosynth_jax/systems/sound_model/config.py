@@ -23,7 +23,7 @@ def _steps(count: int) -> dict[str, int]:
 
 _LAPTOP = {
     "data.families": ("brass", "flute", "reed"),
-    "gan.latent_size": 32,
+    "gan.latent_size": 16,
     "gan.channels": (32, 32, 16, 16, 8),
     "gan.frames": 4,
     "gan.standardize": True,
