@@ -22,9 +22,9 @@ def test_the_readme_s_examples_run(neurosynth, tmp_path, monkeypatch):
     write_midi(tmp_path, [note_on(0, 60), note_off(1, 60)])
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     commands = re.findall(r"^neurosynth (.*)", readme, re.M)
-    assert [neurosynth(*shlex.split(c, comments=True))[0] for c in commands] == [0] * 5
+    assert [neurosynth(*shlex.split(c, comments=True))[0] for c in commands] == [0] * 7
     exec(re.search(r"```python\n(.*?)```", readme, re.S)[1], {})
-    for name in ("violin", "tune", "morph", "drum", "higher"):
+    for name in ("violin", "tune", "morph", "drum", "winds", "higher"):
         assert soundfile.read(f"{name}.wav")[0].std() > 0.01
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 _FOLDER = Path(__file__).with_name("weights")
-_NAMES = ("violin", "flute", "trumpet", "saxophone", "notes", "percussion")
+_NAMES = ("violin", "flute", "trumpet", "saxophone", "notes", "percussion", "footsteps", "winds")
 
 
 def shipped() -> dict[str, Path]:
