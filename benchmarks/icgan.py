@@ -52,7 +52,7 @@ def _against_pytorch(run: Run, state: Any) -> float:
         path = Path(folder, "given.npz")
         np.savez(path, envelope=features.envelope(run.settings, batch["loudness"]), **given)
         peer("load", path=str(path))
-        errors = {}
+        errors: dict[str, float] = {}
         for step in (1, 2):  # The second step's losses show the first one's gradients.
             found = train()
             errors |= {
@@ -61,7 +61,7 @@ def _against_pytorch(run: Run, state: Any) -> float:
         print("Differences from PyTorch:", ", ".join(f"{k} {v:.1e}" for k, v in errors.items()))
         if max(errors.values()) > 0.01:
             raise SystemExit("the two do not compute the same thing")
-        rivals = {"ours": train, "PyTorch": functools.partial(peer, "train")}
+        rivals: dict[str, Any] = {"ours": train, "PyTorch": functools.partial(peer, "train")}
         seconds = {k: np.median(v) for k, v in time_in_turn(rivals, rounds=4).items()}
     print(f"train: {seconds['ours']:.2f} s, PyTorch {seconds['PyTorch']:.2f} s")
     return float(seconds["PyTorch"] / seconds["ours"])

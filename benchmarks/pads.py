@@ -19,7 +19,7 @@ _MINUTES, _LOOP_SECONDS = 10, 20
 def pitch_errors(winds: ns.Instrument, x: float) -> dict[str, float]:
     """In cents, by librosa's YIN."""
     rate = winds.sample_rate
-    wanted = arpeggio_and_glide(*winds.settings.pitches, rate)
+    wanted = arpeggio_and_glide(winds.settings.pitches, rate)
     audio = winds.render({"x": x, "pitch": wanted})
     heard = librosa.yin(audio, fmin=100, fmax=1500, sr=rate, frame_length=512, hop_length=160)
     wanted = wanted[::160]

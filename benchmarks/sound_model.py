@@ -32,7 +32,9 @@ def run() -> dict[str, Any]:
         path = Path(folder, "given.npz")
         np.savez(path, noise=noise, **traverse_util.flatten_dict(weights, sep="/"))
         peer("load", path=str(path))
-        same = np.mean(mulaw.encode(paper.render(seconds=_SECONDS)) == np.array(peer("sample")))
+        same = np.mean(
+            mulaw.encode(jax.device_put(paper.render(seconds=_SECONDS))) == np.array(peer("sample"))
+        )
         print(f"From the same noise, {same:.2%} of the codes are PyTorch's")
         if same < 0.99:
             raise SystemExit("the two do not compute the same thing")

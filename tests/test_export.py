@@ -164,3 +164,18 @@ def test_the_runtime_is_checked_cached_and_fetched_again_if_damaged(monkeypatch,
     assert runtime.runtime_files() == {"a.js": b"right"}
     (tmp_path / "a.tgz").unlink()
     assert runtime.runtime_files() == {"a.js": b"right"}
+
+
+@pytest.mark.extra
+def test_footsteps_and_winds_export_with_their_gestures_and_aliases():
+    steps, winds = (
+        json.loads(bundle.export(ns.load(x), "a")["a.json"]) for x in ("footsteps", "winds")
+    )
+    assert np.shape(steps["gestures"]["class.snow"]) == (8, 100) and not steps["streams"]
+    assert winds["controls"]["y"]["alias"] == {"target": "pitch", "low": 64, "high": 76}
+
+
+def test_the_check_sees_a_fault_in_a_model_that_draws_its_samples(monkeypatch):
+    monkeypatch.setitem(operators.RULES, "tanh", lambda graph, _, x: graph.add("Softsign", x))
+    with pytest.raises(ns.UserError, match="differs from JAX's"):
+        bundle.export(ns.load("winds"), "winds")

@@ -1,4 +1,5 @@
 import functools
+import itertools
 import json
 
 import jax
@@ -17,7 +18,7 @@ from neurosynth_jax.data.recordings import Recordings
 from neurosynth_jax.data.source import Clip
 from neurosynth_jax.dsp import gabor, mulaw
 from neurosynth_jax.nn.packing import draw_weights
-from neurosynth_jax.systems.sound_model import gan, growing, mesh, performer
+from neurosynth_jax.systems.sound_model import gan, growing, material, mesh, performer
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.painter import Painter
@@ -120,6 +121,12 @@ def test_sampling_runs_the_network_that_was_trained():
         np.testing.assert_allclose(outputs, expected[0], atol=1e-5)
 
 
+def test_a_pop_does_not_hide_a_texture():
+    audio = np.pad(RNG(0).normal(0, 0.01, 3 * RATE), RATE)
+    audio[2 * RATE] = 1
+    assert len(material.steady_part(audio)) == pytest.approx(0.76 * 3 * RATE, rel=0.03)
+
+
 def test_the_paper_s_networks_have_the_authors_sizes():
     trees = growing.weight_shapes(gan.Shape(pitches=tuple(range(64, 77))))
     trees |= {"gru": performer.weight_shapes(Settings())}
@@ -157,7 +164,7 @@ def test_one_seed_repeats_whatever_the_blocks_and_another_differs(winds):
     curves = {"x": RNG(0).random(5000), "pitch": np.linspace(60, 80, 5000)}
     whole, stream = winds.render(curves, seed=3), winds.stream(seed=3)
     edges = np.cumsum([0, 1, 128, 480, 2048, 128, 2048])
-    parts = [{k: x[a:b] for k, x in curves.items()} for a, b in zip(edges, edges[1:], strict=False)]
+    parts = [{k: x[a:b] for k, x in curves.items()} for a, b in itertools.pairwise(edges)]
     np.testing.assert_array_equal(
         np.concatenate([stream.process(x) for x in parts]), whole[: edges[-1]]
     )
@@ -254,10 +261,13 @@ def test_the_experiment_runs_and_other_corners_reuse_its_gan(tmp_path):
     assert (run / "candidates.html").read_text().count("<audio") == 8
     first = ns.load(run)
     corners = f"{tmp_path}/data/flute_acoustic_000-070-100.wav,data/reed_acoustic_000-070-100.wav"
-    status, out, err = python(*command, f"--config.corners={corners}", cwd=tmp_path)
+    status, out, err = python(
+        *command, f"--config.corners={corners}", "--config.endpoints_too=1", cwd=tmp_path
+    )
     assert status == 0 and "the GAN is reused" in out, err
     assert_trees_close(ns.load(run / "pads" / results["pad"]).weights, first.weights, tolerance=0)
     second = ns.load(run)
+    assert "From the endpoints" in (run / "report.html").read_text()
     assert str(tmp_path) not in json.dumps(second.about)
     dull, bright = (second.render({"x": x, "pitch": 70}) for x in (0, 1))
     assert strongest_hz(dull, RATE) == pytest.approx(466.2, abs=1)

@@ -46,6 +46,10 @@ def instruments(tmp_path_factory, runtime):
     notes = ns.load("notes")
     own = notes.with_presets({"<b>mine</b>": notes.draw(1)})
     shipped = {"violin": ns.load("violin"), "notes": own, "percussion": ns.load("percussion")}
+    shipped |= {
+        "footsteps": ns.load("footsteps").with_vocoder("griffin-lim"),
+        "winds": ns.load("winds"),
+    }
     return shipped | {"<i>fresh</i>": ns.load(workdir), "pad": PAD}
 
 
@@ -138,10 +142,13 @@ def test_identical_controls_give_python_s_waveform(page, instruments):
             "loudness": -22 + 6 * wave,
             "gate": wave > -0.5,
             "x": wave**2,
+            "class.snow": wave**2,
+            "class.wood": 1 - wave**2,
         }
         curves = {k: np.float32(v).tolist() for k, v in curves.items() if k in instrument.controls}
         python = instrument.render(curves)
-        assert snr_db(python, np.array(page.evaluate(RENDER, [index, curves, len(python)]))) > 45
+        ours = np.array(page.evaluate(RENDER, [index, curves, len(python)]))
+        assert snr_db(python, ours) > (35 if instrument.draws_samples else 45), instrument
 
 
 def test_the_sliders_change_octave_level_mix_and_reverb(page, tmp_path):
@@ -247,6 +254,57 @@ def test_the_pad_plays_x_and_y(page):
     audio, rate = listen(page)
     assert strongest_hz(audio, rate) == pytest.approx(200 + 0.75 * 400, abs=6)
     assert float(page.input_value("#knobs [name=y]")) == pytest.approx(0.9, abs=0.02)
+
+
+def test_a_gesture_on_the_pad_sounds_live_or_afterwards(page):
+    browser.choose(page, "Winds")
+    box = page.locator(".pad").bounding_box()
+    page.locator(".pad").hover(position={"x": 0.5 * box["width"], "y": 0.9 * box["height"]})
+    page.mouse.down()
+    page.locator(".pad").hover(position={"x": 0.5 * box["width"], "y": 0.25 * box["height"]})
+    page.wait_for_timeout(3000)
+    if "let go" in page.inner_text("#play-status"):
+        assert not np.any(page.evaluate("heard(4096)"))
+        page.mouse.up()
+        listen(page)
+        page.wait_for_timeout(1000)
+    assert pitch_of(*listen(page)) == pytest.approx(73, abs=0.2)
+
+
+def test_a_gesture_is_rendered_as_it_was_drawn(page):
+    moves = [{"seconds": t, "values": {"y": [y]}} for t, y in ((0, 0), (0.5, 1), (1, 1))]
+    audio = page.evaluate(
+        """async (moves) => {
+          const { instruments } = await (await fetch("site.json")).json();
+          const url = new URL(instruments.find((x) => x.name === "winds").description, location.href);
+          return [...(await (await import("./engine.js")).call("renderGesture", [url.href, moves]))];
+        }""",  # noqa: E501
+        moves,
+    )
+    halves = np.split(np.array(audio[:48_000]), 2)
+    assert [pitch_of(half, 48_000) for half in halves] == pytest.approx([64, 76], abs=0.1)
+
+
+def test_class_sliders_blend_takes_and_follow_a_dropped_guide(page, instruments, tmp_path):
+    footsteps, guide = instruments["footsteps"], hit(200, hiss=1, rate=16_000) / 4
+    browser.choose(page, "Footsteps")
+    centroids = []
+    for name in ("Metal", "Sand"):
+        page.locator("#knobs").get_by_label(name).fill("1")
+        page.click("#sound")
+        audio, rate = listen(page)
+        power = np.abs(np.fft.rfft(audio)) ** 2
+        centroids.append(np.fft.rfftfreq(len(audio), 1 / rate) @ power / power.sum())
+        page.locator("#knobs").get_by_label(name).fill("0")
+        page.wait_for_timeout(1500)
+    assert 1.5 * centroids[0] < centroids[1]
+    page.locator("#adjustments").get_by_label("Snow").fill("1")
+    browser.transform(page, write(tmp_path / "guide.wav", guide, subtype="FLOAT"))
+    blend = {"class.dirtyground": 1, "class.snow": 1}
+    python = footsteps.render(
+        blend | {"loudness": footsteps.encode(guide)["loudness"]}, seconds=0.4
+    )
+    assert snr_db(python, result_of(page)[0]) > 30
 
 
 def test_a_dropped_file_s_name_stays_text(page):

@@ -36,7 +36,9 @@ def render(arguments: Namespace) -> None:
     studio.check_outputs([arguments.out], [Path(arguments.like)] if arguments.like else [])
     controls, seconds = studio.controls_like(arguments.like) if arguments.like else ({}, 0.0)
     seconds = arguments.seconds or max(seconds, min(studio.edits.seconds, limits.MAX_SECONDS))
-    seconds = seconds or (_plain_seconds(studio) if arguments.like else 1.0)
+    seconds = seconds or (
+        _plain_seconds(studio) if arguments.like else studio.instrument.plain_seconds
+    )
     studio.write(arguments.out, controls, seconds, studio.edits_for(controls, arguments.like))
 
 

@@ -73,7 +73,7 @@ class Studio:
             return path.stat().st_dev, path.stat().st_ino
 
         taken = {identity(path) for path in (*self._inputs, *inputs) if path.is_file()}
-        for out in (take for out in outputs for take in self.takes(out)):
+        for out in (take for named in outputs for take in self.takes(named)):
             check_output_name(out)
             if out.exists() and identity(out) in taken:
                 raise UserError(f"{out} is also an input: choose another output")

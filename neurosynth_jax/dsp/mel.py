@@ -3,7 +3,6 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 _KNEE_HZ, _KNEE_MEL = 1000, 15  # The scale is linear below, and logarithmic above.

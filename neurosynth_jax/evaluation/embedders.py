@@ -34,7 +34,7 @@ def vggish_patches(audio: np.ndarray) -> np.ndarray:
     frames = np.lib.stride_tricks.sliding_window_view(audio, len(window))[::hop]
     frames = frames[: len(frames) // _PATCH[0] * _PATCH[0]].reshape(-1, _PATCH[0], len(window))
     mels = np.log1p(np.fft.rfftfreq(512, 1 / 16_000) / 700)  # HTK's scale, but for a factor.
-    centres, step = np.linspace(*np.log1p(np.array([125, 7500]) / 700), 66, retstep=True)
+    centres, step = np.linspace(np.log1p(125 / 700), np.log1p(7500 / 700), 66, retstep=True)
     filters = np.maximum(1 - abs(mels[:, None] - centres[None, 1:-1]) / step, 0)
     return np.stack([np.log(abs(np.fft.rfft(x * window, 512)) @ filters + 0.01) for x in frames])
 
@@ -83,7 +83,7 @@ class OnnxEmbedder:
             found = self._session.run(None, {self._input.name: x.astype(np.float32)})[0]
         except Exception as error:
             raise UserError(f"{self.name} fails on {x.shape} ({error}): use another") from None
-        return found if found.ndim == 2 else found.reshape(1, -1)
+        return found.reshape(1, -1) if found.ndim > 3 else found.reshape(-1, found.shape[-1])
 
     def embed(self, sounds: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [np.concatenate([self._run(x) for x in self._inputs(audio)]) for audio in sounds]

@@ -38,10 +38,13 @@ def check_judge_config(config: ConfigDict) -> None:
 def untuned(kind: str, classes: Sequence[str], weights: str = IMAGENET) -> Judge:
     variables = draw_weights(Network(kind, len(classes)).shapes(), np.random.default_rng(0))
     if kind == "resnet18":
-        for collection, body in imagenet_variables(weights).items():
-            variables[collection]["body"] = body
-        stem = variables["params"]["body"]["conv1"]
-        stem["kernel"] = stem["kernel"].sum(axis=2, keepdims=True)  # For grey pictures.
+        found = imagenet_variables(weights)
+        if stem := found.get("params", {}).get("conv1"):
+            stem["kernel"] = stem["kernel"].sum(axis=2, keepdims=True)  # For grey pictures.
+        wanted = {name: collection["body"] for name, collection in variables.items()}
+        if jax.tree.map(np.shape, found) != jax.tree.map(np.shape, wanted):
+            raise UserError(f"{weights} is not timm's ResNet-18: give a copy of that")
+        variables = {name: variables[name] | {"body": body} for name, body in found.items()}
     return Judge(kind, tuple(classes), variables)
 
 

@@ -193,6 +193,11 @@ class Instrument(abc.ABC):
         """Frames of a control curve per second."""
         return self.sample_rate / self.hop
 
+    @property
+    def plain_seconds(self) -> float:
+        """How long a sound lasts if nothing says: one gesture, or else one second."""
+        return next((x.shape[1] / self.frame_rate for x in self.gestures.values()), 1.0)
+
     def require(self, ability: str) -> None:
         """Raises `UserError` unless `ability` is among `abilities`."""
         if ability not in self.abilities:
@@ -250,7 +255,7 @@ class Instrument(abc.ABC):
         Args:
             controls: Constants, or curves at `frame_rate`. A missing one takes its default,
                 unless `improvise` has better, and a curve that ends early holds its last value.
-            seconds: By default the length of the longest curve, or one second without a curve.
+            seconds: By default the length of the longest curve, or without one `plain_seconds`.
             seed: Chooses the noise.
             sample_rate: Of the result; by default the instrument's.
             reverb: The share of the stock reverb, from 0 to 1.
@@ -276,7 +281,7 @@ class Instrument(abc.ABC):
         curves = as_curves(self.controls, controls)
         if seconds is None:
             has_curve = any(self.controls[name].is_curve(v) for name, v in controls.items())
-            seconds = count_frames(curves) / self.frame_rate if has_curve else 1.0
+            seconds = count_frames(curves) / self.frame_rate if has_curve else self.plain_seconds
         limits.check_seconds(seconds)
         rate = self.sample_rate if sample_rate is None else sample_rate
         limits.check_sample_rate(rate)

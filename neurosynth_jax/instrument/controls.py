@@ -132,5 +132,8 @@ def count_frames(curves: Controls) -> int:
 
 def take_frames(curves: Controls, start: int, count: int) -> Controls:
     """`count` frames from `start` on. A curve that has ended holds its last value."""
-    frames = np.arange(start, start + count)
-    return {name: curve[np.minimum(frames, len(curve) - 1)] for name, curve in curves.items()}
+    taken = {}
+    for name, curve in curves.items():
+        within = curve[start : start + count]
+        taken[name] = np.concatenate([within, curve[-1:].repeat(count - len(within), axis=0)])
+    return taken

@@ -123,9 +123,11 @@ class Edits:
                     alias.translate(numbers) - add * alias.low,
                 )
             length = max(len(edited[control.name]), len(numbers))
-            table = take_frames(edited, 0, length)[control.name].reshape(length, -1)
+            table = take_frames({name: edited[control.name]}, 0, length)[name].reshape(length, -1)
             numbers = take_frames({name: numbers}, 0, length)[name]
             columns = slice(None) if element is None else slice(element, element + 1)
+            if add and control.name == "loudness":  # Silence stays silent.
+                numbers = np.maximum(numbers * (table > SILENCE_DB), SILENCE_DB - table)
             table[:, columns] = table[:, columns] + numbers if add else numbers
             edited[control.name] = table.reshape(length, *control.shape)
         return edited

@@ -35,9 +35,9 @@ class Stream:
 
     def advance(self, curves: Controls) -> jax.Array:
         """Starts `process` on curves that are already complete, checked and of one length."""
-        voice = self._instrument
+        voice, first = self._instrument, np.uint32(self._frame % 2**32)  # The noise then repeats.
         self._state, audio = _step(
-            type(voice), voice.settings, voice.weights, self._state, curves, self._seed, self._frame
+            type(voice), voice.settings, voice.weights, self._state, curves, self._seed, first
         )
         self._frame += count_frames(curves)
         return audio
@@ -52,17 +52,17 @@ def _step(
     state: Any,
     curves: dict[str, Any],
     seed: int,
-    first_frame: int,
+    first_frame: Any,
 ) -> tuple[Any, jax.Array]:
     instrument = kind(settings, weights)
     return instrument.step(state, curves, frame_noise(instrument, curves, seed, first_frame))
 
 
-def frame_noise(instrument: "Instrument", curves: Any, seed: int, first_frame: int) -> jax.Array:
+def frame_noise(instrument: "Instrument", curves: Any, seed: int, first_frame: Any) -> jax.Array:
     """What `step` takes beside these curves. It depends on the seed and the frame alone."""
 
     def noise(frame: jax.Array) -> jax.Array:
         key = jax.random.fold_in(jax.random.key(seed), frame)
         return jax.random.uniform(key, (instrument.noise_size,), minval=-1, maxval=1)
 
-    return jax.vmap(noise)(first_frame + jnp.arange(count_frames(curves)))
+    return jax.vmap(noise)(first_frame + jnp.arange(count_frames(curves), dtype=np.uint32))

@@ -15,7 +15,8 @@ from neurosynth_jax.training.store import Preview
 class Course(Protocol):
     """What each system's `Run` has."""
 
-    config: ConfigDict
+    @property
+    def config(self) -> ConfigDict: ...
 
     def stages(self) -> Sequence[loop.Stage]: ...
 
@@ -30,8 +31,14 @@ def complete(
     workdir: Path,
     *,
     why_to_stop: Callable[[loop.State, int], str] = lambda state, step: "",
+    also_in: Sequence[Path] = (),
 ) -> tuple[loop.State, int]:
-    """`loop.train`, which writes the instrument beside every checkpoint."""
+    """`loop.train`, which writes the instrument beside every checkpoint, and `also_in` others."""
+
+    def save(state: loop.State, step: int) -> None:
+        for folder in (workdir, *also_in):
+            course.instrument(state, step).save(folder / model_file.FILE_NAME)
+
     return loop.train(
         state,
         course.stages(),
@@ -39,6 +46,6 @@ def complete(
         workdir=workdir,
         seed=course.config.seed,
         preview=course.preview,
-        on_checkpoint=lambda *at: course.instrument(*at).save(workdir / model_file.FILE_NAME),
+        on_checkpoint=save,
         why_to_stop=why_to_stop,
     )

@@ -55,7 +55,7 @@ def replicate(tree: Any, on: Sequence[Any]) -> Any:
 
 def split_batch(batch: Any, devices: int) -> Any:
     """[examples, ...] to [devices, examples per device, ...]."""
-    return jax.tree.map(lambda array: array.reshape(devices, -1, *array.shape[1:]), batch)
+    return jax.tree.map(lambda x: x.reshape(devices, len(x) // devices, *x.shape[1:]), batch)
 
 
 def example_keys(key: jax.Array, examples: int) -> jax.Array:

@@ -33,7 +33,7 @@ class Examples:
         """An example from the sounds of one class, and its z [frames, latent_size]."""
         frames, example = settings.frames, features.silence(settings, settings.frames)
         z = np.empty((frames, settings.latent_size), np.float32)
-        sound, start = sounds[rng.integers(len(sounds))], 0
+        sound, start = sounds[int(rng.integers(len(sounds)))], 0
         if rng.random() >= self.from_start:
             amplitudes = np.cumsum(10 ** (sound.loudness / 20))
             moment = np.searchsorted(amplitudes, rng.random() * amplitudes[-1])
@@ -48,7 +48,7 @@ class Examples:
                 break
             start += len(sound.loudness) + int(rng.integers(1, _LONGEST_GAP_FRAMES))
             z[start:] = rng.standard_normal(settings.latent_size)
-            sound = sounds[rng.integers(len(sounds))]
+            sound = sounds[int(rng.integers(len(sounds)))]
         if self.jitter_db and settings.level_gain:
             points = self.jitter_db * (rng.standard_normal() + rng.standard_normal(4) / 2)
             bend = np.interp(np.linspace(0, 3, frames), range(4), points)

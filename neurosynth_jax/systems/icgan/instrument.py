@@ -181,7 +181,9 @@ class IcganInstrument(Instrument):
         state = self.init()
         for start in starts:
             controls = take_frames(curves, start, starts.step)
-            state, spectra = _draft(self.settings, self.weights, state, controls, seed, start)
+            state, spectra = _draft(
+                self.settings, self.weights, state, controls, seed, np.uint32(start)
+            )
             yield np.asarray(spectra)
 
     @property
@@ -224,6 +226,6 @@ class IcganInstrument(Instrument):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _draft(settings: Settings, weights: Any, state: Any, curves: Any, seed: int, first: int) -> Any:
+def _draft(settings: Settings, weights: Any, state: Any, curves: Any, seed: int, first: Any) -> Any:
     instrument = IcganInstrument(settings, weights)
     return instrument.draft(state, curves, frame_noise(instrument, curves, seed, first))

@@ -88,7 +88,9 @@ def walk(
         blends = _blends(instrument, [loudest_second(x, rate) for x in ends], points, with_envelope)
         sounds = [instrument.render(controls, seconds=1, seed=int(seed)) for controls in blends]
         heard = judge.probabilities(judging.at_its_rate(sounds, rate))
-        paths.append(Path(*names, heard[:, [judge.classes.index(name) for name in names]]))
+        paths.append(
+            Path(names[0], names[1], heard[:, [judge.classes.index(name) for name in names]])
+        )
     return paths
 
 

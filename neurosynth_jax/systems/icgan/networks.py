@@ -32,7 +32,7 @@ class Encoder(nn.Module):
 
 
 class Generator(nn.Module):
-    """All that it takes is [frames, examples, ·]. Returns an image like that, and the next state."""
+    """All that it takes is [frames, examples, ·]. Gives such an image, and the next state."""
 
     settings: Settings
 
@@ -94,7 +94,7 @@ class TemporalCritic(nn.Module):
 
 
 class FrameCoder(nn.Module):
-    """Either half of Latent Timbre Synthesis (Tatar et al., 2020), which sees one frame at a time."""
+    """Either half of Latent Timbre Synthesis (Tatar et al., 2020), frame by frame."""
 
     width: int
     outputs: int

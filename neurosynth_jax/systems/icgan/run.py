@@ -5,6 +5,7 @@ import itertools
 import math
 import unicodedata
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -100,7 +101,7 @@ class Run:
         white = np.random.default_rng(0).uniform(-1, 1, _GRAIN_FRAMES * settings.hop)
         blocks = magnitude_blocks(white, window=settings.taper, hop=settings.hop)
         grain = features.grain_of(settings, np.concatenate(list(blocks)))
-        self._grain = np.float32(np.log(grain) / self.statistics["scale"][0] * settings.grain)
+        self._grain = np.log(grain) / self.statistics["scale"][0] * settings.grain
         self.trainer = Trainer(settings, Objective(**config.loss), Optimizer(**config.optimizer))
 
     @property
@@ -149,7 +150,7 @@ class Run:
 
     def instrument(self, state: State, step: int) -> IcganInstrument:
         weights = jax.tree.map(to_half_precision, self.trainer.weights(loop.on_host(state)))
-        training = {"step": step, "config": shareable(self.config)}
+        training: dict[str, Any] = {"step": step, "config": shareable(self.config)}
         training["config"].pop("judge")  # It leaves no trace, and may name a folder.
         about = {"credit": self.recordings.credit, "training": training}
         return IcganInstrument(self.settings, weights | {"statistics": self.statistics}, about)

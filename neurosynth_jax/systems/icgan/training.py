@@ -43,7 +43,7 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     print(f"  {run.split.describe()}")
     _say_classes(run)
     banner.say_plan(config, flops=run.flops, workdir=workdir)
-    with run_folder.claim(workdir, "icgan", config, run.recordings):
+    with run_folder.claim(workdir, "icgan", config, run.recordings, free=("judge", "evaluation")):
         state, step = course.complete(run, run.trainer.initial_state(config.seed), workdir)
         results = hosts.on_leader(lambda: _report(run, state, step, workdir))
     summary = f"LSD {results['metrics']['lsd_db']:.1f} dB"
@@ -75,7 +75,7 @@ def _pairs(instrument: IcganInstrument, pieces: Sequence[Piece]) -> Iterator[rep
     for seed, piece in enumerate(pieces):
         noise = np.random.default_rng(0).normal(0, piece.audio.std(), len(piece.audio))
         take = measures.take(instrument, piece, seed=seed)
-        yield report.Pair(piece.name, piece.audio, take, {"white noise as loud": np.float32(noise)})
+        yield report.Pair(piece.name, piece.audio, take, {"white noise as loud": noise.astype("f")})
 
 
 def draw_paths(paths: Sequence[measures.Path]) -> bytes:
@@ -94,7 +94,7 @@ def draw_paths(paths: Sequence[measures.Path]) -> bytes:
 
 
 def _blending(run: Run, instrument: IcganInstrument, judge: Judge) -> dict[str, Any]:
-    # The report is drawn from whatever has two classes, and says nothing with one.
+
     pieces = run.split.scored if len({x.label for x in run.split.scored}) > 1 else run.split.train
     walk = functools.partial(measures.walk, instrument, judge, pieces, **run.config.evaluation)
     rows = {"classes blended": False} if run.settings.class_controls else {"latents blended": False}

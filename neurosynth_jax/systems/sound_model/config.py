@@ -125,6 +125,7 @@ def base_config(words: str = "") -> ConfigDict:
             # What holds instead where the model hears an oscillator.
             "locked": {"taps": 1, "input_noise": 0.0, "temperature": 1.0},
             "train": train_config(),  # Of the recurrent model.
+            "endpoints_too": False,  # Trains a second on the corners alone, for the report.
             "judge": judge_config(),
         }
     )

@@ -52,7 +52,7 @@ class Candidates:
         self.painted = painter.paint(self.latents, [self.pitch] * count)
 
     def far_apart(self, count: int) -> list[int]:
-        """Numbers, from the half that is most like the data, since the farthest of all are freaks."""
+        """Numbers, from the half that is most like the data, as the farthest are freaks."""
         spectra, material = self.painted[..., 0].mean(axis=2), self._material
         real = material.steady[[self.pitch in (None, pitch) for pitch in material.pitches], :, 0]
         unlike = distance.cdist(spectra, real).min(axis=1)

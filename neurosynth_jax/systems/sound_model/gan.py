@@ -56,7 +56,7 @@ class Shape:
         bins = np.arange(gabor.BINS)[None]
         away = bins - spacing * np.maximum(np.round(bins / spacing), 1)
         fall = 10 * np.pi * gabor.SPREAD * (away / gabor.SIZE) ** 2 / math.log(10)
-        return np.float32(np.maximum(1 - fall / _SCALE, -1))
+        return np.maximum(1 - fall / _SCALE, -1).astype(np.float32)
 
     def seen(self, image: Any) -> Any:
         return (image - _CENTRE) / _SCALE if self.standardize else image

@@ -29,7 +29,7 @@ _NOISE_FRAMES = 2048
 class Schedule:
     steps: tuple[int, ...] = (200_000, 200_000, 200_000, 300_000, 300_000)
     batch_sizes: tuple[int, ...] = (12, 12, 12, 8, 8)
-    fade_steps: int = 96_000
+    fade_steps: int = 96_000  # At most half of a stage.
     learning_rate: float = 8e-4
     final_share: float = 1.0  # Of that rate, reached along a cosine by the end of the last stage.
     averaging: float = 0.999
@@ -128,7 +128,7 @@ class Grower:
                 made[size:], batch
             )
 
-        def judge(params: jax.Array, image: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def judge(params: jax.Array, image: jax.Array) -> tuple[jax.Array, Any]:
             variables = {"params": self.weights(params, "critic")}
             score, logits = Critic(shape).apply(variables, image, pitch, stage, alpha)
             wrong = optax.softmax_cross_entropy(logits, pitch).mean() if shape.pitches else 0.0
@@ -170,6 +170,7 @@ class Grower:
         shape, plan, material = self.shape, self.schedule, self.material
         noise = gan.noise_image(_NOISE_FRAMES, np.random.default_rng(0))
         size, fades = plan.batch_sizes[stage], stage and plan.steps[stage - 1]
+        fading = min(plan.fade_steps, plan.steps[stage] / 2)
         for step in itertools.count(first):
             rng = np.random.default_rng([self.seed, stage, step])
             rows = material.choose(size, rng)
@@ -184,7 +185,7 @@ class Grower:
                 "z": rng.standard_normal((size, shape.latent_size)),
                 "anchor": material.anchors(shape.latent_size)[rows],
                 "share": rng.random(size),
-                "alpha": np.full(size, min(step / plan.fade_steps, 1) if fades else 1),
+                "alpha": np.full(size, min(step / fading, 1) if fades else 1),
                 "memory": np.full(size, min(plan.averaging, step / (step + 10))),
             }
             yield {k: x[hosts.share_of_batch(size)].astype(np.float32) for k, x in batch.items()}

@@ -5,19 +5,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from neurosynth_jax.data.source import Clip
 from neurosynth_jax.dsp import gabor
 from neurosynth_jax.progress import progress_bar
 
-_SOUNDING_SHARE = 0.1  # Of the peak. A quieter start or end is trimmed.
+_SOUNDING_SHARE = 0.1  # Of the usual level. A quieter start or end is trimmed.
 _EDGE_SHARE = 0.12  # Of what is left, at each end: the attack and the release.
 _SHORTEST = 16 * gabor.HOP
 _NOISE_DEVIATION = 2.785  # Of a bin of an image of noise: 10/ln 10 · π/√24.
 
 
 def steady_part(audio: np.ndarray) -> np.ndarray:
-    sounding = np.flatnonzero(np.abs(audio) >= _SOUNDING_SHARE * np.abs(audio).max())
+    # By a high percentile of the RMS, not the peak, so that one pop does not make the rest silence.
+    levels = np.sqrt(ndimage.uniform_filter1d(audio.astype(float) ** 2, _SHORTEST // 4).clip(0))
+    sounding = np.flatnonzero(levels >= _SOUNDING_SHARE * np.percentile(levels[levels > 0], 80))
     edge = int(_EDGE_SHARE * (sounding[-1] - sounding[0]))
     part = audio[sounding[0] + edge : sounding[-1] + 1 - edge]
     return np.pad(part, (0, max(_SHORTEST - len(part), 0)), mode="reflect")

@@ -1,7 +1,7 @@
 """How near the recurrent model comes to the GAN, and to the pitch that it is asked for."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,8 @@ def points(
     pad: Pad, nodes: np.ndarray, instrument: Instrument, *, rows: int, columns: int
 ) -> list[Point]:
     """Both models' sounds at some nodes. The GAN's have the phases of PGHI."""
-    rate, painted, found = instrument.sample_rate, pad.paint(nodes), []
+    rate, painted = instrument.sample_rate, pad.paint(nodes)
+    found: list[Point] = []
     seconds, rms = min(pad.plan.seconds, 1), performer.RMS * instrument.settings.gain
     samples = round(seconds * rate)
     for row in spread_over(len(pad.y), rows):
@@ -53,7 +54,7 @@ def spectrum_distance_db(original: np.ndarray, estimate: np.ndarray, *, sample_r
     return float(np.sqrt(np.mean((np.maximum(a, floor) - np.maximum(b, floor)) ** 2)))
 
 
-def agreement(judge: Judge, found: Sequence[Point], *, sample_rate: int) -> dict[str, float]:
+def agreement(judge: Judge, found: Sequence[Point], *, sample_rate: int) -> dict[str, Any]:
     """The share of points whose two sounds get one class, and what guessing would give."""
     first, second = (
         judge.probabilities(judging.at_its_rate(sounds, sample_rate)).argmax(axis=1)
@@ -66,7 +67,8 @@ def agreement(judge: Judge, found: Sequence[Point], *, sample_rate: int) -> dict
     }
 
 
-def arpeggio_and_glide(low: int, high: int, sample_rate: int) -> np.ndarray:
+def arpeggio_and_glide(pitches: Sequence[int], sample_rate: int) -> np.ndarray:
     """The pitch of the paper's Figure 3: four notes up, and a glide down, at each sample."""
+    low, high = pitches
     notes = np.round(low + (high - low) * np.array([0, 4, 7, 12]) / 12)
     return np.r_[notes.repeat(sample_rate // 2), np.linspace(high, low, 2 * sample_rate)]

@@ -6,6 +6,7 @@ upper right corner. With pitches, each row has one, and both upper corners equal
 
 import dataclasses
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def distances(images: np.ndarray, *, pitched: bool) -> np.ndarray:
     )
 
 
-def evenness(images: np.ndarray, *, pitched: bool) -> dict[str, float]:
+def evenness(images: np.ndarray, *, pitched: bool) -> dict[str, Any]:
     """Of the distances between nodes that are side by side, or one above the other."""
     lengths = [np.linalg.norm(np.diff(images, axis=axis), axis=2).ravel() for axis in (1, 0)]
     found = np.concatenate(lengths[: 2 - pitched])

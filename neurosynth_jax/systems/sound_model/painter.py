@@ -59,7 +59,7 @@ class Painter:
         return np.concatenate(parts)[: len(latents)]
 
     def sound(self, painted: np.ndarray, *, samples: int, rms: float, seed: int) -> np.ndarray:
-        """One of `paint`'s results as audio, by PGHI. An image that is too short runs to and fro."""
+        """One of `paint`'s results as audio, by PGHI. A short image runs to and fro."""
         frames = -(-samples // gabor.HOP) + 2 * _MARGIN_FRAMES
         image = np.pad(painted[..., 0], ((0, 0), (0, frames)), "symmetric")[:, :frames]
         if self.shape.grain:

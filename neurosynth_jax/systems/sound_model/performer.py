@@ -26,7 +26,7 @@ def turns_per_sample(settings: Settings, pitch: Any) -> jax.Array:
 
 def harmonics_of(settings: Settings, turns: jax.Array, speed: jax.Array) -> jax.Array:
     """[..., harmonics]. Their phases are Schroeder's (1970), so that their sum has low peaks."""
-    numbers = np.arange(1, settings.harmonics + 1, dtype=np.float32).reshape(*[1] * turns.ndim, -1)
+    numbers = np.arange(1, settings.harmonics + 1, dtype=np.float32)[(None,) * turns.ndim]
     offsets = numbers**2 / (2 * max(settings.harmonics, 1)) % 1
     waves = polynomial_sine(turns[..., None] * numbers + offsets)
     return jnp.where(speed[..., None] * numbers < _HIGHEST_HARMONIC, waves, 0)

@@ -90,7 +90,8 @@ class Rehearsal:
 
         def loss(params: jax.Array) -> tuple[jax.Array, jax.Array]:
             variables = {"params": unpack(params, performer.weight_shapes(settings))}
-            outputs, last = Performer(settings).apply(variables, inputs, first.swapaxes(0, 1))
+            network: Any = Performer(settings)
+            outputs, last = network.apply(variables, inputs, first.swapaxes(0, 1))
             return performer.surprise(settings, outputs, codes).mean(), jnp.swapaxes(last, 0, 1)
 
         (surprise, last), gradient = jax.value_and_grad(loss, has_aux=True)(state["params"])

@@ -1,7 +1,7 @@
 """The page of candidates, and the run's report with the paper's figures."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from neurosynth_jax.systems.sound_model.material import steady_part
 from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.painter import Painter
 from neurosynth_jax.systems.sound_model.run import Run
+from neurosynth_jax.systems.sound_model.settings import Settings
 from neurosynth_jax.training import banner, journal, plots, report
 from neurosynth_jax.training.results import write_results
 
@@ -100,23 +101,36 @@ def judge_of(run: Run) -> tuple[Judge, float]:
     return judge, judge.accuracy(*held_out)
 
 
-def _gestures(instrument: Instrument) -> str:
-    rate, pitches = instrument.sample_rate, instrument.settings.pitches
+def _gestures(instruments: Mapping[str, Instrument], settings: Settings) -> str:
+    """The paper's Figures 5 and 3."""
+    rate, pitches = settings.sample_rate, settings.pitches
     there_and_back = 1 - np.abs(np.linspace(-1, 1, 4 * rate))
     moves = {"x from 0 to 1 and back": {"x": there_and_back}}
     if pitches:
-        moves["an arpeggio and a glide"] = {"pitch": measures.arpeggio_and_glide(*pitches, rate)}
+        moves["an arpeggio and a glide"] = {"pitch": measures.arpeggio_and_glide(pitches, rate)}
     else:
         moves["y from 0 to 1 and back"] = {"y": there_and_back}
-    sounds = {name: instrument.render(controls) for name, controls in moves.items()}
-    picture = plots.spectrogram_grid({"GRU": list(sounds.values())}, list(sounds), sample_rate=rate)
-    players = "".join(report.player(name, audio, rate) for name, audio in sounds.items())
+    rows = {f"From {k}": list(map(x.render, moves.values())) for k, x in instruments.items()}
+    picture = plots.spectrogram_grid(rows, list(moves), sample_rate=rate)
+    players = "".join(
+        report.player(f"{row}: {name}", audio, rate)
+        for row, sounds in rows.items()
+        for name, audio in zip(moves, sounds, strict=True)
+    )
     return f'{report.image(picture, "Spectrograms")}<div class="players">{players}</div>'
 
 
 def write(
-    run: Run, pad: Pad, nodes: np.ndarray, instrument: Instrument, *, workdir: Path, folder: Path
+    run: Run,
+    pad: Pad,
+    nodes: np.ndarray,
+    instruments: Mapping[str, Instrument],
+    *,
+    workdir: Path,
+    folder: Path,
 ) -> dict[str, Any]:
+    """`instruments` is keyed by what each was trained on, and the first is the run's."""
+    instrument = next(iter(instruments.values()))
     rate, step = instrument.sample_rate, instrument.about["training"]["step"]
     found = measures.points(pad, nodes, instrument, rows=_JUDGED_ROWS, columns=_JUDGED_COLUMNS)
     meshes = {"before": pad.even_mesh, "after": nodes}
@@ -129,7 +143,7 @@ def write(
         "Credit": run.recordings.credit,
     }
     more: dict[str, Any] = {"mesh": evenness, "pad": folder.name}
-    sections = {"Playing the pad": _gestures(instrument)}
+    sections = {"Playing the pad": _gestures(instruments, run.settings)}
     if len({piece.label for piece in run.split.train}) > 1:
         judge, accuracy = judge_of(run)
         judge.save(workdir / judging.FILE_NAME)
@@ -149,7 +163,7 @@ def write(
     baselines = {"white noise as loud": noise.astype(np.float32)}
     return write_results(
         workdir,
-        (report.Pair(f"x{x:.2f}_y{y:.2f}", *sounds, baselines) for x, y, *sounds in shown),
+        (report.Pair(f"x{x:.2f}_y{y:.2f}", a, b, baselines) for x, y, a, b in shown),
         count=len(shown),
         sample_rate=rate,
         title=f"Sound Model Factory: {banner.words(run.config)}",

@@ -27,7 +27,17 @@ from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import shareable
 
 # These parts of a config leave the GAN as it is.
-AFTER_THE_GAN = ("candidates", "corners", "mesh", "model", "practice", "locked", "train", "judge")
+AFTER_THE_GAN = (
+    "candidates",
+    "corners",
+    "mesh",
+    "model",
+    "practice",
+    "locked",
+    "train",
+    "judge",
+    "endpoints_too",
+)
 _LONGEST_PIECE_SECONDS = 5.1
 
 

@@ -1,5 +1,7 @@
 """A run of the Sound Model Factory, from a config to a full run folder."""
 
+import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,7 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.data.recordings import load_notes
 from neurosynth_jax.errors import listed
-from neurosynth_jax.instrument import model_file
+from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.systems.sound_model import corners, reporting
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
@@ -29,27 +31,33 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     if run.pitched:
         print("  x is the timbre, and y the pitch from {} to {}".format(*run.settings.pitches))
     else:
-        print(
-            "  x and y are both timbre; y is the pitch only where all names give one, as NSynth's do"
-        )
+        print("  x and y are both timbre; y is the pitch only if every name gives one")
     corners.check_count(choices, pitched=run.pitched)
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     print(f"Before those steps of the GRU come {sum(config.growth.steps):,} of the GAN")
     with run_folder.claim(workdir, "sound_model", config, run.recordings, free=AFTER_THE_GAN):
         pad, folder = choose_pad(run, choices, workdir)
         nodes = np.array(hosts.on_leader(lambda: pad.smooth(folder).tolist()))
-        rehearsal = run.rehearsal(pad, nodes)
-        state, step = course.complete(rehearsal, rehearsal.initial_state(), folder)
-
-        def finish() -> dict[str, Any]:
-            instrument = rehearsal.instrument(state, step)
-            instrument.save(workdir / model_file.FILE_NAME)
-            return reporting.write(run, pad, nodes, instrument, workdir=workdir, folder=folder)
-
-        results = hosts.on_leader(finish)
+        instruments = {"the mesh": _rehearse(run, pad, nodes, folder, also_in=[workdir])}
+        if config.endpoints_too:
+            ends = dataclasses.replace(pad, plan=dataclasses.replace(pad.plan, size=2))
+            instruments["the endpoints"] = _rehearse(
+                run, ends, ends.even_mesh, folder / "endpoints"
+            )
+        results = hosts.on_leader(
+            lambda: reporting.write(run, pad, nodes, instruments, workdir=workdir, folder=folder)
+        )
     distance = results["metrics"]["spectrum_db"]
     banner.say_results(f"The GRU's spectra lie {distance:.1f} dB from the GAN's", workdir)
     return results
+
+
+def _rehearse(
+    run: Run, pad: Pad, nodes: np.ndarray, folder: Path, also_in: Sequence[Path] = ()
+) -> Instrument:
+    rehearsal = run.rehearsal(pad, nodes)
+    state, step = course.complete(rehearsal, rehearsal.initial_state(), folder, also_in=also_in)
+    return rehearsal.instrument(state, step)
 
 
 def choose_pad(run: Run, choices: list[corners.Choice], workdir: Path) -> tuple[Pad, Path]:
