@@ -130,12 +130,13 @@ def test_damaged_weights_are_refused_or_read(tmp_path, data):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 @pytest.mark.xdist_group("pretrained")
 def test_our_resnet_equals_timm_s_with_the_real_weights(tmp_path):
     weights = hub.find_weights(resnet.IMAGENET, ["model.safetensors"])
     images = np.random.default_rng(0).normal(size=(2, 96, 70, 3)).astype(np.float32)
     np.save(tmp_path / "in.npy", images)
-    with start_peer("pretrained", PRETRAINED) as peer:
+    with start_peer("pretrained", PRETRAINED, environment="pytorch") as peer:
         peer("resnet", weights=str(weights), images=f"{tmp_path}/in.npy", out=f"{tmp_path}/out.npy")
     ours = resnet.ResNet().apply(resnet.imagenet_variables(), images)
     assert ours.max() > 0.1

@@ -1,7 +1,9 @@
 """The STFT, mel inversion, Griffin-Lim and PGHI."""
 
+import functools
 import heapq
 
+import jax
 import librosa
 import numpy as np
 import pytest
@@ -107,13 +109,19 @@ def test_pghi_is_finite_for_any_magnitudes(frames, scale, seed):
     assert np.isfinite(pghi(wanted, hop=4, spread=64)).all()
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def griffin_lim(spectra, iterations):
+    return stft.griffin_lim(spectra, hann(SIZE), HOP, iterations=iterations)
+
+
 def refined(wanted, phases, iterations):
     spectra = np.float32([wanted * np.cos(phases), wanted * np.sin(phases)])
-    found = stft.griffin_lim(spectra, hann(SIZE), HOP, iterations=iterations)
-    return sound(np.asarray(found[0] + 1j * found[1]))
+    real, imaginary = np.asarray(griffin_lim(spectra, iterations))
+    return sound(real + 1j * imaginary)
 
 
 # On textures PGHI alone loses: see docs/results.md.
+@pytest.mark.extra
 @pytest.mark.parametrize(
     ("pattern", "iterations"), [("nsynth/train/*-060-*", 0), ("environment/[fhrs]*/1-*-A.ogg", 8)]
 )

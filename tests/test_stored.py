@@ -9,7 +9,7 @@ import soundfile
 import neurosynth_jax as ns
 from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import ROOT, snr_db, tone
+from tests.helpers import ROOT, hit, snr_db, tone
 
 RUN_1 = ROOT / "tests/fixtures/run-1"
 VECTORS = ("timbre", "tuning", "phase")
@@ -52,6 +52,20 @@ def test_a_version_1_fader_rave_encodes_and_sounds_as_it_did():
     controls["timbre"][:, 0] = 0  # For the prior.
     expected = soundfile.read(stem.with_suffix(".wav"))[0]
     assert snr_db(expected, instrument.render(controls, seconds=0.1)) > 50
+
+
+def test_a_version_1_icgan_encodes_improvises_and_sounds_as_it_did():
+    stem = ROOT / "tests/fixtures/models-1/icgan"
+    voice = ns.load(stem.with_suffix(".safetensors")).with_vocoder("griffin-lim")
+    given = voice.encode(hit(rate=16_000, seconds=0.05)), {}
+    found = np.concatenate([voice.render(controls, seconds=0.05) for controls in given])
+    assert snr_db(soundfile.read(stem.with_suffix(".wav"))[0], found) > 50
+
+
+def test_a_version_1_sound_model_sounds_as_it_did():
+    stem = ROOT / "tests/fixtures/models-1/sound_model"
+    found = ns.load(stem.with_suffix(".safetensors")).render({"x": 0.2, "y": 0.7}, seconds=0.05)
+    assert snr_db(soundfile.read(stem.with_suffix(".wav"))[0], found) > 40
 
 
 @pytest.mark.filterwarnings("ignore:the error stayed")

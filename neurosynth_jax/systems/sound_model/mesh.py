@@ -25,7 +25,7 @@ class Smoothing:
     # A neighbour pulls by its distance to this power. At the paper's 1, distances end up in
     # proportion to the square root of what they were; a higher power evens them out further.
     power: float = 1.0
-    constrain_edges: bool = True
+    constrain_edges: bool = False  # With pitches they always are.
     seconds: float = 1.024  # Of each node's sound.
 
     def __post_init__(self) -> None:
