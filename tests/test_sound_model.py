@@ -97,7 +97,7 @@ def test_codes_are_drawn_by_the_distribution_that_is_trained(head):
     outputs = np.float32(RNG(0).normal(0, 2, 256) if head == "softmax" else [0.3, -0.5])
     chances = np.exp(-performer.surprise(settings, np.tile(outputs, (256, 1)), codes))
     noise = np.linspace(-1, 1, 20_000, endpoint=False, dtype=np.float32) + 5e-5
-    drawn = jax.vmap(functools.partial(performer.draw, settings, outputs))(noise)
+    drawn = mulaw.encode(jax.vmap(functools.partial(performer.draw, settings, outputs))(noise))
     assert chances.sum() == pytest.approx(1, abs=1e-3)
     np.testing.assert_allclose(
         np.bincount(np.int32(drawn), minlength=256) / 20_000, chances, atol=2e-4

@@ -85,9 +85,9 @@ class SoundModelInstrument(Instrument):
             turns = turns + speed - jnp.floor(turns + speed)
         inputs = performer.inputs_of(settings, state["past"], jnp.stack([controls["x"], y]), waves)
         outputs, hidden = performer.advance(settings, self.weights, inputs, state["hidden"])
-        code = performer.draw(settings, outputs, noise)
-        past = jnp.concatenate([state["past"][1:], code[None]])
-        return {"hidden": hidden, "past": past, "turns": turns}, settings.gain * mulaw.decode(code)
+        sample = performer.draw(settings, outputs, noise)
+        past = jnp.concatenate([state["past"][1:], mulaw.encode(sample)[None]])
+        return {"hidden": hidden, "past": past, "turns": turns}, settings.gain * sample
 
     def step(
         self, state: Any, controls: dict[str, jax.Array], noise: jax.Array

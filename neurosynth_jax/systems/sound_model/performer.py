@@ -84,20 +84,19 @@ def surprise(settings: Settings, outputs: jax.Array, codes: jax.Array) -> jax.Ar
 
 
 def draw(settings: Settings, outputs: jax.Array, noise: jax.Array) -> jax.Array:
-    """A code, by the inverse of its distribution at noise from [−1, 1)."""
+    """An amplitude, by the inverse of its distribution at noise from [−1, 1)."""
     if settings.head == "logistic":
         centre, scale = _logistic(outputs)
         noise = noise * (1 - 1e-4)
-        return mulaw.encode(
-            centre + settings.temperature * scale * jnp.log((1 + noise) / (1 - noise))
-        )
+        drawn = centre + settings.temperature * scale * jnp.log((1 + noise) / (1 - noise))
+        return mulaw.decode(mulaw.encode(drawn)) if settings.rounded else drawn.clip(-1, 1)
     weights = jnp.exp((outputs - outputs.max()) * (1 / settings.temperature))
     # As a product in two levels, since a running sum is slow inside a loop.
     side = math.isqrt(mulaw.CODES)
     ones = np.triu(np.ones((side, side), np.float32))
     within = weights.reshape(side, side) @ ones
     running = within + (within[:, -1] @ np.triu(ones, 1))[:, None]
-    return jnp.sum((running < (noise + 1) / 2 * running[-1, -1]).astype(np.float32))
+    return mulaw.decode(jnp.sum((running < (noise + 1) / 2 * running[-1, -1]).astype(np.float32)))
 
 
 def advance(settings: Settings, weights: Any, inputs: jax.Array, hidden: Any) -> tuple[Any, Any]:

@@ -19,6 +19,7 @@ class Settings:
     taps: int = 1  # How many of its last samples it hears.
     harmonics: int = 0  # Of an oscillator at the pitch, which it also hears.
     temperature: float = 1.0
+    rounded: bool = True  # Else a logistic head's draw sounds as it is, and only returns as a code.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pitches", tuple(self.pitches))  # JSON gives a list.
