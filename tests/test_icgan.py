@@ -196,8 +196,8 @@ def test_takes_and_blends_from_the_command_line(neurosynth, footsteps, tmp_path)
         (level_db(expected) - level_db(found))[level_db(expected) > -50]
     ) == pytest.approx(6, abs=0.3)
     for wrong, message in {
-        "--set=class.snowy=1": "did you mean class.snow?",
-        "--set=class.lava=1": "choose from loudness, class.dirtyground",
+        "--set=class.snowy=1": "unknown class 'snowy': did you mean snow?",
+        "--set=class.lava=1": "choose from dirtyground, grass",
         "--takes=0": "--takes is 0",
         "--vocoder=none.bin": "no weights at none.bin",
     }.items():
@@ -255,7 +255,7 @@ def test_the_experiment_learns_two_classes_with_awkward_names(neurosynth, tmp_pa
     flags = "--config=configs/icgan.py:test", "--data=data", "--config.split.validation=0.3"
     status, out, err = python("-m", "experiments.icgan", *flags, cwd=tmp_path)
     assert status == 0, err
-    assert "Classes: dry leaves (4), pavé <b> (3)" in out
+    assert "Classes: dry leaves (3), pavé <b> (4)" in out
     run = tmp_path / "runs/icgan-test"
     results = json.loads((run / "results.json").read_text())
     assert results["metrics"]["lsd_db"] < results["baselines"]["white noise as loud"]["lsd_db"]

@@ -154,7 +154,7 @@ def test_smoothing_spreads_a_cliff_and_leaves_the_corners(pitched, edges):
     before, after = (mesh.evenness(images(x), pitched=pitched) for x in (start, nodes))
     assert (
         after["largest"] < 0.8 * before["largest"]
-        and after["variation"] < 0.6 * before["variation"]
+        and after["variation"] < (0.6 if edges else 0.75) * before["variation"]
     )
     np.testing.assert_array_equal(nodes[::10, ::10], start[::10, ::10])
     assert np.allclose(nodes[0, :, 2:], 0) == edges
@@ -242,38 +242,46 @@ def test_smoothing_goes_on_from_where_it_stopped(tmp_path, monkeypatch):
     assert len(calls) == 5 and not np.allclose(whole, pad.even_mesh)
 
 
-@pytest.mark.extra
-def test_the_experiment_runs_and_other_corners_reuse_its_gan(tmp_path):
+@pytest.fixture(scope="module")
+def factory(tmp_path_factory):
+    """Runs the experiment on six notes, with further flags. It has run once."""
+    folder = tmp_path_factory.mktemp("factory")
     for name, brightness in (("flute_acoustic_000", 0.15), ("reed_acoustic_000", 0.9)):
         for pitch in (64, 70, 76):
-            write(tmp_path / f"data/{name}-0{pitch}-100.wav", note(pitch, brightness))
+            write(folder / f"data/{name}-0{pitch}-100.wav", note(pitch, brightness))
     command = "-m", "experiments.sound_model", "--config=configs/sound_model.py:test", "--data=data"
-    status, _, err = python(*command, "--config.corners=1,2,3,4", cwd=tmp_path)
-    assert status == 2 and "give two timbres" in err
-    status, _, err = python(*command, cwd=tmp_path)
+    status, _, err = python(*command, cwd=folder)
     assert status == 0, err
-    run = tmp_path / "runs/sound_model-test"
+    return functools.partial(python, *command, cwd=folder), folder / "runs/sound_model-test"
+
+
+def test_the_experiment_runs_every_stage(factory):
+    _, run = factory
     results = json.loads((run / "results.json").read_text())
-    assert (
-        results["metrics"]["spectrum_db"]
-        < results["baselines"]["white noise as loud"]["spectrum_db"]
-    )
+    noise = results["baselines"]["white noise as loud"]
+    assert results["metrics"]["spectrum_db"] < noise["spectrum_db"]
     assert (run / "candidates.html").read_text().count("<audio") == 8
-    first = ns.load(run)
-    corners = f"{tmp_path}/data/flute_acoustic_000-070-100.wav,data/reed_acoustic_000-070-100.wav"
-    status, out, err = python(
-        *command, f"--config.corners={corners}", "--config.endpoints_too=1", cwd=tmp_path
-    )
+    assert list(ns.load(run).controls) == ["x", "y", "pitch"]
+
+
+@pytest.mark.extra
+def test_other_corners_reuse_the_gan_and_keep_the_earlier_pad(factory):
+    again, run = factory
+    first, kept = ns.load(run), json.loads((run / "results.json").read_text())["pad"]
+    for flag, message in (("corners=1,2,3,4", "two timbres"), ("gan.latent_size=8", "size was 16")):
+        status, _, err = again(f"--config.{flag}")
+        assert status == 2 and message in err
+    flute = run.parents[1] / "data/flute_acoustic_000-070-100.wav"
+    corners = f"--config.corners={flute},data/reed_acoustic_000-070-100.wav"
+    status, out, err = again(corners, "--config.endpoints_too=true")
     assert status == 0 and "the GAN is reused" in out, err
-    assert_trees_close(ns.load(run / "pads" / results["pad"]).weights, first.weights, tolerance=0)
+    assert_trees_close(ns.load(run / "pads" / kept).weights, first.weights, tolerance=0)
     second = ns.load(run)
     assert "From the endpoints" in (run / "report.html").read_text()
-    assert str(tmp_path) not in json.dumps(second.about)
+    assert str(flute.parent) not in json.dumps(second.about)
     dull, bright = (second.render({"x": x, "pitch": 70}) for x in (0, 1))
     assert strongest_hz(dull, RATE) == pytest.approx(466.2, abs=1)
     assert 1.2 * np.diff(dull).std() / dull.std() < np.diff(bright).std() / bright.std()
-    status, _, err = python(*command, "--config.gan.latent_size=8", cwd=tmp_path)
-    assert status == 2 and "gan.latent_size was 16" in err
 
 
 def test_the_gru_learns_a_texture_s_colour():

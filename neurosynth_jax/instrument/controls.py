@@ -109,6 +109,12 @@ def loudness_control(default: float, *, trained: tuple[float, float]) -> Control
     )
 
 
+def unknown_control(name: str, declared: Mapping[str, Control]) -> UserError:
+    group, _, member = name.partition(".")
+    members = [key.partition(".")[2] for key, x in declared.items() if group and x.group == group]
+    return unknown(group, member, members) if members else unknown("control", name, declared)
+
+
 def both_names(alias: str, target: str) -> UserError:
     return UserError(f"{alias} and {target} are two names for one thing: set only one")
 
@@ -118,7 +124,7 @@ def as_curves(declared: Mapping[str, Control], given: Mapping[str, ArrayLike]) -
     known = dict(given)
     for name, value in given.items():
         if name not in declared:
-            raise unknown("control", name, declared)
+            raise unknown_control(name, declared)
         if alias := declared[name].alias:
             if alias.target in given:
                 raise both_names(name, alias.target)

@@ -12,7 +12,14 @@ from neurosynth_jax.data.curves import Curve
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError, check_range, unknown
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.controls import Control, Controls, as_curves, both_names, take_frames
+from neurosynth_jax.instrument.controls import (
+    Control,
+    Controls,
+    as_curves,
+    both_names,
+    take_frames,
+    unknown_control,
+)
 
 _SOUNDING_RANGE_DB = 50
 
@@ -139,7 +146,7 @@ class Edits:
             return control, None
         whole, _, index = name.casefold().rpartition(".")
         if whole not in by_name or not by_name[whole].shape or not index.isdecimal():
-            raise unknown("control", name, declared)
+            raise unknown_control(name, declared)
         check_range(f"the index in {name}", int(index), 0, by_name[whole].default.size - 1)
         return by_name[whole], int(index)
 
