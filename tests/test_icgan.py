@@ -41,7 +41,7 @@ def footsteps():
 def small_run(words="test", labels="aabb", **changes):
     config = load_config(f"icgan:{words}", {k.replace("__", "."): v for k, v in changes.items()})
     clips = [Clip(f"{n}", f"{n}", label=label) for n, label in enumerate(labels)]
-    sounds = [hit(200 + 90 * n, hiss=n % 3 / 3, rate=RATE) for n in range(len(labels))]
+    sounds = [hit(200 + 90 * n, hiss=0.01 if n < 2 else 3, rate=RATE) for n in range(len(labels))]
     return Run(config, Recordings(clips, sounds, "", ""), check_config(config))
 
 
@@ -331,7 +331,7 @@ def test_our_hifigan_equals_that_of_transformers_from_a_path_or_a_hub(tmp_path):
 @pytest.mark.parametrize("variant", ["no_envelope", "cgan", "lts"])
 def test_a_variant_learns_and_plays(tmp_path, variant):
     run = small_run(f"test,{variant}")
-    start, sound = run.trainer.initial_state(0), run.split.train[0]
+    start, sound = run.trainer.initial_state(0), run.split.train[-1]
     *_, (step, _, state, _) = loop.take_steps(start, run.stages(), 2, seed=0)
     run.instrument(state, step).save(tmp_path / "model.safetensors")
     before, after = (

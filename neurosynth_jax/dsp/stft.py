@@ -85,4 +85,4 @@ def griffin_lim(
         return (jnp.concatenate([spectra[:, :fixed], moved], axis=1), found), None
 
     momenta = _MOMENTUM * (np.arange(iterations) > 0).astype(np.float32)
-    return jax.lax.scan(iterate, (spectra, spectra[:, fixed:]), momenta)[0][0]
+    return jax.lax.scan(iterate, (spectra, spectra[:, fixed:]), jnp.asarray(momenta))[0][0]

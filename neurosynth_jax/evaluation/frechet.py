@@ -8,7 +8,7 @@ from neurosynth_jax.errors import UserError, warn
 def _factor(rows: np.ndarray) -> np.ndarray:
     """R, for which RᵀR is the covariance."""
     centred = rows.astype(float) - rows.mean(axis=0, dtype=float)[None]
-    return np.linalg.qr(centred / np.sqrt(len(rows) - 1), mode="r")
+    return np.asarray(np.linalg.qr(centred / np.sqrt(len(rows) - 1), mode="r"))
 
 
 def frechet_distance(first: np.ndarray, second: np.ndarray) -> float:
