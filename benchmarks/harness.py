@@ -21,7 +21,7 @@ TENSORFLOW = (
     f"{_ALONE}ddsp==3.7.0",
 )  # fmt: skip
 PYTORCH = ("torch==2.13.0", "numpy")
-PRETRAINED = (*PYTORCH, "timm", "transformers")
+PRETRAINED = (*PYTORCH, "transformers")
 Peer = Callable[..., Any]
 
 

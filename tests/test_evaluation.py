@@ -132,7 +132,7 @@ def test_damaged_weights_are_refused_or_read(tmp_path, data):
 @pytest.mark.extra
 @pytest.mark.slow
 @pytest.mark.xdist_group("pretrained")
-def test_our_resnet_equals_timm_s_with_the_real_weights(tmp_path):
+def test_our_resnet_equals_that_of_transformers_with_the_real_weights(tmp_path):
     weights = hub.find_weights(resnet.IMAGENET, ["model.safetensors"])
     images = np.random.default_rng(0).normal(size=(2, 96, 70, 3)).astype(np.float32)
     np.save(tmp_path / "in.npy", images)

@@ -1,18 +1,38 @@
-"""The networks that we load others' weights into, as their own libraries run them."""
+"""The networks that we load others' weights into, as `transformers` runs them."""
+
+import re
+from typing import Any
 
 import numpy as np
 import torch
 from serving import serve
 
+_FROM_TIMM: list[tuple[str, Any]] = [
+    ("^conv1", "embedder.embedder.convolution"),
+    ("^bn1", "embedder.embedder.normalization"),
+    (r"^layer(\d)", lambda found: f"encoder.stages.{int(found[1]) - 1}.layers"),
+    (r"conv(\d)", lambda found: f"layer.{int(found[1]) - 1}.convolution"),
+    (r"bn(\d)", lambda found: f"layer.{int(found[1]) - 1}.normalization"),
+    ("downsample.0", "shortcut.convolution"),
+    ("downsample.1", "shortcut.normalization"),
+]
+
 
 class Peer:
     def resnet(self, weights: str, images: str, out: str) -> None:
-        import timm
+        from safetensors.torch import load_file
+        from transformers import ResNetConfig, ResNetModel
 
-        network = timm.create_model("resnet18", checkpoint_path=weights).eval()
+        sizes = {"hidden_sizes": [64, 128, 256, 512], "depths": [2] * 4, "layer_type": "basic"}
+        network, state = ResNetModel(ResNetConfig(**sizes)).eval(), {}
+        for name, x in load_file(weights).items():
+            for pattern, replacement in _FROM_TIMM:
+                name = re.sub(pattern, replacement, name)
+            state[name] = x
+        network.load_state_dict({name: state[name] for name in network.state_dict()})
         with torch.no_grad():
-            maps = network.forward_features(torch.from_numpy(np.load(images)).permute(0, 3, 1, 2))
-        np.save(out, maps.mean((2, 3)).numpy())
+            found = network(torch.from_numpy(np.load(images)).permute(0, 3, 1, 2))
+        np.save(out, found.pooler_output.flatten(1).numpy())
 
     def hifigan(self, channels: int, folder: str, log_mel: str, out: str) -> None:
         """Draws weights, and saves them both as `transformers` and as AudioLDM does."""
