@@ -1,6 +1,7 @@
 """Convolutions over [examples, height, width, channels], padded by half their size.
 
-With few channels or a small map, the CPU is 5 to 100 times faster at the matrix product.
+On the CPU each is a matrix product. That is three times faster under a gradient penalty, and up to
+a hundred times on a small map.
 """
 
 import functools
@@ -11,8 +12,6 @@ import jax.numpy as jnp
 
 from neurosynth_jax.nn.correlation import windows
 from neurosynth_jax.nn.temporal import torch_uniform
-
-_FEW_CHANNELS, _SMALL_MAP = 4, 100
 
 
 def correlate_plainly(x: jax.Array, kernel: jax.Array, *, stride: int) -> jax.Array:
@@ -44,12 +43,11 @@ class Conv2d(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         kernel = self.param("kernel", torch_uniform, (*self.size, x.shape[3], self.features))
-        plainly = functools.partial(correlate_plainly, stride=self.stride)
-        if x.shape[3] > _FEW_CHANNELS and x.shape[1] * x.shape[2] > _SMALL_MAP * self.stride**2:
-            y = plainly(x, kernel)
-        else:
-            by_products = functools.partial(correlate_by_products, stride=self.stride)
-            y = jax.lax.platform_dependent(x, kernel, cpu=by_products, default=plainly)
+        by_products, plainly = (
+            functools.partial(form, stride=self.stride)
+            for form in (correlate_by_products, correlate_plainly)
+        )
+        y = jax.lax.platform_dependent(x, kernel, cpu=by_products, default=plainly)
         if not self.use_bias:
             return y
         return y + self.param("bias", nn.initializers.zeros, (self.features,))[None, None, None]
