@@ -1,6 +1,7 @@
 """CSV files, read the same however a spreadsheet saved them."""
 
 import codecs
+import collections
 import csv
 import dataclasses
 import io
@@ -41,6 +42,8 @@ class Table:
 def read_table(path: Path, *, key: Sequence[str]) -> Table:
     """Reads the table whose header is the first row to hold one of the column names in `key`."""
     text = read_text(path)
+    # Counted before any is parsed, as a cell takes fifty times its size in memory.
+    _check_cells(path, max(map(text.count, "\r\n")) + max(map(text.count, _DELIMITERS)))
     try:
         delimiter, header_line, header = _find_header(path, text, key)
         rows = [row for row in _rows(text, delimiter) if row[0] > header_line]
@@ -50,8 +53,9 @@ def read_table(path: Path, *, key: Sequence[str]) -> Table:
     named = [index for index, name in enumerate(header) if name]
     columns = tuple(header[index] for index in named)
     if len(set(columns)) < len(columns):
-        twice = next(name for name in columns if columns.count(name) > 1)
+        twice = collections.Counter(columns).most_common(1)[0][0]
         raise UserError(f"{path} has two columns named {twice!r}: remove one")
+    _check_cells(path, len(rows) * len(columns))
     for line, cells in rows:
         if any(cells[len(header) :]):
             raise UserError(f"{path}, line {line}: more cells than column names; check its commas")
@@ -60,6 +64,11 @@ def read_table(path: Path, *, key: Sequence[str]) -> Table:
         "," in cell and _NUMBER.fullmatch(cell) for _, cells in kept for cell in cells
     )
     return Table(path, columns, kept, "," if commas else ".")
+
+
+def _check_cells(path: Path, count: int) -> None:
+    if count > limits.MAX_TABLE_CELLS:
+        raise UserError(f"{path} has over {limits.MAX_TABLE_CELLS:,} cells: use fewer rows")
 
 
 def _find_header(path: Path, text: str, key: Sequence[str]) -> tuple[str, int, list[str]]:

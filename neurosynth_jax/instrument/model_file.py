@@ -76,7 +76,8 @@ def read(path: Path) -> Contents:
             flat = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         flat = {n: x.astype(np.float32) if x.dtype == np.float16 else x for n, x in flat.items()}
         weights = traverse_util.unflatten_dict(flat, sep="/")
-        return Contents(str(record["system"]), {**record["settings"]}, {**record["about"]}, weights)
+        about = _checked_about({**record["about"]})
+        return Contents(str(record["system"]), {**record["settings"]}, about, weights)
     except UserError:
         raise
     except (
@@ -87,6 +88,14 @@ def read(path: Path) -> Contents:
         RecursionError,
     ) as error:
         raise damaged(path, error) from None
+
+
+def _checked_about(about: dict[str, Any]) -> dict[str, Any]:
+    for key, kind in (("credit", str), ("training", dict), ("sounds", list), ("instruments", list)):
+        value = about.get(key, kind())
+        if not isinstance(value, kind) or (kind is list and {*map(type, value)} - {str}):
+            raise TypeError(f"its {key} is {value!r:.40}")
+    return about
 
 
 def check_weights(path: Path, weights: Any, expected: Any) -> None:

@@ -59,8 +59,9 @@ def load(model: PathLike, *, descriptors: Mapping[str, Any] | None = None) -> In
     kind: type[Instrument] = getattr(module, _INSTRUMENTS[contents.system])
     try:
         settings = kind.settings_type(**contents.settings)
+        hash(settings)  # Compilations are kept under them.
         expected = kind(settings, contents.weights, contents.about).expected_weights()
-    except (ValueError, TypeError, LookupError) as error:
+    except (ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise model_file.damaged(path, error) from None
     model_file.check_weights(path, contents.weights, expected)
     instrument = kind(settings, jax.device_put(contents.weights), contents.about)
