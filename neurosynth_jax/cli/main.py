@@ -1,9 +1,7 @@
 """The arguments of `neurosynth`. This file imports nothing heavy, so that --help is quick."""
 
 import argparse
-import contextlib
 import importlib
-import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -121,16 +119,6 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _keep_compilations() -> None:
-    """So that a repeated command starts quickly. JAX reads these when it is imported."""
-    from neurosynth_jax.data.cache import cache_folder
-
-    with contextlib.suppress(OSError):
-        if os.access(folder := cache_folder("compiled"), os.W_OK):
-            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # Names come from files, in any script.
@@ -140,6 +128,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         if arguments.command is None:
             parser.print_help()
             return
-        _keep_compilations()
+        from neurosynth_jax.data.cache import keep_compilations
+
+        keep_compilations()
         module = importlib.import_module(f"neurosynth_jax.cli.{arguments.module}")
         getattr(module, arguments.command)(arguments)

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import importlib.util
 import os
+import sys
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +22,23 @@ def cache_folder(name: str) -> Path:
     folder = Path(os.environ.get("NEUROSYNTH_CACHE") or default).expanduser() / name
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+def keep_compilations() -> None:
+    """Has JAX keep what it compiles, so that a repeated command starts quickly.
+
+    Its own variables overrule this. It imports no JAX, which some commands never need.
+    """
+    with contextlib.suppress(OSError):
+        if os.access(folder := cache_folder("compiled"), os.W_OK):
+            for option, value in (
+                ("jax_compilation_cache_dir", str(folder)),
+                ("jax_persistent_cache_min_compile_time_secs", 0.2),
+            ):
+                if option.upper() not in os.environ:
+                    os.environ[option.upper()] = str(value)
+                    if jax := sys.modules.get("jax"):  # It read the variables when imported.
+                        jax.config.update(option, value)
 
 
 def remembered(

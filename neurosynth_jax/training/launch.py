@@ -9,6 +9,7 @@ from pathlib import Path
 from absl import app, flags, logging
 from ml_collections import ConfigDict
 
+from neurosynth_jax.data.cache import keep_compilations
 from neurosynth_jax.errors import UserError, plain_messages
 from neurosynth_jax.training import hosts
 from neurosynth_jax.training.configs import config_name, load_config
@@ -89,6 +90,7 @@ def launch(main: Callable[[Request], object], *, default_config: str) -> None:
             overrides["data.source"] = data.value
         if download.value:
             overrides["data.download"] = "true"
+        keep_compilations()
         hosts.connect(coordinator.value, process_count.value, process_index.value)
         main(Request(spec.value, overrides, workdir.value))
 
