@@ -290,15 +290,15 @@ def test_class_sliders_blend_takes_and_follow_a_dropped_guide(page, instruments,
     browser.choose(page, "Footsteps")
     centroids = []
     for name in ("Metal", "Sand"):
-        page.locator("#knobs").get_by_label(name).fill("1")
+        page.locator("#knobs").get_by_role("slider", name=name).fill("1")
         page.click("#sound")
         audio, rate = listen(page)
         power = np.abs(np.fft.rfft(audio)) ** 2
         centroids.append(np.fft.rfftfreq(len(audio), 1 / rate) @ power / power.sum())
-        page.locator("#knobs").get_by_label(name).fill("0")
+        page.locator("#knobs").get_by_role("slider", name=name).fill("0")
         page.wait_for_timeout(1500)
     assert 1.5 * centroids[0] < centroids[1]
-    page.locator("#adjustments").get_by_label("Snow").fill("1")
+    page.locator("#adjustments").get_by_role("slider", name="Snow").fill("1")
     browser.transform(page, write(tmp_path / "guide.wav", guide, subtype="FLOAT"))
     blend = {"class.dirtyground": 1, "class.snow": 1}
     python = footsteps.render(

@@ -61,9 +61,9 @@ def play(arguments: Namespace) -> None:
     instrument, like = studio.instrument, arguments.like
     if "pitch" not in instrument.controls:
         able = listed(name for name in shipped() if "pitch" in load(name).controls)
-        raise UserError(f"a {instrument.system} instrument has no pitch to play: {able} have")
+        raise UserError(f"this {instrument.system} instrument has no pitch to play: {able} have")
     if like and instrument.controls.keys() <= {"pitch", "loudness"}:
-        raise UserError(f"a {instrument.system} instrument has one timbre: leave out --like")
+        raise UserError(f"this {instrument.system} instrument has one timbre: leave out --like")
     studio.check_outputs([arguments.out], [arguments.tune, *([Path(like)] if like else [])])
     tune = read_midi(arguments.tune)
     timbre = studio.controls_like(like)[0] if like else {}

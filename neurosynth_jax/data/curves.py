@@ -10,6 +10,7 @@ from neurosynth_jax.data.tables import read_table
 from neurosynth_jax.errors import UserError
 
 _TIME_NAMES = ("time", "time (s)", "seconds")
+_FRAMES_AT_ONCE = 2**20  # A Sound Model has a frame for every sample.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +21,12 @@ class Curve:
     values: np.ndarray
 
     def sample(self, frames: int, *, frame_rate: float, start_seconds: float = 0) -> np.ndarray:
-        return np.interp(start_seconds + np.arange(frames) / frame_rate, self.seconds, self.values)
+        sampled = np.empty(frames, np.float32)
+        for first in range(0, frames, _FRAMES_AT_ONCE):
+            part = sampled[first : first + _FRAMES_AT_ONCE]
+            seconds = start_seconds + (first + np.arange(len(part))) / frame_rate
+            part[:] = np.interp(seconds, self.seconds, self.values)
+        return sampled
 
 
 def read_curves(path: Path) -> dict[str, Curve]:

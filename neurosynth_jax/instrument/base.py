@@ -58,10 +58,7 @@ class Instrument(abc.ABC):
 
     system: ClassVar[str]
     settings_type: ClassVar[type]
-    guesses_pitch: ClassVar[bool] = (
-        False  # `encode` takes a sound to be one note, and can be told which.
-    )
-
+    guesses_pitch: ClassVar[bool] = False  # `encode` hears one note, and can be told which.
     draws_samples: ClassVar[bool] = False  # Each from the last, so one rounding can change all.
 
     # What a system supplies.
@@ -125,10 +122,7 @@ class Instrument(abc.ABC):
     @property
     def presets(self) -> dict[str, Controls]:
         """Named settings of the controls."""
-        return {
-            **self.added_presets,
-            **{k: v for k, v in self._presets().items() if k not in self.added_presets},
-        }
+        return {**self.added_presets, **self._presets(), **self.added_presets}  # Those go first.
 
     def _presets(self) -> dict[str, Controls]:
         return {}
@@ -157,23 +151,25 @@ class Instrument(abc.ABC):
 
     def draw(self, seed: int) -> Controls:
         """A new timbre at random, from a prior fitted to the learned ones."""
-        raise UserError(f"a {self.system} instrument has no random timbres: notes has")
+        raise UserError(f"this {self.system} instrument has no random timbres: notes has")
 
     def with_tracker(self, tracker: str) -> Self:
         """The same instrument, encoding with "swift-f0", "yin", "crepe" or "crepe-tiny"."""
-        raise UserError(f"a {self.system} instrument has no choice of pitch tracker: leave it out")
+        raise UserError(f"this {self.system} instrument has no choice of pitch tracker: violin has")
 
     def with_descriptors(self, descriptors: Mapping[str, Any]) -> Self:
         """The same instrument, with the functions of the user's own that it was trained with."""
-        raise UserError(f"a {self.system} instrument takes no descriptors: leave them out")
+        raise UserError(f"this {self.system} instrument takes no descriptors: leave them out")
 
     def with_vocoder(self, vocoder: str) -> Self:
         """The same instrument, with "pghi", "griffin-lim", or a HiFi-GAN's path or hub name."""
-        raise UserError(f"a {self.system} instrument has no choice of vocoder: footsteps has")
+        raise UserError(f"this {self.system} instrument has no choice of vocoder: footsteps has")
 
     def room_response(self) -> np.ndarray:
         """The impulse response of the room that it was recorded in, at `sample_rate`."""
-        raise UserError(f"a {self.system} instrument has no learned room: use the stock reverb")
+        raise UserError(
+            f"this {self.system} instrument has no room, as violin has: use the reverb"
+        )
 
     def _at_rate(self, sample_rate: int) -> Self:
         """The same instrument, synthesising as near to `sample_rate` as it can without aliasing."""
@@ -198,6 +194,10 @@ class Instrument(abc.ABC):
         """How long a sound lasts if nothing says: one gesture, or else one second."""
         return next((x.shape[1] / self.frame_rate for x in self.gestures.values()), 1.0)
 
+    def frames_in(self, seconds: float) -> int:
+        """How many frames cover that time; at least one."""
+        return max(math.ceil(round(seconds * self.frame_rate, 6)), 1)
+
     def require(self, ability: str) -> None:
         """Raises `UserError` unless `ability` is among `abilities`."""
         if ability not in self.abilities:
@@ -217,7 +217,7 @@ class Instrument(abc.ABC):
         self.require("encode")
         if pitch is not None:
             if not self.guesses_pitch:
-                raise UserError(f"a {self.system} instrument guesses no note: leave out pitch")
+                raise UserError(f"this {self.system} instrument guesses no note: leave out pitch")
             check_range("pitch", pitch, 0, 127)
         return self._encode(map(as_mono, sounds), pitch)
 
@@ -236,7 +236,7 @@ class Instrument(abc.ABC):
         if not any(curve.any() for curve in shares.values()):
             made[names[seed % len(names)]] = np.ones(1, np.float32)
         if "loudness" not in controls:
-            frames = max(math.ceil(round(seconds * self.frame_rate, 6)), 1)
+            frames = self.frames_in(seconds)
             made["loudness"] = improvise(self.gestures, shares | made, frames=frames, seed=seed)
         return made
 

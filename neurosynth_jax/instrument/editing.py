@@ -1,10 +1,9 @@
 """Edits of controls that work on any instrument: set, shift, follow a curve, morph."""
 
 import dataclasses
-import math
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -48,6 +47,7 @@ class Edits:
             if control.alias and self.instrument.controls[control.alias.target] in edited:
                 raise both_names(control.name, control.alias.target)
         replaced = set()
+        shared: dict[str, Any] = {}
         for name, numbers in [
             *self.values.items(),
             *((n, c.values) for n, c in self.curves.items()),
@@ -58,13 +58,16 @@ class Edits:
             replaced.add((control.name, element))
             for extreme in (numbers.min(), numbers.max()):
                 check_range(name, extreme, control.minimum, control.maximum)
+            if control.group:
+                shared[control.group] = shared.get(control.group, False) or numbers.any()
+        for group in (group for group, any_share in shared.items() if not any_share):
+            raise UserError(f"every {group} that is set is 0: set those that you want to hear")
 
     @property
     def seconds(self) -> float:
         """The length that plays the last point of every curve; 0 if no curve moves."""
         last = max((curve.seconds[-1] for curve in self.curves.values()), default=0.0)
-        frame_rate = self.instrument.frame_rate
-        return float((math.ceil(round(last * frame_rate, 6)) + 1) / frame_rate) if last else 0.0
+        return (self.instrument.frames_in(last) + 1) / self.instrument.frame_rate if last else 0.0
 
     def value_of(self, name: str) -> np.ndarray | None:
         return next((v for k, v in self.values.items() if self._find(k)[0].name == name), None)
@@ -83,7 +86,7 @@ class Edits:
         ]
         if not knobs:
             raise UserError(
-                f"a {self.instrument.system} instrument has no curves to follow: percussion has"
+                f"this {self.instrument.system} instrument has no curves to follow: percussion has"
             )
         chosen = [self._find(name)[0].name for name in names]
         for name in chosen:
@@ -108,7 +111,7 @@ class Edits:
     def apply(self, controls: Controls, *, seconds: float, start_seconds: float = 0) -> Controls:
         """Edited copies of `controls`, for a sound that lasts `seconds` from that time on."""
         edited = as_curves(self.instrument.controls, controls)
-        frames, frame_rate = _frames(self.instrument, seconds), self.instrument.frame_rate
+        frames, frame_rate = self.instrument.frames_in(seconds), self.instrument.frame_rate
         replacements = {name: numbers[None] for name, numbers in self.values.items()}
         for name, curve in self.curves.items():
             replacements[name] = curve.sample(
@@ -157,7 +160,7 @@ def morph(instrument: Instrument, start: Controls, end: Controls, *, seconds: fl
     Both run on in time meanwhile, and hold their last values once they have ended. The note
     is held throughout, wherever the two began and were let go.
     """
-    frames = _frames(instrument, seconds)
+    frames = instrument.frames_in(seconds)
     first, last = (take_frames(as_curves(instrument.controls, c), 0, frames) for c in (start, end))
     share = np.linspace(0 if frames > 1 else 0.5, 1, frames, dtype=np.float32)
     blended = {}
@@ -169,7 +172,3 @@ def morph(instrument: Instrument, start: Controls, end: Controls, *, seconds: fl
         curve = np.clip(curve, control.minimum, control.maximum)  # Rounding can overshoot.
         blended[name] = curve if control.varies else curve.mean(axis=0)
     return blended
-
-
-def _frames(instrument: Instrument, seconds: float) -> int:
-    return max(math.ceil(round(seconds * instrument.frame_rate, 6)), 1)

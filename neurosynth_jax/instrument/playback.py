@@ -56,7 +56,7 @@ def _note_blocks(
 ) -> Iterator[np.ndarray]:
     declared, release = instrument.controls, instrument.release_seconds
     held = note.end_seconds - note.start_seconds
-    frames = math.ceil(round((held + release) * instrument.frame_rate, 6))
+    frames = instrument.frames_in(held + release)
     seconds = np.arange(frames) / instrument.frame_rate
     given = {name: value for name, value in like.items() if not declared[name].timing}
     given["pitch"] = tune.pitch(note, note.start_seconds + seconds)
