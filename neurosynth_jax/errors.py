@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import difflib
+import errno
+import numbers
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -32,13 +34,22 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> UserError:
     """The error for a name that is not among `known`, with the likeliest one meant."""
     known = list(known)
     close = difflib.get_close_matches(name, known, n=1, cutoff=0.75)
-    remedy = f"did you mean {close[0]}?" if close else f"choose from {listed(known, most=12)}"
+    remedy = f"did you mean {close[0]}?" if close else f"choose from {listed(known, most=24)}"
     return UserError(f"unknown {kind} {name!r}: {remedy}")
 
 
-def check_range(name: str, value: float, low: float, high: float) -> None:
-    if not low <= value <= high:
-        raise UserError(f"{name} is {value}: use a value from {low:.10g} to {high:.10g}")
+def check_range(name: str, value: float, low: float, high: float, unit: str = "") -> None:
+    with contextlib.suppress(TypeError):
+        if low <= value <= high:
+            return
+    shown = repr(value) if isinstance(value, str) else value
+    raise UserError(f"{name} is {shown}: use a value from {low:.10g} to {high:.10g} {unit}".strip())
+
+
+def check_seed(seed: int, name: str = "the seed") -> None:
+    if not isinstance(seed, numbers.Integral):
+        raise UserError(f"{name} is {seed!r}: use a whole number")
+    check_range(name, seed, 0, 2**31 - 1)
 
 
 def check_whole_numbers(section: str, values: Any) -> None:
@@ -46,6 +57,14 @@ def check_whole_numbers(section: str, values: Any) -> None:
     for field in dataclasses.fields(values):
         if field.type is int and not isinstance(getattr(values, field.name), int):
             raise UserError(f"{section}.{field.name} must be a whole number")
+
+
+def _explain(error: Exception) -> str:
+    if not isinstance(error, OSError) or not error.strerror:
+        return str(error)
+    where = f"{error.filename}: " if error.filename else ""
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return f"{where}{error.strerror}: {'make room' if full else 'check the path'} and try again"
 
 
 @contextlib.contextmanager
@@ -62,7 +81,7 @@ def plain_messages() -> Iterator[None]:
         except BrokenPipeError:  # The reader, such as `head`, has seen enough.
             raise SystemExit(141) from None
         except (UserError, OSError) as error:
-            print("error:", " ".join(str(error).splitlines()), file=sys.stderr)
+            print("error:", " ".join(_explain(error).splitlines()), file=sys.stderr)
             raise SystemExit(2) from None
         except KeyboardInterrupt:
             raise SystemExit(130) from None

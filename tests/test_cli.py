@@ -8,7 +8,17 @@ import soundfile
 import soxr
 
 import neurosynth_jax as ns
-from tests.helpers import TONE_RATE, python, snr_db, strongest_hz, tone, write
+from tests.helpers import (
+    TONE_RATE,
+    note_off,
+    note_on,
+    python,
+    snr_db,
+    strongest_hz,
+    tone,
+    write,
+    write_midi,
+)
 
 CHEAP = "--metrics=snr_db,lsd_db,dft_mse"
 
@@ -103,16 +113,25 @@ def test_set_shift_and_curves_reach_the_controls(neurosynth, run, tmp_path):
     assert snr_db(instrument.render({"timbre": timbre}), read(tmp_path / "a.wav")) > 60
 
 
+def test_a_silent_output_and_a_flattened_tune_are_warned_of(neurosynth, tmp_path):
+    out, tune = tmp_path / "a.wav", write_midi(tmp_path, [note_on(0, 66), note_off(0.2, 66)])
+    assert "a.wav is silent" in neurosynth("render", "violin", out, "--set=pitch=127")[2]
+    assert "replaces the tune's notes" in neurosynth("play", "winds", tune, out, "--set=y=0")[2]
+    assert not neurosynth("play", "winds", tune, out, "--set=x=0")[2]
+
+
 def test_evaluate_pairs_by_stem_and_names_what_it_left_out(neurosynth, tmp_path):
     for name in ("a", "b", "c", "d"):
         write(tmp_path / f"ref/{name}.flac", tone(440))
     write(tmp_path / "est/deep/a.wav", 0.9 * tone(440))
     write(tmp_path / "est/b.wav", tone(440, seconds=0.5))
+    write(tmp_path / "est/e.wav", tone(440))
     (tmp_path / "est/d.wav").touch()
     status, out, _ = neurosynth("evaluate", tmp_path / "ref", tmp_path / "est", CHEAP)
     assert status == 0 and "2 pairs" in out and "11.51" in out  # Between 20 and 3.01 dB.
     err = neurosynth("evaluate", tmp_path / "ref", tmp_path / "est", CHEAP)[2]
     assert "left out: c" in err and "lengths: b" in err and "d.wav: the file is empty" in err
+    assert "not scored: e" in err
 
 
 def test_inspect_describes_a_model(neurosynth, run):
@@ -146,11 +165,19 @@ def test_inspect_measures_data_and_passes_over_rests(neurosynth, tmp_path):
     ("command", "cause"),
     [
         ("render typo out.wav", "no model at typo"),
-        ("render in/a.wav out.wav", "not a whole model"),
+        ("render in/a.wav RUN", "name the model first"),
+        ("render RUN out.ogg --sample-rate=384000", "up to 192000"),
+        ("render RUN out.opus --sample-rate=44100", "24000, 48000"),
+        ("render RUN out.wav --secs 1", "neurosynth render --help"),
+        ("render RUN out.wav --curves in", "is a folder"),
+        ("render footsteps out.wav --like snow", "--set class.snow=1"),
+        ("render footsteps out.wav --set class.snow=0", "every class that is set is 0"),
+        ("render violin out.wav --set pitch=440", "0 to 127 MIDI"),
+        ("resynth RUN in out.wav", "must be one too"),
         ("render RUN", "OUT"),
         ("render RUN out.txt", ".wav"),
         ("render RUN in", "is a folder"),
-        ("render RUN in/a.wav/out.wav", "in/a.wav"),
+        ("render RUN in/a.wav/out.wav", "in/a.wav is a file"),
         ("render RUN out.wav --seconds=-1", "-1 s"),
         ("render RUN out.wav --seconds=nan", "nan s"),
         ("render RUN out.wav --sample-rate=0", "--sample-rate is 0"),

@@ -126,7 +126,7 @@ def test_zeros_a_gap_and_integers_encode_or_encoding_is_refused(name):
     rate = instrument.sample_rate
     note = tone(220, seconds=0.3, rate=rate, amplitude=0.25)
     if "encode" not in instrument.abilities:
-        with pytest.raises(ns.UserError, match=r"cannot encode.*violin"):
+        with pytest.raises(ns.UserError, match=r"cannot encode.*shipped"):
             instrument.encode(note)
         return
     whole = np.round(32_768 * np.hstack([note, np.zeros(round(0.4 * rate)), note]))
@@ -185,7 +185,7 @@ def test_what_it_cannot_do_is_refused_in_one_line(name, neurosynth, tmp_path, mo
     for command, *rest in (words.split() for words, lacking in lacks.items() if lacking):
         status, _, err = neurosynth(command, MODELS[name], *rest, "out.wav")
         assert (status, len(err.splitlines())) == (2, 1), (command, rest, err)
-        assert "nothing" in err or any(able in err for able in shipped() if able != name), err
+        assert any(word in err for word in ("nothing", "shipped", *set(shipped()) - {name})), err
     assert not (tmp_path / "out.wav").exists()
 
 

@@ -157,6 +157,9 @@ def test_one_sound_trains_a_silent_fit_names_omega_and_the_report_keeps_names_as
         ("--config.train.stpes=3", "did you mean train.steps"),
         ("--workdir=gs://bucket/run", "mount the bucket"),
         ("--dta=x", "dta"),
+        ("--config=configs/icgan.py", "another experiment's config"),
+        ("--config=cpu", "configs/diverse.py:cpu"),
+        ("--data=runs/diverse-quick", "holds the data"),
         ("--data=nowhere", "nowhere does not exist"),
     ],
 )

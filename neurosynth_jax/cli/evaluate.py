@@ -23,6 +23,8 @@ def evaluate(arguments: Namespace) -> None:
     rate = arguments.sample_rate
     limits.check_sample_rate(rate, "--sample-rate")
     names = suite.check_names(arguments.metrics.split(",") if arguments.metrics else None)
+    if not any(map(suite.is_installed, names)):
+        raise UserError(f"{listed(names)} {suite.why_missing(names[0])}")
     pairs = _pairs(arguments.reference, arguments.estimate)
     of_sets = {}
     if arguments.embedder:
@@ -56,7 +58,7 @@ def evaluate(arguments: Namespace) -> None:
             "files pair by name, suffix aside"
         )
     if unpaired:
-        warn(f"{len(unpaired)} references have no estimate and were left out: {listed(unpaired)}")
+        warn(f"references without an estimate were left out: {listed(unpaired)}")
     if unequal:
         warn(f"estimates were cut or padded to their references' lengths: {listed(unequal)}")
 
@@ -95,7 +97,11 @@ def _pairs(reference: Path, estimate: Path) -> dict[str, tuple[Path, Path | None
     wanted, found = _by_name(reference), _by_name(estimate)
     wanted_stems, found_stems = _by_unique_stem(wanted), _by_unique_stem(found)
     by_stem = {path: found_stems.get(stem) for stem, path in wanted_stems.items()}
-    return {name: (path, found.get(name) or by_stem.get(path)) for name, path in wanted.items()}
+    pairs = {name: (path, found.get(name) or by_stem.get(path)) for name, path in wanted.items()}
+    partners = {partner for _, partner in pairs.values() if partner}
+    if partners and (spare := [name for name, path in found.items() if path not in partners]):
+        warn(f"estimates without a reference were not scored: {listed(spare)}")
+    return pairs
 
 
 def _by_name(folder: Path) -> dict[str, Path]:

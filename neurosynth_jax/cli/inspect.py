@@ -20,7 +20,9 @@ def inspect(arguments: Namespace) -> None:
     path = arguments.path
     is_shipped = not path.exists() and str(path).casefold() in shipped()
     if not path.exists() and not is_shipped:
-        raise UserError(f"{path} does not exist: give a model, a run folder or sounds")
+        raise UserError(
+            f"{path} does not exist: give sounds, a model or one of {listed(shipped())}"
+        )
     is_run = (path / FILE_NAME).is_file() or (path / "checkpoints").is_dir()
     if is_run or is_shipped or path.suffix == ".safetensors":
         facts, lines = _describe_model(path), _model_lines

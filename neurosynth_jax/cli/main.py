@@ -44,6 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
         description="Play, inspect and score instruments trained from your sounds.",
         epilog="To train one: python -m experiments.tone_transfer --data=FOLDER",
     )
+    parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
     model = "a shipped instrument such as violin, a run folder or a model file"
@@ -124,7 +125,15 @@ def main(argv: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")  # Names come from files, in any script.
     with plain_messages():
         parser = build_parser()
-        arguments = parser.parse_args(argv)
+        arguments, odd = parser.parse_known_args(argv)
+        if odd:
+            command = " ".join(filter(None, [parser.prog, arguments.command]))
+            raise UserError(f"unrecognized arguments: {' '.join(odd)} (see {command} --help)")
+        if arguments.version:
+            from importlib.metadata import version
+
+            print(version("neurosynth-jax"))
+            return
         if arguments.command is None:
             parser.print_help()
             return

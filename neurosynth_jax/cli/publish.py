@@ -7,6 +7,7 @@ import json
 import sys
 import webbrowser
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -30,18 +31,20 @@ def export(arguments: Namespace) -> None:
     if arguments.web:
         from neurosynth_jax.web.site import INDEX, build_site
 
-        files = build_site(instruments)
         earlier = _earlier(folder / INDEX, "instruments", "files")
         own = {INDEX, *earlier["files"]} if earlier else set()
+        _check_free(folder, {INDEX, "index.html"} - own)
+        files = build_site(instruments)
     else:
         from neurosynth_jax.export import bundle
 
         files, own = {}, set()
+        new = [x for x in instruments if not _earlier(folder / f"{x}.json", "graph", "state")]
+        _check_free(folder, [f"{name}.{suffix}" for name in new for suffix in ("json", "onnx")])
         for name, instrument in instruments.items():
             files |= (exported := bundle.export(instrument, name))
-            own |= set(exported) if _earlier(folder / f"{name}.json", "graph", "state") else set()
-    if taken := [name for name in files if name not in own and (folder / name).exists()]:
-        raise UserError(f"{folder} holds {listed(taken, most=3)} of its own: choose another folder")
+            own |= set() if name in new else set(exported)
+    _check_free(folder, files.keys() - own)
     for name in own - files.keys():  # Or a model that was taken out would stay published.
         if (folder / name).resolve().is_relative_to(folder.resolve()):
             (folder / name).unlink(missing_ok=True)
@@ -74,6 +77,11 @@ def serve(arguments: Namespace) -> None:
         if sys.stdout.isatty() and not arguments.no_browser:
             webbrowser.open(address)
         server.serve_forever()
+
+
+def _check_free(folder: Path, names: Iterable[str]) -> None:
+    if taken := sorted(name for name in names if (folder / name).exists()):
+        raise UserError(f"{folder} holds {listed(taken, most=3)} of its own: choose another folder")
 
 
 def _earlier(path: Path, *keys: str) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from neurosynth_jax.cli.studio import Studio
 from neurosynth_jax.data import limits
-from neurosynth_jax.data.audio import read_timed
+from neurosynth_jax.data.audio import has_audio_suffix, read_timed
 from neurosynth_jax.data.decoding import UnreadableAudio
 from neurosynth_jax.data.folders import find_files
 from neurosynth_jax.data.midi import read_midi
@@ -63,7 +63,7 @@ def play(arguments: Namespace) -> None:
         able = listed(name for name in shipped() if "pitch" in load(name).controls)
         raise UserError(f"this {instrument.system} instrument has no pitch to play: {able} have")
     if like and instrument.controls.keys() <= {"pitch", "loudness"}:
-        raise UserError(f"this {instrument.system} instrument has one timbre: leave out --like")
+        raise UserError(f"this {instrument.system} instrument has one timbre: notes takes --like")
     studio.check_outputs([arguments.out], [arguments.tune, *([Path(like)] if like else [])])
     tune = read_midi(arguments.tune)
     timbre = studio.controls_like(like)[0] if like else {}
@@ -73,6 +73,8 @@ def play(arguments: Namespace) -> None:
     if like and studio.known_pitch is not None and studio.edits_for(timbre, like) is studio.edits:
         warn(f"--set pitch was left aside, as {like} does not bear it out: --shift transposes")
     edits = studio.edits.without_value("pitch") if like else studio.edits
+    if edits.replaces("pitch"):
+        warn("the pitch that you set replaces the tune's notes: --shift pitch=N transposes them")
     rate = studio.sample_rate
     for out, seed in studio.takes(arguments.out).items():
         blocks = playback.play_blocks(instrument, tune, like=timbre, edits=edits, seed=seed)
@@ -113,9 +115,8 @@ def resynth(arguments: Namespace) -> None:
             if not arguments.no_adapt:
                 controls, changes = studio.instrument.adapt(controls, audio)
         for text in (str(warning.message) for warning in caught):
-            warn(
-                text if text.startswith(str(source)) else f"{path}: {text}"
-            )  # Reading names its own.
+            names_its_file = text.startswith(str(source))
+            warn(text if names_its_file else f"{path}: {text}")
         if changes:
             tqdm.write(f"Adapted {path.name}: {', '.join(changes)} (--no-adapt leaves it)")
         studio.write(jobs[path], controls, seconds, studio.edits_for(controls, path.name), path)
@@ -126,12 +127,16 @@ def resynth(arguments: Namespace) -> None:
     written = sum(progress_bar(replayed, total=len(jobs), unit="file", disable=len(jobs) < 2))
     if not written:
         raise UserError(f"no usable sound in {source}: give a folder with audio files")
+    if written < len(jobs):
+        warn(f"{len(jobs) - written} of {len(jobs)} files could not be read, and have no output")
 
 
 def _folder_jobs(source: Path, out: Path) -> dict[Path, Path]:
     """Each file's output: the same subfolder and stem, as WAV."""
     if out.is_file():
         raise UserError(f"{source} is a folder, so the output must be one too, and {out} is a file")
+    if has_audio_suffix(out) and not out.exists():
+        raise UserError(f"{source} is a folder, so the output must be one too: rename {out}")
     if out.resolve().is_relative_to(source.resolve()):
         raise UserError(f"{out} lies in the input folder: choose a folder outside it")
     files, skipped = find_files(source)

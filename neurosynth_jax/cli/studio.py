@@ -10,9 +10,16 @@ import numpy as np
 from tqdm import tqdm
 
 from neurosynth_jax.data import limits
-from neurosynth_jax.data.audio import check_output_name, read_blocks, read_timed, write_blocks
+from neurosynth_jax.data.audio import (
+    SILENT_PEAK,
+    check_output,
+    peak,
+    read_blocks,
+    read_timed,
+    write_blocks,
+)
 from neurosynth_jax.data.curves import read_curves
-from neurosynth_jax.errors import UserError, check_range, unknown
+from neurosynth_jax.errors import UserError, check_range, check_seed, unknown, warn
 from neurosynth_jax.instrument import editing, effects
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.progress import progress_bar
@@ -37,7 +44,7 @@ class Studio:
         check_range("--mix", self.mix, 0, 1)
         if self.room:
             self.instrument.room_response()
-        check_range("--seed", self.seed, 0, 2**31 - 1)
+        check_seed(self.seed, "--seed")
         self.sample_rate = arguments.sample_rate
         if self.sample_rate is None:
             self.sample_rate = self.instrument.sample_rate
@@ -60,7 +67,7 @@ class Studio:
         """The file and the seed of each take."""
         if self._takes is None:
             return {out: self.seed}
-        check_output_name(out)
+        check_output(out, sample_rate=self.sample_rate)
         digits = len(str(self._takes))
         return {
             out.with_stem(f"{out.stem}_{take + 1:0{digits}}"): (self.seed + take) % 2**31
@@ -74,7 +81,7 @@ class Studio:
 
         taken = {identity(path) for path in (*self._inputs, *inputs) if path.is_file()}
         for out in (take for named in outputs for take in self.takes(named)):
-            check_output_name(out)
+            check_output(out, sample_rate=self.sample_rate)
             if out.exists() and identity(out) in taken:
                 raise UserError(f"{out} is also an input: choose another output")
 
@@ -85,10 +92,19 @@ class Studio:
             return presets[sound], 0.0
         if (drawn := _RANDOM.fullmatch(sound)) and not Path(sound).exists():
             return instrument.draw(int(drawn[1] or self.seed)), 0.0
-        if presets and not Path(sound).exists() and not Path(sound).suffix:
-            raise unknown("file or preset", sound, presets)
+        if not Path(sound).exists() and not Path(sound).suffix:
+            raise self._no_such_sound(sound)
         audio, seconds = read_timed(Path(sound), sample_rate=instrument.sample_rate)
         return instrument.encode(audio, pitch=self.known_pitch), seconds
+
+    def _no_such_sound(self, name: str) -> UserError:
+        if name.startswith("random"):
+            return UserError(f"no file or preset is called {name}: write random or random:7")
+        if shares := [key for key in self.instrument.controls if key.endswith(f".{name}")]:
+            return UserError(f"{name} is no file: to hear that class, use --set {shares[0]}=1")
+        if self.instrument.presets:
+            return unknown("file or preset", name, self.instrument.presets)
+        return UserError(f"{name} is no file, and this instrument has no presets: give audio")
 
     def follow(self, path: Path, only: str | None, *, adapt: bool) -> None:
         """Adds the curves of another sound to the edits."""
@@ -133,15 +149,20 @@ class Studio:
 
     def save(self, out: Path, blocks: Iterable[np.ndarray], seconds: float) -> None:
         blocks = effects.add_reverb(blocks, self.reverb, sample_rate=self.sample_rate)
-        write_blocks(out, self._with_progress(blocks, seconds), sample_rate=self.sample_rate)
+        write_blocks(out, self._watched(out, blocks, seconds), sample_rate=self.sample_rate)
         tqdm.write(f"Wrote {out} ({seconds:.2f} s at {self.sample_rate} Hz)")
 
-    def _with_progress(self, blocks: Iterable[np.ndarray], seconds: float) -> Iterator[np.ndarray]:
-        total = round(seconds * self.sample_rate)
+    def _watched(
+        self, out: Path, blocks: Iterable[np.ndarray], seconds: float
+    ) -> Iterator[np.ndarray]:
+        total, highest = round(seconds * self.sample_rate), 0.0
         with progress_bar(total=total, desc="Rendering", unit_scale=True, unit="") as bar:
             for block in blocks:
                 bar.update(len(block))
+                highest = max(highest, peak(block))
                 yield block
+        if highest < SILENT_PEAK:
+            warn(f"{out} is silent: check the input, and the trained ranges that inspect shows")
 
 
 def _assignments(flag: str, texts: Sequence[str]) -> dict[str, np.ndarray]:
@@ -153,7 +174,7 @@ def _assignments(flag: str, texts: Sequence[str]) -> dict[str, np.ndarray]:
         except ValueError:
             numbers = [math.nan]
         if not name or not all(abs(number) < 1e30 for number in numbers):
-            raise UserError(f"{flag} {text}: write NAME=NUMBER, with a point for decimals")
+            raise UserError(f"{flag} {text}: write NAME=NUMBER, as in pitch=60.5 or class.snow=1")
         if name in parsed:
             raise UserError(f"{flag} names {name} twice: keep one")
         parsed[name] = np.array(numbers)

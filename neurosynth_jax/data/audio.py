@@ -25,6 +25,11 @@ _ENCODINGS = {
     ".opus": ("OGG", "OPUS"),
     ".mp3": ("MP3", "MPEG_LAYER_III"),
 }
+_RATES = {
+    ".opus": (8000, 12_000, 16_000, 24_000, 48_000),
+    ".mp3": (8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000),
+}
+_HIGHEST_VORBIS_RATE = 192_000  # Its encoder crashes the process at much more.
 
 
 def peak(audio: np.ndarray) -> float:
@@ -112,6 +117,8 @@ def _check_length(path: Path, seconds: float) -> None:
 
 def as_mono(audio: ArrayLike) -> np.ndarray:
     """Checks audio that a program passes in, and scales signed integer samples to ±1."""
+    if isinstance(audio, str | Path):
+        raise UserError(f"audio is the name {audio}: pass the samples that read_audio gives")
     array = np.asarray(audio)
     if array.ndim != 1 or array.size == 0:
         raise UserError(f"audio has shape {array.shape}: pass mono audio of shape [samples]")
@@ -132,17 +139,28 @@ def write_audio(path: PathLike, audio: ArrayLike, *, sample_rate: int) -> None:
     write_blocks(Path(path), [as_mono(audio)], sample_rate=sample_rate)
 
 
-def check_output_name(path: Path) -> None:
+def has_audio_suffix(path: Path) -> bool:
+    return path.suffix.lower() in _ENCODINGS
+
+
+def check_output(path: Path, *, sample_rate: int) -> None:
+    limits.check_sample_rate(sample_rate)
     if path.is_dir():
         raise UserError(f"{path} is a folder: give a file name, such as {path / 'out.wav'}")
-    if path.suffix.lower() not in _ENCODINGS:
+    if not has_audio_suffix(path):
         raise UserError(f"cannot write {path}: end its name in one of {listed(_ENCODINGS)}")
+    if blocker := next((parent for parent in path.parents if parent.is_file()), None):
+        raise UserError(f"cannot write {path}, as {blocker} is a file: choose another folder")
+    suffix, cannot = path.suffix.lower(), f"cannot write {path} at {sample_rate} Hz: use .wav, or"
+    if sample_rate not in _RATES.get(suffix, [sample_rate]):
+        raise UserError(f"{cannot} a rate of {listed(map(str, _RATES[suffix]), most=9)}")
+    if suffix == ".ogg" and sample_rate > _HIGHEST_VORBIS_RATE:
+        raise UserError(f"{cannot} a rate up to {_HIGHEST_VORBIS_RATE}")
 
 
 def write_blocks(path: Path, blocks: Iterable[np.ndarray], *, sample_rate: int) -> None:
     """`write_audio` for consecutive blocks, in constant memory."""
-    check_output_name(path)
-    limits.check_sample_rate(sample_rate)
+    check_output(path, sample_rate=sample_rate)
     container, subtype = _ENCODINGS[path.suffix.lower()]
     # The gain depends on the peak, so the samples wait on disk until the last one is known.
     with replacing(path) as draft, tempfile.TemporaryFile(dir=path.parent) as spool:

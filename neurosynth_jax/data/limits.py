@@ -22,5 +22,7 @@ def check_sample_rate(sample_rate: int, name: str = "the sample rate") -> None:
 
 
 def check_seconds(seconds: float) -> None:
+    if isinstance(seconds, str):
+        raise UserError(f"the length is {seconds!r}: give a number of seconds")
     if not 0 < seconds <= MAX_SECONDS:
         raise UserError(f"the length is {seconds:g} s: use more than 0 and at most {MAX_SECONDS} s")

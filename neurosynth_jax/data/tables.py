@@ -93,7 +93,7 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 def read_text(path: Path) -> str:
     """A text file in any encoding that a spreadsheet or editor saves."""
     if not path.is_file():
-        raise UserError(f"{path}: no such file")
+        raise UserError(f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}")
     if path.stat().st_size > limits.MAX_TABLE_BYTES:
         raise UserError(f"{path} is over {limits.MAX_TABLE_BYTES >> 20} MB: use fewer rows")
     raw = path.read_bytes()

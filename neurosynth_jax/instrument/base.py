@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -12,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosynth_jax.data import limits
-from neurosynth_jax.data.audio import as_mono
+from neurosynth_jax.data.audio import as_mono, has_audio_suffix
 from neurosynth_jax.dsp.resampling import join_blocks, resample_blocks
 from neurosynth_jax.dsp.reverb import convolve_blocks
-from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.errors import UserError, check_range, check_seed
 from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument import effects, model_file
 from neurosynth_jax.instrument.controls import (
@@ -30,7 +31,7 @@ from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.stream import Stream
 
 _ABLE = {
-    "encode": "use render; violin, notes, percussion and footsteps can",
+    "encode": "it plays from its controls alone; every shipped instrument but winds can",
     "listen": "a Tone Transfer instrument can, such as violin",
     "stream": "use render; causal instruments can stream, such as violin and percussion",
 }
@@ -167,9 +168,7 @@ class Instrument(abc.ABC):
 
     def room_response(self) -> np.ndarray:
         """The impulse response of the room that it was recorded in, at `sample_rate`."""
-        raise UserError(
-            f"this {self.system} instrument has no room, as violin has: use the reverb"
-        )
+        raise UserError(f"this {self.system} instrument has no room, as violin has: use --reverb")
 
     def _at_rate(self, sample_rate: int) -> Self:
         """The same instrument, synthesising as near to `sample_rate` as it can without aliasing."""
@@ -230,7 +229,7 @@ class Instrument(abc.ABC):
         """
         if not self.gestures:
             return {}
-        check_range("the seed", seed, 0, 2**31 - 1)
+        check_seed(seed)
         names, made = list(self.gestures), {}
         shares = {name: self.controls[name].as_curve(controls.get(name, 0)) for name in names}
         if not any(curve.any() for curve in shares.values()):
@@ -277,7 +276,7 @@ class Instrument(abc.ABC):
         room: bool = False,
     ) -> Iterator[np.ndarray]:
         """`render` as consecutive blocks, in constant memory."""
-        controls = controls or {}
+        controls = {} if controls is None else controls
         curves = as_curves(self.controls, controls)
         if seconds is None:
             has_curve = any(self.controls[name].is_curve(v) for name, v in controls.items())
@@ -296,7 +295,7 @@ class Instrument(abc.ABC):
         self, curves: Controls, *, seconds: float, seed: int, frames: int
     ) -> Iterator[np.ndarray]:
         """The dry sound of complete curves, `frames` at a time, with the latency taken out."""
-        check_range("the seed", seed, 0, 2**31 - 1)
+        check_seed(seed)
         samples = math.ceil(round(seconds * self.sample_rate, 6))
         starts = range(0, math.ceil((samples + self.latency) / self.hop), frames)
         blocks = self._blocks(as_curves(self.controls, curves), starts, seed)
@@ -329,6 +328,8 @@ class Instrument(abc.ABC):
 
     def save(self, path: PathLike) -> None:
         """Writes the model file that `load` reads."""
+        if has_audio_suffix(Path(path)):
+            raise UserError(f"{path} names audio: end it in .safetensors, or use write_audio")
         settings = dataclasses.asdict(self.settings)
         model_file.write(path, model_file.Contents(self.system, settings, self.about, self.weights))
 

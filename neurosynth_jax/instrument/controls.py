@@ -121,6 +121,8 @@ def both_names(alias: str, target: str) -> UserError:
 
 def as_curves(declared: Mapping[str, Control], given: Mapping[str, ArrayLike]) -> Controls:
     """A curve for every declared control but the aliases, with defaults for those not given."""
+    if not isinstance(given, Mapping):
+        raise UserError(f"the controls are {given!r:.30}: give a dict, as encode and presets do")
     known = dict(given)
     for name, value in given.items():
         if name not in declared:

@@ -57,7 +57,7 @@ class Edits:
                 raise UserError(f"{name} is set twice: keep either its value or its curve")
             replaced.add((control.name, element))
             for extreme in (numbers.min(), numbers.max()):
-                check_range(name, extreme, control.minimum, control.maximum)
+                check_range(name, extreme, control.minimum, control.maximum, control.unit)
             if control.group:
                 shared[control.group] = shared.get(control.group, False) or numbers.any()
         for group in (group for group, any_share in shared.items() if not any_share):
@@ -68,6 +68,11 @@ class Edits:
         """The length that plays the last point of every curve; 0 if no curve moves."""
         last = max((curve.seconds[-1] for curve in self.curves.values()), default=0.0)
         return (self.instrument.frames_in(last) + 1) / self.instrument.frame_rate if last else 0.0
+
+    def replaces(self, name: str) -> bool:
+        """Whether a value or a curve takes that control's place, under either of its names."""
+        edited = (self._find(key)[0] for key in (*self.values, *self.curves))
+        return any((x.alias.target if x.alias else x.name) == name for x in edited)
 
     def value_of(self, name: str) -> np.ndarray | None:
         return next((v for k, v in self.values.items() if self._find(k)[0].name == name), None)

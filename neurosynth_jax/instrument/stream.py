@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosynth_jax.errors import check_range
+from neurosynth_jax.errors import check_seed
 from neurosynth_jax.instrument.controls import Controls, as_curves, count_frames, take_frames
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ class Stream:
     """Gives what `render` gives, `latency` samples later, however the frames are split."""
 
     def __init__(self, instrument: "Instrument", *, seed: int) -> None:
-        check_range("the seed", seed, 0, 2**31 - 1)
+        check_seed(seed)
         self.latency = instrument.latency
         self._instrument = instrument
         self._declared = instrument.controls
@@ -30,7 +30,7 @@ class Stream:
 
     def process(self, controls: Mapping[str, ArrayLike] | None = None) -> np.ndarray:
         """The next audio: `hop` samples for each frame of the curves, or one frame without any."""
-        curves = as_curves(self._declared, controls or {})
+        curves = as_curves(self._declared, {} if controls is None else controls)
         return np.asarray(self.advance(take_frames(curves, 0, count_frames(curves))))
 
     def advance(self, curves: Controls) -> jax.Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from neurosynth_jax.data.audio import has_audio_suffix
 from neurosynth_jax.errors import UserError, listed
 from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument import model_file
@@ -26,6 +27,8 @@ _INSTRUMENTS = {
 def find_model(model: PathLike) -> Path:
     """The model file of a run folder, of a shipped instrument's name, or the file itself."""
     path, names = Path(model).expanduser(), shipped()
+    if path.is_file() and has_audio_suffix(path):
+        raise UserError(f"{path} is audio, not a model: name the model first, such as violin")
     if path.is_file():
         return path
     if (path / model_file.FILE_NAME).is_file():

@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.data.cache import keep_compilations
 from neurosynth_jax.errors import UserError, plain_messages
 from neurosynth_jax.training import hosts
-from neurosynth_jax.training.configs import config_name, load_config
+from neurosynth_jax.training.configs import PRESETS, config_name, load_config
 
 _OVERRIDE = "--config."
 
@@ -36,6 +36,19 @@ class Request:
 
     def workdir(self, suffix: str = "") -> Path:
         return Path(self.chosen_workdir or f"runs/{self.name}{suffix}").expanduser()
+
+
+def _check(request: Request, default_config: str) -> None:
+    """Mistakes that would otherwise show only after the data has loaded, if at all."""
+    if request.spec in PRESETS:
+        raise UserError(f"{request.spec} is a preset: use --config={default_config}:{request.spec}")
+    config, own = request.config, load_config(default_config)
+    if set(own) - set(config) or set(own.model) - set(config.model):
+        raise UserError(f"{request.spec} is another experiment's config: use {default_config}")
+    if request.workdir().is_file():
+        raise UserError(f"{request.workdir()} is a file: give --workdir a folder")
+    if config.data.source and request.workdir().resolve() == Path(config.data.source).resolve():
+        raise UserError(f"{request.workdir()} holds the data: choose another --workdir")
 
 
 def launch(main: Callable[[Request], object], *, default_config: str) -> None:
@@ -92,7 +105,9 @@ def launch(main: Callable[[Request], object], *, default_config: str) -> None:
             overrides["data.download"] = "true"
         keep_compilations()
         hosts.connect(coordinator.value, process_count.value, process_index.value)
-        main(Request(spec.value, overrides, workdir.value))
+        request = Request(spec.value, overrides, workdir.value)
+        _check(request, default_config)
+        main(request)
 
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(line_buffering=True, errors="replace")
