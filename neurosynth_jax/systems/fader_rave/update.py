@@ -14,7 +14,7 @@ from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.losses.adversarial import feature_distance, hinge
-from neurosynth_jax.nn.packing import draw_weights, pack, unpack, zeros_like
+from neurosynth_jax.nn.packing import draw_weights, pack, unpack
 from neurosynth_jax.nn.temporal import with_gains, without_gains
 from neurosynth_jax.systems.fader_rave import attributes, model, objective, prior
 from neurosynth_jax.systems.fader_rave.attributes import Curves, Meter
@@ -22,7 +22,7 @@ from neurosynth_jax.systems.fader_rave.discriminators import AudioDiscriminator,
 from neurosynth_jax.systems.fader_rave.networks import WAVE, Decoder
 from neurosynth_jax.systems.fader_rave.objective import Objective, ramp
 from neurosynth_jax.systems.fader_rave.settings import Settings
-from neurosynth_jax.training import devices
+from neurosynth_jax.training import optimizers
 
 State = dict[str, Any]
 Batch = dict[str, Any]  # From `Run.batches`.
@@ -74,9 +74,14 @@ class Trainer:
             return optax.chain(optax.add_decayed_weights(1e-4), optax.adam(o.fader_rate))
         if name == "discriminator":
             return optax.adam(o.discriminator_rate, 0.5, 0.9)
-        steps, share = max(self.representation_steps, 1), o.final_rate / o.learning_rate
-        adam = optax.adam(optax.cosine_decay_schedule(o.learning_rate, steps, share), o.b1, o.b2)
-        return optax.chain(optax.clip_by_global_norm(o.clip_norm), adam) if o.clip_norm else adam
+        return optimizers.cosine_adam(
+            o.learning_rate,
+            steps=max(self.representation_steps, 1),
+            final_share=o.final_rate / o.learning_rate,
+            b1=o.b1,
+            b2=o.b2,
+            clip_norm=o.clip_norm,
+        )
 
     @functools.cached_property
     def shapes(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -95,12 +100,12 @@ class Trainer:
         rng = np.random.default_rng(seed)
         drawn, stats = (draw_weights(shapes, rng) for shapes in self.shapes)
         params = {n: pack(with_gains(x) if n in _NORMALIZED else x) for n, x in drawn.items()}
-        rules = {name: jax.eval_shape(self._rule(name).init, x) for name, x in params.items()}
+        moments = {n: optimizers.first_moments(self._rule(n), x) for n, x in params.items()}
         return {
             "params": params,
             "batch_stats": stats,
             "average": {name: params[name] for name in _PLAYED if self.optimizer.averaging},
-            "optimizer": zeros_like(rules),
+            "optimizer": moments,
             "step": np.int32(0),
         }
 
@@ -113,18 +118,9 @@ class Trainer:
         kept = {name: self._plain(state["average"] or state["params"], name) for name in _PLAYED}
         return kept | {"batch_stats": state["batch_stats"]["encoder"]}
 
-    def _descend(self, state: State, gradients: dict[str, Any]) -> State:
-        params, optimizer = dict(state["params"]), dict(state["optimizer"])
-        for name, gradient in devices.mean_over_devices(gradients).items():
-            change, optimizer[name] = self._rule(name).update(
-                gradient, optimizer[name], params[name]
-            )
-            params[name] = optax.apply_updates(params[name], change)
-        return state | {"params": params, "optimizer": optimizer}
-
     def _finish(self, state: State) -> State:
         step = state["step"] + 1
-        memory = jnp.minimum(self.optimizer.averaging, step / (step + 10))
+        memory = optimizers.average_memory(self.optimizer.averaging, step)
         latest = {name: state["params"][name] for name in state["average"]}
         average = optax.incremental_update(latest, state["average"], 1 - memory)
         return state | {"average": average, "step": step}
@@ -212,7 +208,7 @@ class Trainer:
 
         params = {name: state["params"][name] for name in _PLAYED}
         gradients, (seen, terms) = jax.grad(autoencoder_loss, has_aux=True)(params)
-        state = self._descend(state, gradients)
+        state = optimizers.apply_gradients(self._rule, state, gradients)
         state["batch_stats"] = state["batch_stats"] | {"encoder": seen}
         if fader:
             fresh = self._infer(state, audio, whole, learning=False).draw(batch["normal"][:, 1])
@@ -225,7 +221,7 @@ class Trainer:
                 {"fader": state["params"]["fader"]}
             )
             (terms["fader"], state["batch_stats"]["fader"]), gradients = found
-            state = self._descend(state, gradients)
+            state = optimizers.apply_gradients(self._rule, state, gradients)
         return self._finish(state), terms
 
     def fine_tune(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Measured]:
@@ -259,4 +255,4 @@ class Trainer:
         (terms["discriminator"], _, terms["features"]), through_judge = jax.vjp(judge, rival, fake)
         of_fake = through_judge((0.0, self.loss.adversarial_weight, self.loss.feature_weight))[1]
         gradients = through_decoder((1.0, of_fake))[0] | through_judge((1.0, 0.0, 0.0))[0]
-        return self._finish(self._descend(state, gradients)), terms
+        return self._finish(optimizers.apply_gradients(self._rule, state, gradients)), terms

@@ -13,10 +13,9 @@ from neurosynth_jax.errors import check_range
 from neurosynth_jax.systems.harmonic.network import Network, initial_params
 from neurosynth_jax.systems.harmonic.settings import Settings
 from neurosynth_jax.systems.harmonic.targets import Target, level_loss
-from neurosynth_jax.training import devices
+from neurosynth_jax.training import devices, optimizers
 
 State = dict[str, Any]
-_FINAL_RATE_SHARE = 0.03
 _TAIL_WEIGHT = 0.02
 
 
@@ -41,13 +40,11 @@ class Optimizer:
             check_range(f"optimizer.{field.name}", getattr(self, field.name), low, high)
 
     def build(self) -> optax.GradientTransformation:
-        def schedule(rate: float) -> optax.Schedule:
-            low, steps = _FINAL_RATE_SHARE * rate, self.decay_steps
-            return optax.warmup_cosine_decay_schedule(low, rate, steps // 20, steps, low)
-
+        of_network = optimizers.warm_cosine(self.learning_rate, self.decay_steps)
+        of_table = optimizers.warm_cosine(self.latent_rate, self.decay_steps)
         rules = {
-            "network": optax.adamw(schedule(self.learning_rate), weight_decay=self.weight_decay),
-            "table": optax.adam(schedule(self.latent_rate)),
+            "network": optax.adamw(of_network, weight_decay=self.weight_decay),
+            "table": optax.adam(of_table),
         }
         return optax.partition(rules, {"network": "network", "shared": "table", "own": "table"})
 
@@ -99,8 +96,7 @@ class Trainer:
         """A `Stage.update` for a `target`, with its rows of `notes` and of `instruments`."""
         keys = devices.example_keys(key, len(batch["notes"]))
         loss, gradient = jax.value_and_grad(self.batch_loss)(state["weights"], batch, keys)
-        change, optimizer = self.optimizer.build().update(
-            devices.mean_over_devices(gradient), state["optimizer"], state["weights"]
+        weights, optimizer = optimizers.apply_gradient(
+            self.optimizer.build(), state["weights"], state["optimizer"], gradient
         )
-        weights = optax.apply_updates(state["weights"], change)
         return {"weights": weights, "optimizer": optimizer}, {"loss": loss}

@@ -12,11 +12,11 @@ import optax
 
 from neurosynth_jax.errors import UserError, check_range, unknown
 from neurosynth_jax.losses.adversarial import gradient_penalty
-from neurosynth_jax.nn.packing import draw_weights, pack, unpack, zeros_like
+from neurosynth_jax.nn.packing import draw_weights, pack, unpack
 from neurosynth_jax.systems.icgan import features, model
 from neurosynth_jax.systems.icgan.networks import Critic, Generator, TemporalCritic
 from neurosynth_jax.systems.icgan.settings import Settings
-from neurosynth_jax.training import devices
+from neurosynth_jax.training import optimizers
 
 State = dict[str, Any]
 Batch = dict[str, Any]  # From `Run.batches`.
@@ -68,10 +68,14 @@ class Optimizer:
         for name in ("b1", "b2", "averaging"):
             check_range(f"optimizer.{name}", getattr(self, name), 0, 0.99999)
 
-    @property
-    def rule(self) -> optax.GradientTransformation:
-        rate = optax.cosine_decay_schedule(self.learning_rate, self.decay_steps, self.final_share)
-        return optax.adam(rate, self.b1, self.b2)
+    def build(self) -> optax.GradientTransformation:
+        return optimizers.cosine_adam(
+            self.learning_rate,
+            steps=self.decay_steps,
+            final_share=self.final_share,
+            b1=self.b1,
+            b2=self.b2,
+        )
 
 
 def divergence(mean: jax.Array, log_variance: jax.Array) -> jax.Array:
@@ -91,6 +95,9 @@ class Trainer:
     def _critic(self) -> Any:
         return _CRITICS[self.loss.critic](self.loss.critic_width)
 
+    def _rule(self, _: str) -> optax.GradientTransformation:
+        return self.optimizer.build()
+
     @functools.cached_property
     def shapes(self) -> dict[str, Any]:
         settings, shapes = self.settings, {"played": model.weight_shapes(self.settings)}
@@ -105,21 +112,13 @@ class Trainer:
     def initial_state(self, seed: int) -> State:
         rng = np.random.default_rng(seed)
         params = {name: pack(draw_weights(shapes, rng)) for name, shapes in self.shapes.items()}
-        rules = {name: jax.eval_shape(self.optimizer.rule.init, x) for name, x in params.items()}
-        state = {"params": params, "optimizer": zeros_like(rules), "step": np.int32(0)}
+        moments = {n: optimizers.first_moments(self._rule(n), x) for n, x in params.items()}
+        state = {"params": params, "optimizer": moments, "step": np.int32(0)}
         return state | ({"average": params["played"]} if self.optimizer.averaging else {})
 
     def weights(self, state: State) -> dict[str, Any]:
         """Those of the instrument."""
         return unpack(state.get("average", state["params"]["played"]), self.shapes["played"])
-
-    def _descend(self, state: State, name: str, gradient: jax.Array) -> State:
-        gradient = devices.mean_over_devices(gradient)
-        change, moments = self.optimizer.rule.update(gradient, state["optimizer"][name])
-        return state | {
-            "params": state["params"] | {name: state["params"][name] + change},
-            "optimizer": state["optimizer"] | {name: moments},
-        }
 
     def _judge(self, params: jax.Array, images: jax.Array, blend: jax.Array, loudness: Any) -> Any:
         envelope = features.envelope(self.settings, loudness) * self.settings.envelope
@@ -193,7 +192,7 @@ class Trainer:
         gradient, of_critic = jax.grad(self._critic_loss, has_aux=True)(
             state["params"]["critic"], made[0][: len(batch["image"])], batch
         )
-        state = self._descend(state, "critic", gradient)
+        state = optimizers.apply_gradients(self._rule, state, {"critic": gradient})
         of_made, terms = jax.grad(self._generator_loss, has_aux=True)(
             made, state["params"]["critic"], batch
         )
@@ -216,8 +215,8 @@ class Trainer:
         else:
             state, gradient, terms = self._contest(state, batch)
         step = state["step"] + 1
-        state = self._descend(state, "played", gradient) | {"step": step}
+        state = optimizers.apply_gradients(self._rule, state, {"played": gradient}) | {"step": step}
         if self.optimizer.averaging:
-            memory = jnp.minimum(self.optimizer.averaging, step / (step + 10))
+            memory = optimizers.average_memory(self.optimizer.averaging, step)
             state["average"] = memory * state["average"] + (1 - memory) * state["params"]["played"]
         return state, terms

@@ -13,10 +13,9 @@ from neurosynth_jax.nn.batching import sum_losses
 from neurosynth_jax.systems.pcinr.convolutional import Encoder
 from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.objective import Loss
-from neurosynth_jax.training import devices
+from neurosynth_jax.training import devices, optimizers
 
 _PLATEAU_FACTOR = 0.95
-_FINAL_RATE_SHARE = 0.03
 _RULES = {"adabelief": functools.partial(optax.adabelief, eps=1e-16), "adam": optax.adam}
 
 State = dict[str, Any]
@@ -37,22 +36,14 @@ class Optimizer:
     def __post_init__(self) -> None:
         if self.name not in _RULES:
             raise unknown("optimizer.name", self.name, _RULES)
-        for name in (
-            "learning_rate",
-            "latent_rate",
-            "latent_spread",
-            "plateau_epochs",
-            "decay_steps",
-        ):
-            check_range(f"optimizer.{name}", getattr(self, name), 0, math.inf)
+        for name, value in dataclasses.asdict(self).items():
+            if name != "name":
+                check_range(f"optimizer.{name}", value, 0, math.inf)
 
     def build(self, steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
         rate: optax.ScalarOrSchedule = self.learning_rate
         if self.decay_steps:
-            low = _FINAL_RATE_SHARE * self.learning_rate
-            rate = optax.warmup_cosine_decay_schedule(
-                low, self.learning_rate, self.decay_steps // 20, self.decay_steps, low
-            )
+            rate = optimizers.warm_cosine(self.learning_rate, self.decay_steps)
         parts = [_RULES[self.name](rate)]
         if self.plateau_epochs:
             parts.append(
@@ -72,7 +63,7 @@ class Trainer:
     batch_size: int
 
     @property
-    def _transform(self) -> optax.GradientTransformationExtraArgs:
+    def _rule(self) -> optax.GradientTransformationExtraArgs:
         return self.optimizer.build(math.ceil(self.sounds / self.batch_size))
 
     @functools.partial(jax.jit, static_argnums=0)
@@ -83,9 +74,9 @@ class Trainer:
         state = {"network": self.model.initial_params(network_key)}
         if settings.autoencoder:
             state["encoder"] = Encoder(settings).initial_params(latent_key)
-            return state | {"optimizer": self._transform.init(state)}
+            return state | {"optimizer": self._rule.init(state)}
         noise = jax.random.normal(latent_key, (self.sounds, settings.latent_size))
-        optimizer = self._transform.init(state["network"])
+        optimizer = self._rule.init(state["network"])
         return state | {"latents": self.optimizer.latent_spread * noise, "optimizer": optimizer}
 
     def batch_loss(
@@ -115,7 +106,7 @@ class Trainer:
 
     def _descend(self, weights: Any, optimizer: Any, value: jax.Array, gradient: Any) -> Any:
         value, gradient = devices.mean_over_devices((value, gradient))
-        change, optimizer = self._transform.update(gradient, optimizer, weights, value=value)
+        change, optimizer = self._rule.update(gradient, optimizer, weights, value=value)
         return optax.apply_updates(weights, change), optimizer
 
     def _update_autodecoder(self, state: State, batch: Any, indices: jax.Array) -> Any:

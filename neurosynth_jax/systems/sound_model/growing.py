@@ -14,11 +14,11 @@ import optax
 
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.losses.adversarial import gradient_penalty
-from neurosynth_jax.nn.packing import pack, unpack, zeros_like
+from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.systems.sound_model import gan
 from neurosynth_jax.systems.sound_model.gan import LAST, STAGES, Critic, Generator, Shape
 from neurosynth_jax.systems.sound_model.material import Material, emphasis
-from neurosynth_jax.training import devices, hosts, loop
+from neurosynth_jax.training import devices, hosts, loop, optimizers
 
 State = dict[str, Any]
 Batch = dict[str, Any]
@@ -79,8 +79,8 @@ class Grower:
     def _rule(self, stage: int) -> optax.GradientTransformation:
         plan = self.schedule
         share = plan.final_share if stage == LAST else 1
-        return optax.adam(
-            optax.cosine_decay_schedule(plan.learning_rate, plan.steps[-1], share), 0, 0.99
+        return optimizers.cosine_adam(
+            plan.learning_rate, steps=plan.steps[-1], final_share=share, b1=0, b2=0.99
         )
 
     def initial_state(self) -> State:
@@ -95,23 +95,18 @@ class Grower:
 
     def _reset(self, state: State) -> State:
         """Each stage starts its optimisers afresh."""
-        rules = {k: jax.eval_shape(self._rule(0).init, x) for k, x in state["params"].items()}
-        return state | {"optimizer": zeros_like(rules)}
+        moments = {
+            k: optimizers.first_moments(self._rule(0), x) for k, x in state["params"].items()
+        }
+        return state | {"optimizer": moments}
 
     def weights(self, packed: Any, name: str = "generator") -> Any:
         return gan.equalized(unpack(packed, weight_shapes(self.shape)[name]))
 
-    def _descend(self, state: State, stage: int, name: str, gradient: jax.Array) -> State:
-        gradient = devices.mean_over_devices(gradient)
-        change, moments = self._rule(stage).update(gradient, state["optimizer"][name])
-        return state | {
-            "params": state["params"] | {name: state["params"][name] + change},
-            "optimizer": state["optimizer"] | {name: moments},
-        }
-
     def update(self, stage: int, state: State, batch: Batch, _: jax.Array) -> tuple[State, Any]:
         """A step of the critic and one of the generator, from one pass through the generator."""
         shape, plan, size = self.shape, self.schedule, len(batch["z"])
+        descend = functools.partial(optimizers.apply_gradients, lambda _: self._rule(stage))
         alpha, pitch, real = batch["alpha"][0], batch["pitch"], shape.seen(batch["image"])
         if stage:
             real = alpha * real + (1 - alpha) * gan.grow(
@@ -144,14 +139,14 @@ class Grower:
             return total, {"distance": distance, "penalty": penalty}
 
         gradient, terms = jax.grad(critic_loss, has_aux=True)(state["params"]["critic"])
-        state = self._descend(state, stage, "critic", gradient)
+        state = descend(state, {"critic": gradient})
 
         def generator_loss(image: jax.Array) -> jax.Array:
             score, wrong = judge(state["params"]["critic"], image)
             return wrong - score.mean()
 
         (gradient,) = backwards((jax.grad(generator_loss)(fake), jnp.float32(plan.anchor_weight)))
-        state = self._descend(state, stage, "generator", gradient)
+        state = descend(state, {"generator": gradient})
         memory = batch["memory"][0]
         state["average"] = memory * state["average"] + (1 - memory) * state["params"]["generator"]
         return state, terms | ({"anchor": strayed} if plan.anchor_weight else {})

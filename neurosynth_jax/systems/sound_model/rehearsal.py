@@ -15,12 +15,12 @@ from ml_collections import ConfigDict
 from neurosynth_jax.dsp import mulaw
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
-from neurosynth_jax.nn.packing import draw_weights, pack, unpack, zeros_like
+from neurosynth_jax.nn.packing import draw_weights, pack, unpack
 from neurosynth_jax.systems.sound_model import pad, performer
 from neurosynth_jax.systems.sound_model.instrument import SoundModelInstrument
 from neurosynth_jax.systems.sound_model.performer import Performer
 from neurosynth_jax.systems.sound_model.settings import Settings
-from neurosynth_jax.training import devices, hosts, loop
+from neurosynth_jax.training import devices, hosts, loop, optimizers
 from neurosynth_jax.training.store import Preview
 
 State = dict[str, Any]
@@ -47,13 +47,12 @@ class Practice:
         for name in ("final_share", "carry", "input_noise"):
             check_range(f"practice.{name}", getattr(self, name), 0, 1)
 
-    @property
-    def rule(self) -> optax.GradientTransformation:
-        adam = optax.adam(
-            optax.cosine_decay_schedule(self.learning_rate, self.decay_steps, self.final_share)
-        )
-        return (
-            optax.chain(optax.clip_by_global_norm(self.clip_norm), adam) if self.clip_norm else adam
+    def build(self) -> optax.GradientTransformation:
+        return optimizers.cosine_adam(
+            self.learning_rate,
+            steps=self.decay_steps,
+            final_share=self.final_share,
+            clip_norm=self.clip_norm,
         )
 
 
@@ -73,7 +72,7 @@ class Rehearsal:
         params = pack(draw_weights(performer.weight_shapes(self.settings), rng))
         return {
             "params": params,
-            "optimizer": zeros_like(jax.eval_shape(self.practice.rule.init, params)),
+            "optimizer": optimizers.first_moments(self.practice.build(), params),
             "hidden": performer.first_state(self.settings, self.config.train.batch_size).swapaxes(
                 0, 1
             ),
@@ -95,10 +94,11 @@ class Rehearsal:
             return performer.surprise(settings, outputs, codes).mean(), jnp.swapaxes(last, 0, 1)
 
         (surprise, last), gradient = jax.value_and_grad(loss, has_aux=True)(state["params"])
-        gradient = devices.mean_over_devices(gradient)
-        change, moments = self.practice.rule.update(gradient, state["optimizer"])
-        after = {"params": state["params"] + change, "optimizer": moments}
-        return after | {"hidden": devices.gather_batch(last)}, {"cross_entropy": surprise}
+        params, moments = optimizers.apply_gradient(
+            self.practice.build(), state["params"], state["optimizer"], gradient
+        )
+        after = {"params": params, "optimizer": moments, "hidden": devices.gather_batch(last)}
+        return after, {"cross_entropy": surprise}
 
     def batches(self, first_step: int) -> Iterator[Batch]:
         settings, practice, size = self.settings, self.practice, self.config.train.batch_size

@@ -17,7 +17,7 @@ from neurosynth_jax.nn.batching import sum_losses
 from neurosynth_jax.systems.tone_transfer import model
 from neurosynth_jax.systems.tone_transfer.decoder import empty_histories
 from neurosynth_jax.systems.tone_transfer.settings import Settings
-from neurosynth_jax.training import devices, stopping
+from neurosynth_jax.training import devices, optimizers, stopping
 
 State = dict[str, Any]
 
@@ -104,11 +104,11 @@ class Trainer:
         loss, gradient = jax.value_and_grad(self.batch_loss)(
             state["weights"], batch, room_key, keys
         )
-        change, optimizer = self.optimizer.build().update(
-            devices.mean_over_devices(gradient), state["optimizer"]
+        weights, optimizer = optimizers.apply_gradient(
+            self.optimizer.build(), state["weights"], state["optimizer"], gradient
         )
-        weights, step = optax.apply_updates(state["weights"], change), state["step"] + 1
-        memory = jnp.minimum(self.optimizer.averaging, step / (step + 10))
+        step = state["step"] + 1
+        memory = optimizers.average_memory(self.optimizer.averaging, step)
         average = optax.incremental_update(weights, state["average"], 1 - memory)
         review = stopping.review(
             state["review"], average, step, self._held_out_loss, every=self.review_every
