@@ -1,10 +1,11 @@
 """Config files: finding one, choosing its preset and variants, and overriding its values."""
 
 import ast
+import dataclasses
 import json
 import math
 import runpy
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,21 @@ def parse_words(
     return (presets[0] if presets else "quick"), [word for word in variants if word in given]
 
 
+def section(defaults: Any, *, without: Collection[str] = ()) -> dict[str, Any]:
+    """A part of a config from a dataclass, `without` the fields that the data decides."""
+    return {name: x for name, x in dataclasses.asdict(defaults).items() if name not in without}
+
+
+def assemble(
+    preset: str, variants: Iterable[str], sections: Mapping[str, Any], *changes: Mapping[str, Any]
+) -> ConfigDict:
+    """A config of `sections` and a seed, overridden by each of `changes` in turn."""
+    config = ConfigDict({"preset": preset, "variants": tuple(variants), "seed": 0, **sections})
+    for overrides in changes:
+        override(config, overrides)
+    return config
+
+
 def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
     """Loads `FILE[:words]`, or the installed config of that name if there is no such file."""
     path, words = split_spec(spec)
@@ -59,6 +75,7 @@ def shareable(config: ConfigDict) -> dict[str, Any]:
     """The config as a model file records it."""
     record = json.loads(config.to_json())
     record["train"] = {"batch_size": config.train.batch_size}  # The rest leaves no trace.
+    record.pop("judge", None)  # Nor does this, which may name a folder.
     # A model gets shared; the folders above the data are nobody else's business.
     record["data"] |= {key: Path(record["data"][key]).name for key in ("source", "notes")}
     return record

@@ -1,11 +1,13 @@
 """From a system's parts to a trained state, with its model file kept up to date."""
 
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Protocol
 
 from ml_collections import ConfigDict
 
+from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.training import loop
@@ -23,6 +25,14 @@ class Course(Protocol):
     def preview(self, state: loop.State) -> Preview: ...
 
     def instrument(self, state: loop.State, step: int) -> Instrument: ...
+
+
+def check_config(config: ConfigDict) -> None:
+    """Refuses bad values in what `complete` reads: the seed and the `train` section."""
+    for name in ("steps", "batch_size", "log_every", "preview_every"):
+        check_range(f"train.{name}", config.train[name], 1, 2**31 - 1)
+    check_range("train.checkpoint_seconds", config.train.checkpoint_seconds, 0, math.inf)
+    check_range("seed", config.seed, 0, 2**31 - 1)
 
 
 def complete(

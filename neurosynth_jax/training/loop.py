@@ -8,7 +8,6 @@ Batches and keys follow from the step, which makes a resumed run equal an unbrok
 import contextlib
 import dataclasses
 import functools
-import math
 import signal
 import threading
 import time
@@ -21,7 +20,6 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
-from neurosynth_jax.errors import check_range
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.training import devices, hosts
 from neurosynth_jax.training.store import Preview, Store
@@ -57,12 +55,6 @@ def train_config() -> ConfigDict:
             "checkpoint_seconds": 60.0,
         }
     )
-
-
-def check_train_config(config: ConfigDict) -> None:
-    for name in ("steps", "batch_size", "log_every", "preview_every"):
-        check_range(f"train.{name}", config[name], 1, 2**31 - 1)
-    check_range("train.checkpoint_seconds", config.checkpoint_seconds, 0, math.inf)
 
 
 def on_host(tree: Any) -> Any:

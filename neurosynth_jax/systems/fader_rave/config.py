@@ -1,6 +1,5 @@
 """Fader-RAVE's presets and variants."""
 
-import dataclasses
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -11,7 +10,7 @@ from neurosynth_jax.systems.fader_rave.examples import Examples
 from neurosynth_jax.systems.fader_rave.objective import Objective
 from neurosynth_jax.systems.fader_rave.settings import Settings
 from neurosynth_jax.systems.fader_rave.update import Optimizer
-from neurosynth_jax.training.configs import override, parse_words
+from neurosynth_jax.training.configs import assemble, parse_words, section
 from neurosynth_jax.training.loop import train_config
 
 _LAPTOP = {
@@ -115,25 +114,17 @@ def base_config(words: str = "") -> ConfigDict:
     variants = _MODELS | _TIMINGS
     parse_words(words, variants, exclusive=_TIMINGS)
     preset, chosen = parse_words(words, variants, exclusive=_MODELS)
-    model = dataclasses.asdict(Settings())  # `bands` and `window` may be 0, to suit the rate.
-    del model["sample_rate"]  # It is the data's.
     train = train_config()
     train.representation_steps = 0  # The first stage. The rest of `steps` is the second.
-    config = ConfigDict(
-        {
-            "preset": preset,
-            "variants": tuple(chosen),
-            "seed": 0,
-            "data": hits_config(),
-            "split": split_config(),
-            "examples": dataclasses.asdict(Examples()),
-            "model": model,
-            "discriminators": {"latent_width": 128, "audio_width": 16, "audio_scales": 3},
-            "loss": dataclasses.asdict(Objective()),
-            "optimizer": dataclasses.asdict(Optimizer()),
-            "train": train,
-        }
-    )
-    for changes in (_PRESETS[preset], *(variants[name] for name in chosen)):
-        override(config, changes)
-    return config
+    sections = {
+        "data": hits_config(),
+        "split": split_config(),
+        "examples": section(Examples()),
+        # `bands` and `window` may be 0, to suit the rate.
+        "model": section(Settings(), without=["sample_rate"]),
+        "discriminators": {"latent_width": 128, "audio_width": 16, "audio_scales": 3},
+        "loss": section(Objective()),
+        "optimizer": section(Optimizer()),
+        "train": train,
+    }
+    return assemble(preset, chosen, sections, _PRESETS[preset], *(variants[x] for x in chosen))

@@ -1,6 +1,5 @@
 """Harmonic PCINR's presets."""
 
-import dataclasses
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -8,7 +7,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.data.sounds import data_config
 from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
 from neurosynth_jax.systems.harmonic.update import Optimizer
-from neurosynth_jax.training.configs import override, parse_words
+from neurosynth_jax.training.configs import assemble, parse_words, section
 from neurosynth_jax.training.loop import train_config
 
 
@@ -38,22 +37,14 @@ _PRESETS: dict[str, dict[str, Any]] = {
 def base_config(words: str = "") -> ConfigDict:
     """The config for the word after the colon."""
     preset, _ = parse_words(words)
-    model = dataclasses.asdict(Settings())
-    del model["sample_rate"]  # It is the data's.
-    config = ConfigDict(
-        {
-            "preset": preset,
-            "variants": (),
-            "seed": 0,
-            "data": data_config(),
-            # Notes of one instrument share a latent. Without this, each is its own instrument.
-            "share_latents": True,
-            "inverted": 0,  # Notes that the report also shows as found by `encode`.
-            "model": model,
-            "optimizer": dataclasses.asdict(Optimizer()),
-            "train": train_config(),
-        }
-    )
-    override(config, {"data.seconds": NOTE_SECONDS, "data.min_pitch": 24, "data.max_pitch": 100})
-    override(config, _PRESETS[preset])
-    return config
+    sections = {
+        "data": data_config(),
+        # Notes of one instrument share a latent. Without this, each is its own instrument.
+        "share_latents": True,
+        "inverted": 0,  # Notes that the report also shows as found by `encode`.
+        "model": section(Settings(), without=["sample_rate"]),
+        "optimizer": section(Optimizer()),
+        "train": train_config(),
+    }
+    notes = {"data.seconds": NOTE_SECONDS, "data.min_pitch": 24, "data.max_pitch": 100}
+    return assemble(preset, (), sections, notes, _PRESETS[preset])

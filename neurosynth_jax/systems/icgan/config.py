@@ -1,6 +1,5 @@
 """ICGAN's presets and variants."""
 
-import dataclasses
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -11,7 +10,7 @@ from neurosynth_jax.evaluation.tuning import judge_config
 from neurosynth_jax.systems.icgan.examples import Examples
 from neurosynth_jax.systems.icgan.settings import Settings
 from neurosynth_jax.systems.icgan.update import Objective, Optimizer
-from neurosynth_jax.training.configs import override, parse_words
+from neurosynth_jax.training.configs import assemble, parse_words, section
 from neurosynth_jax.training.loop import train_config
 
 
@@ -87,25 +86,16 @@ _VARIANTS: dict[str, dict[str, Any]] = {
 def base_config(words: str = "") -> ConfigDict:
     """The config for the words after the colon, such as `cpu,cgan`."""
     preset, chosen = parse_words(words, _VARIANTS, exclusive=_VARIANTS)
-    model = dataclasses.asdict(Settings())  # `window` and `hop` may be 0, to suit the rate.
-    for name in ("sample_rate", "classes", "gesture_frames"):  # These are the data's.
-        del model[name]
-    config = ConfigDict(
-        {
-            "preset": preset,
-            "variants": tuple(chosen),
-            "seed": 0,
-            "data": hits_config(),
-            "split": split_config(),
-            "examples": dataclasses.asdict(Examples()),
-            "model": model,
-            "loss": dataclasses.asdict(Objective()),
-            "optimizer": dataclasses.asdict(Optimizer()),
-            "train": train_config(),
-            "judge": judge_config(),
-            "evaluation": {"pairs": 12, "points": 100},  # Of classes, and along each path.
-        }
-    )
-    for changes in (_PRESETS[preset], *(_VARIANTS[name] for name in chosen)):
-        override(config, changes)
-    return config
+    sections = {
+        "data": hits_config(),
+        "split": split_config(),
+        "examples": section(Examples()),
+        # `window` and `hop` may be 0, to suit the rate.
+        "model": section(Settings(), without=["sample_rate", "classes", "gesture_frames"]),
+        "loss": section(Objective()),
+        "optimizer": section(Optimizer()),
+        "train": train_config(),
+        "judge": judge_config(),
+        "evaluation": {"pairs": 12, "points": 100},  # Of classes, and along each path.
+    }
+    return assemble(preset, chosen, sections, _PRESETS[preset], *(_VARIANTS[x] for x in chosen))

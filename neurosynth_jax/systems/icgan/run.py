@@ -5,7 +5,6 @@ import itertools
 import math
 import unicodedata
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +25,7 @@ from neurosynth_jax.systems.icgan.features import Features
 from neurosynth_jax.systems.icgan.instrument import GESTURES, IcganInstrument
 from neurosynth_jax.systems.icgan.settings import MOST_CLASSES, Settings
 from neurosynth_jax.systems.icgan.update import Batch, Objective, Optimizer, State, Trainer
-from neurosynth_jax.training import hosts, loop
+from neurosynth_jax.training import course, hosts, loop
 from neurosynth_jax.training.configs import shareable
 from neurosynth_jax.training.store import Preview
 
@@ -39,10 +38,9 @@ _PREVIEWS = 3
 
 def check_config(config: ConfigDict) -> Settings:
     """Refuses bad values before any data is read."""
-    loop.check_train_config(config.train)
+    course.check_config(config)
     check_split_config(config.split)
     check_judge_config(config.judge)
-    check_range("seed", config.seed, 0, 2**31 - 1)
     check_range("evaluation.pairs", config.evaluation.pairs, 0, 10_000)
     check_range("evaluation.points", config.evaluation.points, 3, 10_000)
     Objective(**config.loss), Optimizer(**config.optimizer), Examples(**config.examples)
@@ -150,8 +148,7 @@ class Run:
 
     def instrument(self, state: State, step: int) -> IcganInstrument:
         weights = jax.tree.map(to_half_precision, self.trainer.weights(loop.on_host(state)))
-        training: dict[str, Any] = {"step": step, "config": shareable(self.config)}
-        training["config"].pop("judge")  # It leaves no trace, and may name a folder.
+        training = {"step": step, "config": shareable(self.config)}
         about = {"credit": self.recordings.credit, "training": training}
         return IcganInstrument(self.settings, weights | {"statistics": self.statistics}, about)
 

@@ -1,6 +1,5 @@
 """PCINR's presets. The files in configs/ add their choice of notes."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -11,7 +10,7 @@ from neurosynth_jax.errors import UserError, listed
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer
-from neurosynth_jax.training.configs import override, parse_words
+from neurosynth_jax.training.configs import assemble, override, parse_words, section
 from neurosynth_jax.training.loop import train_config
 
 _SHAPES = ("tcnn", "wide", "parallel", "mfn")
@@ -93,24 +92,17 @@ def apply_variant(config: ConfigDict, name: str) -> None:
 def base_config(words: str = "") -> ConfigDict:
     """The config for the words after the colon, such as `paper,tcnn`."""
     preset, variants = parse_words(words, VARIANTS)
-    model = dataclasses.asdict(Settings())
-    del model["sample_rate"], model["window"]  # They follow from the data.
-    config = ConfigDict(
-        {
-            "preset": preset,
-            "variants": (),
-            "seed": 0,
-            "data": data_config(),
-            # The network learns the data at this level, which its initial weights and step
-            # sizes suit. Its output is scaled back. 0 leaves the level alone.
-            "data_rms": 0.1,
-            "model": model,
-            "loss": dataclasses.asdict(Loss()),
-            "optimizer": dataclasses.asdict(Optimizer()),
-            "train": train_config(),
-        }
-    )
-    override(config, _PRESETS[preset])
+    sections = {
+        "data": data_config(),
+        # The network learns the data at this level, which its initial weights and step
+        # sizes suit. Its output is scaled back. 0 leaves the level alone.
+        "data_rms": 0.1,
+        "model": section(Settings(), without=["sample_rate", "window"]),
+        "loss": section(Loss()),
+        "optimizer": section(Optimizer()),
+        "train": train_config(),
+    }
+    config = assemble(preset, (), sections, _PRESETS[preset])
     for name in variants:
         apply_variant(config, name)
     return config

@@ -17,7 +17,7 @@ from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument, run_encoder
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, State, Trainer
-from neurosynth_jax.training import hosts, loop
+from neurosynth_jax.training import course, hosts, loop
 from neurosynth_jax.training.configs import shareable
 from neurosynth_jax.training.report import Pair
 from neurosynth_jax.training.store import Preview
@@ -28,8 +28,7 @@ _PREVIEW_SOUNDS = 4
 
 def check_config(config: ConfigDict) -> None:
     """Refuses bad values before any data is read."""
-    loop.check_train_config(config.train)
-    check_range("seed", config.seed, 0, 2**31 - 1)
+    course.check_config(config)
     check_range("data_rms", config.data_rms, 0, math.inf)
     Optimizer(**config.optimizer)
     decoder, loss = build_decoder(Settings(**config.model)), Loss(**config.loss)

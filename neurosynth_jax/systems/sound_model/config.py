@@ -1,6 +1,5 @@
 """The Sound Model Factory's presets and variants."""
 
-import dataclasses
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -13,7 +12,7 @@ from neurosynth_jax.systems.sound_model.growing import Schedule
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.rehearsal import Practice
 from neurosynth_jax.systems.sound_model.settings import Settings
-from neurosynth_jax.training.configs import override, parse_words
+from neurosynth_jax.training.configs import assemble, parse_words, section
 from neurosynth_jax.training.loop import train_config
 
 
@@ -100,37 +99,26 @@ _PRESETS: dict[str, dict[str, Any]] = {
 _VARIANTS: dict[str, dict[str, Any]] = {"texture": {"pitched": False}}
 
 
-def _section(defaults: Any, *of_the_data: str) -> dict[str, Any]:
-    return {k: v for k, v in dataclasses.asdict(defaults).items() if k not in of_the_data}
-
-
 def base_config(words: str = "") -> ConfigDict:
     """The config for the words after the colon, such as `cpu,texture`."""
     preset, chosen = parse_words(words, _VARIANTS)
     data, split = hits_config(), split_config()
     data.min_pitch, data.max_pitch, split.test = 64, 76, 0.0
-    config = ConfigDict(
-        {
-            "preset": preset,
-            "variants": tuple(chosen),
-            "seed": 0,
-            "data": data,
-            "split": split,
-            "pitched": True,  # Where every sound's pitch is known.
-            "gan": _section(Shape(), "pitches", "sample_rate"),
-            "growth": _section(Schedule()),
-            "candidates": 100,
-            "corners": "",  # Candidates' numbers or recordings, with commas between.
-            "mesh": _section(Smoothing()),
-            "model": _section(Settings(), "sample_rate", "pitches", "gain"),
-            "practice": _section(Practice()),
-            # What holds instead where the model hears an oscillator.
-            "locked": {"taps": 1, "input_noise": 0.0, "temperature": 1.0},
-            "train": train_config(),  # Of the recurrent model.
-            "endpoints_too": False,  # Trains a second on the corners alone, for the report.
-            "judge": judge_config(),
-        }
-    )
-    for changes in (_PRESETS[preset], *(_VARIANTS[name] for name in chosen)):
-        override(config, changes)
-    return config
+    sections = {
+        "data": data,
+        "split": split,
+        "pitched": True,  # Where every sound's pitch is known.
+        "gan": section(Shape(), without=["pitches", "sample_rate"]),
+        "growth": section(Schedule()),
+        "candidates": 100,
+        "corners": "",  # Candidates' numbers or recordings, with commas between.
+        "mesh": section(Smoothing()),
+        "model": section(Settings(), without=["sample_rate", "pitches", "gain"]),
+        "practice": section(Practice()),
+        # What holds instead where the model hears an oscillator.
+        "locked": {"taps": 1, "input_noise": 0.0, "temperature": 1.0},
+        "train": train_config(),  # Of the recurrent model.
+        "endpoints_too": False,  # Trains a second on the corners alone, for the report.
+        "judge": judge_config(),
+    }
+    return assemble(preset, chosen, sections, _PRESETS[preset], *(_VARIANTS[x] for x in chosen))

@@ -23,7 +23,7 @@ from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.painter import Painter
 from neurosynth_jax.systems.sound_model.rehearsal import Practice, Rehearsal
 from neurosynth_jax.systems.sound_model.settings import Settings
-from neurosynth_jax.training import loop
+from neurosynth_jax.training import course, loop
 from neurosynth_jax.training.configs import shareable
 
 # These parts of a config leave the GAN as it is.
@@ -43,10 +43,9 @@ _LONGEST_PIECE_SECONDS = 5.1
 
 def check_config(config: ConfigDict) -> list[corners.Choice]:
     """Refuses bad values before any data is read, and reads the corners' recordings."""
-    loop.check_train_config(config.train)
+    course.check_config(config)
     check_split_config(config.split)
     check_judge_config(config.judge)
-    check_range("seed", config.seed, 0, 2**31 - 1)
     check_range("candidates", config.candidates, 4, 1000)
     rate = config.data.sample_rate
     Shape(**config.gan), Schedule(**config.growth), Smoothing(**config.mesh)
@@ -137,7 +136,7 @@ class Run:
 
     def rehearsal(self, pad: Pad, nodes: np.ndarray) -> Rehearsal:
         config = shareable(self.config)
-        del config["judge"]  # It leaves no trace. It and the corners may name folders.
+        # As with the data, the folders above a corner's recording stay private.
         config["corners"] = ",".join(Path(name).name for name in config["corners"].split(","))
         return Rehearsal(
             config=self.config,

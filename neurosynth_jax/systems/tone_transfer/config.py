@@ -1,6 +1,5 @@
 """Tone Transfer's presets."""
 
-import dataclasses
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -8,11 +7,10 @@ from ml_collections import ConfigDict
 from neurosynth_jax.data.recordings import recordings_config
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 from neurosynth_jax.systems.tone_transfer.update import Optimizer
-from neurosynth_jax.training.configs import override, parse_words
+from neurosynth_jax.training.configs import assemble, parse_words, section
 from neurosynth_jax.training.loop import train_config
 
-VARIANTS = ("causal", "noncausal")
-
+_VARIANTS = {"causal": {"model.causal": True}, "noncausal": {"model.causal": False}}
 _LAPTOP = {
     "model.causal": True,
     "model.exact_level": True,
@@ -57,25 +55,15 @@ _PRESETS: dict[str, dict[str, Any]] = {
 
 def base_config(words: str = "") -> ConfigDict:
     """The config for the words after the colon, such as `paper,causal`."""
-    preset, variants = parse_words(words, VARIANTS, exclusive=VARIANTS)
-    model = dataclasses.asdict(Settings()) | {"hop": 0}  # 0 for 4 ms at any sample rate.
-    del model["sample_rate"]  # It is the data's.
+    preset, chosen = parse_words(words, _VARIANTS, exclusive=_VARIANTS)
     train = train_config()
     train.review_every = 500  # Steps between looks at the held-out audio.
     train.patience = 5000  # Steps without a better look before it stops; 0 for never.
-    config = ConfigDict(
-        {
-            "preset": preset,
-            "variants": tuple(variants),
-            "seed": 0,
-            "data": recordings_config(),
-            "examples": {"seconds": 4.0, "pieces": 1, "held_out_share": 0.1},
-            "model": model,
-            "optimizer": dataclasses.asdict(Optimizer()),
-            "train": train,
-        }
-    )
-    override(config, _PRESETS[preset])
-    if variants:
-        config.model.causal = variants == ["causal"]
-    return config
+    sections = {
+        "data": recordings_config(),
+        "examples": {"seconds": 4.0, "pieces": 1, "held_out_share": 0.1},
+        "model": section(Settings(), without=["sample_rate"]) | {"hop": 0},  # 4 ms at any rate.
+        "optimizer": section(Optimizer()),
+        "train": train,
+    }
+    return assemble(preset, chosen, sections, _PRESETS[preset], *(_VARIANTS[x] for x in chosen))
