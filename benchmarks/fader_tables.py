@@ -62,7 +62,7 @@ def _read(pattern: str) -> list[np.ndarray]:
 
 def score(instrument: FaderRaveInstrument, sounds: list[np.ndarray], data: str) -> dict[str, Any]:
     rate, names = instrument.sample_rate, instrument.settings.attributes
-    compare = functools.partial(measures.score, sample_rate=rate, with_jnd=data == "strings")
+    compare = functools.partial(measures.score, sample_rate=rate, with_cdpam=data == "strings")
     replayed = [instrument.render(instrument.encode(x), seconds=len(x) / rate) for x in sounds]
     found: dict[str, Any] = {"sounds": len(sounds)}
     found |= suite.summarize(list(map(compare, sounds, replayed)))

@@ -99,4 +99,5 @@ def player(label: str, audio: np.ndarray, sample_rate: int) -> str:
     wave = io.BytesIO()
     soundfile.write(wave, audio, sample_rate, "PCM_16", format="WAV")
     data = base64.b64encode(wave.getvalue()).decode()
-    return f'<label>{label}<audio controls src="data:audio/wav;base64,{data}"></audio></label>'
+    control = f'<audio controls src="data:audio/wav;base64,{data}"></audio>'
+    return f"<label>{escape(label)}{control}</label>"

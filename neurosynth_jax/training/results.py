@@ -1,35 +1,40 @@
 """What a finished run leaves: audio pairs, results.json and the report."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from neurosynth_jax.data.audio import peak, write_audio
 from neurosynth_jax.errors import warn
 from neurosynth_jax.files import write_json, write_text
+from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.training import journal, report
 
+Item = TypeVar("Item")
 _PAIRS_IN_REPORT = 16
 
 
-def score_pair(
-    original: np.ndarray, estimate: np.ndarray, sample_rate: int, with_cdpam: bool
-) -> suite.Scores:
-    """The metrics of a run: all that are cheap, and CDPAM. The extra's others are for speech."""
-    names = [*suite.CORE, "cdpam"] if with_cdpam else suite.CORE
-    return suite.compare(original, estimate, sample_rate=sample_rate, names=names)
+def spaced(items: Sequence[Item], most: int) -> Sequence[Item]:
+    """At most so many, at even steps from the first on."""
+    return items[:: -(-len(items) // most)]
+
+
+def noise_baseline(original: np.ndarray) -> dict[str, np.ndarray]:
+    """For `Pair.baselines`."""
+    noise = np.random.default_rng(0).normal(0, original.std(), len(original))
+    return {"white noise as loud": noise.astype(np.float32)}
 
 
 def write_results(
     workdir: Path,
+    instrument: Instrument,
     pairs: Iterable[report.Pair],
     *,
     count: int,
-    sample_rate: int,
     title: str,
     facts: Mapping[str, str],
     step: int,
@@ -40,11 +45,12 @@ def write_results(
 ) -> dict[str, Any]:
     """Writes `count` pairs, and scores them and their baselines by `score(original, estimate)`.
 
-    `columns` gives the titles of the scores that the report shows. `more` joins results.json, and
-    `sections` maps further headings of the report to their HTML.
+    The report lists `facts` between the instrument's size and its credit, and shows the scores
+    that `columns` gives titles for. `more` joins results.json, and `sections` maps further
+    headings of the report to their HTML.
     """
     scores: dict[str, list[suite.Scores]] = {}
-    names, scaled = [], 0
+    names, scaled, sample_rate = [], 0, instrument.sample_rate
     shown: list[report.Pair] = []
     for pair in progress_bar(pairs, total=count, desc="Scoring", unit="sound"):
         for row, estimate in {"model": pair.reconstruction, **pair.baselines}.items():
@@ -70,9 +76,12 @@ def write_results(
         **(more or {}),
     }
     write_json(workdir / "results.json", results)
+    kept = instrument.about["training"]["step"]  # An earlier step's weights may have been better.
+    steps = f"{step:,} steps" if kept == step else f"step {kept:,} of {step:,}"
+    size = f"{instrument.parameter_count:,} parameters, {steps}"
     page = report.render(
         title,
-        facts,
+        {"Network": size, **facts, "Credit": instrument.about["credit"]},
         results,
         journal.read_rows(workdir),
         shown,

@@ -36,11 +36,11 @@ def multi_stft(original: np.ndarray, estimate: np.ndarray) -> float:
 
 
 def score(
-    original: np.ndarray, estimate: np.ndarray, *, sample_rate: int, with_jnd: bool
+    original: np.ndarray, estimate: np.ndarray, *, sample_rate: int, with_cdpam: bool
 ) -> suite.Scores:
     filters = mel_filters(bands=512, size=2048, sample_rate=sample_rate)
     a, b = (_magnitudes(x, 2048) ** 2 @ filters for x in (original, estimate))
-    names = ["cdpam"] if with_jnd else []
+    names = ["cdpam"] if with_cdpam else []
     found = {"multi_stft": multi_stft(original, estimate), "mel_l1": float(np.abs(a - b).mean())}
     return found | suite.compare(original, estimate, sample_rate=sample_rate, names=names)
 

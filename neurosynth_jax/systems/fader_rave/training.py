@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from ml_collections import ConfigDict
 
 from neurosynth_jax.data.recordings import load_hits
@@ -18,7 +17,7 @@ from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.systems.fader_rave.run import Run, check_config
 from neurosynth_jax.systems.fader_rave.update import State
 from neurosynth_jax.training import banner, course, hosts, report, run_folder
-from neurosynth_jax.training.results import write_results
+from neurosynth_jax.training.results import noise_baseline, spaced, write_results
 
 __all__ = ["train"]
 
@@ -66,11 +65,8 @@ def train(
 def _pairs(instrument: FaderRaveInstrument, pieces: Sequence[Piece]) -> Iterator[report.Pair]:
     for name, _, audio in pieces:
         controls, seconds = instrument.encode(audio), len(audio) / instrument.sample_rate
-        noise = np.random.default_rng(0).normal(0, audio.std(), len(audio)).astype(np.float32)
-        baselines = {
-            "timbre from the prior": instrument.render(controls | {"timbre": 0}, seconds=seconds),
-            "white noise as loud": noise,
-        }
+        from_prior = instrument.render(controls | {"timbre": 0}, seconds=seconds)
+        baselines = {"timbre from the prior": from_prior} | noise_baseline(audio)
         yield report.Pair(name, audio, instrument.render(controls, seconds=seconds), baselines)
 
 
@@ -85,23 +81,20 @@ def _control(instrument: FaderRaveInstrument, draw: Callable[..., Any]) -> dict[
 
 def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     config, instrument, rate = run.config, run.instrument(state, step), run.settings.sample_rate
-    pieces = run.split.scored[:: -(-len(run.split.scored) // _MOST_SCORED)]
-    sounds = [piece.audio for piece in pieces[:: -(-len(pieces) // _MOST_EDITED)]]
+    pieces = spaced(run.split.scored, _MOST_SCORED)
+    sounds = [piece.audio for piece in spaced(pieces, _MOST_EDITED)]
     names = run.settings.attributes
-    score = functools.partial(measures.score, sample_rate=rate, with_jnd=config.preset == "paper")
+    score = functools.partial(measures.score, sample_rate=rate, with_cdpam=config.preset == "paper")
     alone = len(run.split.validation) == 1  # With no other held-out sound to take curves from.
     donors = [piece.audio for piece in run.split.train[:_MOST_EDITED]] if alone else []
     draw = functools.partial(measures.draw_swaps, instrument, sounds, donors=donors)
     swaps = draw(lambda _: names, turns=1) if names else []
     cycles = [score(swap.original, measures.cycle(instrument, swap)) for swap in swaps]
     source = Path(config.data.source).name or "the built-in hits"
+    scored = "sounds held out of training" if run.split.validation else "the training sounds"
     facts = {
-        "Network": f"{instrument.parameter_count:,} parameters, {step:,} steps",
         "Data": f"{len(run.split.train)} sounds from {source}",
-        "Scored on": "sounds held out of training"
-        if run.split.validation
-        else "the training sounds",
-        "Credit": run.recordings.credit,
+        "Scored on": scored,
     }
     control = _control(instrument, draw)
     cycle = {"every attribute swapped and restored": suite.summarize(cycles)} if cycles else {}
@@ -111,9 +104,9 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     }
     return write_results(
         workdir,
+        instrument,
         _pairs(instrument, pieces),
         count=len(pieces),
-        sample_rate=rate,
         title=f"Fader-RAVE: {banner.words(config)}",
         facts=facts,
         step=step,

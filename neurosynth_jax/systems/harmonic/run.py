@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.data.batches import batch_rows
 from neurosynth_jax.data.cache import remembered
+from neurosynth_jax.data.limits import MAX_SECONDS
 from neurosynth_jax.data.sounds import Sounds
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.controls import Controls
@@ -97,16 +98,16 @@ class Run:
         }
         return HarmonicInstrument(self.settings, kept, about)
 
-    def learned_controls(self, state: State, row: int) -> Controls:
+    def learned_controls(self, state: State, row: int, note: analysis.Note) -> Controls:
         """A training note as the network learned it: its latent, but no details or phases."""
-        note, weights = self.analyze(row), state["weights"]
+        weights = state["weights"]
         latent = np.append(weights["shared"][self._players[row]], weights["own"][row])
         return {
             "timbre": layout.from_latent(self.settings, latent, level=note.level, home=note.home),
             "pitch": np.pad(note.pitch, (note.skipped_frames, 0), mode="edge"),
             "stretch": np.array(note.stretch),
             "onset": np.array(note.onset_seconds + note.skipped_frames / self.settings.frame_rate),
-            "length": np.array(np.clip(note.held_seconds, 0, 3600)),
+            "length": np.array(np.clip(note.held_seconds, 0, MAX_SECONDS)),
         }
 
     def preview(self, state: State) -> Preview:

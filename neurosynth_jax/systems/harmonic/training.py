@@ -8,6 +8,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from neurosynth_jax.data.sounds import load_sounds
+from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.harmonic import inversion
 from neurosynth_jax.systems.harmonic.run import Run, check_config, count_flops
@@ -35,35 +36,34 @@ def train(config: ConfigDict, workdir: Path) -> dict[str, Any]:
     return results
 
 
-def _pairs(run: Run, state: State, count: int) -> Iterator[Pair]:
-    instrument, seconds = run.instrument(state), run.config.data.seconds
+def _pairs(run: Run, state: State, instrument: Instrument, count: int) -> Iterator[Pair]:
+    seconds = run.config.data.seconds
     for row, clip in enumerate(run.sounds.clips[:count]):
-        original = run.sounds.audio.take([row])[0]
-        audio = instrument.render(run.learned_controls(state, row), seconds=seconds)
+        original, note = run.sounds.audio.take([row])[0], run.analyze(row)
+        audio = instrument.render(run.learned_controls(state, row, note), seconds=seconds)
         baselines = {"silence": np.zeros_like(original)}
         if run.config.inverted:
             baselines["the learned latent alone"] = audio
-            controls = inversion.invert(run.settings, instrument.weights, run.analyze(row))
+            controls = inversion.invert(run.settings, instrument.weights, note)
             audio = instrument.render(controls, seconds=seconds)
         yield Pair(clip.name, original, audio, baselines)
 
 
 def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     config, sounds, rate = run.config, run.sounds, run.settings.sample_rate
+    instrument = run.instrument(state, step)
     count = min(config.inverted or _LEAST_SCORED, len(sounds.clips))
     source = Path(config.data.source).name or "the built-in notes"
     how = "inverted from their audio" if config.inverted else "from their latents, without phase"
     facts = {
-        "Network": f"{run.instrument(state).parameter_count:,} parameters, {step:,} steps",
         "Data": f"{len(sounds.clips)} notes of {len(run.names)} instruments from {source}",
         "Scored on": f"{count} training notes, {how}",
-        "Credit": sounds.credit,
     }
     return write_results(
         workdir,
-        _pairs(run, state, count),
+        instrument,
+        _pairs(run, state, instrument, count),
         count=count,
-        sample_rate=rate,
         title=f"Harmonic PCINR: {banner.words(config)}",
         facts=facts,
         step=step,

@@ -21,7 +21,7 @@ from neurosynth_jax.systems.icgan.instrument import IcganInstrument
 from neurosynth_jax.systems.icgan.run import UNLABELLED, Run, check_config
 from neurosynth_jax.systems.icgan.update import State
 from neurosynth_jax.training import banner, course, hosts, plots, report, run_folder
-from neurosynth_jax.training.results import write_results
+from neurosynth_jax.training.results import noise_baseline, spaced, write_results
 
 __all__ = ["train"]
 
@@ -73,9 +73,8 @@ def judge_of(run: Run) -> Judge:
 
 def _pairs(instrument: IcganInstrument, pieces: Sequence[Piece]) -> Iterator[report.Pair]:
     for seed, piece in enumerate(pieces):
-        noise = np.random.default_rng(0).normal(0, piece.audio.std(), len(piece.audio))
         take = measures.take(instrument, piece, seed=seed)
-        yield report.Pair(piece.name, piece.audio, take, {"white noise as loud": noise.astype("f")})
+        yield report.Pair(piece.name, piece.audio, take, noise_baseline(piece.audio))
 
 
 def draw_paths(paths: Sequence[measures.Path]) -> bytes:
@@ -107,9 +106,7 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     instrument, rate, split = run.instrument(state, step), run.settings.sample_rate, run.split
     judge = judge_of(run)
     judge.save(workdir / judging.FILE_NAME)
-    judged, pieces = (
-        split.scored[:: -(-len(split.scored) // n)] for n in (_MOST_JUDGED, _MOST_SCORED)
-    )
+    judged, pieces = spaced(split.scored, _MOST_JUDGED), spaced(split.scored, _MOST_SCORED)
     heard = judging.at_its_rate([piece.audio for piece in judged], rate)
     accuracy = judge.accuracy(heard, [str(piece.label) for piece in judged])
     quality = measures.quality(instrument, judge, judged, split.train)
@@ -117,13 +114,11 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     control = {row: measures.control(found) for row, found in paths.items()}
     source = Path(run.config.data.source).name or "the built-in hits"
     facts = {
-        "Network": f"{instrument.parameter_count:,} parameters, {step:,} steps",
         "Data": f"{len(split.train)} sounds of {len(judge.classes)} classes from {source}",
         "Scored on": f"{len(judged)} {'held-out' if split.validation else 'training'} sounds, each "
         "beside a take with its class and envelope",
         "Judge": f"{judge.name} is right on {accuracy:.0%} of those, and embeds for the Fréchet "
         "distance. Few sounds inflate that: its floor is the row of training sounds",
-        "Credit": run.recordings.credit,
     }
     sections = {"Quality": report.table(quality, _QUALITY_TITLES)}
     sections["Control"] = report.table(control, measures.TITLES)
@@ -132,9 +127,9 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
         sections[f"From class to class: {row}"] = report.image(picture, "The judge along each path")
     return write_results(
         workdir,
+        instrument,
         _pairs(instrument, pieces),
         count=len(pieces),
-        sample_rate=rate,
         title=f"ICGAN: {banner.words(run.config)}",
         facts=facts,
         step=step,

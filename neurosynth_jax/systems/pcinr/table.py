@@ -19,13 +19,13 @@ from neurosynth_jax.files import write_json, write_text
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.metrics.suite import Scores
 from neurosynth_jax.systems import load
+from neurosynth_jax.systems.pcinr import measures
 from neurosynth_jax.systems.pcinr.config import VARIANTS, apply_variant, set_epochs
 from neurosynth_jax.systems.pcinr.run import check_config, reconstruct
 from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import hosts, run_folder
 from neurosynth_jax.training.configs import config_name, load_config, override
 from neurosynth_jax.training.report import Pair
-from neurosynth_jax.training.results import score_pair
 
 BASE = "pcinr"  # The row with no variant.
 # Title, factor and decimals. The paper's MSE is in thousandths too.
@@ -158,8 +158,11 @@ def _ensemble(folders: Sequence[Path], sounds: Sounds, cache: Path, with_cdpam: 
         members = [hashlib.sha256((f / "results.json").read_bytes()).hexdigest() for f in folders]
         known = json.loads(cache.read_text(encoding="utf-8")) if cache.exists() else {}
         if known.get("members") != members:
+            rate = sounds.sample_rate
             scores = [
-                score_pair(pair.original, pair.reconstruction, sounds.sample_rate, with_cdpam)
+                measures.score(
+                    pair.original, pair.reconstruction, sample_rate=rate, with_cdpam=with_cdpam
+                )
                 for pair in average(folders, sounds)
             ]
             known = {"members": members, "metrics": suite.summarize(scores)}

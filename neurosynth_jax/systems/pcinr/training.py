@@ -1,5 +1,6 @@
 """A PCINR run, from a config to a full run folder."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -7,13 +8,11 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.data.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import warn
-from neurosynth_jax.metrics.suite import METRICS
+from neurosynth_jax.systems.pcinr import measures
 from neurosynth_jax.systems.pcinr.run import MOST_SCORED, Run, check_config, reconstruct
 from neurosynth_jax.systems.pcinr.update import State
 from neurosynth_jax.training import banner, course, hosts, run_folder
-from neurosynth_jax.training.results import score_pair, write_results
-
-_SHOWN = ("snr_db", "lsd_db", "mse", "multi_stft_mse", "cdpam")
+from neurosynth_jax.training.results import write_results
 
 
 def train(config: ConfigDict, workdir: Path, sounds: Sounds | None = None) -> dict[str, Any]:
@@ -43,22 +42,22 @@ def train(config: ConfigDict, workdir: Path, sounds: Sounds | None = None) -> di
 
 
 def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
-    config, sounds, instrument = run.config, run.sounds, run.instrument(state)
+    config, sounds, instrument = run.config, run.sounds, run.instrument(state, step)
     source = Path(config.data.source).name or "the built-in notes"
     facts = {
-        "Network": f"{instrument.parameter_count:,} parameters, {step:,} steps",
         "Data": f"{len(sounds.clips)} sounds of {config.data.seconds:g} s from {source}",
         "Scored on": "the training sounds, as in the paper",
-        "Credit": sounds.credit,
     }
     return write_results(
         workdir,
+        instrument,
         reconstruct(instrument, sounds),
         count=min(len(sounds.clips), MOST_SCORED),
-        sample_rate=sounds.sample_rate,
         title=f"PCINR: {banner.words(config)}",
         facts=facts,
         step=step,
-        score=lambda a, b: score_pair(a, b, sounds.sample_rate, config.preset != "test"),
-        columns={name: METRICS[name].title for name in _SHOWN},
+        score=functools.partial(
+            measures.score, sample_rate=sounds.sample_rate, with_cdpam=config.preset != "test"
+        ),
+        columns=measures.TITLES,
     )

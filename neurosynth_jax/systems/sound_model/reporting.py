@@ -22,7 +22,7 @@ from neurosynth_jax.systems.sound_model.painter import Painter
 from neurosynth_jax.systems.sound_model.run import Run
 from neurosynth_jax.systems.sound_model.settings import Settings
 from neurosynth_jax.training import banner, journal, plots, report
-from neurosynth_jax.training.results import write_results
+from neurosynth_jax.training.results import noise_baseline, write_results
 
 _TILE_SECONDS = 0.5
 _AUDITIONED, _JUDGED_ROWS, _JUDGED_COLUMNS, _SHOWN = 5, 13, 11, 12
@@ -137,10 +137,8 @@ def write(
     evenness = {k: mesh.evenness(pad.images(x), pitched=pad.pitched) for k, x in meshes.items()}
     source = Path(run.config.data.source).name or "the built-in notes"
     facts = {
-        "Network": f"{instrument.parameter_count:,} parameters, {step:,} steps",
         "Data": f"{len(run.split.train)} sounds from {source}",
         "Scored on": "points of the mesh, where the GAN's sound is the original",
-        "Credit": run.recordings.credit,
     }
     more: dict[str, Any] = {"mesh": evenness, "pad": folder.name}
     sections = {"Playing the pad": _gestures(instruments, run.settings)}
@@ -159,13 +157,12 @@ def write(
     if rows := journal.read_rows(folder):
         sections["Training the GRU"] = report.image(plots.curves(rows), "Its training curve")
     shown = [found[index] for index in measures.spread_over(len(found), _SHOWN)]
-    noise = np.random.default_rng(0).normal(0, found[0].of_gan.std(), len(found[0].of_gan))
-    baselines = {"white noise as loud": noise.astype(np.float32)}
+    baselines = noise_baseline(found[0].of_gan)
     return write_results(
         workdir,
+        instrument,
         (report.Pair(f"x{x:.2f}_y{y:.2f}", a, b, baselines) for x, y, a, b in shown),
         count=len(shown),
-        sample_rate=rate,
         title=f"Sound Model Factory: {banner.words(run.config)}",
         facts=facts,
         step=step,

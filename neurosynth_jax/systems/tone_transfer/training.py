@@ -66,21 +66,18 @@ def _held_out_pairs(run: Run, instrument: Instrument) -> Iterator[Pair]:
 
 def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     config, instrument = run.config, run.instrument(state, step)
-    best_step, rate = instrument.about["training"]["step"], run.settings.sample_rate
     facts = {
-        "Network": f"{instrument.parameter_count:,} parameters, step {best_step:,} of {step:,}",
         "Data": f"{Path(config.data.source).name or 'built-in phrases'}: {_describe_notes(run)}",
         "Scored on": "audio held out of training, which also chose the step; without the room",
-        "Credit": run.recordings.credit,
     }
     return write_results(
         workdir,
+        instrument,
         _held_out_pairs(run, instrument),
         count=len(run.held_out),
-        sample_rate=rate,
         title=f"Tone Transfer: {banner.words(config)}",
         facts=facts,
         step=step,
-        score=functools.partial(measures.score, sample_rate=rate),
+        score=functools.partial(measures.score, sample_rate=instrument.sample_rate),
         columns=measures.TITLES,
     )
