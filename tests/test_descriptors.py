@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
-from neurosynth_jax.dsp import descriptors, pqmf
+from neurosynth_jax.dsp import descriptors, pqmf, stft
 from neurosynth_jax.dsp.mel import mel_filters
 from neurosynth_jax.losses.spectral import rave_distance
 from neurosynth_jax.nn import correlation
@@ -27,7 +27,7 @@ def normal(*shape, seed=0):
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def describe(audio, rate=16_000, window=2048, hop=512):
-    frames = descriptors.frames_of(audio, window=window, hop=hop)
+    frames = stft.frames_of(audio, size=window, hop=hop)
     return descriptors.describe(frames, sample_rate=rate)
 
 

@@ -14,13 +14,6 @@ NAMES = ("loudness", "centroid", "bandwidth", "sharpness", "boominess")
 _FAINTEST_POWER = 1e-16
 
 
-def frames_of(audio: jax.Array, *, window: int, hop: int) -> jax.Array:
-    """Every whole window [frames, window] of [samples]. Both are multiples of `hop`."""
-    hops = audio.reshape(-1, hop)
-    count = len(hops) - window // hop + 1
-    return jnp.concatenate([hops[i : i + count] for i in range(window // hop)], axis=1)
-
-
 def describe(frames: jax.Array, *, sample_rate: int) -> dict[str, jax.Array]:
     """Each of `NAMES` for [frames, window].
 

@@ -12,25 +12,30 @@ _MOMENTUM = 0.9
 _TINY = 1e-24
 
 
-def _spanned(window: np.ndarray, hop: int) -> int:
-    return -(-len(window) // hop)
+def _spanned(size: int, hop: int) -> int:
+    return -(-size // hop)
 
 
 def overlap_frames(window: np.ndarray, hop: int) -> int:
     """How many earlier frames reach into a frame."""
-    return _spanned(window, hop) - 1
+    return _spanned(len(window), hop) - 1
 
 
-def frames_of(audio: jax.Array, window: np.ndarray, hop: int) -> jax.Array:
+def frames_of(audio: jax.Array, *, size: int, hop: int) -> jax.Array:
+    """[frames, size] of a whole number of hops. The last frame starts ⌈size / hop⌉ from the end."""
+    hops, spanned = audio.reshape(-1, hop), _spanned(size, hop)
+    count = len(hops) - spanned + 1
+    # Slices, whose gradient is faster than a gather's.
+    return jnp.concatenate([hops[i : i + count] for i in range(spanned)], axis=1)[:, :size]
+
+
+def windowed(audio: jax.Array, window: np.ndarray, hop: int) -> jax.Array:
     """[(frames + `overlap_frames`) · hop] to [frames, size], under the window."""
-    rows, spanned = audio.reshape(-1, hop), _spanned(window, hop)
-    count = len(rows) - spanned + 1
-    frames = jnp.concatenate([rows[i : i + count] for i in range(spanned)], axis=1)
-    return frames[:, : len(window)] * window.astype(np.float32)[None]
+    return frames_of(audio, size=len(window), hop=hop) * window.astype(np.float32)[None]
 
 
 def analyze(audio: jax.Array, window: np.ndarray, hop: int) -> jax.Array:
-    spectra = jnp.fft.rfft(frames_of(audio, window, hop))
+    spectra = jnp.fft.rfft(windowed(audio, window, hop))
     return jnp.stack([spectra.real, spectra.imag])
 
 
@@ -48,7 +53,7 @@ def _inverse_fft(spectra: jax.Array) -> jax.Array:
 
 def synthesize(spectra: jax.Array, window: np.ndarray, hop: int) -> jax.Array:
     """The inverse of `analyze`, but for the first and the last `overlap_frames` hops."""
-    spanned = _spanned(window, hop)
+    spanned = _spanned(len(window), hop)
     rows = np.pad(window, (0, spanned * hop - len(window))).reshape(spanned, hop)
     dual = (rows / (rows**2).sum(axis=0)).astype(np.float32)
     frames = jnp.pad(_inverse_fft(spectra), ((0, 0), (0, spanned * hop - len(window))))

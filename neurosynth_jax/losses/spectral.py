@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.dsp.spectra import hann
+from neurosynth_jax.dsp.stft import frames_of
 
 _FLOOR = 1e-5
 _OVERLAP = 4
@@ -24,9 +25,8 @@ def stft_power(audio: jax.Array, window: np.ndarray) -> jax.Array:
     """Squared magnitudes [frames, bins], at a hop of a quarter window, padded at the end."""
     hop = len(window) // _OVERLAP
     frames = math.ceil(len(audio) / hop)
-    hops = jnp.pad(audio, (0, (frames + _OVERLAP - 1) * hop - len(audio))).reshape(-1, hop)
-    # Slices, whose gradient is faster than a gather's.
-    framed = jnp.concatenate([hops[i : i + frames] for i in range(_OVERLAP)], axis=1)
+    padded = jnp.pad(audio, (0, (frames + _OVERLAP - 1) * hop - len(audio)))
+    framed = frames_of(padded, size=len(window), hop=hop)
     spectrum = jnp.fft.rfft(framed * window[None].astype(np.float32))
     return spectrum.real**2 + spectrum.imag**2
 

@@ -77,3 +77,15 @@ class Gru(nn.Module):
         kernel = self.param("kernel", torch_uniform, (width, 3 * width))
         bias = self.param("bias", nn.initializers.zeros, (3 * width,))
         return _recur(kernel, bias, first, driven.reshape(*x.shape[:2], -1))
+
+
+def stacked(x: jax.Array, firsts: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
+    """Inside a compact module: a `Gru` for each of `firsts` [layers, examples, width].
+
+    Returns all states of the top layer, and the last state of each.
+    """
+    lasts = []
+    for layer in range(len(firsts)):
+        x = Gru(name=f"gru{layer}")(x, firsts[layer])
+        lasts.append(x[-1])
+    return x, lasts

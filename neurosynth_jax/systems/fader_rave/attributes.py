@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp import descriptors
+from neurosynth_jax.dsp import descriptors, stft
 from neurosynth_jax.errors import UserError, listed, unknown
 from neurosynth_jax.systems.fader_rave.discriminators import CLASSES
 from neurosynth_jax.systems.fader_rave.settings import Settings
@@ -73,7 +73,7 @@ class Meter:
     def __call__(self, audio: jax.Array) -> Curves:
         """Loudness and each attribute [examples, frames], for every whole window of the audio."""
         settings, rate = self.settings, self.settings.sample_rate
-        cut = functools.partial(descriptors.frames_of, window=settings.window, hop=settings.hop)
+        cut = functools.partial(stft.frames_of, size=settings.window, hop=settings.hop)
         frames = jax.vmap(cut)(audio).reshape(-1, settings.window)
         found = descriptors.describe(frames, sample_rate=rate)
         for name, function in self.own:

@@ -194,7 +194,7 @@ class IcganInstrument(Instrument):
         def loudness(audio: jax.Array) -> dict[str, jax.Array]:
             first = margin * self.hop - settings.window // 2
             size = (_ENCODER_FRAMES + stft.overlap_frames(settings.taper, self.hop)) * self.hop
-            frames = stft.frames_of(audio[first : first + size], settings.taper, self.hop)
+            frames = stft.windowed(audio[first : first + size], settings.taper, self.hop)
             power = jnp.sum(frames**2, axis=1) / np.float32(np.sum(settings.taper**2))
             return {"loudness": jnp.log(jnp.maximum(power, 1e-13)) * (10 / math.log(10))}
 

@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.nn.gru import Gru
+from neurosynth_jax.nn import gru
 from neurosynth_jax.nn.planar import Conv2d, halve_by_maximum
 from neurosynth_jax.nn.temporal import Conv
 from neurosynth_jax.systems.icgan.settings import Settings
@@ -47,10 +47,7 @@ class Generator(nn.Module):
             gamma, beta = (nn.Dense(z.shape[2], name=name)(blend) for name in ("gamma", "beta"))
             conditioned = [gamma * z + beta]
         x = nn.Dense(settings.width, name="input")(jnp.concatenate([*conditioned, guides], axis=2))
-        after = []
-        for layer in range(settings.layers):
-            x = Gru(name=f"gru{layer}")(x, state[layer])
-            after.append(x[-1])
+        x, after = gru.stacked(x, state)
         return nn.Dense(settings.bands, name="output")(x), jnp.stack(after)
 
 

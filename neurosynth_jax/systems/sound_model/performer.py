@@ -47,11 +47,8 @@ class Performer(nn.Module):
 
     @nn.compact
     def __call__(self, inputs: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array]:
-        settings, after = self.settings, []
-        x = nn.relu(nn.Dense(settings.width, name="input")(inputs))
-        for layer in range(settings.layers):
-            x = gru.Gru(name=f"gru{layer}")(x, state[layer])
-            after.append(x[-1])
+        settings = self.settings
+        x, after = gru.stacked(nn.relu(nn.Dense(settings.width, name="input")(inputs)), state)
         outputs = mulaw.CODES if settings.head == "softmax" else 2
         return nn.Dense(outputs, name="output")(x), jnp.stack(after)
 
