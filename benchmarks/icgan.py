@@ -37,7 +37,7 @@ def _against_pytorch(run: Run, state: Any) -> float:
     }
     given = traverse_util.flatten_dict(weights, sep="/") | batch
     on = devices.choose_devices(_BATCH_SIZE)
-    update = loop.parallelize(run.trainer.update, seed=0, on=on)
+    update = loop.parallelize(run.trainer, seed=0, on=on)
     current = devices.replicate(loop.on_host(state), on)
 
     def train() -> Any:

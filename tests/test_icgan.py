@@ -21,10 +21,10 @@ from neurosynth_jax.nn import planar
 from neurosynth_jax.nn.gru import Gru
 from neurosynth_jax.nn.packing import draw_weights, unpack
 from neurosynth_jax.systems.icgan import features, hifigan, measures
+from neurosynth_jax.systems.icgan.objective import divergence
 from neurosynth_jax.systems.icgan.run import Run, check_config
 from neurosynth_jax.systems.icgan.settings import Settings
 from neurosynth_jax.systems.icgan.training import train
-from neurosynth_jax.systems.icgan.update import divergence
 from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import load_config
 from tests.helpers import assert_trees_close, hit, python, snr_db, tone, write
@@ -367,7 +367,7 @@ def test_four_devices_step_as_one_does():
     batch["image"][0], batch["loudness"][0] = 0, -120
 
     def outcome(count):
-        step = loop.parallelize(run.trainer.update, seed=0, on=jax.devices()[:count])
+        step = loop.parallelize(run.trainer, seed=0, on=jax.devices()[:count])
         state, measured = loop.on_host(
             step(loop.on_host(start), devices.split_batch(batch, count), 0)
         )
@@ -390,9 +390,7 @@ def test_the_paper_s_preset_steps_and_lowers_for_accelerators(tmp_path):
     measured = jax.device_get(next(loop.take_steps(start, run.stages(), 2, seed=0))[3])
     assert set(measured) == {"distance", "penalty", "divergence"}
     assert np.isfinite(list(measured.values())).all()
-    step = jax.vmap(
-        lambda _, *x: run.trainer.update(*x), (0, None, None, None), axis_name="devices"
-    )
+    step = jax.vmap(lambda _, *x: run.trainer(*x), (0, None, None, None), axis_name="devices")
     traced = jax.jit(step).trace(np.zeros(1), start, next(run.batches(0)), jax.random.key(0))
     for platform in ("tpu", "cuda"):
         assert "convolution" in traced.lower(lowering_platforms=(platform,)).as_text()

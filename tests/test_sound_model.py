@@ -18,7 +18,7 @@ from neurosynth_jax.data.recordings import Recordings
 from neurosynth_jax.data.source import Clip
 from neurosynth_jax.dsp import gabor, mulaw
 from neurosynth_jax.nn.packing import draw_weights
-from neurosynth_jax.systems.sound_model import gan, growing, material, mesh, performer
+from neurosynth_jax.systems.sound_model import gan, material, mesh, performer
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.painter import Painter
@@ -128,7 +128,7 @@ def test_a_pop_does_not_hide_a_texture():
 
 
 def test_the_paper_s_networks_have_the_authors_sizes():
-    trees = growing.weight_shapes(gan.Shape(pitches=tuple(range(64, 77))))
+    trees = gan.weight_shapes(gan.Shape(pitches=tuple(range(64, 77))))
     trees |= {"gru": performer.weight_shapes(Settings())}
     sizes = {name: sum(x.size for x in jax.tree.leaves(tree)) for name, tree in trees.items()}
     assert sizes.pop("gru") == 1_251_072

@@ -88,8 +88,8 @@ class Trainer:
         """Of each network's parameters, and of its batch statistics."""
         key, params = jax.random.key(0), model.weight_shapes(self.settings)
         stats = {"encoder": params.pop("batch_stats")}
-        judge = self.discriminator
-        params["discriminator"] = jax.eval_shape(judge.init, key, np.zeros((1, 16)))["params"]
+        audio = np.zeros((1, 16))
+        params["discriminator"] = jax.eval_shape(self.discriminator.init, key, audio)["params"]
         if self._fader:
             latent = np.zeros((1, 1, self.settings.latent_size))
             fader = jax.eval_shape(self._fader.init, key, latent)
@@ -236,7 +236,7 @@ class Trainer:
             )
             return (total, fake), terms
 
-        def judge(params: Any, fake: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        def discriminate(params: Any, fake: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             both = jnp.concatenate([self._target(batch), fake])
             maps = self.discriminator.apply({"params": self._plain(params, "discriminator")}, both)
             real, made = (
@@ -252,7 +252,9 @@ class Trainer:
         params = {name: state["params"][name] for name in ("decoder", "prior")}
         (_, fake), through_decoder, terms = jax.vjp(decode, params, has_aux=True)
         rival = {"discriminator": state["params"]["discriminator"]}
-        (terms["discriminator"], _, terms["features"]), through_judge = jax.vjp(judge, rival, fake)
-        of_fake = through_judge((0.0, self.loss.adversarial_weight, self.loss.feature_weight))[1]
-        gradients = through_decoder((1.0, of_fake))[0] | through_judge((1.0, 0.0, 0.0))[0]
+        (terms["discriminator"], _, terms["features"]), through_rival = jax.vjp(
+            discriminate, rival, fake
+        )
+        of_fake = through_rival((0.0, self.loss.adversarial_weight, self.loss.feature_weight))[1]
+        gradients = through_decoder((1.0, of_fake))[0] | through_rival((1.0, 0.0, 0.0))[0]
         return self._finish(optimizers.apply_gradients(self._rule, state, gradients)), terms

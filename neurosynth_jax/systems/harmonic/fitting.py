@@ -16,7 +16,7 @@ from neurosynth_jax.losses.spectral import stft_power
 from neurosynth_jax.nn.descent import descend
 from neurosynth_jax.systems.harmonic import model, targets
 from neurosynth_jax.systems.harmonic import timbre as layout
-from neurosynth_jax.systems.harmonic.network import Envelope, Network
+from neurosynth_jax.systems.harmonic.networks import Envelope, Network
 from neurosynth_jax.systems.harmonic.settings import NOISE_BANDS, SLICES, Settings
 
 _FLOOR = 1e-4  # Of the spectral distance: 80 dB below a full-scale sine.

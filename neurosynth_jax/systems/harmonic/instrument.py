@@ -19,7 +19,7 @@ from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Control, Controls, pitch_control
 from neurosynth_jax.systems.harmonic import analysis, inversion, model
 from neurosynth_jax.systems.harmonic import timbre as layout
-from neurosynth_jax.systems.harmonic.network import initial_params
+from neurosynth_jax.systems.harmonic.networks import initial_params
 from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
 
 _PURPOSE = "this model is for a single pitched note of up to four seconds"

@@ -10,7 +10,7 @@ import numpy as np
 from neurosynth_jax.dsp import noise, oscillators
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.systems.harmonic import timbre as layout
-from neurosynth_jax.systems.harmonic.network import Envelope, Network, band_weights
+from neurosynth_jax.systems.harmonic.networks import Envelope, Network, band_weights
 from neurosynth_jax.systems.harmonic.settings import NOISE_BANDS, SLICES, Settings
 
 PLAIN_VELOCITY = 100.0

@@ -71,9 +71,9 @@ class Run:
         return analysis.analyze(audio, self.settings, pitch=pitch, sure=True)
 
     def stages(self) -> list[loop.Stage]:
-        return [loop.Stage("train", self.config.train.steps, self.trainer, self._batches)]
+        return [loop.Stage("train", self.config.train.steps, self.trainer, self.batches)]
 
-    def _batches(self, first_step: int) -> Iterator[dict[str, Any]]:
+    def batches(self, first_step: int) -> Iterator[dict[str, Any]]:
         count, size, seed = len(self._players), self.config.train.batch_size, self.config.seed
         for step in itertools.count(first_step):
             rows = batch_rows(step, examples=count, batch_size=size, seed=seed)

@@ -11,7 +11,7 @@ from scipy import fft
 from neurosynth_jax.dsp.noise import UNIFORM_POWER
 from neurosynth_jax.dsp.pitch import numpy_midi_to_hz
 from neurosynth_jax.systems.harmonic.analysis import Note
-from neurosynth_jax.systems.harmonic.network import band_weights
+from neurosynth_jax.systems.harmonic.networks import band_weights
 from neurosynth_jax.systems.harmonic.settings import HELD_SECONDS, Settings
 
 HELD_POINTS, RELEASE_POINTS = 40, 8

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from neurosynth_jax.errors import check_range
-from neurosynth_jax.systems.harmonic.network import Network, initial_params
+from neurosynth_jax.systems.harmonic.networks import Network, initial_params
 from neurosynth_jax.systems.harmonic.settings import Settings
 from neurosynth_jax.systems.harmonic.targets import Target, level_loss
 from neurosynth_jax.training import devices, optimizers

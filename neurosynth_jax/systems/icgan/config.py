@@ -8,8 +8,9 @@ from neurosynth_jax.data.recordings import hits_config
 from neurosynth_jax.data.split import split_config
 from neurosynth_jax.evaluation.tuning import judge_config
 from neurosynth_jax.systems.icgan.examples import Examples
+from neurosynth_jax.systems.icgan.objective import Objective
 from neurosynth_jax.systems.icgan.settings import Settings
-from neurosynth_jax.systems.icgan.update import Objective, Optimizer
+from neurosynth_jax.systems.icgan.update import Optimizer
 from neurosynth_jax.training.configs import assemble, parse_words, section
 from neurosynth_jax.training.loop import train_config
 

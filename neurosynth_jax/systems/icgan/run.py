@@ -23,8 +23,9 @@ from neurosynth_jax.systems.icgan import features
 from neurosynth_jax.systems.icgan.examples import Examples
 from neurosynth_jax.systems.icgan.features import Features
 from neurosynth_jax.systems.icgan.instrument import GESTURES, IcganInstrument
+from neurosynth_jax.systems.icgan.objective import Objective
 from neurosynth_jax.systems.icgan.settings import MOST_CLASSES, Settings
-from neurosynth_jax.systems.icgan.update import Batch, Objective, Optimizer, State, Trainer
+from neurosynth_jax.systems.icgan.update import Batch, Optimizer, State, Trainer
 from neurosynth_jax.training import course, hosts, loop
 from neurosynth_jax.training.configs import shareable
 from neurosynth_jax.training.store import Preview
@@ -115,7 +116,7 @@ class Run:
         )
 
     def stages(self) -> list[loop.Stage]:
-        return [loop.Stage("training", self.config.train.steps, self.trainer.update, self.batches)]
+        return [loop.Stage("training", self.config.train.steps, self.trainer, self.batches)]
 
     def _example(self, rng: np.random.Generator) -> Batch:
         """With all its chance, since XLA is slow to compile random numbers."""

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from neurosynth_jax.errors import UserError, check_range, unknown
+from neurosynth_jax.errors import check_range
 from neurosynth_jax.losses.adversarial import gradient_penalty
 from neurosynth_jax.nn.packing import draw_weights, pack, unpack
 from neurosynth_jax.systems.icgan import features, model
-from neurosynth_jax.systems.icgan.networks import Critic, Generator, TemporalCritic
+from neurosynth_jax.systems.icgan.networks import Generator
+from neurosynth_jax.systems.icgan.objective import CRITICS, Objective, divergence
 from neurosynth_jax.systems.icgan.settings import Settings
 from neurosynth_jax.training import optimizers
 
@@ -22,34 +23,6 @@ State = dict[str, Any]
 Batch = dict[str, Any]  # From `Run.batches`.
 Measured = dict[str, jax.Array]
 _CLASSIFIER_WEIGHT = 10
-_CRITICS = {"planar": Critic, "temporal": TemporalCritic}
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Objective:
-    critic: str = "planar"
-    critic_width: int = 32
-    penalty_weight: float = 10.0
-    divergence_weight: float = 64.0  # The authors sum it over their batch.
-    spread: float = 1.0  # The deviation that the conditioning vector should have around one-hot.
-    reconstruction_weight: float = 0.0
-    class_weight: float = 0.0  # The critic learns to classify, and must hear the class in a take.
-    blend_weight: float = 0.0  # It must also hear a blend of two classes in its proportions.
-
-    def __post_init__(self) -> None:
-        if self.critic not in _CRITICS:
-            raise unknown("loss.critic", self.critic, _CRITICS)
-        check_range("loss.critic_width", self.critic_width, 1, 1024)
-        check_range("loss.spread", self.spread, 0.01, 10)
-        for name, value in dataclasses.asdict(self).items():
-            if name.endswith("_weight"):
-                check_range(f"loss.{name}", value, 0, math.inf)
-        if self.classifies and self.critic != "temporal":
-            raise UserError("loss.class_weight and loss.blend_weight need loss.critic=temporal")
-
-    @property
-    def classifies(self) -> bool:
-        return bool(self.class_weight or self.blend_weight)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -78,11 +51,6 @@ class Optimizer:
         )
 
 
-def divergence(mean: jax.Array, log_variance: jax.Array) -> jax.Array:
-    """From the standard normal, summed over the last axis: the paper's equation 3."""
-    return jnp.sum(mean**2 + jnp.exp(log_variance) - 1 - log_variance, axis=-1).mean() / 2
-
-
 @dataclasses.dataclass(frozen=True)
 class Trainer:
     """Its state holds the packed weights of what is `played`, and those of the `critic`."""
@@ -93,7 +61,7 @@ class Trainer:
 
     @property
     def _critic(self) -> Any:
-        return _CRITICS[self.loss.critic](self.loss.critic_width)
+        return CRITICS[self.loss.critic](self.loss.critic_width)
 
     def _rule(self, _: str) -> optax.GradientTransformation:
         return self.optimizer.build()
@@ -120,7 +88,9 @@ class Trainer:
         """Those of the instrument."""
         return unpack(state.get("average", state["params"]["played"]), self.shapes["played"])
 
-    def _judge(self, params: jax.Array, images: jax.Array, blend: jax.Array, loudness: Any) -> Any:
+    def _criticize(
+        self, params: jax.Array, images: jax.Array, blend: jax.Array, loudness: Any
+    ) -> Any:
         envelope = features.envelope(self.settings, loudness) * self.settings.envelope
         variables = {"params": unpack(params, self.shapes["critic"])}
         return self._critic.apply(variables, images, blend, envelope)
@@ -152,11 +122,11 @@ class Trainer:
     ) -> tuple[Any, Measured]:
         real, label, loudness = batch["image"], batch["label"], batch["loudness"]
         twice = (jnp.concatenate([x, x]) for x in (label, loudness))
-        scores, logits = self._judge(params, jnp.concatenate([real, fake]), *twice)
+        scores, logits = self._criticize(params, jnp.concatenate([real, fake]), *twice)
         terms = {
             "distance": jnp.mean(scores[: len(real)] - scores[len(real) :]),
             "penalty": gradient_penalty(
-                lambda x: self._judge(params, x, label, loudness)[0], real, fake, batch["share"]
+                lambda x: self._criticize(params, x, label, loudness)[0], real, fake, batch["share"]
             ),
         }
         total = self.loss.penalty_weight * terms["penalty"] - terms["distance"]
@@ -170,7 +140,7 @@ class Trainer:
         wanted, loudness = batch["label"], batch["loudness"]
         if loss.blend_weight:
             wanted, loudness = jnp.concatenate([wanted, batch["blend"]]), jnp.tile(loudness, (2, 1))
-        scores, logits = self._judge(critic, fakes, wanted, loudness)
+        scores, logits = self._criticize(critic, fakes, wanted, loudness)
         terms = {"divergence": strayed} if self.settings.kind == "icgan" else {}
         total = loss.divergence_weight * strayed - scores.mean()
         if loss.reconstruction_weight:
@@ -207,7 +177,7 @@ class Trainer:
         total = error + self.loss.divergence_weight * strayed
         return total, {"reconstruction": error, "divergence": strayed}
 
-    def update(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Measured]:
+    def __call__(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Measured]:
         """A `Stage.update`."""
         if self.settings.kind == "lts":
             descent = jax.grad(self._autoencoder_loss, has_aux=True)

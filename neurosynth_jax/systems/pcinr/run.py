@@ -58,9 +58,9 @@ class Run:
         return 3.0 * self.trainer.model.flops(points) * train.batch_size * train.steps
 
     def stages(self) -> list[loop.Stage]:
-        return [loop.Stage("train", self.config.train.steps, self.trainer, self._batches)]
+        return [loop.Stage("train", self.config.train.steps, self.trainer, self.batches)]
 
-    def _batches(self, first_step: int) -> Iterator[dict[str, np.ndarray]]:
+    def batches(self, first_step: int) -> Iterator[dict[str, np.ndarray]]:
         count, batch_size, seed = len(self.sounds.clips), self.trainer.batch_size, self.config.seed
         share = hosts.share_of_batch(batch_size)
 

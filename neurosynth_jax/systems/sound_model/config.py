@@ -8,9 +8,9 @@ from neurosynth_jax.data.recordings import hits_config
 from neurosynth_jax.data.split import split_config
 from neurosynth_jax.evaluation.tuning import judge_config
 from neurosynth_jax.systems.sound_model.gan import Shape
-from neurosynth_jax.systems.sound_model.growing import Schedule
+from neurosynth_jax.systems.sound_model.gan_update import Growth
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
-from neurosynth_jax.systems.sound_model.rehearsal import Practice
+from neurosynth_jax.systems.sound_model.performer_update import Practice
 from neurosynth_jax.systems.sound_model.settings import Settings
 from neurosynth_jax.training.configs import assemble, parse_words, section
 from neurosynth_jax.training.loop import train_config
@@ -109,7 +109,7 @@ def base_config(words: str = "") -> ConfigDict:
         "split": split,
         "pitched": True,  # Where every sound's pitch is known.
         "gan": section(Shape(), without=["pitches", "sample_rate"]),
-        "growth": section(Schedule()),
+        "growth": section(Growth()),
         "candidates": 100,
         "corners": "",  # Candidates' numbers or recordings, with commas between.
         "mesh": section(Smoothing()),

@@ -4,7 +4,9 @@ Their images are [examples, bins, frames], with half the bins and frames at each
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import flax.linen as nn
@@ -47,6 +49,11 @@ class Shape:
 
     def size(self, stage: int) -> tuple[int, int]:
         return (gabor.BINS - 1 >> LAST - stage) + 1, max(self.frames >> LAST - stage, 1)
+
+    def one_hot(self, pitches: Sequence[int | None]) -> np.ndarray:
+        """[len(pitches), its own pitches], of which there may be none."""
+        rows = [[pitch == known for known in self.pitches] for pitch in pitches]
+        return np.array(rows, np.float32).reshape(len(pitches), len(self.pitches))
 
     def combs(self) -> np.ndarray:
         """[pitches, bins]: near 1 at each harmonic, and falling as the window's spectrum does."""
@@ -175,3 +182,20 @@ class Critic(nn.Module):
         x = nn.Dense(shape.channels[0], name="hidden")(nn.leaky_relu(x, _SLOPE).reshape(len(x), -1))
         x = nn.Dense(1 + len(shape.pitches), name="score")(nn.leaky_relu(x, _SLOPE))
         return x[:, 0], x[:, 1:]
+
+
+@functools.lru_cache(maxsize=4)
+def weight_shapes(shape: Shape) -> dict[str, Any]:
+    """Of every stage's layers together."""
+    key, pitch = jax.random.key(0), np.zeros((1, len(shape.pitches)), np.float32)
+    z = np.zeros((1, shape.latent_size), np.float32)
+
+    def init(_: Any) -> dict[str, Any]:
+        found: dict[str, Any] = {"generator": {}, "critic": {}}
+        for stage in (0, 2, 4):  # Each has the outer layers of the one before it too.
+            image = np.zeros((1, *shape.size(stage)), np.float32)
+            found["generator"] |= Generator(shape).init(key, z, pitch, stage, 1.0)["params"]
+            found["critic"] |= Critic(shape).init(key, image, pitch, stage, 1.0)["params"]
+        return found
+
+    return jax.eval_shape(jax.vmap(init, out_axes=None, axis_name=devices.AXIS), np.zeros(1))

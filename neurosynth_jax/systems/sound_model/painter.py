@@ -13,7 +13,6 @@ import optax
 from neurosynth_jax.dsp import gabor
 from neurosynth_jax.systems.sound_model import gan, material
 from neurosynth_jax.systems.sound_model.gan import Generator, Shape
-from neurosynth_jax.systems.sound_model.growing import one_hot
 
 _AT_ONCE = 21
 _INVERSION_STEPS, _INVERSION_RATE = 150, 0.05
@@ -50,7 +49,7 @@ class Painter:
 
     def paint(self, latents: np.ndarray, pitches: Sequence[int | None]) -> np.ndarray:
         """[count, bins, frames, channels]: the image; with `grain`, one frame and its noisiness."""
-        given = latents.astype(np.float32), one_hot(self.shape, pitches)
+        given = latents.astype(np.float32), self.shape.one_hot(pitches)
         z, pitch = (np.pad(x, ((0, -len(x) % _AT_ONCE), (0, 0))) for x in given)
         parts = [
             _paint(self.shape, self.weights, z[at : at + _AT_ONCE], pitch[at : at + _AT_ONCE])
@@ -78,7 +77,7 @@ class Painter:
 
         pitch = min(pitches, key=lambda pitch: errors(starts[:_AT_ONCE], pitch).min())
         z = starts[errors(starts, pitch).argmin()][None].astype(np.float32)
-        moments, given = _rule().init(z), one_hot(self.shape, [pitch])
+        moments, given = _rule().init(z), self.shape.one_hot([pitch])
         for _ in range(_INVERSION_STEPS):
             z, moments = _improve(self.shape, self.weights, z, moments, given, wanted)
         return np.asarray(z[0])

@@ -16,12 +16,12 @@ from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.evaluation.tuning import check_judge_config
 from neurosynth_jax.systems.sound_model import corners, performer
 from neurosynth_jax.systems.sound_model.gan import Shape
-from neurosynth_jax.systems.sound_model.growing import Grower, Schedule
+from neurosynth_jax.systems.sound_model.gan_update import Grower, Growth
 from neurosynth_jax.systems.sound_model.material import Material
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.painter import Painter
-from neurosynth_jax.systems.sound_model.rehearsal import Practice, Rehearsal
+from neurosynth_jax.systems.sound_model.performer_update import Practice, Rehearsal
 from neurosynth_jax.systems.sound_model.settings import Settings
 from neurosynth_jax.training import course, loop
 from neurosynth_jax.training.configs import shareable
@@ -48,7 +48,7 @@ def check_config(config: ConfigDict) -> list[corners.Choice]:
     check_judge_config(config.judge)
     check_range("candidates", config.candidates, 4, 1000)
     rate = config.data.sample_rate
-    Shape(**config.gan), Schedule(**config.growth), Smoothing(**config.mesh)
+    Shape(**config.gan), Growth(**config.growth), Smoothing(**config.mesh)
     for locked in (False, True):
         settings, practice = _performer(config, (60, 72), 1.0, locked=locked)
         if config.mesh.seconds * rate < practice.samples + settings.taps:
@@ -89,7 +89,7 @@ class Run:
         self.material = Material(known, [x.audio for x in self.split.train], pitched=self.pitched)
         pitches, comb = (pitches, config.gan.comb) if self.pitched else ((), False)
         shape = Shape(**config.gan.to_dict() | {"comb": comb}, pitches=pitches, sample_rate=rate)
-        self.grower = Grower(shape, Schedule(**config.growth), self.material, config.seed)
+        self.grower = Grower(shape, Growth(**config.growth), self.material, config.seed)
         self.settings, self._practice = _performer(
             config,
             pitches[:1] + pitches[-1:],
@@ -100,7 +100,7 @@ class Run:
     @property
     def flops(self) -> float:
         """About, with narrow convolutions counted at the time that they take."""
-        shape, plan, config = self.grower.shape, self.grower.schedule, self.config
+        shape, plan, config = self.grower.shape, self.grower.growth, self.config
         layers = [
             math.prod(shape.size(at)) * 36 * n * (n + 80) for at, n in enumerate(shape.channels)
         ]
@@ -111,7 +111,7 @@ class Run:
 
     def grow(self, workdir: Path) -> Painter:
         config = self.config.train.copy_and_resolve_references()
-        config.batch_size = math.gcd(*self.grower.schedule.batch_sizes)  # It chooses the devices.
+        config.batch_size = math.gcd(*self.grower.growth.batch_sizes)  # It chooses the devices.
         start, stages = self.grower.initial_state(), self.grower.stages()
         state, _ = loop.train(
             start,

@@ -25,7 +25,7 @@ from neurosynth_jax.instrument.controls import (
 )
 from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.systems.tone_transfer import model
-from neurosynth_jax.systems.tone_transfer.decoder import empty_histories
+from neurosynth_jax.systems.tone_transfer.networks import empty_histories
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 

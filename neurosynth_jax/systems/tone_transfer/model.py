@@ -11,7 +11,7 @@ from neurosynth_jax.dsp import noise, oscillators, reverb
 from neurosynth_jax.dsp.loudness import db_to_gain
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.instrument.ranges import Range
-from neurosynth_jax.systems.tone_transfer.decoder import Decoder, Histories, empty_histories
+from neurosynth_jax.systems.tone_transfer.networks import Decoder, Histories, empty_histories
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 _FEATURE_UNITS = (6.0, 10.0)  # The semitones and decibels that move a feature by 1.

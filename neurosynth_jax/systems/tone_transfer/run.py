@@ -12,8 +12,8 @@ from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.systems.tone_transfer import examples
-from neurosynth_jax.systems.tone_transfer.decoder import flops_per_frame
 from neurosynth_jax.systems.tone_transfer.instrument import ToneTransferInstrument
+from neurosynth_jax.systems.tone_transfer.networks import flops_per_frame
 from neurosynth_jax.systems.tone_transfer.settings import FRAME_RATE, Settings
 from neurosynth_jax.systems.tone_transfer.update import Optimizer, State, Trainer
 from neurosynth_jax.training import course, hosts, loop, stopping
@@ -67,9 +67,9 @@ class Run:
         return float(per_frame * frames * train.steps)
 
     def stages(self) -> list[loop.Stage]:
-        return [loop.Stage("train", self.config.train.steps, self.trainer, self._batches)]
+        return [loop.Stage("train", self.config.train.steps, self.trainer, self.batches)]
 
-    def _batches(self, first_step: int) -> Iterator[examples.Batch]:
+    def batches(self, first_step: int) -> Iterator[examples.Batch]:
         config = self.config
         for step in itertools.count(first_step):
             places = examples.draw_places(

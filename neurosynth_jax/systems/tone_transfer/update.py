@@ -15,7 +15,7 @@ from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.losses.spectral import ddsp_sizes, multi_scale_spectral
 from neurosynth_jax.nn.batching import sum_losses
 from neurosynth_jax.systems.tone_transfer import model
-from neurosynth_jax.systems.tone_transfer.decoder import empty_histories
+from neurosynth_jax.systems.tone_transfer.networks import empty_histories
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 from neurosynth_jax.training import devices, optimizers, stopping
 

@@ -4,7 +4,6 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.nn.convolution import StreamingConv
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 Histories = list[jax.Array] | None
@@ -24,7 +23,7 @@ class Decoder(nn.Module):
         settings, after = self.settings, []
 
         def convolve(x: jax.Array, index: int) -> jax.Array:
-            layer = StreamingConv(
+            layer = _StreamingConv(
                 settings.channels, dilation=settings.dilations[index], name=f"conv_{index}"
             )
             x, history = layer(x, histories[index] if histories else None)
@@ -42,6 +41,36 @@ class Decoder(nn.Module):
         small = nn.initializers.variance_scaling(0.01, "fan_in", "uniform")
         outputs = 1 + settings.harmonics + settings.noise_bands
         return nn.Dense(outputs, kernel_init=small, name="output")(x), after or None
+
+
+class _StreamingConv(nn.Module):
+    """Maps [frames, inputs] to [frames, features].
+
+    With a `history` of the last `(size − 1) · dilation` input frames it is causal, and returns
+    the next history. Without one it is centred, and takes zeros beyond both ends.
+    """
+
+    features: int
+    size: int = 3
+    dilation: int = 1
+
+    @nn.compact
+    def __call__(
+        self, x: jax.Array, history: jax.Array | None
+    ) -> tuple[jax.Array, jax.Array | None]:
+        shape = (self.size, x.shape[1], self.features)
+        kernel = self.param("kernel", nn.initializers.glorot_uniform(), shape)
+        bias = self.param("bias", nn.initializers.zeros, (self.features,))
+        reach = (self.size - 1) * self.dilation
+        if history is None:
+            padded = jnp.pad(x, ((reach // 2, reach - reach // 2), (0, 0)))
+        else:
+            padded = jnp.concatenate([history, x])
+            history = padded[len(x) :]
+        # As one product: inside a loop, the CPU's gradient of `lax.conv` is ten times slower.
+        taps = [padded[start : start + len(x)] for start in range(0, reach + 1, self.dilation)]
+        y = jnp.concatenate(taps, axis=1) @ kernel.reshape(-1, self.features)
+        return y + bias[None], history
 
 
 class _Film(nn.Module):

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.systems.sound_model import gan
 from neurosynth_jax.systems.sound_model.gan import LAST, STAGES, Critic, Generator, Shape
 from neurosynth_jax.systems.sound_model.material import Material, emphasis
-from neurosynth_jax.training import devices, hosts, loop, optimizers
+from neurosynth_jax.training import hosts, loop, optimizers
 
 State = dict[str, Any]
 Batch = dict[str, Any]
@@ -26,7 +26,7 @@ _NOISE_FRAMES = 2048
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Schedule:
+class Growth:
     steps: tuple[int, ...] = (200_000, 200_000, 200_000, 300_000, 300_000)
     batch_sizes: tuple[int, ...] = (12, 12, 12, 8, 8)
     fade_steps: int = 96_000  # At most half of a stage.
@@ -52,32 +52,15 @@ class Schedule:
             check_range(f"growth.{name}", getattr(self, name), 0, math.inf)
 
 
-@functools.lru_cache(maxsize=4)
-def weight_shapes(shape: Shape) -> dict[str, Any]:
-    """Of every stage's layers together."""
-    key, pitch = jax.random.key(0), np.zeros((1, len(shape.pitches)), np.float32)
-    z = np.zeros((1, shape.latent_size), np.float32)
-
-    def init(_: Any) -> dict[str, Any]:
-        found: dict[str, Any] = {"generator": {}, "critic": {}}
-        for stage in (0, 2, 4):  # Each has the outer layers of the one before it too.
-            image = np.zeros((1, *shape.size(stage)), np.float32)
-            found["generator"] |= Generator(shape).init(key, z, pitch, stage, 1.0)["params"]
-            found["critic"] |= Critic(shape).init(key, image, pitch, stage, 1.0)["params"]
-        return found
-
-    return jax.eval_shape(jax.vmap(init, out_axes=None, axis_name=devices.AXIS), np.zeros(1))
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grower:
     shape: Shape
-    schedule: Schedule
+    growth: Growth
     material: Material
     seed: int
 
     def _rule(self, stage: int) -> optax.GradientTransformation:
-        plan = self.schedule
+        plan = self.growth
         share = plan.final_share if stage == LAST else 1
         return optimizers.cosine_adam(
             plan.learning_rate, steps=plan.steps[-1], final_share=share, b1=0, b2=0.99
@@ -89,7 +72,7 @@ class Grower:
         def drawn(path: Any, leaf: Any) -> np.ndarray:
             return rng.standard_normal(leaf.shape, np.float32) * (path[-1].key == "kernel")
 
-        shapes = weight_shapes(self.shape)
+        shapes = gan.weight_shapes(self.shape)
         params = {name: pack(jax.tree.map_with_path(drawn, x)) for name, x in shapes.items()}
         return self._reset({"params": params, "average": params["generator"]})
 
@@ -101,11 +84,11 @@ class Grower:
         return state | {"optimizer": moments}
 
     def weights(self, packed: Any, name: str = "generator") -> Any:
-        return gan.equalized(unpack(packed, weight_shapes(self.shape)[name]))
+        return gan.equalized(unpack(packed, gan.weight_shapes(self.shape)[name]))
 
     def update(self, stage: int, state: State, batch: Batch, _: jax.Array) -> tuple[State, Any]:
         """A step of the critic and one of the generator, from one pass through the generator."""
-        shape, plan, size = self.shape, self.schedule, len(batch["z"])
+        shape, plan, size = self.shape, self.growth, len(batch["z"])
         descend = functools.partial(optimizers.apply_gradients, lambda _: self._rule(stage))
         alpha, pitch, real = batch["alpha"][0], batch["pitch"], shape.seen(batch["image"])
         if stage:
@@ -123,7 +106,7 @@ class Grower:
                 made[size:], batch
             )
 
-        def judge(params: jax.Array, image: jax.Array) -> tuple[jax.Array, Any]:
+        def criticize(params: jax.Array, image: jax.Array) -> tuple[jax.Array, Any]:
             variables = {"params": self.weights(params, "critic")}
             score, logits = Critic(shape).apply(variables, image, pitch, stage, alpha)
             wrong = optax.softmax_cross_entropy(logits, pitch).mean() if shape.pitches else 0.0
@@ -132,8 +115,10 @@ class Grower:
         (fake, strayed), backwards = jax.vjp(generate, state["params"]["generator"])
 
         def critic_loss(params: jax.Array) -> tuple[jax.Array, Any]:
-            scores, wrong = jax.vmap(judge, (None, 0))(params, jnp.stack([real, fake]))
-            penalty = gradient_penalty(lambda x: judge(params, x)[0], real, fake, batch["share"])
+            scores, wrong = jax.vmap(criticize, (None, 0))(params, jnp.stack([real, fake]))
+            penalty = gradient_penalty(
+                lambda x: criticize(params, x)[0], real, fake, batch["share"]
+            )
             distance, drift = jnp.mean(scores[0] - scores[1]), jnp.mean(scores[0] ** 2)
             total = plan.penalty_weight * penalty + plan.drift_weight * drift + wrong[0] - distance
             return total, {"distance": distance, "penalty": penalty}
@@ -142,7 +127,7 @@ class Grower:
         state = descend(state, {"critic": gradient})
 
         def generator_loss(image: jax.Array) -> jax.Array:
-            score, wrong = judge(state["params"]["critic"], image)
+            score, wrong = criticize(state["params"]["critic"], image)
             return wrong - score.mean()
 
         (gradient,) = backwards((jax.grad(generator_loss)(fake), jnp.float32(plan.anchor_weight)))
@@ -162,7 +147,7 @@ class Grower:
         return jnp.sqrt(squares.sum(axis=(1, 2)) + 1e-6).mean()
 
     def batches(self, stage: int, first: int) -> Iterator[Batch]:
-        shape, plan, material = self.shape, self.schedule, self.material
+        shape, plan, material = self.shape, self.growth, self.material
         noise = gan.noise_image(_NOISE_FRAMES, np.random.default_rng(0))
         size, fades = plan.batch_sizes[stage], stage and plan.steps[stage - 1]
         fading = min(plan.fade_steps, plan.steps[stage] / 2)
@@ -176,7 +161,7 @@ class Grower:
                 "steady": material.steady[rows, :, None].repeat(shape.frames, axis=2),
             }
             batch = {name: gan.shrink(x, shape.size(stage)) for name, x in images.items()} | {
-                "pitch": one_hot(shape, [material.pitches[row] for row in rows]),
+                "pitch": shape.one_hot([material.pitches[row] for row in rows]),
                 "z": rng.standard_normal((size, shape.latent_size)),
                 "anchor": material.anchors(shape.latent_size)[rows],
                 "share": rng.random(size),
@@ -194,11 +179,5 @@ class Grower:
                 functools.partial(self.batches, stage),
                 self._reset,
             )
-            for stage, steps in enumerate(self.schedule.steps)
+            for stage, steps in enumerate(self.growth.steps)
         ]
-
-
-def one_hot(shape: Shape, pitches: Sequence[int | None]) -> np.ndarray:
-    """[len(pitches), the shape's pitches], which may be none."""
-    rows = [[pitch == known for known in shape.pitches] for pitch in pitches]
-    return np.array(rows, np.float32).reshape(len(pitches), len(shape.pitches))

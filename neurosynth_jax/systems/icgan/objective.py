@@ -1,0 +1,44 @@
+"""The choice of critic, the weights of the loss's terms, and the encoder's divergence."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+
+from neurosynth_jax.errors import UserError, check_range, unknown
+from neurosynth_jax.systems.icgan.networks import Critic, TemporalCritic
+
+CRITICS = {"planar": Critic, "temporal": TemporalCritic}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Objective:
+    critic: str = "planar"
+    critic_width: int = 32
+    penalty_weight: float = 10.0
+    divergence_weight: float = 64.0  # The authors sum it over their batch.
+    spread: float = 1.0  # The deviation that the conditioning vector should have around one-hot.
+    reconstruction_weight: float = 0.0
+    class_weight: float = 0.0  # The critic learns to classify, and must hear the class in a take.
+    blend_weight: float = 0.0  # It must also hear a blend of two classes in its proportions.
+
+    def __post_init__(self) -> None:
+        if self.critic not in CRITICS:
+            raise unknown("loss.critic", self.critic, CRITICS)
+        check_range("loss.critic_width", self.critic_width, 1, 1024)
+        check_range("loss.spread", self.spread, 0.01, 10)
+        for name, value in dataclasses.asdict(self).items():
+            if name.endswith("_weight"):
+                check_range(f"loss.{name}", value, 0, math.inf)
+        if self.classifies and self.critic != "temporal":
+            raise UserError("loss.class_weight and loss.blend_weight need loss.critic=temporal")
+
+    @property
+    def classifies(self) -> bool:
+        return bool(self.class_weight or self.blend_weight)
+
+
+def divergence(mean: jax.Array, log_variance: jax.Array) -> jax.Array:
+    """From the standard normal, summed over the last axis: the paper's equation 3."""
+    return jnp.sum(mean**2 + jnp.exp(log_variance) - 1 - log_variance, axis=-1).mean() / 2
