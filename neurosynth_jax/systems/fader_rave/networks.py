@@ -53,9 +53,8 @@ class Encoder(nn.Module):
         mean, scale = jnp.split(Conv(2 * self.settings.latent_size, 5, groups=2)(leaky(x)), 2, 2)
         if self.settings.shortcut:
             steps = self.settings.steps
-            mean += Conv(mean.shape[2], 2 * steps + 1, steps, use_bias=False, name="shortcut")(
-                lowest
-            )
+            shortcut = Conv(mean.shape[2], 2 * steps + 1, steps, use_bias=False, name="shortcut")
+            mean += shortcut(lowest)
         return mean, jax.nn.softplus(scale) + 1e-4
 
 
@@ -122,10 +121,8 @@ class Decoder(nn.Module):
         widths.append(settings.bands * settings.noise_bands)
         for layer, (width, ratio) in enumerate(zip(widths, settings.noise_ratios, strict=True)):
             x = self._conv(f"noise_{layer}", leaky(x) if layer else x, width, 3, ratio)
-        magnitudes, (examples, blocks, _) = (
-            self._trim(_amplitude(x + settings.noise_offset)),
-            x.shape,
-        )
+        examples, blocks, _ = x.shape
+        magnitudes = self._trim(_amplitude(x + settings.noise_offset))
         magnitudes = magnitudes.reshape(examples, blocks, settings.bands, -1)
         silence = silent_tail(bands=settings.noise_bands, hop=settings.noise_steps)
         tails = jnp.broadcast_to(silence, (examples, settings.bands, len(silence)))

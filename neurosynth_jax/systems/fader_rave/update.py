@@ -217,10 +217,9 @@ class Trainer:
                 logits, after = guess(params, fresh, learning=True)
                 return objective.cross_entropy(logits, labels, counts), after["batch_stats"]
 
-            found = jax.value_and_grad(fader_loss, has_aux=True)(
-                {"fader": state["params"]["fader"]}
-            )
-            (terms["fader"], state["batch_stats"]["fader"]), gradients = found
+            own = {"fader": state["params"]["fader"]}
+            found, gradients = jax.value_and_grad(fader_loss, has_aux=True)(own)
+            terms["fader"], state["batch_stats"]["fader"] = found
             state = optimizers.apply_gradients(self._rule, state, gradients)
         return self._finish(state), terms
 
@@ -252,9 +251,8 @@ class Trainer:
         params = {name: state["params"][name] for name in ("decoder", "prior")}
         (_, fake), through_decoder, terms = jax.vjp(decode, params, has_aux=True)
         rival = {"discriminator": state["params"]["discriminator"]}
-        (terms["discriminator"], _, terms["features"]), through_rival = jax.vjp(
-            discriminate, rival, fake
-        )
+        found, through_rival = jax.vjp(discriminate, rival, fake)
+        terms["discriminator"], _, terms["features"] = found
         of_fake = through_rival((0.0, self.loss.adversarial_weight, self.loss.feature_weight))[1]
         gradients = through_decoder((1.0, of_fake))[0] | through_rival((1.0, 0.0, 0.0))[0]
         return self._finish(optimizers.apply_gradients(self._rule, state, gradients)), terms

@@ -117,15 +117,13 @@ def describe(
     numbers = np.log(np.arange(1, settings.partials + 1, dtype=np.float32))[None, None]
     partials = jnp.exp(jnp.minimum(partials + _SOFT_TILT * (touch - 1) * numbers, _HIGHEST_LEVEL))
     rates = MODE_RATE * jnp.exp(jnp.clip(timbre.mode_decays, -6, 6))[:, None]
-    decayed = (timbre.level - shape.fall(*clock))[..., None] - rates * jnp.maximum(clock.age, 0)[
-        ..., None
-    ]
+    common = (timbre.level - shape.fall(*clock))[..., None]
+    decayed = common - rates * jnp.maximum(clock.age, 0)[..., None]
     # A mode beside the fundamental would put other notes out of tune.
     cents = controls["tuning"][:, settings.tuned_partials - 1 :]
     lasting = jnp.clip(jnp.abs(cents) * (1 / _BESIDE_PITCH_CENTS) - 1, 0, 1)
-    modes = (layout.nearness(timbre, pitch, lasting) * timbre.mode_amplitudes)[:, None] * jnp.exp(
-        jnp.minimum(decayed, _HIGHEST_LEVEL)
-    )
+    struck = (layout.nearness(timbre, pitch, lasting) * timbre.mode_amplitudes)[:, None]
+    modes = struck * jnp.exp(jnp.minimum(decayed, _HIGHEST_LEVEL))
     to_filter = band_weights(settings, jnp.linspace(0, settings.sample_rate / 2, NOISE_BANDS))
     magnitudes = jnp.exp(jnp.minimum(bands @ to_filter.T, _HIGHEST_LEVEL))
 

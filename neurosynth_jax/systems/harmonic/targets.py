@@ -48,13 +48,9 @@ def measure(note: Note, settings: Settings) -> Target:
     ages = np.append(min(held, HELD_SECONDS) * np.linspace(0, 1, HELD_POINTS) ** 2, held + released)
     frames = (ages + note.onset_seconds) * settings.frame_rate
     f0_hz = numpy_midi_to_hz(np.interp(frames, np.arange(len(note.pitch)), note.pitch))
-    partials, noise = zip(
-        *(
-            _measure_at(audio, age, hz, note.ratios, settings)
-            for age, hz in zip(ages, f0_hz, strict=True)
-        ),
-        strict=True,
-    )
+    moments = zip(ages, f0_hz, strict=True)
+    measured = [_measure_at(audio, age, hz, note.ratios, settings) for age, hz in moments]
+    partials, noise = zip(*measured, strict=True)
     late = slice(2 * HELD_POINTS // 3, HELD_POINTS - 1)
     total = np.log(np.linalg.norm(partials, axis=1)[late] + _FLOOR)
     tail_rate = -np.polyfit(ages[late], total, 1)[0] if held > 1.5 else 0

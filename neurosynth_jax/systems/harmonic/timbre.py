@@ -82,8 +82,6 @@ def over_time(
         return jnp.zeros((*progress.shape, width))
     rows = [jnp.pad(row, ((0, 0), (0, width - row.shape[1]))) for row in _split(terms, counts)]
     orders = 0.5 * np.arange(first, first + len(counts), dtype=np.float32)
-    waves, table = (
-        polynomial_cosine(progress[..., None] * orders[None, None]),
-        jnp.stack(rows, axis=1),
-    )
+    waves = polynomial_cosine(progress[..., None] * orders[None, None])
+    table = jnp.stack(rows, axis=1)
     return waves @ (table[0] if len(table) == 1 else table)

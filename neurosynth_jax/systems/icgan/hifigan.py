@@ -116,10 +116,8 @@ class Vocoder:
     def blocks(self, mels: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """The sound of consecutive mel magnitudes, from the centre of their first frame on."""
         window = _BLOCK_FRAMES + 2 * _REACH_FRAMES
-        waiting, skipped = (
-            np.zeros((_REACH_FRAMES, BANDS), np.float32),
-            _REACH_FRAMES * HOP + HOP // 2,
-        )
+        waiting = np.zeros((_REACH_FRAMES, BANDS), np.float32)
+        skipped = _REACH_FRAMES * HOP + HOP // 2
 
         def next_block() -> np.ndarray:
             mel = np.pad(waiting[:window], ((0, max(window - len(waiting), 0)), (0, 0)))

@@ -107,13 +107,8 @@ class Run:
     def flops(self) -> float:
         """About. The critic and the encoder take as long again as the generator, or longer."""
         generator = sum(x.size for x in jax.tree.leaves(self.trainer.shapes["played"]["generator"]))
-        per_frame = 10 * generator + 1_500_000
-        return (
-            per_frame
-            * self.settings.frames
-            * self.config.train.batch_size
-            * self.config.train.steps
-        )
+        per_frame, train = 10 * generator + 1_500_000, self.config.train
+        return per_frame * self.settings.frames * train.batch_size * train.steps
 
     def stages(self) -> list[loop.Stage]:
         return [loop.Stage("training", self.config.train.steps, self.trainer, self.batches)]

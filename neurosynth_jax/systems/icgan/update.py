@@ -72,9 +72,8 @@ class Trainer:
         if settings.kind != "lts":
             images = np.zeros((1, settings.frames, settings.bands), np.float32)
             inputs = images, np.zeros((1, len(settings.classes)), np.float32), images[..., :1]
-            shapes["critic"] = jax.eval_shape(self._critic.init, jax.random.key(0), *inputs)[
-                "params"
-            ]
+            variables = jax.eval_shape(self._critic.init, jax.random.key(0), *inputs)
+            shapes["critic"] = variables["params"]
         return shapes
 
     def initial_state(self, seed: int) -> State:

@@ -114,9 +114,8 @@ class Generator(nn.Module):
     def __call__(self, z: jax.Array, pitch: jax.Array, stage: int, alpha: Any) -> jax.Array:
         shape, maps = self.shape, []
         x, size = _pixel_norm(jnp.concatenate([z, pitch], axis=1)), shape.size(0)
-        x = nn.Dense(math.prod(size) * shape.channels[0], name="input")(x).reshape(
-            len(x), *size, -1
-        )
+        x = nn.Dense(math.prod(size) * shape.channels[0], name="input")(x)
+        x = x.reshape(len(x), *size, -1)
         # It stands for a convolution as large as the map, whose fan-in counts that.
         x = _pixel_norm(nn.leaky_relu(x / math.sqrt(math.prod(size)), _FIRST_SLOPE))
         for at in range(stage + 1):

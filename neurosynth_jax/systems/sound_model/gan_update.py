@@ -78,9 +78,8 @@ class Grower:
 
     def _reset(self, state: State) -> State:
         """Each stage starts its optimisers afresh."""
-        moments = {
-            k: optimizers.first_moments(self._rule(0), x) for k, x in state["params"].items()
-        }
+        rule = self._rule(0)
+        moments = {name: optimizers.first_moments(rule, x) for name, x in state["params"].items()}
         return state | {"optimizer": moments}
 
     def weights(self, packed: Any, name: str = "generator") -> Any:
@@ -102,9 +101,8 @@ class Grower:
             made: Any = Generator(shape).apply(
                 {"params": self.weights(params)}, z, pitches, stage, alpha
             )
-            return gan.with_grain(shape, made[:size], batch["grain"]), self._strayed(
-                made[size:], batch
-            )
+            fake = gan.with_grain(shape, made[:size], batch["grain"])
+            return fake, self._strayed(made[size:], batch)
 
         def criticize(params: jax.Array, image: jax.Array) -> tuple[jax.Array, Any]:
             variables = {"params": self.weights(params, "critic")}

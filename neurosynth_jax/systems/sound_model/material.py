@@ -64,9 +64,8 @@ class Material:
 
     def crop(self, row: int, frames: int, rng: np.random.Generator) -> np.ndarray:
         image = self._images[row]
-        image = (
-            np.pad(image, ((0, 0), (0, frames)), "reflect") if image.shape[1] < frames else image
-        )
+        if image.shape[1] < frames:
+            image = np.pad(image, ((0, 0), (0, frames)), "reflect")
         crop = image[:, rng.integers(image.shape[1] - frames + 1) :][:, :frames].astype(np.float32)
         return np.maximum(crop - crop.max(), -gabor.RANGE)
 

@@ -98,9 +98,8 @@ def _locked(settings: Settings, painted: np.ndarray, pitch: int, samples: int) -
     turns, speed = oscillator(settings, np.array(float(pitch)), np.arange(samples))
     waves = np.asarray(jax.jit(performer.harmonics_of, static_argnums=0)(settings, turns, speed))
     centres = np.arange(1, settings.harmonics + 1) * speed[0] * gabor.SIZE
-    near = np.abs(np.arange(gabor.BINS)[:, None] - centres[None]) <= min(
-        3, max(centres[0] / 2, 0.5)
-    )
+    reach = min(3, max(centres[0] / 2, 0.5))
+    near = np.abs(np.arange(gabor.BINS)[:, None] - centres[None]) <= reach
     amplitudes = np.sqrt(np.mean(10 ** (painted[..., 0] / 5), axis=2) @ near)
     audio = amplitudes @ waves.T
     return (audio * performer.RMS / (audio.std(axis=1, keepdims=True) + 1e-20)).astype(np.float32)

@@ -70,13 +70,9 @@ class Rehearsal:
     def initial_state(self) -> State:
         rng = np.random.default_rng(self.config.seed)
         params = pack(draw_weights(performer.weight_shapes(self.settings), rng))
-        return {
-            "params": params,
-            "optimizer": optimizers.first_moments(self.practice.build(), params),
-            "hidden": performer.first_state(self.settings, self.config.train.batch_size).swapaxes(
-                0, 1
-            ),
-        }
+        moments = optimizers.first_moments(self.practice.build(), params)
+        hidden = performer.first_state(self.settings, self.config.train.batch_size)
+        return {"params": params, "optimizer": moments, "hidden": hidden.swapaxes(0, 1)}
 
     def update(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Any]:
         settings, taps, length = self.settings, self.settings.taps, self.practice.samples

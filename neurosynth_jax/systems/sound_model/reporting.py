@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import image as images
 from matplotlib.figure import Figure
 
+from neurosynth_jax.data.split import Piece
 from neurosynth_jax.evaluation import judge as judging
 from neurosynth_jax.evaluation.judge import Judge
 from neurosynth_jax.evaluation.tuning import train_judge
@@ -38,10 +39,8 @@ def _tiles(
     for one, name in zip(painted, names, strict=True):
         rms = performer.RMS * run.settings.gain
         audio = painter.sound(one, samples=round(_TILE_SECONDS * rate), rms=rms, seed=0)
-        png, filled = (
-            io.BytesIO(),
-            one[..., 0].mean(axis=1)[None] > np.linspace(0, -50, 64)[:, None],
-        )
+        png = io.BytesIO()
+        filled = one[..., 0].mean(axis=1)[None] > np.linspace(0, -50, 64)[:, None]
         images.imsave(png, filled, cmap="Oranges", vmin=0, vmax=1.5, format="png")
         picture = report.image(png.getvalue(), f"The spectrum of {name}")
         tiles.append(f"<div>{picture}{report.player(name, audio, rate)}</div>")
@@ -90,15 +89,14 @@ def _audition(run: Run, pad: Pad, nodes: np.ndarray) -> str:
 
 def judge_of(run: Run) -> tuple[Judge, float]:
     """A judge of the training sounds' classes or families, and its accuracy on held-out ones."""
-    (sounds, labels), held_out = (
-        (
-            judging.at_its_rate([steady_part(x.audio) for x in pieces], run.settings.sample_rate),
-            [x.label or "" for x in pieces],
-        )
-        for pieces in (run.split.train, run.split.scored)
-    )
-    judge = train_judge(run.config.judge, sounds, labels)
-    return judge, judge.accuracy(*held_out)
+
+    def labelled(pieces: Sequence[Piece]) -> tuple[list[np.ndarray], list[str]]:
+        sounds = [steady_part(piece.audio) for piece in pieces]
+        labels = [piece.label or "" for piece in pieces]
+        return judging.at_its_rate(sounds, run.settings.sample_rate), labels
+
+    judge = train_judge(run.config.judge, *labelled(run.split.train))
+    return judge, judge.accuracy(*labelled(run.split.scored))
 
 
 def _gestures(instruments: Mapping[str, Instrument], settings: Settings) -> str:

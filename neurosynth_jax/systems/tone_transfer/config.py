@@ -62,7 +62,8 @@ def base_config(words: str = "") -> ConfigDict:
     sections = {
         "data": recordings_config(),
         "examples": {"seconds": 4.0, "pieces": 1, "held_out_share": 0.1},
-        "model": section(Settings(), without=["sample_rate"]) | {"hop": 0},  # 4 ms at any rate.
+        # A `hop` of 0 is 4 ms at any sample rate.
+        "model": section(Settings(), without=["sample_rate"]) | {"hop": 0},
         "optimizer": section(Optimizer()),
         "train": train,
     }
