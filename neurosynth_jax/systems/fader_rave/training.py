@@ -19,8 +19,6 @@ from neurosynth_jax.systems.fader_rave.update import State
 from neurosynth_jax.training import banner, course, hosts, report, run_folder
 from neurosynth_jax.training.results import noise_baseline, spaced, write_results
 
-__all__ = ["train"]
-
 _MOST_SCORED = 32
 _MOST_EDITED = 8
 _MOST_SWAPPED = 4

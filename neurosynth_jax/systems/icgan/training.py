@@ -23,8 +23,6 @@ from neurosynth_jax.systems.icgan.update import State
 from neurosynth_jax.training import banner, course, hosts, plots, report, run_folder
 from neurosynth_jax.training.results import noise_baseline, spaced, write_results
 
-__all__ = ["train"]
-
 _MOST_SCORED, _MOST_JUDGED, _MOST_DRAWN = 24, 500, 12
 _QUALITY_TITLES = {
     "recognised": "Recognised as their class",

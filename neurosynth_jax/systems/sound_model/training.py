@@ -17,8 +17,6 @@ from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.run import AFTER_THE_GAN, Run, check_config
 from neurosynth_jax.training import banner, course, hosts, run_folder
 
-__all__ = ["train"]
-
 
 def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     """Runs or resumes every stage, fills the run folder, and returns the contents of results.json.
