@@ -72,6 +72,9 @@ def test_labels_csv_overrules_subfolders(tmp_path):
     (tmp_path / "labels.csv").write_text("file,label\nd,mud\nd.wav,snow")
     with pytest.raises(UserError, match=r"line 3.*another label"):
         labels(tmp_path)
+    (tmp_path / "labels.csv").write_text("file,label\nd,\0\0\na,")
+    with pytest.warns(AudioWarning, match="gives no file a label"):
+        assert labels(tmp_path)["d"] is None
 
 
 def test_filters_apply_only_to_notes_that_carry_the_labels(tmp_path):

@@ -123,4 +123,6 @@ def _read_labels(folder: Path, files: list[Path]) -> dict[Path, str]:
             raise UserError(f"{path}, line {line}: {name!r} already has another label; keep one")
     if missing:
         warn(f"{path} names files that are not there: {listed(missing)}")
+    elif not labels:
+        warn(f"{path} gives no file a label, so subfolders are used")
     return labels

@@ -110,4 +110,4 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError:
         warn(f"{path} is not UTF-8, so it was read as Windows-1252: check its accented letters")
         text = raw.decode("cp1252", errors="replace")
-    return text.rstrip("\x1a\0")
+    return text.replace("\0", "").rstrip("\x1a")  # Old programs pad cells, and mark the end.
