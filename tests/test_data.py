@@ -108,9 +108,11 @@ def test_every_prefix_is_balanced_by_family_and_pitch(count, seed):
     assert len(order) == len(set(order)) == len(clips)
     assert order == list(balanced_order(clips[::-1], seed=seed))
     assert order != list(balanced_order(clips, seed=seed + 1))
-    for kinds, key, slack in ((copies, "family", 1), (range(60, 65), "pitch", 2)):
+    taken = collections.Counter((clip.family, clip.pitch) for clip in order[: count - 1])
+    ran_out = any(n == copies[family] for (family, _), n in taken.items())
+    for kinds, key in ((copies, "family"), (range(60, 65), "pitch")):
         counts = collections.Counter(getattr(clip, key) for clip in order[:count])
-        assert np.ptp([counts[kind] for kind in kinds]) <= slack
+        assert np.ptp([counts[kind] for kind in kinds]) <= 1 or (key == "pitch" and ran_out)
 
 
 @given(examples=st.integers(1, 20), batch_size=st.integers(1, 20))

@@ -47,6 +47,7 @@ def two_pcinr_hosts(tmp_path, *datasets):
     return finish(processes)
 
 
+@pytest.mark.extra
 def test_a_signal_to_one_host_stops_both_and_they_resume_to_equal_one(tmp_path):
     for out, err, status in two_toy_hosts(tmp_path, int(signal.SIGTERM), 33):
         assert (status, "saved at step 40" in out) == (143, True), err
@@ -57,6 +58,7 @@ def test_a_signal_to_one_host_stops_both_and_they_resume_to_equal_one(tmp_path):
     assert_trees_close(two, jax.tree.leaves(toy_gan.train(tmp_path / "one")), tolerance=2e-3)
 
 
+@pytest.mark.extra
 @pytest.mark.filterwarnings("ignore:the error stayed")
 def test_pcinr_on_two_hosts_equals_one_and_resumes_on_one_device(
     tmp_path, tones, capsys, monkeypatch

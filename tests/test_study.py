@@ -22,6 +22,7 @@ def flags(tones, workdir):
     return ["--config=diverse:test", *overrides, f"--workdir={workdir}"]
 
 
+@pytest.mark.extra
 def test_the_table_summarises_its_runs_and_skips_finished_ones(tones, tmp_path, monkeypatch):
     (tmp_path / "diverse.txt").write_text("low\nmiddle\nhigh")
     (tmp_path / "keyboard.txt").write_text("high\nlow\nmiddle")
@@ -100,6 +101,7 @@ def test_an_unknown_row_is_refused_before_any_training():
         table.Study(configs=["diverse"], words="", overrides={}, variants=["pcinr", "tcn"])
 
 
+@pytest.mark.extra
 def test_two_workers_share_a_sweep_that_then_resumes(tones, tmp_path, capsys):
     command = [
         "-m",

@@ -162,6 +162,7 @@ def test_each_optimiser_takes_its_known_first_step(name, first_step):
     )
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("variant", ["tcnn", "parallel", "mfn", "autoencoder"])
 def test_each_network_learns_and_its_model_file_encodes_and_renders(tones, tmp_path, variant):
     config = tone_config(
@@ -188,6 +189,7 @@ def test_the_tcnn_s_step_lowers_with_no_convolution(platform):
     assert "dot_general" in text and "stablehlo.convolution" not in text
 
 
+@pytest.mark.extra
 def test_the_autoencoder_on_four_devices_equals_one(tones):
     config = tone_config(tones, "test,autoencoder")
     run = Run(config, load_sounds(config.data))
