@@ -1,5 +1,10 @@
 """Orbax checkpoints of a training state."""
 
+import contextlib
+import io
+import logging
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +40,8 @@ class Checkpoints:
         if step == self.latest_step:
             return
         try:
-            self._manager.save(step, args=ocp.args.StandardSave(_by_path(state)), force=True)
+            with _without_tracebacks():
+                self._manager.save(step, args=ocp.args.StandardSave(_by_path(state)), force=True)
         except (OSError, ValueError) as error:  # Tensorstore reports a full disk as ValueError.
             raise UserError(
                 f"cannot save step {step} in {self._folder} ({str(error)[:120]}): make room and "
@@ -59,6 +65,22 @@ class Checkpoints:
 
     def close(self) -> None:
         self._manager.close()
+
+
+@contextlib.contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """A failed save prints one for each array, which would bury the error that it raises."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        with contextlib.redirect_stderr(io.StringIO()):
+            try:
+                yield
+            except (OSError, ValueError):
+                time.sleep(1)  # The other arrays' writes fail a moment later.
+                raise
+    finally:
+        logging.disable(disabled)
 
 
 def _by_path(state: Any) -> dict[str, Any]:
