@@ -47,6 +47,7 @@ def test_the_main_command_fills_a_run_folder_from_an_empty_one(tmp_path):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_a_run_killed_with_sigkill_resumes_to_the_same_model(tmp_path, tones):
     overrides = helpers.tone_overrides(tones, train__steps=300, train__preview_every=100)
     flags = [f"--config.{key}={value}" for key, value in overrides.items()]

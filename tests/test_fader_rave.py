@@ -351,6 +351,7 @@ def test_the_command_trains_both_stages_on_an_untidy_folder(tmp_path):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_it_resumes_in_either_stage(tmp_path):
     write(tmp_path / "one.wav", hit(rate=16_000))  # Fewer sounds than the batch.
 

@@ -328,6 +328,7 @@ def test_our_hifigan_equals_that_of_transformers_from_a_path_or_a_hub(tmp_path):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["no_envelope", "cgan", "lts"])
 def test_a_variant_learns_and_plays(tmp_path, variant):
     run = small_run(f"test,{variant}")
@@ -342,6 +343,7 @@ def test_a_variant_learns_and_plays(tmp_path, variant):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_one_unlabelled_file_trains_and_resumes_exactly(tmp_path, capsys):
     write(tmp_path / "one.wav", hit(rate=RATE))
 

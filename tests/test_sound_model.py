@@ -265,6 +265,7 @@ def test_the_experiment_runs_every_stage(factory):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_other_corners_reuse_the_gan_and_keep_the_earlier_pad(factory):
     again, run = factory
     first, kept = ns.load(run), json.loads((run / "results.json").read_text())["pad"]

@@ -102,6 +102,7 @@ def test_an_unknown_row_is_refused_before_any_training():
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_two_workers_share_a_sweep_that_then_resumes(tones, tmp_path, capsys):
     command = [
         "-m",

@@ -190,6 +190,7 @@ def test_the_tcnn_s_step_lowers_with_no_convolution(platform):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_the_autoencoder_on_four_devices_equals_one(tones):
     config = tone_config(tones, "test,autoencoder")
     run = Run(config, load_sounds(config.data))
