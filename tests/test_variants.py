@@ -13,7 +13,7 @@ import scipy.signal
 import neurosynth_jax as ns
 from neurosynth_jax.data.sounds import load_sounds
 from neurosynth_jax.losses.spectral import multi_scale_spectral
-from neurosynth_jax.nn.resampling import Downsample
+from neurosynth_jax.nn.strided import Downsample
 from neurosynth_jax.systems.pcinr.architectures import build_decoder
 from neurosynth_jax.systems.pcinr.config import VARIANTS
 from neurosynth_jax.systems.pcinr.objective import Loss

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.nn.batching import map_examples
-from neurosynth_jax.nn.resampling import Downsample, polyphase, upsample
 from neurosynth_jax.nn.siren import Affine
+from neurosynth_jax.nn.strided import Downsample, polyphase, upsample
 from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.settings import Settings
 
