@@ -38,7 +38,8 @@ def peer_python(name: str, requirements: Sequence[str]) -> Path:
             together,
             *(name.split() for name in requirements if name not in together),
         ):
-            subprocess.run([python, "-m", "pip", "install", "--quiet", *arguments], check=True)
+            install = [str(python), "-m", "pip", "install", "--quiet", "--no-compile"]
+            subprocess.run([*install, *arguments], check=True)
         stamp.write_text(wanted)
     return python
 

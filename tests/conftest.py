@@ -8,6 +8,14 @@ from hypothesis import HealthCheck, settings
 
 from tests import helpers
 
+# Tests spend longer compiling than computing. XLA stops at a flag that it does not know, so these
+# are for the version in constraints.txt. Set XLA_FLAGS, even to nothing, to compile as users do.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
+    )
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -27,6 +35,8 @@ def compilation_cache(tmp_path_factory):
     """Many tests compile the same step, some in a process of their own."""
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("jit")))
     jax.config.update("jax_compilation_cache_dir", folder)
+    least_seconds = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least_seconds))
 
 
 @pytest.fixture(autouse=True)

@@ -47,7 +47,6 @@ def two_pcinr_hosts(tmp_path, *datasets):
     return finish(processes)
 
 
-@pytest.mark.extra
 def test_a_signal_to_one_host_stops_both_and_they_resume_to_equal_one(tmp_path):
     for out, err, status in two_toy_hosts(tmp_path, int(signal.SIGTERM), 33):
         assert (status, "saved at step 40" in out) == (143, True), err
