@@ -23,7 +23,7 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	PATH="$(abspath $(BIN)):$$PATH" npx --yes --package typescript@5.9.3 tsc
+	npx --yes --package typescript@5.9.3 tsc
 	$(BIN)/lint-imports --no-cache
 
 $(BIN)/pip:

@@ -3,6 +3,7 @@ import http.client
 import io
 import json
 import re
+import subprocess
 import sys
 import tarfile
 import threading
@@ -164,6 +165,14 @@ def test_the_runtime_is_checked_cached_and_fetched_again_if_damaged(monkeypatch,
     assert runtime.runtime_files() == {"a.js": b"right"}
     (tmp_path / "a.tgz").unlink()
     assert runtime.runtime_files() == {"a.js": b"right"}
+
+
+@pytest.mark.extra
+def test_the_machines_npm_is_preferred_and_pip_alone_has_one(monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert subprocess.check_output([*runtime._npm(), "--version"])[:1].isdigit()
+    (tmp_path / "npm").touch(mode=0o755)
+    assert runtime._npm() == [str(tmp_path / "npm")]
 
 
 @pytest.mark.extra
