@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import filelock
 import jax
 import numpy as np
 
@@ -30,18 +31,21 @@ def peer_python(name: str, requirements: Sequence[str]) -> Path:
     home = _PEERS / name
     python, stamp = home / "bin" / "python", home / "requirements.txt"
     wanted = "\n".join(requirements)
-    if not stamp.exists() or stamp.read_text() != wanted:
-        print(f"Installing {', '.join(requirements)} in {home}", file=sys.stderr)
-        venv.create(home, with_pip=True, symlinks=True)
-        together = [name for name in requirements if not name.startswith(_ALONE)]
-        for arguments in (
-            together,
-            *(name.split() for name in requirements if name not in together),
-        ):
-            install = [str(python), "-m", "pip", "install", "--quiet", "--no-compile"]
-            subprocess.run([*install, *arguments], check=True)
-        stamp.write_text(wanted)
+    _PEERS.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(_PEERS / f"{name}.lock"):  # Two test workers may want the same peer.
+        if not stamp.exists() or stamp.read_text() != wanted:
+            print(f"Installing {', '.join(requirements)} in {home}", file=sys.stderr)
+            venv.create(home, clear=True, with_pip=True, symlinks=True)
+            _install(python, requirements)
+            stamp.write_text(wanted)
     return python
+
+
+def _install(python: Path, requirements: Sequence[str]) -> None:
+    together = [name for name in requirements if not name.startswith(_ALONE)]
+    install = [str(python), "-m", "pip", "install", "--quiet", "--no-compile"]
+    for arguments in (together, *(name.split() for name in requirements if name not in together)):
+        subprocess.run([*install, *arguments], check=True)
 
 
 @contextlib.contextmanager
