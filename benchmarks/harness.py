@@ -21,8 +21,7 @@ TENSORFLOW = (
     "tensorflow-cpu", "tensorflow-datasets", "importlib_resources", "gin-config", "scipy",
     f"{_ALONE}ddsp==3.7.0",
 )  # fmt: skip
-PYTORCH = ("torch==2.13.0", "numpy")
-PRETRAINED = (*PYTORCH, "transformers")
+PYTORCH = ("torch==2.13.0", "numpy", "transformers")
 Peer = Callable[..., Any]
 
 
