@@ -17,6 +17,10 @@ def main() -> None:
     result = importlib.import_module(f"benchmarks.{arguments.name}").run()
     if arguments.json:
         print(json.dumps(result))
+    else:
+        for name, ratio in result.get("ratios", {}).items():
+            print(f"{name}: {ratio:g}")
 
 
-main()
+if __name__ == "__main__":
+    main()

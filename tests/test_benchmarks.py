@@ -1,0 +1,17 @@
+"""What `python -m benchmarks` prints."""
+
+import pytest
+
+from benchmarks import sound_model
+from benchmarks.__main__ import main
+
+
+@pytest.mark.parametrize(
+    ("flags", "printed"),
+    [([], "realtime: 2.5\n"), (["--json"], '{"ratios": {"realtime": 2.5}}\n')],
+)
+def test_the_ratios_are_printed(flags, printed, monkeypatch, capsys):
+    monkeypatch.setattr(sound_model, "run", lambda: {"ratios": {"realtime": 2.5}})
+    monkeypatch.setattr("sys.argv", ["benchmarks", "sound_model", *flags])
+    main()
+    assert capsys.readouterr().out == printed
