@@ -27,6 +27,17 @@ RENDER = """async ([index, curves, samples]) => {
   const moving = Object.entries(curves).map(([name, curve]) => [name, (i) => curve[i] ?? curve.at(-1)]);
   return [...(await render(model, Object.fromEntries(moving), samples, async () => {}))];
 }"""  # noqa: E501
+# On a clock of its own, by which a block takes 8 ms until the runtime has warmed up, and then 2.
+MILLISECONDS_MEASURED = """async (enoughMs) => {
+  const { Model, Voice } = await import("./model.js");
+  const { instruments } = await (await fetch("site.json")).json();
+  const model = await Model.load(new URL(instruments[1].description, location.href).href);
+  let now = 0;
+  performance.now = () => now;
+  Voice.prototype.next = async () => (now += now < 320 ? 8 : 2);
+  const blockMs = 1000 * model.blockSeconds;
+  return [blockMs * (await model.measureLoad(enoughMs / blockMs)), now];
+}"""
 FAKE_MIDI = """
 window.midiInput = {};
 navigator.requestMIDIAccess = async () => ({ inputs: new Map([["a", window.midiInput]]) });
@@ -232,6 +243,11 @@ def test_four_notes_sound_at_once_with_a_chosen_preset(page):
     peaks = spectrum[np.round(librosa.midi_to_hz(keys)).astype(int)]
     assert peaks.min() > 0.1 * spectrum.max()
     assert page.locator("#knobs select").last.input_value() == "flute_acoustic_002"
+
+
+@pytest.mark.parametrize(("enough_ms", "found"), [(10, [8, 240]), (5, [2, 322]), (1, [2, 500])])
+def test_a_model_that_starts_too_slowly_is_timed_for_longer(page, enough_ms, found):
+    assert page.evaluate(MILLISECONDS_MEASURED, enough_ms) == pytest.approx(found)
 
 
 def test_a_midi_note_bends_and_the_pedal_holds_it(page):

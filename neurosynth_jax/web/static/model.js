@@ -82,17 +82,20 @@ export class Model {
     return inTurn(() => this.analysis.run({ audio }));
   }
 
-  /** The share of the time that one voice needs at best, so that a busy moment does not count. */
-  async measureLoad() {
+  /**
+   * The share of the time that one voice needs at best, so that a busy moment does not count.
+   * @param {number} enough Above this share it is timed for longer, as a cold runtime is up to twice as slow.
+   */
+  async measureLoad(enough) {
     const voice = new Voice(this, 0);
     const begun = performance.now();
     let least = Infinity;
-    for (let block = 0; block < 4 || (block < 30 && performance.now() - begun < 500); block++) {
+    for (let block = 0; block < 4 || ((block < 30 || least > enough) && performance.now() - begun < 500); block++) {
       const start = performance.now();
       await voice.next({});
-      least = Math.min(least, performance.now() - start);
+      least = Math.min(least, (performance.now() - start) / 1000 / this.blockSeconds);
     }
-    return least / 1000 / this.blockSeconds;
+    return least;
   }
 }
 

@@ -12,6 +12,7 @@ import { toWav } from "./wav.js";
 
 const USABLE_SHARE = 0.6; // Of the time, for live voices.
 const MOST_VOICES = 8;
+const CHORD_VOICES = 4;
 const LONGEST_LIVE_BLOCK_SECONDS = 0.1;
 const RENDERED_NOTE_SECONDS = 1;
 const SHORTEST_GESTURE_SECONDS = 0.3;
@@ -202,7 +203,8 @@ export const api = {
     const choice = choices;
     const model = await open(url);
     if (!model.description.streams || model.blockSeconds > LONGEST_LIVE_BLOCK_SECONDS) return 0;
-    const voices = Math.min(Math.floor(USABLE_SHARE / (await model.measureLoad())), MOST_VOICES);
+    const load = await model.measureLoad(USABLE_SHARE / CHORD_VOICES);
+    const voices = Math.min(Math.floor(USABLE_SHARE / load), MOST_VOICES);
     if (voices && choice === choices) live.ensemble = new Ensemble(model, voices, live.rate);
     return voices;
   },
