@@ -123,9 +123,7 @@ def _against_the_clock(centred: Instrument) -> dict[str, float]:
         stream.process({"loudness": loudness[:4]})
         for _ in range(round(_RENDER_SECONDS * causal.frame_rate / 4))
     ]
-    ratios = {k: _RENDER_SECONDS / np.median(v) for k, v in time_in_turn(rivals, rounds=3).items()}
-    print("Times real time:", ", ".join(f"{k} {v:.1f}" for k, v in ratios.items()))
-    return ratios
+    return {k: _RENDER_SECONDS / np.median(v) for k, v in time_in_turn(rivals, rounds=3).items()}
 
 
 def run() -> dict[str, Any]:

@@ -85,7 +85,6 @@ def _against_the_clock() -> dict[str, float]:
         stream.process(block)
         seconds.append(time.perf_counter() - start)
     median, slow = np.percentile(seconds, (50, 99))
-    print(f"render: {realtime:.0f} times real time")
     print(f"16 ms blocks: median {1e3 * median:.2f} ms, 99th percentile {1e3 * slow:.2f} ms")
     return {"realtime": float(realtime), "block_p99": _BLOCK_FRAMES / violin.frame_rate / slow}
 

@@ -112,5 +112,5 @@ def run() -> dict[str, Any]:
             facts[f"{name}: dropouts"] = _dropouts(page, chords)
     results = {"ratios": ratios, "facts": facts}
     results = {k: {n: round(float(x), 2) for n, x in row.items()} for k, row in results.items()}
-    print(*results.values(), sep="\n")
+    print(results["facts"])
     return results
