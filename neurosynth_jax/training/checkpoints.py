@@ -77,10 +77,16 @@ def _without_tracebacks() -> Iterator[None]:
             try:
                 yield
             except (OSError, ValueError):
+                logging.getLogger("asyncio").addFilter(_not_from_orbax)
                 time.sleep(1)  # The other arrays' writes fail a moment later.
                 raise
     finally:
         logging.disable(disabled)
+
+
+def _not_from_orbax(record: logging.LogRecord) -> bool:
+    """An abandoned write logs its error when it is collected, which may be as late as the exit."""
+    return "orbax" not in record.getMessage()
 
 
 def _by_path(state: Any) -> dict[str, Any]:
