@@ -1,6 +1,6 @@
 """Running a function of one example over a batch, in the way that suits the platform.
 
-Accelerators want the whole batch at once. A CPU is faster with one example at a time, whose
+Accelerators want many examples at once. A CPU is faster with one example at a time, whose
 activations stay in its cache, and its memory then does not grow with the batch.
 """
 
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 ExampleLoss = Callable[[Any, Any, Any], jax.Array]
+_MOST_AT_ONCE = 32  # The activations of this many fit a chip of 16 GB at the papers' sizes.
 
 
 def map_examples(function: Callable[[Any], Any], batch: Any, *, overlap: int = 1) -> Any:
@@ -34,8 +35,21 @@ def sum_losses(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> jax.Array
         own,
         data,
         cpu=functools.partial(sum_in_turn, loss),
-        default=functools.partial(sum_at_once, loss),
+        default=functools.partial(sum_in_groups, loss),
     )
+
+
+def sum_in_groups(
+    loss: ExampleLoss, shared: Any, own: Any, data: Any, *, most: int = _MOST_AT_ONCE
+) -> jax.Array:
+    """Accumulates the gradient over groups of at most `most` examples, which bounds the memory."""
+    count = len(jax.tree.leaves((own, data))[0])
+    if count <= most:
+        return sum_at_once(loss, shared, own, data)
+    # Equal groups, since a remainder would be compiled again.
+    size = max(n for n in range(1, most + 1) if count % n == 0)
+    groups = jax.tree.map(lambda x: x.reshape(count // size, size, *x.shape[1:]), (own, data))
+    return sum_in_turn(functools.partial(sum_at_once, loss), shared, *groups)
 
 
 def sum_at_once(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> jax.Array:

@@ -6,7 +6,7 @@ apply it to each sound. So weight normalisation is not repeated for every sound 
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -96,6 +96,29 @@ def film_sine(x: jax.Array, layer: Affine, film: Film, omega: float) -> jax.Arra
     return jax.lax.platform_dependent(
         x, layer, omega + film.gamma, film.beta, cpu=folded_sine, default=plain_sine
     )
+
+
+def film_sines(x: jax.Array, layers: Sequence[Affine], film: Film, omega: float) -> jax.Array:
+    """`film_sine` through each of some layers of one shape: [points, width] to the same."""
+
+    def unrolled(x: jax.Array, layers: Sequence[Affine], film: Film) -> jax.Array:
+        for layer in layers:
+            x = film_sine(x, layer, film, omega)
+        return x
+
+    if not layers:
+        return x
+    looped = functools.partial(looped_sines, omega=omega)
+    return jax.lax.platform_dependent(x, layers, film, cpu=unrolled, default=looped)
+
+
+def looped_sines(x: jax.Array, layers: Sequence[Affine], film: Film, omega: float) -> jax.Array:
+    """`film_sines` as a loop, since a TPU's compiler takes long over each layer that it sees."""
+
+    def step(x: jax.Array, layer: Affine) -> tuple[jax.Array, None]:
+        return plain_sine(x, layer, omega + film.gamma, film.beta), None
+
+    return jax.lax.scan(step, x, jax.tree.map(lambda *parts: jnp.stack(parts), *layers))[0]
 
 
 def plain_sine(x: jax.Array, layer: Affine, scale: jax.Array, shift: jax.Array) -> jax.Array:

@@ -6,7 +6,14 @@ from typing import NamedTuple
 import flax.linen as nn
 import jax
 
-from neurosynth_jax.nn.siren import Affine, Film, MappingNetwork, NormalizedAffine, film_sine
+from neurosynth_jax.nn.siren import (
+    Affine,
+    Film,
+    MappingNetwork,
+    NormalizedAffine,
+    film_sine,
+    film_sines,
+)
 from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.settings import Settings
 
@@ -59,10 +66,8 @@ class Pcinr(Decoder):
     @nn.nowrap
     def synthesize(self, shared: Layers, own: Film, positions: jax.Array) -> jax.Array:
         s = self.settings
-        x = _time(s, positions)
-        for index, layer in enumerate(shared.sines):
-            x = film_sine(x, layer, own, s.hidden_omega if index else s.first_omega)
-        return shared.output(x)[:, 0]
+        x = film_sine(_time(s, positions), shared.sines[0], own, s.first_omega)
+        return shared.output(film_sines(x, shared.sines[1:], own, s.hidden_omega))[:, 0]
 
     @nn.nowrap
     def flops(self, points: int) -> int:
