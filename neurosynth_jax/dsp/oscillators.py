@@ -118,7 +118,9 @@ def _synthesize(
         first = (speed[0] * multiples)[:, None]
         change = ((speed[1] - speed[0]) * multiples)[:, None] * (samples / hop)
         sines = polynomial_sine(start + (first + 0.5 * change) * samples)
-        before, after = ends @ jnp.where(jnp.abs(first + change) < 0.5, sines, 0)
+        audible = jnp.where(jnp.abs(first + change) < 0.5, sines, 0)
+        # An accelerator's default of bfloat16 would add noise to every sine.
+        before, after = jnp.matmul(ends, audible, precision="highest")
         return before + (after - before) * rise
 
     frames = (phases, speeds, _with_previous(state.amplitudes, amplitudes))

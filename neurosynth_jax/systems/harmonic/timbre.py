@@ -84,4 +84,5 @@ def over_time(
     orders = 0.5 * np.arange(first, first + len(counts), dtype=np.float32)
     waves = polynomial_cosine(progress[..., None] * orders[None, None])
     table = jnp.stack(rows, axis=1)
-    return waves @ (table[0] if len(table) == 1 else table)
+    # Some of these sums are phases, for which an accelerator's default of bfloat16 is too coarse.
+    return jnp.matmul(waves, table[0] if len(table) == 1 else table, precision="highest")
