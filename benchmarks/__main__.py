@@ -5,7 +5,7 @@ import json
 NAMES = (
     "pcinr", "nsynth", "tone_transfer", "solo", "harmonic", "notes", "ablations", "web",
     "fader_rave", "fader_tables", "percussion", "icgan", "icgan_table", "footsteps",
-    "sound_model", "pads",
+    "sound_model", "pads", "bfloat16",
 )  # fmt: skip
 
 
@@ -13,8 +13,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("name", choices=NAMES)
     parser.add_argument("--json", action="store_true", help="end with a line of JSON")
-    arguments = parser.parse_args()
-    result = importlib.import_module(f"benchmarks.{arguments.name}").run()
+    arguments, rest = parser.parse_known_args()
+    benchmark = importlib.import_module(f"benchmarks.{arguments.name}")
+    own = argparse.ArgumentParser(prog=f"{parser.prog} {arguments.name}")
+    if hasattr(benchmark, "add_arguments"):
+        benchmark.add_arguments(own)
+    result = benchmark.run(**vars(own.parse_args(rest)))
     if arguments.json:
         print(json.dumps(result))
     else:
