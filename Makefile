@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Set to "-c constraints.txt" for the versions that CI passed with, on Python 3.11.
 PIP_FLAGS ?=
 
-.PHONY: run test test-all test-browser lint
+.PHONY: run test test-all test-browser test-tpu lint
 
 run: $(VENV)/.run
 	$(BIN)/python -m experiments.pcinr --config=configs/diverse.py $(ARGS)
@@ -18,6 +18,12 @@ test-all: $(VENV)/.test-all
 # Alone, because live sound needs a core to itself.
 test-browser: $(VENV)/.test-all
 	$(BIN)/python -m pytest -m browser $(ARGS)
+
+# Compiles for a TPU without one. Offline, or libtpu looks for a cloud's metadata server.
+test-tpu: $(VENV)/.run
+	$(BIN)/python -m benchmarks.libtpu $(VENV)/libtpu
+	JAX_PLATFORMS=cpu PYTHONPATH=$(VENV)/libtpu unshare -n $$([ $$(id -u) = 0 ] || echo -r) \
+		$(BIN)/python -m benchmarks.tpu $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -31,15 +31,7 @@ def invert(settings: Settings, weights: Any, note: Note, plan: Plan | None = Non
     )
     timbre = fit_levels(settings, plan, weights, targets.measure(note, settings), blank)
 
-    # Descent moves what is `free`, from where analysis left what is `fixed`.
-    fixed = _starting_point(settings, note, middle_seconds)
-    free = {
-        "timbre": timbre,
-        "pitch_turns": np.zeros_like(fixed["pitch"]),
-        "tuning_turns": np.zeros_like(fixed["tuning"]),
-        "phase_turns": np.zeros_like(fixed["phase"]),
-        "onset": np.float32(max(note.onset_seconds - model.ATTACK_SECONDS / 4, 0)),
-    }
+    free, fixed = starting_point(settings, note, timbre, middle_seconds=middle_seconds)
     if plan.waveform_steps:
         free, residual = fit_waveform(settings, plan, weights["network"], free, fixed)
         if settings.modes:
@@ -48,7 +40,10 @@ def invert(settings: Settings, weights: Any, note: Note, plan: Plan | None = Non
     return _finish(settings, note, free, fixed)
 
 
-def _starting_point(settings: Settings, note: Note, middle_seconds: float) -> dict[str, np.ndarray]:
+def starting_point(
+    settings: Settings, note: Note, timbre: layout.Timbre, *, middle_seconds: float
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What descent is free to move, and what stays fixed where analysis left it."""
     # Whole seconds, in powers of two, so that three compilations serve every length.
     seconds = 2 ** math.ceil(math.log2(max(len(note.audio) / settings.sample_rate, 1)))
     frames = math.ceil(seconds * settings.frame_rate)
@@ -70,7 +65,15 @@ def _starting_point(settings: Settings, note: Note, middle_seconds: float) -> di
         "stretch": note.stretch,
         "length": min(max(note.held_seconds, 0), MAX_SECONDS),
     }
-    return {name: np.asarray(value, np.float32) for name, value in fixed.items()}
+    fixed = {name: np.asarray(value, np.float32) for name, value in fixed.items()}
+    free = {
+        "timbre": timbre,
+        "pitch_turns": np.zeros_like(fixed["pitch"]),
+        "tuning_turns": np.zeros_like(fixed["tuning"]),
+        "phase_turns": np.zeros_like(fixed["phase"]),
+        "onset": np.float32(max(note.onset_seconds - model.ATTACK_SECONDS / 4, 0)),
+    }
+    return free, fixed
 
 
 def _add_modes(

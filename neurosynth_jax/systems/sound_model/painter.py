@@ -31,14 +31,16 @@ def _mismatch(painted: Any, wanted: np.ndarray) -> Any:
     return (material.emphasis(wanted)[None] * errors**2).mean(axis=1)
 
 
-def _rule() -> optax.GradientTransformation:
+def inversion_optimizer() -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(_INVERSION_RATE, _INVERSION_STEPS))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _improve(shape: Shape, weights: Any, z: Any, moments: Any, pitch: Any, wanted: Any) -> Any:
+def inversion_step(
+    shape: Shape, weights: Any, z: Any, moments: Any, pitch: Any, wanted: Any
+) -> Any:
     gradient = jax.grad(lambda z: _mismatch(_paint(shape, weights, z, pitch), wanted)[0])(z)
-    change, moments = _rule().update(gradient, moments)
+    change, moments = inversion_optimizer().update(gradient, moments)
     return z + change, moments
 
 
@@ -77,7 +79,7 @@ class Painter:
 
         pitch = min(pitches, key=lambda pitch: errors(starts[:_AT_ONCE], pitch).min())
         z = starts[errors(starts, pitch).argmin()][None].astype(np.float32)
-        moments, given = _rule().init(z), self.shape.one_hot([pitch])
+        moments, given = inversion_optimizer().init(z), self.shape.one_hot([pitch])
         for _ in range(_INVERSION_STEPS):
-            z, moments = _improve(self.shape, self.weights, z, moments, given, wanted)
+            z, moments = inversion_step(self.shape, self.weights, z, moments, given, wanted)
         return np.asarray(z[0])
