@@ -1,13 +1,90 @@
-"""What a failed save leaves behind."""
+"""Checkpoints under any name, on storage that loses them, and after a failed save."""
 
 import asyncio
 import gc
+import shutil
+import tempfile
+from pathlib import Path
 
+import numpy as np
+import orbax.checkpoint as ocp
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 from orbax.checkpoint import CheckpointManager
 
-from neurosynth_jax.errors import UserError
+from neurosynth_jax.errors import AudioWarning, UserError
+from neurosynth_jax.systems.pcinr.training import train
+from neurosynth_jax.training import checkpoints, loop
 from neurosynth_jax.training.checkpoints import Checkpoints
+from tests import toy_gan
+from tests.helpers import tone_config
+
+STATE = {"weight": np.arange(3, dtype=np.float32)}
+BLANK = {"weight": np.zeros(3, np.float32)}
+NAMES = st.text(
+    st.sampled_from("[]{}%#*?'\" \\:|!.-a")
+    | st.characters(codec="utf-8", exclude_characters="/\0"),
+    min_size=1,
+    max_size=12,
+).filter(lambda name: name not in (".", ".."))
+
+
+@given(name=NAMES)
+@example(name="Samples [WAV]")
+@example(name="a\\b")
+@example(name="gs:")
+@example(name="a.__lock")
+@example(name="caf\udce9")  # Not UTF-8.
+def test_a_checkpoint_is_restored_under_any_folder_name(name, tmp_path):
+    parent = Path(tempfile.mkdtemp(dir=tmp_path))
+    Checkpoints(parent / name / "checkpoints").save(7, STATE)
+    again = Checkpoints(parent / name / "checkpoints")
+    np.testing.assert_equal((again.latest_step, again.restore(BLANK)), (7, STATE))
+    assert list(parent.iterdir()) == [parent / name]
+
+
+def test_brackets_in_the_temporary_folder_s_name_do_no_harm_either(tmp_path, monkeypatch):
+    (tmp_path / "[tmp]").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "[tmp]"))
+    Checkpoints(tmp_path / "run").save(1, STATE)
+    assert (tmp_path / "run/1/default/manifest.ocdbt").is_file()
+
+
+@pytest.mark.filterwarnings("ignore:the error stayed")
+def test_a_run_resumes_from_inside_a_folder_with_brackets(tones, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(tones, tmp_path / "Samples [WAV]"))
+    for steps in (2, 3):
+        train(tone_config(".", train__steps=steps), Path("runs/mine"))
+    assert "Resuming from step 2" in capsys.readouterr().out
+
+
+def test_storage_that_loses_data_stops_a_run_at_its_first_checkpoint(tmp_path, monkeypatch):
+    def lossy(source, target, *, sync=False):
+        copy(source, target, sync=sync)
+        if sync and target.name == "d":
+            shutil.rmtree(target)
+
+    copy, drawn = checkpoints._copy, []
+    monkeypatch.setattr(checkpoints, "_copy", lossy)
+    monkeypatch.setattr(loop, "_FIRST_CHECKPOINT_SECONDS", 0)
+    with pytest.raises(UserError, match=r"does not read back.*another disk"):
+        toy_gan.train(tmp_path, spoil=lambda step, batch: drawn.append(step) or batch)
+    assert drawn == [0, 1] and not any((tmp_path / "checkpoints").iterdir())
+
+
+def test_a_checkpoint_that_orbax_spoiled_is_recovered_or_names_the_model(tmp_path):
+    run = tmp_path / "Samples [WAV]"
+    with ocp.CheckpointManager(run / "checkpoints") as manager:
+        manager.save(5, args=ocp.args.StandardSave(STATE))
+    (run / "checkpoints/5/default/manifest.ocdbt").unlink(missing_ok=True)
+    (run / "model.safetensors").touch()
+    said = r"no manifest\.ocdbt.*\[WAV\]/model\.safetensors is intact"
+    with pytest.warns(AudioWarning, match=said):
+        np.testing.assert_equal(Checkpoints(run / "checkpoints").restore(BLANK), STATE)
+    shutil.rmtree(run / "checkpoints/5/default/ocdbt.process_0")
+    with pytest.raises(UserError, match=said):
+        Checkpoints(run / "checkpoints").restore(BLANK)
 
 
 def test_a_write_abandoned_by_a_failed_save_logs_nothing_later(tmp_path, monkeypatch, caplog):

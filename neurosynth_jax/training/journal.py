@@ -26,9 +26,9 @@ class Journal:
         kept = [row for row in read_rows(workdir) if row["step"] <= step]
         self._path = workdir / _FILE_NAME
         write_text(self._path, "".join(json.dumps(row) + "\n" for row in kept))
-        self._board = SummaryWriter(
-            str(workdir / "tensorboard"), purge_step=step + 1, flush_secs=10
-        )
+        # Absolute, because it takes a path that starts with `s3:` or `gs:` for a bucket.
+        folder = str(workdir.absolute() / "tensorboard")
+        self._board = SummaryWriter(folder, purge_step=step + 1, flush_secs=10)
 
     def scalars(self, step: int, stage: str, values: Mapping[str, float]) -> None:
         with self._path.open("a", encoding="utf-8") as file:

@@ -1,5 +1,6 @@
 """What the loop keeps on disk while it trains. Every host calls it; the leader does the writing."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -25,7 +26,7 @@ class Store:
     def __init__(self, workdir: Path, on_checkpoint: Callable[[Any, int], None]) -> None:
         self._workdir, self._on_checkpoint = workdir, on_checkpoint
         self._saved_step = 0
-        self._opened: list[Checkpoints | Journal] = []
+        self._closing = contextlib.ExitStack()
 
     def resume(self, state: Any) -> tuple[Any, int]:
         """The newest saved state and its step, or else `state` and 0."""
@@ -33,11 +34,10 @@ class Store:
         def restore() -> int:
             nonlocal state
             self._checkpoints = Checkpoints(self._workdir / "checkpoints")
-            self._opened.append(self._checkpoints)
             if step := self._checkpoints.latest_step or 0:
                 state = self._checkpoints.restore(state)
             self._journal = Journal(self._workdir, step=step)
-            self._opened.append(self._journal)
+            self._closing.callback(self._journal.close)
             return step
 
         self._saved_step = hosts.on_leader(restore)
@@ -75,5 +75,4 @@ class Store:
                 )
 
     def close(self) -> None:
-        for opened in self._opened:
-            opened.close()
+        self._closing.close()
