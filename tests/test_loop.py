@@ -1,6 +1,7 @@
 import errno
 import os
 import signal
+from unittest import mock
 
 import jax
 import numpy as np
@@ -10,7 +11,8 @@ import pytest
 from neurosynth_jax import UserError
 from neurosynth_jax.training import devices, journal
 from neurosynth_jax.training.checkpoints import Checkpoints
-from neurosynth_jax.training.store import Preview
+from neurosynth_jax.training.stopping import EarlyStopping
+from neurosynth_jax.training.store import Preview, Store
 from tests import toy_gan
 from tests.helpers import assert_trees_close, python
 
@@ -122,3 +124,36 @@ def test_previews_reach_the_log_and_tensorboard(tmp_path):
 def test_a_batch_is_split_over_the_devices_that_divide_it(batch_size, used):
     assert len(devices.choose_devices(batch_size)) == used
     assert ("multiple of 4" in devices.describe_devices(batch_size)) == (used < 4)
+
+
+def test_a_step_is_queued_before_the_last_one_s_measurements_are_read(tmp_path, monkeypatch):
+    started, read = [], {}
+    monkeypatch.setattr(Store, "log", lambda _, step, *__: read.update({step: len(started)}))
+    toy_gan.train(tmp_path, steps=30, why_to_stop=lambda _, step: step and started.append(step))
+    # `started` grows after the reading, so at 10 entries the eleventh step is on the devices.
+    assert read[10] == 10 and list(read) == [10, 20, 30]
+
+
+def test_early_stopping_reads_the_state_only_when_patience_may_have_run_out():
+    stopping = EarlyStopping(patience=10)
+    assert not stopping.why_to_stop({}, 9)
+    assert not stopping.why_to_stop({"best_step": 8}, 10)
+    assert not stopping.why_to_stop({}, 17)
+    assert "step 8" in stopping.why_to_stop({"best_step": 8}, 18)
+
+
+@pytest.mark.parametrize(
+    ("platforms", "plugin", "tuned"),
+    [(None, None, True), (None, "libtpu", False), ("cpu", "libtpu", True), ("cuda", None, False)],
+)
+def test_the_allocator_is_tuned_for_the_cpu_alone(monkeypatch, platforms, plugin, tuned):
+    monkeypatch.setattr(
+        devices, "jax", mock.Mock(**{"config.values": {"jax_platforms": platforms}})
+    )
+    monkeypatch.setattr(devices.platform, "libc_ver", lambda: ("glibc", ""))
+    with (
+        mock.patch("importlib.util.find_spec", lambda name: name == plugin),
+        mock.patch("ctypes.CDLL") as library,
+    ):
+        devices.keep_freed_memory()
+    assert library.called == tuned

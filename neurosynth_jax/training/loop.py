@@ -5,6 +5,7 @@ networks, optimisers and running statistics, and a system says in `Stage`s how t
 Batches and keys follow from the step, which makes a resumed run equal an unbroken one.
 """
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -26,6 +27,7 @@ from neurosynth_jax.training.store import Preview, Store
 
 State = Any
 Update = Callable[[State, Any, jax.Array], tuple[State, dict[str, jax.Array]]]
+_FIRST_CHECKPOINT_SECONDS = 30  # It is read back, which shows early whether the storage works.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +99,7 @@ def train(
     On Ctrl-C or SIGTERM it saves and raises `SystemExit`. If a measurement or the state stops
     being finite it raises `UserError`, and does not save. `preview` and `on_checkpoint` run on
     the leader only. The run ends early once `why_to_stop`, which every host asks, gives a reason.
+    That is asked after every step, so it should seldom read the state, which waits for the devices.
     """
     total = sum(stage.steps for stage in stages)
     with contextlib.ExitStack() as stack:
@@ -111,26 +114,36 @@ def train(
             print(f"Resuming from step {step} of {total}", flush=True)
         progress = stack.enter_context(_progress_bar(step, total))
         signals = stack.enter_context(_deferred_signals())
-        save_at = time.monotonic() + config.checkpoint_seconds
+        save_at = time.monotonic() + min(config.checkpoint_seconds, _FIRST_CHECKPOINT_SECONDS)
         # Hosts must stop and save at the same step, and agreeing on that costs a round trip.
         decide_every = 1 if jax.process_count() == 1 else config.log_every
+        unread: collections.deque[tuple[int, str, Any]] = collections.deque()
+
+        def read_measurements(*, leave: int = 0) -> None:
+            """Waits for all but the last `leave` steps, and checks and logs what they measured."""
+            while len(unread) > leave:
+                at, name, measured = unread.popleft()
+                scalars = {key: float(x) for key, x in jax.device_get(measured).items()}
+                store.check_finite(scalars, at)
+                if at % config.log_every == 0:
+                    store.log(at, name, scalars)
+                    progress.set_postfix(scalars, refresh=False)
+                progress.set_description(name, refresh=False)
+                progress.update()
 
         steps = take_steps(state, stages, config.batch_size, seed=seed, first=step)
         for step, stage, state, measured in steps:
-            scalars = {name: float(value) for name, value in jax.device_get(measured).items()}
-            store.check_finite(scalars, step)
-            if step % config.log_every == 0:
-                store.log(step, stage.name, scalars)
-                progress.set_postfix(scalars, refresh=False)
+            unread.append((step, stage.name, measured))
+            read_measurements(leave=1)  # A step late, so that the devices always have one queued.
             if preview and step % config.preview_every == 0:
+                read_measurements()
                 store.log_preview(step, stage.name, functools.partial(preview, state))
-            progress.set_description(stage.name, refresh=False)
-            progress.update()
             reason = why_to_stop(state, step) if step < total else ""
             if step % decide_every and step < total and not reason:
                 continue
             stop_signal, due = hosts.highest(max(signals, default=0), time.monotonic() >= save_at)
             if stop_signal or due or reason or step == total:
+                read_measurements()
                 store.save(state, step)
                 save_at = time.monotonic() + config.checkpoint_seconds
             if stop_signal:

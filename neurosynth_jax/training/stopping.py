@@ -31,12 +31,20 @@ def review(
     return jax.lax.cond((step == 1) | (step % every == 0), look, lambda: last)
 
 
-def why_to_stop(last: Review, step: int, *, patience: int) -> str:
-    """Empty while the held-out loss has improved within `patience` steps, or that is 0."""
-    best_step = int(last["best_step"])
-    if not patience or step - best_step < patience:
-        return ""
-    return (
-        f"the held-out loss was lowest at step {best_step}; "
-        "a larger --config.train.patience goes on"
-    )
+class EarlyStopping:
+    """Stops a run whose held-out loss has not improved for `patience` steps; never if that is 0."""
+
+    def __init__(self, patience: int) -> None:
+        self._patience, self._best_step = patience, 0
+
+    def why_to_stop(self, last: Review, step: int) -> str:
+        """Empty while the run should go on."""
+        if not self._patience or step - self._best_step < self._patience:
+            return ""  # The best step only rises, so there is no need to wait for the devices.
+        self._best_step = int(last["best_step"])
+        if step - self._best_step < self._patience:
+            return ""
+        return (
+            f"the held-out loss was lowest at step {self._best_step}; "
+            "a larger --config.train.patience goes on"
+        )

@@ -43,6 +43,7 @@ def check_config(config: ConfigDict) -> Settings:
 class Run:
     def __init__(self, config: ConfigDict, recordings: Recordings) -> None:
         self.config, self.recordings, self.settings = config, recordings, check_config(config)
+        self._stopping = stopping.EarlyStopping(config.train.patience)
         frames = self.frames = examples.Frames.of(recordings.sounds, self.settings)
         self.places, self.held_out = frames.split(config.examples.held_out_share)
         self.notes = self.places[frames.in_note[self.places]]
@@ -82,7 +83,7 @@ class Run:
             yield self.frames.take(places[hosts.share_of_batch(config.train.batch_size)])
 
     def why_to_stop(self, state: State, step: int) -> str:
-        return stopping.why_to_stop(state["review"], step, patience=self.config.train.patience)
+        return self._stopping.why_to_stop(state["review"], step)
 
     def instrument(self, state: State, step: int) -> ToneTransferInstrument:
         """The weights that were best on the held-out audio."""
