@@ -1,6 +1,7 @@
 """Turn a folder of sounds into an instrument you can play."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -9,6 +10,11 @@ if TYPE_CHECKING:
     from neurosynth_jax.instrument.base import Instrument
     from neurosynth_jax.instrument.controls import Control
     from neurosynth_jax.systems import load
+
+# Nothing leaves the user's machine unasked. Each of these is read when its package is imported.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # onnxruntime
+os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")  # huggingface_hub and hf-xet
+os.environ.setdefault("ENABLE_RUNTIME_UPTIME_TELEMETRY", "0")  # libtpu
 
 __all__ = [
     "AudioWarning",

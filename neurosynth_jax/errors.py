@@ -5,14 +5,28 @@ import dataclasses
 import difflib
 import errno
 import numbers
+import re
+import shutil
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
+
+# Control characters, and the marks that change the direction of text.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """One line that cannot steer a terminal, whatever a label or a file name put into it."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], " ".join(text.splitlines()))
 
 
 class UserError(ValueError):
     """Bad input. The message is one line that names the value and the remedy."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class AudioWarning(UserWarning):
@@ -20,7 +34,7 @@ class AudioWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, AudioWarning, stacklevel=3)
+    warnings.warn(printable(message), AudioWarning, stacklevel=3)
 
 
 def listed(names: Iterable[str], *, most: int = 8) -> str:
@@ -36,6 +50,19 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> UserError:
     close = difflib.get_close_matches(name, known, n=1, cutoff=0.75)
     remedy = f"did you mean {close[0]}?" if close else f"choose from {listed(known, most=24)}"
     return UserError(f"unknown {kind} {name!r}: {remedy}")
+
+
+def install_command(extra: str) -> str:
+    """How to add an extra from any folder. It names this Python, which has the package already."""
+    found = shutil.which("python")
+    is_ours = found and Path(found).parent == Path(sys.executable).parent
+    python = "python" if is_ours else sys.executable
+    python = f'"{python}"' if " " in python else python
+    return f'{python} -m pip install "neurosynth-jax[{extra}]"'
+
+
+def missing_extra(purpose: str, extra: str) -> UserError:
+    return UserError(f"{purpose} needs the {extra} extra: {install_command(extra)}")
 
 
 def check_range(name: str, value: float, low: float, high: float, unit: str = "") -> None:
@@ -81,7 +108,7 @@ def plain_messages() -> Iterator[None]:
         except BrokenPipeError:  # The reader, such as `head`, has seen enough.
             raise SystemExit(141) from None
         except (UserError, OSError) as error:
-            print("error:", " ".join(_explain(error).splitlines()), file=sys.stderr)
+            print("error:", printable(_explain(error)), file=sys.stderr)
             raise SystemExit(2) from None
         except KeyboardInterrupt:
             raise SystemExit(130) from None

@@ -1,10 +1,17 @@
-"""Progress bars that stay out of the way: late, brief, and rare where they go to a log."""
+"""Messages, and progress bars that are late, brief, and rare where they go to a log."""
 
 import sys
 from collections.abc import Iterable
 from typing import Any
 
 from tqdm import tqdm
+
+from neurosynth_jax.errors import printable
+
+
+def say(line: str, *, stderr: bool = False) -> None:
+    """Prints a line that may hold names from files, above any progress bar."""
+    tqdm.write(printable(line), file=sys.stderr if stderr else sys.stdout)
 
 
 def progress_bar(items: Iterable[Any] | None = None, **options: Any) -> tqdm:

@@ -153,6 +153,11 @@ def test_one_sound_trains_a_silent_fit_names_omega_and_the_report_keeps_names_as
     assert re.findall(r'src="([^;]*)', page) == ["data:image/png"] * 2 + ["data:audio/wav"] * 2
 
 
+def test_help_lists_the_flags_and_succeeds():
+    status, out, _ = python("-m", "experiments.pcinr", "--help")
+    assert status == 0 and "--workdir" in out
+
+
 @pytest.mark.parametrize(
     ("flag", "cause"),
     [

@@ -126,7 +126,8 @@ def test_without_the_extra_its_columns_say_how_to_get_it(neurosynth, tones, monk
     monkeypatch.setitem(sys.modules, "cdpam", None)
     monkeypatch.setitem(sys.modules, "pesq", None)
     status, out, _ = neurosynth("evaluate", tones, tones)
-    assert status == 0 and out.count("pip install '.[metrics]'") == 5
+    assert status == 0 and out.count("needs the metrics extra") == 5
+    assert out.endswith('-m pip install "neurosynth-jax[metrics]"\n')
     assert len(out.splitlines()) == 21
 
 

@@ -82,6 +82,15 @@ def test_a_release_folder_reads_without_the_extra(release, monkeypatch):
     np.testing.assert_equal(load(release.parent)[0], NOTES)
 
 
+def test_an_archive_is_prepared_once_without_the_extra(release, cache, monkeypatch):
+    monkeypatch.setattr(sources, "has_nsynth_extra", lambda: False)
+    with serving({"nsynth-train.jsonwav.tar.gz": archived(release)}) as (url, _):
+        monkeypatch.setenv("NEUROSYNTH_NSYNTH_URL", url)
+        np.testing.assert_equal(load("nsynth", download=True)[0], NOTES)
+    archive = (cache / "downloads/nsynth-train.jsonwav.tar.gz").rename(cache / "mine.tar.gz")
+    np.testing.assert_equal([load(source)[0] for source in ("nsynth", archive)], [NOTES] * 2)
+
+
 @extra
 def test_a_release_folder_is_prepared_once_as_a_tfds_set(release, cache, monkeypatch):
     import tensorflow_datasets as tfds

@@ -2,21 +2,18 @@
 
 import collections
 import json
-import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
-
-from tqdm import tqdm
 
 from neurosynth_jax.data import limits
 from neurosynth_jax.data.audio import read_audio
 from neurosynth_jax.data.decoding import UnreadableAudio
 from neurosynth_jax.data.folders import find_files
 from neurosynth_jax.dsp.resampling import fit_length
-from neurosynth_jax.errors import UserError, listed, warn
+from neurosynth_jax.errors import UserError, install_command, listed, missing_extra, warn
 from neurosynth_jax.metrics import suite
-from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.progress import progress_bar, say
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -24,7 +21,7 @@ def evaluate(arguments: Namespace) -> None:
     limits.check_sample_rate(rate, "--sample-rate")
     names = suite.check_names(arguments.metrics.split(",") if arguments.metrics else None)
     if not any(map(suite.is_installed, names)):
-        raise UserError(f"{listed(names)} {suite.why_missing(names[0])}")
+        raise missing_extra(listed(names), "metrics")
     pairs = _pairs(arguments.reference, arguments.estimate)
     of_sets = {}
     if arguments.embedder:
@@ -42,7 +39,7 @@ def evaluate(arguments: Namespace) -> None:
         except UnreadableAudio as error:
             if not arguments.reference.is_dir():
                 raise
-            tqdm.write(f"skipped {error}", file=sys.stderr)
+            say(f"skipped {error}", stderr=True)
             continue
         if estimate is None:
             unpaired.append(name)
@@ -73,6 +70,8 @@ def evaluate(arguments: Namespace) -> None:
         defined = sum(score[name] is not None for score in scores.values())
         note = f" (defined for {defined})" if 0 < defined < len(scores) else ""
         print(f"  {suite.METRICS[name].title:<30}{suite.as_text(name, value, digits=4)}{note}")
+    if not all(map(suite.is_installed, names)):
+        print(f"For the metrics extra: {install_command('metrics')}")
     if of_sets:
         print(_frechet_line(of_sets["frechet"]))
 
@@ -107,7 +106,7 @@ def _pairs(reference: Path, estimate: Path) -> dict[str, tuple[Path, Path | None
 def _by_name(folder: Path) -> dict[str, Path]:
     files, skipped = find_files(folder)
     for name, reason in skipped:
-        print(f"skipped {folder / name}: {reason}", file=sys.stderr)
+        say(f"skipped {folder / name}: {reason}", stderr=True)
     uses = collections.Counter(path.with_suffix("") for path in files)
     named = {}
     for path in files:

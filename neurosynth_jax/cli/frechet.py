@@ -1,12 +1,10 @@
 """The part of `neurosynth evaluate` that compares two folders as sets."""
 
-import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from neurosynth_jax.data.audio import read_audio
 from neurosynth_jax.data.decoding import UnreadableAudio
@@ -14,7 +12,7 @@ from neurosynth_jax.data.folders import find_files
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.evaluation.embedders import Embedder, open_embedder
 from neurosynth_jax.evaluation.frechet import frechet_distance, warn_if_few
-from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.progress import progress_bar, say
 
 
 def _embed(embedder: Embedder, path: Path) -> list[np.ndarray]:
@@ -24,7 +22,7 @@ def _embed(embedder: Embedder, path: Path) -> list[np.ndarray]:
         try:
             found += embedder.embed([read_audio(file, sample_rate=embedder.sample_rate)])
         except UnreadableAudio as error:
-            tqdm.write(f"skipped {error}", file=sys.stderr)
+            say(f"skipped {error}", stderr=True)
     if not found:
         raise UserError(f"no usable sound in {path}: give a folder with audio files")
     return found

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from neurosynth_jax.data.soundfont import is_soundfont
 from neurosynth_jax.data.sounds import open_source
 from neurosynth_jax.data.survey import survey
-from neurosynth_jax.errors import UserError, listed
+from neurosynth_jax.errors import UserError, listed, printable
 from neurosynth_jax.instrument.model_file import FILE_NAME
 from neurosynth_jax.instrument.shipped import shipped
 from neurosynth_jax.systems import find_model, load
@@ -27,9 +28,9 @@ def inspect(arguments: Namespace) -> None:
     if is_run or is_shipped or path.suffix == ".safetensors":
         facts, lines = _describe_model(path), _model_lines
     else:
-        most = _SOUNDFONT_NOTES if path.suffix.lower() == ".sf2" else None
+        most = _SOUNDFONT_NOTES if is_soundfont(path) else None
         facts, lines = survey(open_source(str(path)), most=most), _data_lines
-    print(json.dumps(facts) if arguments.json else "\n".join(lines(facts)))
+    print(json.dumps(facts) if arguments.json else "\n".join(map(printable, lines(facts))))
     if facts.get("sounds") == 0:
         raise UserError(f"no usable sound in {path}: give audio files, a SoundFont or a model")
 

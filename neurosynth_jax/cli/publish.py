@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from neurosynth_jax.data.audio import read_audio
-from neurosynth_jax.errors import UserError, check_range, listed
+from neurosynth_jax.errors import UserError, check_range, listed, missing_extra
 from neurosynth_jax.files import write_bytes
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.progress import say
 from neurosynth_jax.systems import find_model, load
 from neurosynth_jax.web.server import ADDRESS, make_server
 
@@ -52,7 +53,7 @@ def export(arguments: Namespace) -> None:
     for name in sorted(files, key=lambda name: "/" in name or not name.endswith(".json")):
         write_bytes(folder / name, files[name])
     megabytes = sum(map(len, files.values())) / 1e6
-    print(f"Wrote {listed(instruments)} to {folder} ({megabytes:.1f} MB), checked against JAX")
+    say(f"Wrote {listed(instruments)} to {folder} ({megabytes:.1f} MB), checked against JAX")
     if arguments.web:
         print("Put that folder on any static host; a browser cannot open it straight from disk")
 
@@ -73,7 +74,8 @@ def serve(arguments: Namespace) -> None:
     with server, contextlib.suppress(KeyboardInterrupt):
         files |= build_site(instruments)
         address = f"http://{ADDRESS}:{server.server_port}/"
-        print(f"Playing {listed(instruments)} at {address} (Ctrl-C stops)", flush=True)
+        say(f"Playing {listed(instruments)} at {address} (Ctrl-C stops)")
+        sys.stdout.flush()
         if sys.stdout.isatty() and not arguments.no_browser:
             webbrowser.open(address)
         server.serve_forever()
@@ -95,7 +97,7 @@ def _earlier(path: Path, *keys: str) -> dict[str, Any]:
 def _instruments(arguments: Namespace) -> dict[str, Instrument]:
     """By the names to show, with the sounds of --like among their presets."""
     if importlib.util.find_spec("onnx") is None:
-        raise UserError(f"{arguments.command} needs the export extra: pip install '.[export]'")
+        raise missing_extra(arguments.command, "export")
     instruments: dict[str, Instrument] = {}
     for model in arguments.models or shipped():
         path = find_model(model).absolute()

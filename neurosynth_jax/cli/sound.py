@@ -1,14 +1,12 @@
 """The commands that make sound: resynth, render, morph and play."""
 
 import collections
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from neurosynth_jax.cli.studio import Studio
 from neurosynth_jax.data import limits
@@ -19,7 +17,7 @@ from neurosynth_jax.data.midi import read_midi
 from neurosynth_jax.errors import AudioWarning, UserError, listed, warn
 from neurosynth_jax.instrument import editing, effects, playback
 from neurosynth_jax.instrument.shipped import shipped
-from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.progress import progress_bar, say
 from neurosynth_jax.systems import load
 
 _FEWEST_MORPH_FRAMES = 8
@@ -100,7 +98,7 @@ def resynth(arguments: Namespace) -> None:
             except UnreadableAudio as error:
                 if not source.is_dir():
                     raise
-                tqdm.write(f"skipped {error}", file=sys.stderr)
+                say(f"skipped {error}", stderr=True)
                 continue
             pending.append((path, audio, seconds))
             yield audio
@@ -118,7 +116,7 @@ def resynth(arguments: Namespace) -> None:
             names_its_file = text.startswith(str(source))
             warn(text if names_its_file else f"{path}: {text}")
         if changes:
-            tqdm.write(f"Adapted {path.name}: {', '.join(changes)} (--no-adapt leaves it)")
+            say(f"Adapted {path.name}: {', '.join(changes)} (--no-adapt leaves it)")
         studio.write(jobs[path], controls, seconds, studio.edits_for(controls, path.name), path)
         return True
 
@@ -141,7 +139,7 @@ def _folder_jobs(source: Path, out: Path) -> dict[Path, Path]:
         raise UserError(f"{out} lies in the input folder: choose a folder outside it")
     files, skipped = find_files(source)
     for name, reason in skipped:
-        print(f"skipped {source / name}: {reason}", file=sys.stderr)
+        say(f"skipped {source / name}: {reason}", stderr=True)
     jobs = {path: out / path.relative_to(source).with_suffix(".wav") for path in files}
     # Where a.mp3 and a.flac would share a.wav, they become a.mp3.wav and a.flac.wav.
     uses = collections.Counter(str(target).casefold() for target in jobs.values())

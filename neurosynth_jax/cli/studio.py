@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from neurosynth_jax.data import limits
 from neurosynth_jax.data.audio import (
@@ -22,7 +21,7 @@ from neurosynth_jax.data.curves import read_curves
 from neurosynth_jax.errors import UserError, check_range, check_seed, unknown, warn
 from neurosynth_jax.instrument import editing, effects
 from neurosynth_jax.instrument.controls import Controls
-from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.progress import progress_bar, say
 from neurosynth_jax.systems import find_model, load
 
 _MOST_TAKES = 10_000
@@ -119,7 +118,7 @@ class Studio:
         found, known = controls.get("pitch", ()), self.known_pitch
         if not self.instrument.guesses_pitch or np.size(found) < 2:  # Nothing was encoded.
             return self.edits
-        tqdm.write(f"{name}: heard as MIDI {np.median(found):.1f}")
+        say(f"{name}: heard as MIDI {np.median(found):.1f}")
         if known is None or known % 1 or abs(np.median(found) - known) > 0.7:
             return self.edits
         return self.edits.without_value("pitch")
@@ -150,7 +149,7 @@ class Studio:
     def save(self, out: Path, blocks: Iterable[np.ndarray], seconds: float) -> None:
         blocks = effects.add_reverb(blocks, self.reverb, sample_rate=self.sample_rate)
         write_blocks(out, self._watched(out, blocks, seconds), sample_rate=self.sample_rate)
-        tqdm.write(f"Wrote {out} ({seconds:.2f} s at {self.sample_rate} Hz)")
+        say(f"Wrote {out} ({seconds:.2f} s at {self.sample_rate} Hz)")
 
     def _watched(
         self, out: Path, blocks: Iterable[np.ndarray], seconds: float

@@ -22,7 +22,7 @@ from neurosynth_jax.data.sounds import (
 )
 from neurosynth_jax.data.source import Clip, Source
 from neurosynth_jax.errors import UserError, check_range
-from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.progress import progress_bar, say
 
 _SHORT_SECONDS = 0.1
 
@@ -54,13 +54,13 @@ def recordings_config() -> ConfigDict:
     return config
 
 
-def load_recordings(config: ConfigDict, *, say: Callable[[str], None] = print) -> Recordings:
+def load_recordings(config: ConfigDict, *, say: Callable[[str], None] = say) -> Recordings:
     """Reads what a `recordings_config` asks for, and says what was left out and why."""
     check_data_config(config)
     return _read(_open(config), config, say)
 
 
-def load_hits(config: ConfigDict, *, say: Callable[[str], None] = print) -> Recordings:
+def load_hits(config: ConfigDict, *, say: Callable[[str], None] = say) -> Recordings:
     """The same for a `hits_config`, where a SoundFont plays drum hits, and labels count too."""
     check_data_config(config)
     path = Path(config.source).expanduser()
@@ -69,7 +69,7 @@ def load_hits(config: ConfigDict, *, say: Callable[[str], None] = print) -> Reco
     return _with_labels(_read(open_drums(path if config.source else None), config, say))
 
 
-def load_notes(config: ConfigDict, *, say: Callable[[str], None] = print) -> Recordings:
+def load_notes(config: ConfigDict, *, say: Callable[[str], None] = say) -> Recordings:
     """`load_hits`, but a SoundFont plays notes."""
     check_data_config(config)
     source = open_source(config.source, split=config.split, may_download=config.download)

@@ -2,8 +2,7 @@
 
 import importlib.util
 import io
-import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import midirenderer
@@ -11,7 +10,7 @@ import mido
 import numpy as np
 import soundfile
 
-from neurosynth_jax.data import limits
+from neurosynth_jax.data import sf2
 from neurosynth_jax.data.audio import peak
 from neurosynth_jax.data.decoding import UnreadableAudio
 from neurosynth_jax.data.source import Clip, Source
@@ -59,17 +58,14 @@ class SoundFont:
 
     def __init__(self, path: Path | None, *, kits_suffice: bool = False) -> None:
         self._built_in, self._path = path is None, path or built_in_path()
-        if self._path.stat().st_size > limits.MAX_SOUNDFONT_BYTES:
-            limit_mb = limits.MAX_SOUNDFONT_BYTES >> 20
-            raise UserError(f"{self._path} is over {limit_mb} MB: use a smaller one")
-        self._font = self._path.read_bytes()
+        self._font = sf2.read(self._path)
         self.credit = _BUILT_IN_CREDIT if self._built_in else ""
-        found = set(_presets(self._font))
+        found = set(sf2.presets(self._font))
         self.presets = sorted(one for one in found if one[0] < _DRUM_BANK)  # Bank and program.
         self.kits = sorted({program for bank, program in found if bank == _DRUM_BANK})
         if not self.presets and not (kits_suffice and self.kits):
             raise UserError(
-                f"{self._path} holds no melodic SoundFont 2 presets: pass a whole .sf2 file"
+                f"{self._path} holds no melodic presets: pass a whole .sf2 or .sf3 file"
             )
 
     def describe(self, what: str) -> str:
@@ -116,27 +112,6 @@ def open_soundfont(path: Path | None = None) -> Source:
         return audio * np.float32(_PEAK / peak(audio))
 
     return Source(font.describe("notes"), clips, read, font.credit)
-
-
-def _chunks(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
-    while len(data) >= 8:
-        name, size = struct.unpack_from("<4sI", data)
-        yield name, data[8 : 8 + size]
-        data = data[8 + size + size % 2 :]
-
-
-def _presets(font: bytes) -> Iterator[tuple[int, int]]:
-    """The bank and program of each preset header."""
-    if font[:4] != b"RIFF" or font[8:12] != b"sfbk":
-        return
-    record = struct.Struct("<20xHH14x")
-    for _, section in _chunks(memoryview(font)[12:]):
-        for name, headers in _chunks(section[4:]) if section[:4] == b"pdta" else ():
-            if name == b"phdr":
-                for index in range(len(headers) // record.size - 1):  # The last ends the list.
-                    program, bank = record.unpack_from(headers, index * record.size)
-                    if program < 128:
-                        yield bank, program
 
 
 def _as_midi(bank: int, program: int, messages: Timed, seconds: float) -> bytes:

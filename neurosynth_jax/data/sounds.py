@@ -20,7 +20,7 @@ from neurosynth_jax.data.source import FAMILIES, Clip, Source
 from neurosynth_jax.data.storage import InMemory, OnDisk, Storage
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError, check_range, listed, unknown
-from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.progress import progress_bar, say
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +73,7 @@ def open_source(location: str, *, split: str = "train", may_download: bool = Fal
     return open_files(path)
 
 
-def load_sounds(config: ConfigDict, *, say: Callable[[str], None] = print) -> Sounds:
+def load_sounds(config: ConfigDict, *, say: Callable[[str], None] = say) -> Sounds:
     """Reads the sounds that a `data_config` asks for, and says what was left out and why."""
     check_data_config(config)
     check_range("data.seconds", config.seconds, 0.01, 60)

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.fft
 
 from neurosynth_jax.dsp.resampling import resample
-from neurosynth_jax.errors import UserError
+from neurosynth_jax.errors import missing_extra
 from neurosynth_jax.metrics.waveform import check_pair
 from neurosynth_jax.nn.torch_file import read_tensors
 
@@ -36,7 +36,7 @@ class _Network(NamedTuple):
 def _network() -> _Network:
     spec = importlib.util.find_spec("cdpam")
     if spec is None or spec.origin is None:
-        raise UserError("CDPAM needs the metrics extra: pip install '.[metrics]'")
+        raise missing_extra("CDPAM", "metrics")
     path = Path(spec.origin).parent / "CDPAM_trained" / "scratchJNDdefault_best_model.pth"
     tensors = read_tensors(path, "state")
     encoder = []

@@ -113,7 +113,7 @@ def summarize(scores: Sequence[Scores]) -> Scores:
 
 
 def why_missing(name: str) -> str:
-    return "undefined" if is_installed(name) else "needs pip install '.[metrics]'"
+    return "undefined" if is_installed(name) else "needs the metrics extra"
 
 
 def as_text(name: str, value: float | None, *, digits: int) -> str:

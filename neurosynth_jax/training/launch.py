@@ -86,6 +86,8 @@ def launch(main: Callable[[Request], object], *, default_config: str) -> None:
             rest = flags.FLAGS(rest)
         except flags.Error as error:
             raise UserError(f"{error} (--help lists the flags)") from None
+        except SystemExit:  # absl has printed the help, and would report that as a failure.
+            raise SystemExit(0) from None
         if rest[1:]:
             raise UserError(f"unexpected argument {rest[1]!r}: give data as --data={rest[1]}")
         return rest

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 from neurosynth_jax.data.cache import cache_folder
-from neurosynth_jax.errors import UserError
+from neurosynth_jax.errors import UserError, missing_extra
 from neurosynth_jax.files import write_bytes
 
 PACKAGE = "onnxruntime-web@1.31.1"
@@ -52,7 +52,7 @@ def _npm() -> list[str]:
         home = Path(spec.origin).parent
         node = home / ("node.exe" if os.name == "nt" else "bin/node")
         return [str(node), str(home / "lib/node_modules/npm/bin/npm-cli.js")]
-    raise UserError("the web player needs the export extra, for npm: pip install '.[export]'")
+    raise missing_extra("without npm, the web player", "export")
 
 
 def _fetch() -> dict[str, bytes]:

@@ -14,9 +14,11 @@ import filelock
 from neurosynth_jax.data.cache import cache_folder, has_nsynth_extra, require_nsynth_extra
 from neurosynth_jax.data.download import download, partial_path
 from neurosynth_jax.data.folders import open_files
+from neurosynth_jax.data.nsynth import plain
 from neurosynth_jax.data.nsynth.release import INFO_PATTERNS, find_release
 from neurosynth_jax.data.source import NSYNTH_CREDIT, Source
 from neurosynth_jax.errors import UserError, unknown
+from neurosynth_jax.progress import say
 
 _RELEASES = "http://download.magenta.tensorflow.org/datasets/nsynth"
 _GIGABYTES = {"train": 24, "valid": 1, "test": 0.35}
@@ -40,7 +42,6 @@ def open_nsynth(location: str, *, split: str, may_download: bool) -> Source | No
         return None
     if release.is_dir() and not has_nsynth_extra():
         return dataclasses.replace(open_files(release / "audio"), credit=NSYNTH_CREDIT)
-    require_nsynth_extra("an NSynth archive")
     return _open_release(release, cache_folder("prepared") / _identity(release), split)
 
 
@@ -51,39 +52,54 @@ def _identity(release: Path) -> str:
     return hashlib.sha256(repr((str(release.resolve()), stamps)).encode()).hexdigest()[:24]
 
 
+def _has_tfds_set(data_dir: Path) -> bool:
+    return has_nsynth_extra() and any(data_dir.glob("*/[0-9]*/dataset_info.json"))
+
+
+def _say_preparing(release: Path, data_dir: Path) -> None:
+    where = f"{data_dir.parent} ({_free_gigabytes(data_dir.parent):.0f} GB free)"
+    say(f"Preparing a copy of {release}, once, in {where}", stderr=True)
+
+
 def _open_release(release: Path, data_dir: Path, split: str) -> Source:
+    with filelock.FileLock(f"{data_dir}.lock"):
+        if has_nsynth_extra() and not plain.is_prepared(data_dir):
+            source = _open_as_tfds(release, data_dir, split)
+        else:
+            if not plain.is_prepared(data_dir):
+                _say_preparing(release, data_dir)
+                plain.prepare(release, data_dir)
+            source = plain.open_plain(data_dir)
+    return dataclasses.replace(source, description=f"NSynth from {release}")
+
+
+def _open_as_tfds(release: Path, data_dir: Path, split: str) -> Source:
     from neurosynth_jax.data.nsynth.builder import NsynthRelease
     from neurosynth_jax.data.nsynth.prepared import open_prepared
 
-    with filelock.FileLock(f"{data_dir}.lock"):
-        builder = NsynthRelease(source=release, data_dir=data_dir)
-        if not builder.is_prepared():
-            shutil.rmtree(data_dir, ignore_errors=True)  # What an interrupted attempt left.
-            where = f"{data_dir} ({_free_gigabytes(data_dir.parent):.0f} GB free)"
-            print(f"Preparing a copy of {release}, once, in {where}", file=sys.stderr)
-            try:
-                with contextlib.redirect_stdout(sys.stderr):  # Standard output may be JSON.
-                    builder.download_and_prepare()
-            except RuntimeError as error:  # As ArrayRecord reports a full disk.
-                raise UserError(
-                    f"cannot write {data_dir} ({error}): set NEUROSYNTH_CACHE to a larger disk"
-                ) from None
+    builder = NsynthRelease(source=release, data_dir=data_dir)
+    if not builder.is_prepared():
+        shutil.rmtree(data_dir, ignore_errors=True)  # What an interrupted attempt left.
+        _say_preparing(release, data_dir)
+        try:
+            with contextlib.redirect_stdout(sys.stderr):  # Standard output may be JSON.
+                builder.download_and_prepare()
+        except RuntimeError as error:  # As ArrayRecord reports a full disk.
+            raise UserError(
+                f"cannot write {data_dir} ({error}): set NEUROSYNTH_CACHE to a larger disk"
+            ) from None
     skipped = json.loads(Path(builder.data_dir, "skipped.json").read_text(encoding="utf-8"))
-    source = open_prepared(builder.data_dir, split)
-    return dataclasses.replace(source, description=f"NSynth from {release}", skipped=skipped)
+    return dataclasses.replace(open_prepared(builder.data_dir, split), skipped=skipped)
 
 
 def _open_official(split: str, may_download: bool) -> Source:
     if split not in _GIGABYTES:
         raise unknown("data.split", split, _GIGABYTES)
-    require_nsynth_extra(
-        f"NSynth, a download of about {_GIGABYTES[split]:g} GB that --data avoids,"
-    )
     archive = cache_folder("downloads") / _ARCHIVE.format(split)
     data_dir = cache_folder("prepared") / f"nsynth-{split}"
     with filelock.FileLock(f"{archive}.lock"):
         # Once it is prepared, the archive may be deleted.
-        if not archive.exists() and not any(data_dir.glob("*/[0-9]*/dataset_info.json")):
+        if not (archive.exists() or _has_tfds_set(data_dir) or plain.is_prepared(data_dir)):
             _get_consent(archive, _GIGABYTES[split], may_download)
             download(
                 f"{os.environ.get('NEUROSYNTH_NSYNTH_URL', _RELEASES)}/{archive.name}", archive

@@ -16,6 +16,7 @@ from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.evaluation import judge as judging
 from neurosynth_jax.evaluation.judge import Judge
 from neurosynth_jax.evaluation.tuning import train_judge
+from neurosynth_jax.progress import say
 from neurosynth_jax.systems.icgan import measures
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument
 from neurosynth_jax.systems.icgan.run import UNLABELLED, Run, check_config
@@ -53,7 +54,7 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
 
 def _say_classes(run: Run) -> None:
     counts = collections.Counter(str(piece.label) for piece in run.split.train)
-    print(f"Classes: {listed((f'{name} ({n})' for name, n in sorted(counts.items())), most=16)}")
+    say(f"Classes: {listed((f'{name} ({n})' for name, n in sorted(counts.items())), most=16)}")
     if len(counts) == 1:
         print("  With one class there are takes but no blends: put each class in a subfolder")
     elif UNLABELLED in counts:
