@@ -11,7 +11,7 @@ import numpy as np
 import neurosynth_jax as ns
 from benchmarks.harness import recordings_folder
 from benchmarks.notes import largest_bins, scores, transposition
-from neurosynth_jax.data.sounds import load_sounds
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.systems.harmonic import analysis, inversion
 from neurosynth_jax.systems.harmonic.fitting import Plan
 from neurosynth_jax.systems.harmonic.run import Run

@@ -8,7 +8,7 @@ import numpy as np
 
 import neurosynth_jax as ns
 from benchmarks.harness import recordings_folder
-from neurosynth_jax.data.recordings import load_hits
+from neurosynth_jax.datasets.recordings import load_hits
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.fader_rave import measures
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument

@@ -11,7 +11,7 @@ from scipy import stats
 import neurosynth_jax as ns
 from benchmarks import icgan_table
 from benchmarks.harness import recordings_folder
-from neurosynth_jax.data.split import Piece
+from neurosynth_jax.datasets.split import Piece
 from neurosynth_jax.evaluation.judge import Judge
 from neurosynth_jax.systems.icgan import measures
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument

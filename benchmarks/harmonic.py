@@ -8,7 +8,7 @@ import numpy as np
 
 import neurosynth_jax as ns
 from benchmarks.harness import time_in_turn
-from neurosynth_jax.data.sounds import data_config, load_sounds
+from neurosynth_jax.datasets.sounds import data_config, load_sounds
 from neurosynth_jax.metrics import snr_db
 from neurosynth_jax.systems.pcinr.architectures import build_decoder
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument

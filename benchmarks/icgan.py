@@ -11,8 +11,8 @@ import numpy as np
 from flax import traverse_util
 
 from benchmarks.harness import PYTORCH, start_peer, time_in_turn
-from neurosynth_jax.data.recordings import Recordings
-from neurosynth_jax.data.source import Clip
+from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.nn.packing import unpack
 from neurosynth_jax.systems.icgan import features
 from neurosynth_jax.systems.icgan.run import Run, check_config

@@ -4,7 +4,7 @@ import collections
 from typing import Any
 
 from benchmarks.harness import recordings_folder
-from neurosynth_jax.data.recordings import load_hits
+from neurosynth_jax.datasets.recordings import load_hits
 from neurosynth_jax.evaluation.tuning import judge_config
 from neurosynth_jax.systems.icgan import measures
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument

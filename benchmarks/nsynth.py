@@ -16,8 +16,8 @@ import soundfile
 _FEW, _MANY = 1000, 10_000
 _PREPARE = """
 import sys, time
-import neurosynth_jax.data.nsynth.builder, neurosynth_jax.data.nsynth.prepared
-from neurosynth_jax.data.sounds import open_source
+import neurosynth_jax.datasets.nsynth.builder, neurosynth_jax.datasets.nsynth.prepared
+from neurosynth_jax.datasets.sounds import open_source
 start = time.perf_counter()
 notes = len(open_source(sys.argv[1]).clips)
 print([notes, time.perf_counter() - start])
@@ -25,9 +25,10 @@ print([notes, time.perf_counter() - start])
 # One epoch of the larger set, so that every note has passed through.
 _TRAIN = """
 import resource, sys
-from neurosynth_jax.data.sounds import load_sounds
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.systems.pcinr.run import Run
-from neurosynth_jax.training import configs, loop
+from neurosynth_jax.training import configs
+from neurosynth_jax.training import loop
 config = configs.load_config("diverse:test", {
     "data.source": sys.argv[1], "data.count": 0, "data.memory_mb": 0,
     "train.batch_size": 100, "train.steps": 100,

@@ -11,12 +11,12 @@ import numpy as np
 
 import neurosynth_jax as ns
 from benchmarks.harness import recordings_folder
-from neurosynth_jax.data.recordings import load_hits
-from neurosynth_jax.data.split import Piece, Split
+from neurosynth_jax.datasets.recordings import load_hits
+from neurosynth_jax.datasets.split import Piece, Split
 from neurosynth_jax.dsp.resampling import fit_length
+from neurosynth_jax.evaluation import plots
 from neurosynth_jax.systems.fader_rave import measures
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
-from neurosynth_jax.training import plots
 from neurosynth_jax.training.configs import load_config
 
 _RATE, _HOP = 48_000, 512

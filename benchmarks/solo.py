@@ -8,10 +8,10 @@ import numpy as np
 
 import neurosynth_jax as ns
 from benchmarks.harness import recordings_folder
-from neurosynth_jax.data.melody import read_melody
+from neurosynth_jax.analysis.melody import read_melody
+from neurosynth_jax.evaluation.plots import spectrogram_grid
 from neurosynth_jax.systems.tone_transfer import measures
 from neurosynth_jax.systems.tone_transfer.examples import Frames
-from neurosynth_jax.training.plots import spectrogram_grid
 
 NAMES = ("violin", "flute", "trumpet", "saxophone")
 _RATE, _HOP = 16_000, 256

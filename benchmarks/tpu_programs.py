@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import load_hits, load_notes, load_recordings
-from neurosynth_jax.data.sounds import load_sounds
+from neurosynth_jax.datasets.recordings import load_hits, load_notes, load_recordings
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.systems.fader_rave import run as fader_rave_run
 from neurosynth_jax.systems.harmonic import fitting, targets, timbre
 from neurosynth_jax.systems.harmonic import inversion as harmonic_inversion
@@ -23,7 +23,7 @@ from neurosynth_jax.systems.pcinr import inversion as pcinr_inversion
 from neurosynth_jax.systems.pcinr import run as pcinr_run
 from neurosynth_jax.systems.sound_model import painter
 from neurosynth_jax.systems.sound_model import run as sound_model_run
-from neurosynth_jax.systems.sound_model.performer_update import Practice, Rehearsal
+from neurosynth_jax.systems.sound_model.gru_update import Practice, Rehearsal
 from neurosynth_jax.systems.tone_transfer import run as tone_transfer_run
 from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config

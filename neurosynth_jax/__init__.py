@@ -5,10 +5,10 @@ import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from neurosynth_jax.data.audio import read_audio, write_audio
     from neurosynth_jax.errors import AudioWarning, UserError
     from neurosynth_jax.instrument.base import Instrument
     from neurosynth_jax.instrument.controls import Control
+    from neurosynth_jax.io.audio import read_audio, write_audio
     from neurosynth_jax.systems import load
 
 # Nothing leaves the user's machine unasked. Each of these is read when its package is imported.
@@ -33,8 +33,8 @@ _HOMES = {
     "Instrument": "instrument.base",
     "UserError": "errors",
     "load": "systems",
-    "read_audio": "data.audio",
-    "write_audio": "data.audio",
+    "read_audio": "io.audio",
+    "write_audio": "io.audio",
 }
 
 

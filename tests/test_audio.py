@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.io import wavfile
 
 import neurosynth_jax as ns
-from neurosynth_jax.data import limits
-from neurosynth_jax.data.audio import write_blocks
+from neurosynth_jax.io import limits
+from neurosynth_jax.io.audio import write_blocks
 from tests.helpers import snr_db, strongest_hz, tone, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.io.wavfile.WavFileWarning")

@@ -1,7 +1,7 @@
 import pytest
 
 from neurosynth_jax import UserError
-from neurosynth_jax.data.download import download, partial_path
+from neurosynth_jax.io.download import download, partial_path
 from tests.server import serving
 
 CONTENT = bytes(range(256)) * 400

@@ -13,11 +13,11 @@ from scipy import linalg
 
 import neurosynth_jax as ns
 from benchmarks.harness import PYTORCH, start_peer
-from neurosynth_jax.data import hub
 from neurosynth_jax.evaluation import embedders, resnet, tuning
 from neurosynth_jax.evaluation.frechet import frechet_distance
 from neurosynth_jax.evaluation.judge import Judge
 from neurosynth_jax.export.conversion import to_onnx
+from neurosynth_jax.io import hub
 from tests.helpers import ROOT, hit, write
 
 FIXTURE = ROOT / "tests/fixtures/models-1/judge.safetensors"

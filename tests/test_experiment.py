@@ -11,7 +11,7 @@ import pytest
 import soundfile
 
 import neurosynth_jax as ns
-from neurosynth_jax.data.sounds import load_sounds
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import run_folder
 from neurosynth_jax.training.configs import load_config

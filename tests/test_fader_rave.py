@@ -14,9 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
-from neurosynth_jax.data.recordings import Recordings, load_hits
-from neurosynth_jax.data.source import Clip
-from neurosynth_jax.data.split import Split, split_config
+from neurosynth_jax.datasets.recordings import Recordings, load_hits
+from neurosynth_jax.datasets.source import Clip
+from neurosynth_jax.datasets.split import Split, split_config
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.export import bundle
 from neurosynth_jax.instrument.editing import Edits

@@ -9,7 +9,7 @@ import soundfile
 
 import neurosynth_jax as ns
 from benchmarks.notes import largest_bins
-from neurosynth_jax.data.sounds import load_sounds
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.instrument.editing import morph
 from neurosynth_jax.metrics import lsd_db
 from neurosynth_jax.systems.harmonic import analysis, modes

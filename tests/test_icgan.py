@@ -15,8 +15,8 @@ from scipy import stats
 
 import neurosynth_jax as ns
 from benchmarks.harness import PYTORCH, start_peer
-from neurosynth_jax.data.recordings import Recordings
-from neurosynth_jax.data.source import Clip
+from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.nn import planar
 from neurosynth_jax.nn.gru import Gru
 from neurosynth_jax.nn.packing import draw_weights, unpack

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neurosynth_jax import AudioWarning, Control, Instrument, UserError
-from neurosynth_jax.data.curves import Curve
 from neurosynth_jax.instrument.editing import Edits, morph
+from neurosynth_jax.io.curves import Curve
 from tests.helpers import strongest_hz, tone
 
 

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
-from neurosynth_jax.data import limits
 from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.io import limits
 from tests.helpers import ROOT, note_off, note_on, python, write_midi
 
 FIXTURES = [

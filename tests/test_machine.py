@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import neurosynth_jax as ns
-from neurosynth_jax.data import cache as caching
+from neurosynth_jax.io import cache as caching
 from tests.helpers import python, tone, write
 
 

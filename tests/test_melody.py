@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import neurosynth_jax as ns
 from benchmarks.solo import raw_pitch_accuracy
-from neurosynth_jax.data import tracking
-from neurosynth_jax.data.melody import read_melody
+from neurosynth_jax.analysis import tracking
+from neurosynth_jax.analysis.melody import read_melody
 from neurosynth_jax.dsp.loudness import SILENCE_DB, loudness_db
 from neurosynth_jax.dsp.pitch import YIN_WINDOW, yin
 from tests.helpers import tone

@@ -12,7 +12,7 @@ from scipy.stats import wasserstein_distance
 
 from benchmarks.harness import start_peer
 from neurosynth_jax import UserError, metrics, read_audio
-from neurosynth_jax.data.tracking import crepe_weights
+from neurosynth_jax.analysis.tracking import crepe_weights
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.nn.crepe import salience
 from neurosynth_jax.nn.torch_file import read_tensors

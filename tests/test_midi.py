@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from neurosynth_jax import AudioWarning, UserError
-from neurosynth_jax.data.midi import read_midi
+from neurosynth_jax.io.midi import read_midi
 from tests.helpers import control, note_off, note_on, strongest_hz, write_midi
 
 

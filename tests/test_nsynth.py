@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 from benchmarks.harness import TENSORFLOW, peer_python
 from neurosynth_jax import UserError
-from neurosynth_jax.data.nsynth import release as releases
-from neurosynth_jax.data.nsynth import sources
-from neurosynth_jax.data.sounds import data_config, load_sounds
+from neurosynth_jax.datasets.nsynth import release as releases
+from neurosynth_jax.datasets.nsynth import sources
+from neurosynth_jax.datasets.sounds import data_config, load_sounds
 from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import hosts
 from neurosynth_jax.training.configs import load_config
@@ -95,7 +95,7 @@ def test_an_archive_is_prepared_once_without_the_extra(release, cache, monkeypat
 def test_a_release_folder_is_prepared_once_as_a_tfds_set(release, cache, monkeypatch):
     import tensorflow_datasets as tfds
 
-    from neurosynth_jax.data.nsynth import builder
+    from neurosynth_jax.datasets.nsynth import builder
 
     monkeypatch.setattr(builder, "_NOTES_PER_SHARD", 4)
     np.testing.assert_equal(load(release.parent)[0], NOTES)

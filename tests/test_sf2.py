@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neurosynth_jax import UserError
-from neurosynth_jax.data import sf2
-from neurosynth_jax.data.soundfont import open_soundfont
+from neurosynth_jax.datasets.soundfont import open_soundfont
+from neurosynth_jax.io import sf2
 from tests.helpers import strongest_hz, tone
 
 

@@ -14,8 +14,8 @@ from scipy import special, stats
 
 import neurosynth_jax as ns
 from benchmarks import pads
-from neurosynth_jax.data.recordings import Recordings
-from neurosynth_jax.data.source import Clip
+from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.dsp import gabor, mulaw
 from neurosynth_jax.nn.packing import draw_weights
 from neurosynth_jax.systems.sound_model import gan, material, mesh, performer

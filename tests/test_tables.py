@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neurosynth_jax import UserError
-from neurosynth_jax.data import limits
-from neurosynth_jax.data.curves import read_curves
+from neurosynth_jax.io import limits
+from neurosynth_jax.io.curves import read_curves
 
 
 def read(tmp_path, content):

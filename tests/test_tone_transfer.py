@@ -11,7 +11,7 @@ import soundfile
 from scipy import ndimage
 
 import neurosynth_jax as ns
-from neurosynth_jax.data.recordings import load_recordings
+from neurosynth_jax.datasets.recordings import load_recordings
 from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.systems.tone_transfer import examples, model
 from neurosynth_jax.systems.tone_transfer.instrument import ToneTransferInstrument

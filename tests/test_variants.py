@@ -11,7 +11,7 @@ import pytest
 import scipy.signal
 
 import neurosynth_jax as ns
-from neurosynth_jax.data.sounds import load_sounds
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.losses.spectral import multi_scale_spectral
 from neurosynth_jax.nn.strided import Downsample
 from neurosynth_jax.systems.pcinr.architectures import build_decoder

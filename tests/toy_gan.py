@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from neurosynth_jax.data.batches import batch_rows
+from neurosynth_jax.datasets.batches import batch_rows
 from neurosynth_jax.training import devices, hosts, loop
 
 DATA = np.random.default_rng(0).normal(3.0, 0.5, 50).astype(np.float32)

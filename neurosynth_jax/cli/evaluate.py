@@ -6,12 +6,12 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from neurosynth_jax.data import limits
-from neurosynth_jax.data.audio import read_audio
-from neurosynth_jax.data.decoding import UnreadableAudio
-from neurosynth_jax.data.folders import find_files
+from neurosynth_jax.datasets.folders import find_files
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError, install_command, listed, missing_extra, warn
+from neurosynth_jax.io import limits
+from neurosynth_jax.io.audio import read_audio
+from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.progress import progress_bar, say
 

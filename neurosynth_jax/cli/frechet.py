@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from neurosynth_jax.data.audio import read_audio
-from neurosynth_jax.data.decoding import UnreadableAudio
-from neurosynth_jax.data.folders import find_files
+from neurosynth_jax.datasets.folders import find_files
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.evaluation.embedders import Embedder, open_embedder
 from neurosynth_jax.evaluation.frechet import frechet_distance, warn_if_few
+from neurosynth_jax.io.audio import read_audio
+from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.progress import progress_bar, say
 
 

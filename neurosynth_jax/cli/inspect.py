@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from neurosynth_jax.data.soundfont import is_soundfont
-from neurosynth_jax.data.sounds import open_source
-from neurosynth_jax.data.survey import survey
+from neurosynth_jax.datasets.soundfont import is_soundfont
+from neurosynth_jax.datasets.sounds import open_source
+from neurosynth_jax.datasets.survey import survey
 from neurosynth_jax.errors import UserError, listed, printable
 from neurosynth_jax.instrument.model_file import FILE_NAME
 from neurosynth_jax.instrument.shipped import shipped

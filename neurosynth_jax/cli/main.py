@@ -137,7 +137,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         if arguments.command is None:
             parser.print_help()
             return
-        from neurosynth_jax.data.cache import keep_compilations
+        from neurosynth_jax.io.cache import keep_compilations
 
         keep_compilations()
         module = importlib.import_module(f"neurosynth_jax.cli.{arguments.module}")

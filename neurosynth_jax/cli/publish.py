@@ -11,12 +11,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from neurosynth_jax.data.audio import read_audio
 from neurosynth_jax.errors import UserError, check_range, listed, missing_extra
 from neurosynth_jax.files import write_bytes
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.io.audio import read_audio
 from neurosynth_jax.progress import say
 from neurosynth_jax.systems import find_model, load
 from neurosynth_jax.web.server import ADDRESS, make_server

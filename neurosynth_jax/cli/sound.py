@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from neurosynth_jax.cli.studio import Studio
-from neurosynth_jax.data import limits
-from neurosynth_jax.data.audio import has_audio_suffix, read_timed
-from neurosynth_jax.data.decoding import UnreadableAudio
-from neurosynth_jax.data.folders import find_files
-from neurosynth_jax.data.midi import read_midi
+from neurosynth_jax.datasets.folders import find_files
 from neurosynth_jax.errors import AudioWarning, UserError, listed, warn
 from neurosynth_jax.instrument import editing, effects, playback
 from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.io import limits
+from neurosynth_jax.io.audio import has_audio_suffix, read_timed
+from neurosynth_jax.io.decoding import UnreadableAudio
+from neurosynth_jax.io.midi import read_midi
 from neurosynth_jax.progress import progress_bar, say
 from neurosynth_jax.systems import load
 

@@ -8,8 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from neurosynth_jax.data import limits
-from neurosynth_jax.data.audio import (
+from neurosynth_jax.errors import UserError, check_range, check_seed, unknown, warn
+from neurosynth_jax.instrument import editing, effects
+from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.io import limits
+from neurosynth_jax.io.audio import (
     SILENT_PEAK,
     check_output,
     peak,
@@ -17,10 +20,7 @@ from neurosynth_jax.data.audio import (
     read_timed,
     write_blocks,
 )
-from neurosynth_jax.data.curves import read_curves
-from neurosynth_jax.errors import UserError, check_range, check_seed, unknown, warn
-from neurosynth_jax.instrument import editing, effects
-from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.io.curves import read_curves
 from neurosynth_jax.progress import progress_bar, say
 from neurosynth_jax.systems import find_model, load
 

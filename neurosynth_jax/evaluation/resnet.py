@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from flax import traverse_util
 
-from neurosynth_jax.data.hub import find_weights, read_weights
+from neurosynth_jax.io.hub import find_weights, read_weights
 from neurosynth_jax.nn.planar import Conv2d
 
 IMAGENET = "timm/resnet18.a1_in1k"

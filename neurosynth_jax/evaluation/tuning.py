@@ -11,11 +11,11 @@ import optax
 from flax import traverse_util
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.cache import remembered
 from neurosynth_jax.errors import UserError, check_range, unknown, warn
 from neurosynth_jax.evaluation.judge import BANDS, FRAMES, KINDS, Judge, Network, levels_db, picture
 from neurosynth_jax.evaluation.resnet import IMAGENET, imagenet_variables
 from neurosynth_jax.instrument.model_file import to_half_precision
+from neurosynth_jax.io.cache import remembered
 from neurosynth_jax.nn.packing import draw_weights, pack, unpack
 from neurosynth_jax.progress import progress_bar
 

@@ -12,7 +12,7 @@ import numpy as np
 import onnxruntime
 from onnxruntime.capi import onnxruntime_pybind11_state as failures
 
-from neurosynth_jax.data import tracking
+from neurosynth_jax.analysis import tracking
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.export.conversion import Arrays, to_onnx
 from neurosynth_jax.export.operators import Unsupported

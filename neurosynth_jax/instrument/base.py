@@ -12,8 +12,6 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosynth_jax.data import limits
-from neurosynth_jax.data.audio import as_mono, has_audio_suffix
 from neurosynth_jax.dsp.resampling import join_blocks, resample_blocks
 from neurosynth_jax.dsp.reverb import convolve_blocks
 from neurosynth_jax.errors import UserError, check_range, check_seed
@@ -29,6 +27,8 @@ from neurosynth_jax.instrument.controls import (
 from neurosynth_jax.instrument.gestures import improvise
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.stream import Stream
+from neurosynth_jax.io import limits
+from neurosynth_jax.io.audio import as_mono, has_audio_suffix
 
 _ABLE = {
     "encode": "it plays from its controls alone; every shipped instrument but winds can",

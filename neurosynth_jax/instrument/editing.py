@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from neurosynth_jax.data.curves import Curve
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError, check_range, unknown
 from neurosynth_jax.instrument.base import Instrument
@@ -19,6 +18,7 @@ from neurosynth_jax.instrument.controls import (
     take_frames,
     unknown_control,
 )
+from neurosynth_jax.io.curves import Curve
 
 _SOUNDING_RANGE_DB = 50
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.data.tracking import HOP, YIN_DELAY
+from neurosynth_jax.analysis.tracking import HOP, YIN_DELAY
 from neurosynth_jax.dsp import loudness, pitch
 
 SAMPLE_RATE = pitch.YIN_RATE_HZ

@@ -11,9 +11,9 @@ import safetensors
 import safetensors.numpy
 from flax import traverse_util
 
-from neurosynth_jax.data import limits
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.files import PathLike, write_bytes
+from neurosynth_jax.io import limits
 
 FORMAT_VERSION = 1
 FILE_NAME = "model.safetensors"

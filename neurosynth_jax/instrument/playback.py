@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from neurosynth_jax.data.midi import Note, Tune
 from neurosynth_jax.dsp.blocks import BlockReader
 from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.editing import Edits
+from neurosynth_jax.io.midi import Note, Tune
 
 ATTACK_SECONDS = 0.02
 PLAIN_VELOCITY = 90  # It sounds at the default loudness; amplitude is in proportion to velocity.

@@ -7,12 +7,12 @@ from typing import Any
 
 import jax
 
-from neurosynth_jax.data.audio import has_audio_suffix
 from neurosynth_jax.errors import UserError, listed
 from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.io.audio import has_audio_suffix
 
 _INSTRUMENTS = {
     "fader_rave": "FaderRaveInstrument",

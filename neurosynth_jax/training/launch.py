@@ -9,8 +9,8 @@ from pathlib import Path
 from absl import app, flags, logging
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.cache import keep_compilations
 from neurosynth_jax.errors import UserError, plain_messages
+from neurosynth_jax.io.cache import keep_compilations
 from neurosynth_jax.training import hosts
 from neurosynth_jax.training.configs import PRESETS, config_name, load_config
 

@@ -10,9 +10,9 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from neurosynth_jax.data.cache import cache_folder
 from neurosynth_jax.errors import UserError, missing_extra
 from neurosynth_jax.files import write_bytes
+from neurosynth_jax.io.cache import cache_folder
 
 PACKAGE = "onnxruntime-web@1.31.1"
 _SHA256 = {

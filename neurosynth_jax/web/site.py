@@ -11,12 +11,12 @@ import jax
 import numpy as np
 import soundfile
 
-from neurosynth_jax.data.audio import peak
-from neurosynth_jax.data.melody import read_melody
+from neurosynth_jax.analysis.melody import read_melody
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.dsp.reverb import stock_response
 from neurosynth_jax.export import bundle
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.io.audio import peak
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.web import examples
 from neurosynth_jax.web.runtime import runtime_files

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import Recordings
-from neurosynth_jax.data.split import Split, check_split_config
+from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.split import Split, check_split_config
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.progress import progress_bar

@@ -4,9 +4,9 @@ import dataclasses
 import math
 import re
 
-from neurosynth_jax.data import limits
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers
+from neurosynth_jax.io import limits
 
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,31}")
 _TAKEN = re.compile(r"timbre|pitch|gate|velocity|noise|audio|time|(next_)?state_\d+")

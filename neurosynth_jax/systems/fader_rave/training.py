@@ -7,17 +7,18 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import load_hits
-from neurosynth_jax.data.split import Piece
+from neurosynth_jax.datasets.recordings import load_hits
+from neurosynth_jax.datasets.split import Piece
 from neurosynth_jax.errors import warn
+from neurosynth_jax.evaluation import report
+from neurosynth_jax.evaluation.results import noise_baseline, spaced, write_results
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.fader_rave import measures
 from neurosynth_jax.systems.fader_rave.attributes import Descriptor
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.systems.fader_rave.run import Run, check_config
 from neurosynth_jax.systems.fader_rave.update import State
-from neurosynth_jax.training import banner, course, hosts, report, run_folder
-from neurosynth_jax.training.results import noise_baseline, spaced, write_results
+from neurosynth_jax.training import banner, course, hosts, run_folder
 
 _MOST_SCORED = 32
 _MOST_EDITED = 8

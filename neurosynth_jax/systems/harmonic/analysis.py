@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
-from neurosynth_jax.data import tracking
+from neurosynth_jax.analysis import tracking
 from neurosynth_jax.dsp.loudness import loudness_db
 from neurosynth_jax.dsp.pitch import numpy_midi_to_hz
 from neurosynth_jax.dsp.resampling import resample

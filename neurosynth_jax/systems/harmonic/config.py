@@ -4,7 +4,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.sounds import data_config
+from neurosynth_jax.datasets.sounds import data_config
 from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
 from neurosynth_jax.systems.harmonic.update import Optimizer
 from neurosynth_jax.training.configs import assemble, parse_words, section

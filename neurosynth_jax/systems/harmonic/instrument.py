@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.data.audio import SILENT_PEAK, peak
-from neurosynth_jax.data.limits import MAX_SECONDS
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Control, Controls, pitch_control
+from neurosynth_jax.io.audio import SILENT_PEAK, peak
+from neurosynth_jax.io.limits import MAX_SECONDS
 from neurosynth_jax.systems.harmonic import analysis, inversion, model
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.networks import initial_params

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.data.limits import MAX_SECONDS
 from neurosynth_jax.dsp.pitch import numpy_midi_to_hz
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.io.limits import MAX_SECONDS
 from neurosynth_jax.systems.harmonic import model, modes, targets
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.analysis import Note

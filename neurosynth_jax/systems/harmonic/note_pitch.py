@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from neurosynth_jax.data import tracking
+from neurosynth_jax.analysis import tracking
 from neurosynth_jax.dsp.pitch import hz_to_midi, numpy_midi_to_hz
 
 _LOWEST_HZ = 26.0

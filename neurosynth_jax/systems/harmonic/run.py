@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.batches import batch_rows
-from neurosynth_jax.data.cache import remembered
-from neurosynth_jax.data.limits import MAX_SECONDS
-from neurosynth_jax.data.sounds import Sounds
+from neurosynth_jax.datasets.batches import batch_rows
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.model_file import to_half_precision
+from neurosynth_jax.io.cache import remembered
+from neurosynth_jax.io.limits import MAX_SECONDS
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems.harmonic import analysis, targets
 from neurosynth_jax.systems.harmonic import timbre as layout

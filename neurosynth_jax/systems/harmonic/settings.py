@@ -2,8 +2,8 @@
 
 import dataclasses
 
-from neurosynth_jax.data import limits
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers
+from neurosynth_jax.io import limits
 
 SLICES = 4  # The network is read this often in each frame of the controls.
 NOISE_BANDS = 65

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.sounds import load_sounds
+from neurosynth_jax.datasets.sounds import load_sounds
+from neurosynth_jax.evaluation.report import Pair
+from neurosynth_jax.evaluation.results import write_results
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.harmonic import inversion
 from neurosynth_jax.systems.harmonic.run import Run, check_config, count_flops
 from neurosynth_jax.systems.harmonic.update import State
 from neurosynth_jax.training import banner, course, hosts, run_folder
-from neurosynth_jax.training.report import Pair
-from neurosynth_jax.training.results import write_results
 
 _SHOWN = ("lsd_db", "snr_db", "multi_stft_mse")
 _LEAST_SCORED = 8

@@ -4,8 +4,8 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import hits_config
-from neurosynth_jax.data.split import split_config
+from neurosynth_jax.datasets.recordings import hits_config
+from neurosynth_jax.datasets.split import split_config
 from neurosynth_jax.evaluation.tuning import judge_config
 from neurosynth_jax.systems.icgan.examples import Examples
 from neurosynth_jax.systems.icgan.objective import Objective

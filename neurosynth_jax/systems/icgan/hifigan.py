@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax import traverse_util
 
-from neurosynth_jax.data.hub import find_weights, read_weights
 from neurosynth_jax.errors import UserError
+from neurosynth_jax.io.hub import find_weights, read_weights
 from neurosynth_jax.nn.correlation import spread
 from neurosynth_jax.nn.temporal import Conv
 

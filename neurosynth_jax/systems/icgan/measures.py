@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurosynth_jax.data.split import Piece
+from neurosynth_jax.datasets.split import Piece
 from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.evaluation import judge as judging

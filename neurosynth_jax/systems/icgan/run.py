@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import Recordings
-from neurosynth_jax.data.split import Split, check_split_config
+from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.split import Split, check_split_config
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.dsp.spectra import magnitude_blocks

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from neurosynth_jax.data import limits
 from neurosynth_jax.dsp.mel import mel_filters
 from neurosynth_jax.dsp.spectra import hann
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers, unknown
+from neurosynth_jax.io import limits
 
 GROUP = "class"
 MOST_CLASSES = 256

@@ -10,19 +10,20 @@ import numpy as np
 from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import load_hits
-from neurosynth_jax.data.split import Piece
+from neurosynth_jax.datasets.recordings import load_hits
+from neurosynth_jax.datasets.split import Piece
 from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.evaluation import judge as judging
+from neurosynth_jax.evaluation import plots, report
 from neurosynth_jax.evaluation.judge import Judge
+from neurosynth_jax.evaluation.results import noise_baseline, spaced, write_results
 from neurosynth_jax.evaluation.tuning import train_judge
 from neurosynth_jax.progress import say
 from neurosynth_jax.systems.icgan import measures
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument
 from neurosynth_jax.systems.icgan.run import UNLABELLED, Run, check_config
 from neurosynth_jax.systems.icgan.update import State
-from neurosynth_jax.training import banner, course, hosts, plots, report, run_folder
-from neurosynth_jax.training.results import noise_baseline, spaced, write_results
+from neurosynth_jax.training import banner, course, hosts, run_folder
 
 _MOST_SCORED, _MOST_JUDGED, _MOST_DRAWN = 24, 500, 12
 _QUALITY_TITLES = {

@@ -5,7 +5,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.sounds import data_config
+from neurosynth_jax.datasets.sounds import data_config
 from neurosynth_jax.errors import UserError, listed
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.batches import batch_rows
-from neurosynth_jax.data.sounds import Sounds
+from neurosynth_jax.datasets.batches import batch_rows
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.metrics import snr_db
 from neurosynth_jax.systems.pcinr.architectures import build_decoder
@@ -19,7 +20,6 @@ from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, State, Trainer
 from neurosynth_jax.training import course, hosts, loop
 from neurosynth_jax.training.configs import shareable
-from neurosynth_jax.training.report import Pair
 from neurosynth_jax.training.store import Preview
 
 MOST_SCORED = 1024  # The size of the paper's sets.

@@ -2,8 +2,8 @@
 
 import dataclasses
 
-from neurosynth_jax.data import limits
 from neurosynth_jax.errors import check_range, check_whole_numbers, unknown
+from neurosynth_jax.io import limits
 
 _ARCHITECTURES = ("pcinr", "parallel", "mfn", "tcnn")
 

@@ -14,14 +14,15 @@ from ml_collections import ConfigDict
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 from optuna.trial import TrialState
 
-from neurosynth_jax.data.sounds import Sounds, load_sounds
+from neurosynth_jax.datasets.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.evaluation import plots
 from neurosynth_jax.files import replacing, write_json
 from neurosynth_jax.systems.pcinr.config import set_epochs
 from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.run import Run, check_config
 from neurosynth_jax.systems.pcinr.update import State
-from neurosynth_jax.training import banner, loop, plots, run_folder
+from neurosynth_jax.training import banner, loop, run_folder
 
 RANGES = {"first_omega": (200.0, 10_000.0), "hidden_omega": (10.0, 1000.0)}
 _CHECKS = 9  # Hyperband's rungs are after 1, 3 and 9 ninths of a trial.

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.sounds import Sounds, load_sounds
+from neurosynth_jax.datasets.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import UserError, check_range, unknown, warn
+from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.files import write_json, write_text
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.metrics.suite import Scores
@@ -25,7 +26,6 @@ from neurosynth_jax.systems.pcinr.run import check_config, reconstruct
 from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import hosts, run_folder
 from neurosynth_jax.training.configs import config_name, load_config, override
-from neurosynth_jax.training.report import Pair
 
 BASE = "pcinr"  # The row with no variant.
 # Title, factor and decimals. The paper's MSE is in thousandths too.

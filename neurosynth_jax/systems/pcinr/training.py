@@ -6,13 +6,13 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.sounds import Sounds, load_sounds
+from neurosynth_jax.datasets.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import warn
+from neurosynth_jax.evaluation.results import write_results
 from neurosynth_jax.systems.pcinr import measures
 from neurosynth_jax.systems.pcinr.run import MOST_SCORED, Run, check_config, reconstruct
 from neurosynth_jax.systems.pcinr.update import State
 from neurosynth_jax.training import banner, course, hosts, run_folder
-from neurosynth_jax.training.results import write_results
 
 
 def train(config: ConfigDict, workdir: Path, sounds: Sounds | None = None) -> dict[str, Any]:

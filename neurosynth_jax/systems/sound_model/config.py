@@ -4,13 +4,13 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import hits_config
-from neurosynth_jax.data.split import split_config
+from neurosynth_jax.datasets.recordings import hits_config
+from neurosynth_jax.datasets.split import split_config
 from neurosynth_jax.evaluation.tuning import judge_config
 from neurosynth_jax.systems.sound_model.gan import Shape
 from neurosynth_jax.systems.sound_model.gan_update import Growth
+from neurosynth_jax.systems.sound_model.gru_update import Practice
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
-from neurosynth_jax.systems.sound_model.performer_update import Practice
 from neurosynth_jax.systems.sound_model.settings import Settings
 from neurosynth_jax.training.configs import assemble, parse_words, section
 from neurosynth_jax.training.loop import train_config

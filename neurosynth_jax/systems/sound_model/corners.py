@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import distance
 
-from neurosynth_jax.data.audio import SILENT_PEAK, peak, read_audio
 from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.io.audio import SILENT_PEAK, peak, read_audio
 from neurosynth_jax.systems.sound_model.material import Material
 from neurosynth_jax.systems.sound_model.painter import Painter
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from neurosynth_jax.data.source import Clip
+from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.dsp import gabor
 from neurosynth_jax.progress import progress_bar
 

@@ -9,9 +9,11 @@ import numpy as np
 from matplotlib import image as images
 from matplotlib.figure import Figure
 
-from neurosynth_jax.data.split import Piece
+from neurosynth_jax.datasets.split import Piece
 from neurosynth_jax.evaluation import judge as judging
+from neurosynth_jax.evaluation import plots, report
 from neurosynth_jax.evaluation.judge import Judge
+from neurosynth_jax.evaluation.results import noise_baseline, write_results
 from neurosynth_jax.evaluation.tuning import train_judge
 from neurosynth_jax.files import write_text
 from neurosynth_jax.instrument.base import Instrument
@@ -22,8 +24,7 @@ from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.painter import Painter
 from neurosynth_jax.systems.sound_model.run import Run
 from neurosynth_jax.systems.sound_model.settings import Settings
-from neurosynth_jax.training import banner, journal, plots, report
-from neurosynth_jax.training.results import noise_baseline, write_results
+from neurosynth_jax.training import banner, journal
 
 _TILE_SECONDS = 0.5
 _AUDITIONED, _JUDGED_ROWS, _JUDGED_COLUMNS, _SHOWN = 5, 13, 11, 12

@@ -10,18 +10,18 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import Recordings
-from neurosynth_jax.data.split import Split, check_split_config
+from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.split import Split, check_split_config
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.evaluation.tuning import check_judge_config
 from neurosynth_jax.systems.sound_model import corners, performer
 from neurosynth_jax.systems.sound_model.gan import Shape
 from neurosynth_jax.systems.sound_model.gan_update import Grower, Growth
+from neurosynth_jax.systems.sound_model.gru_update import Practice, Rehearsal
 from neurosynth_jax.systems.sound_model.material import Material
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.painter import Painter
-from neurosynth_jax.systems.sound_model.performer_update import Practice, Rehearsal
 from neurosynth_jax.systems.sound_model.settings import Settings
 from neurosynth_jax.training import course, loop
 from neurosynth_jax.training.configs import shareable

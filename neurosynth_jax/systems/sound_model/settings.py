@@ -2,8 +2,8 @@
 
 import dataclasses
 
-from neurosynth_jax.data import limits
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers, unknown
+from neurosynth_jax.io import limits
 
 _HEADS = ("softmax", "logistic")
 

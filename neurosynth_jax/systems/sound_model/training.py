@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import load_notes
+from neurosynth_jax.datasets.recordings import load_notes
 from neurosynth_jax.errors import listed
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.systems.sound_model import corners, reporting

@@ -4,7 +4,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import recordings_config
+from neurosynth_jax.datasets.recordings import recordings_config
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 from neurosynth_jax.systems.tone_transfer.update import Optimizer
 from neurosynth_jax.training.configs import assemble, parse_words, section

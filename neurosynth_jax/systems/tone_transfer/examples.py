@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from neurosynth_jax.data.melody import read_melody
+from neurosynth_jax.analysis.melody import read_melody
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.progress import progress_bar

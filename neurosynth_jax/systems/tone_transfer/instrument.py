@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosynth_jax.data.audio import as_mono
-from neurosynth_jax.data.melody import Melody, read_melody
+from neurosynth_jax.analysis.melody import Melody, read_melody
 from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
@@ -24,6 +23,7 @@ from neurosynth_jax.instrument.controls import (
     take_frames,
 )
 from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
+from neurosynth_jax.io.audio import as_mono
 from neurosynth_jax.systems.tone_transfer import model
 from neurosynth_jax.systems.tone_transfer.networks import empty_histories
 from neurosynth_jax.systems.tone_transfer.settings import Settings

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.data.tracking import track_pitch
+from neurosynth_jax.analysis.tracking import track_pitch
 from neurosynth_jax.dsp.loudness import db_to_gain, loudness_db
 from neurosynth_jax.dsp.noise import UNIFORM_POWER
 from neurosynth_jax.dsp.oscillators import below_nyquist

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import Recordings
+from neurosynth_jax.datasets.recordings import Recordings
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.instrument.ranges import Range

@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from neurosynth_jax.data import limits
-from neurosynth_jax.data.tracking import check_tracker
+from neurosynth_jax.analysis.tracking import check_tracker
 from neurosynth_jax.errors import check_range, check_whole_numbers
+from neurosynth_jax.io import limits
 
 FRAME_RATE = 250
 

@@ -7,16 +7,16 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.recordings import load_recordings
+from neurosynth_jax.datasets.recordings import load_recordings
 from neurosynth_jax.errors import warn
+from neurosynth_jax.evaluation.report import Pair
+from neurosynth_jax.evaluation.results import write_results
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.systems.tone_transfer import measures
 from neurosynth_jax.systems.tone_transfer.run import Run, check_config
 from neurosynth_jax.systems.tone_transfer.update import State
 from neurosynth_jax.training import banner, course, hosts, run_folder
-from neurosynth_jax.training.report import Pair
-from neurosynth_jax.training.results import write_results
 
 _ENOUGH_SECONDS = 30
 

@@ -10,8 +10,8 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from neurosynth_jax.data import limits
 from neurosynth_jax.errors import UserError, warn
+from neurosynth_jax.io import limits
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_ROWS = 50

@@ -8,18 +8,18 @@ from pathlib import Path
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data import limits
-from neurosynth_jax.data.audio import SILENT_PEAK, peak
-from neurosynth_jax.data.cache import cache_folder
-from neurosynth_jax.data.decoding import UnreadableAudio
-from neurosynth_jax.data.folders import open_files
-from neurosynth_jax.data.nsynth.sources import open_nsynth
-from neurosynth_jax.data.selection import balanced_order, matches, read_names
-from neurosynth_jax.data.soundfont import is_soundfont, open_soundfont
-from neurosynth_jax.data.source import FAMILIES, Clip, Source
-from neurosynth_jax.data.storage import InMemory, OnDisk, Storage
+from neurosynth_jax.datasets.folders import open_files
+from neurosynth_jax.datasets.nsynth.sources import open_nsynth
+from neurosynth_jax.datasets.selection import balanced_order, matches, read_names
+from neurosynth_jax.datasets.soundfont import is_soundfont, open_soundfont
+from neurosynth_jax.datasets.source import FAMILIES, Clip, Source
+from neurosynth_jax.datasets.storage import InMemory, OnDisk, Storage
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError, check_range, listed, unknown
+from neurosynth_jax.io import limits
+from neurosynth_jax.io.audio import SILENT_PEAK, peak
+from neurosynth_jax.io.cache import cache_folder
+from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.progress import progress_bar, say
 
 

@@ -11,13 +11,13 @@ from pathlib import Path
 
 import filelock
 
-from neurosynth_jax.data.cache import cache_folder, has_nsynth_extra, require_nsynth_extra
-from neurosynth_jax.data.download import download, partial_path
-from neurosynth_jax.data.folders import open_files
-from neurosynth_jax.data.nsynth import plain
-from neurosynth_jax.data.nsynth.release import INFO_PATTERNS, find_release
-from neurosynth_jax.data.source import NSYNTH_CREDIT, Source
+from neurosynth_jax.datasets.folders import open_files
+from neurosynth_jax.datasets.nsynth import plain
+from neurosynth_jax.datasets.nsynth.release import INFO_PATTERNS, find_release
+from neurosynth_jax.datasets.source import NSYNTH_CREDIT, Source
 from neurosynth_jax.errors import UserError, unknown
+from neurosynth_jax.io.cache import cache_folder, has_nsynth_extra, require_nsynth_extra
+from neurosynth_jax.io.download import download, partial_path
 from neurosynth_jax.progress import say
 
 _RELEASES = "http://download.magenta.tensorflow.org/datasets/nsynth"
@@ -34,7 +34,7 @@ def open_nsynth(location: str, *, split: str, may_download: bool) -> Source | No
         if location.startswith(("http:", "https:")):
             raise UserError(f"{location} is a web address: download it, and give --data the file")
         require_nsynth_extra("a TFDS set")
-        from neurosynth_jax.data.nsynth.prepared import open_prepared
+        from neurosynth_jax.datasets.nsynth.prepared import open_prepared
 
         return open_prepared(location if "://" in location else str(path.resolve()), split)
     release = find_release(path, split)
@@ -74,8 +74,8 @@ def _open_release(release: Path, data_dir: Path, split: str) -> Source:
 
 
 def _open_as_tfds(release: Path, data_dir: Path, split: str) -> Source:
-    from neurosynth_jax.data.nsynth.builder import NsynthRelease
-    from neurosynth_jax.data.nsynth.prepared import open_prepared
+    from neurosynth_jax.datasets.nsynth.builder import NsynthRelease
+    from neurosynth_jax.datasets.nsynth.prepared import open_prepared
 
     builder = NsynthRelease(source=release, data_dir=data_dir)
     if not builder.is_prepared():

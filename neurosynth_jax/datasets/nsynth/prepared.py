@@ -19,12 +19,12 @@ from array_record.python.array_record_module import ArrayRecordReader
 from google.protobuf.message import DecodeError
 from tensorflow_datasets.proto import tf_example_pb2
 
-from neurosynth_jax.data.cache import cache_folder
-from neurosynth_jax.data.nsynth.release import INFO_PATTERNS, SAMPLE_RATE
-from neurosynth_jax.data.source import NSYNTH_CREDIT, Clip, Source, parse_note_name
+from neurosynth_jax.datasets.nsynth.release import INFO_PATTERNS, SAMPLE_RATE
+from neurosynth_jax.datasets.source import NSYNTH_CREDIT, Clip, Source, parse_note_name
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.errors import UserError, listed, unknown
 from neurosynth_jax.files import write_text
+from neurosynth_jax.io.cache import cache_folder
 from neurosynth_jax.progress import progress_bar
 
 _SHARD = re.compile(r".+-(?P<split>\w+)\.(tfrecord|array_record)-\d{5}-of-(?P<count>\d{5})")

@@ -9,8 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
-from neurosynth_jax.data.cache import cache_folder, require_nsynth_extra
 from neurosynth_jax.errors import UserError
+from neurosynth_jax.io.cache import cache_folder, require_nsynth_extra
 
 RowsAt = Callable[[int], np.ndarray]
 Batches = Iterator[tuple[np.ndarray, np.ndarray]]

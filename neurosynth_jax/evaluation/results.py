@@ -6,13 +6,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from neurosynth_jax.data.audio import peak, write_audio
 from neurosynth_jax.errors import warn
+from neurosynth_jax.evaluation import report
 from neurosynth_jax.files import write_json, write_text
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.io.audio import peak, write_audio
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.progress import progress_bar
-from neurosynth_jax.training import journal, report
+from neurosynth_jax.training import journal
 
 Item = TypeVar("Item")
 _PAIRS_IN_REPORT = 16

@@ -5,10 +5,10 @@ from pathlib import Path
 import mido
 import numpy as np
 
-from neurosynth_jax.data.audio import peak
-from neurosynth_jax.data.decoding import UnreadableAudio
-from neurosynth_jax.data.soundfont import SoundFont, open_soundfont
-from neurosynth_jax.data.source import Clip, Source
+from neurosynth_jax.datasets.soundfont import SoundFont, open_soundfont
+from neurosynth_jax.datasets.source import Clip, Source
+from neurosynth_jax.io.audio import peak
+from neurosynth_jax.io.decoding import UnreadableAudio
 
 _KEYS = {  # Of General MIDI.
     "kick": (35, 36),

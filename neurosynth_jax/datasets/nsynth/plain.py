@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from neurosynth_jax.data.nsynth.release import SAMPLE_RATE, SAMPLES, read_notes
-from neurosynth_jax.data.source import NSYNTH_CREDIT, Clip, Source, parse_note_name
+from neurosynth_jax.datasets.nsynth.release import SAMPLE_RATE, SAMPLES, read_notes
+from neurosynth_jax.datasets.source import NSYNTH_CREDIT, Clip, Source, parse_note_name
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.files import replacing, write_json

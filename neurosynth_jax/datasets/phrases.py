@@ -5,8 +5,8 @@ from pathlib import Path
 import mido
 import numpy as np
 
-from neurosynth_jax.data.soundfont import TICKS_PER_SECOND, SoundFont
-from neurosynth_jax.data.source import Clip, Source
+from neurosynth_jax.datasets.soundfont import TICKS_PER_SECOND, SoundFont
+from neurosynth_jax.datasets.source import Clip, Source
 from neurosynth_jax.errors import UserError, listed
 
 _SECONDS = 8.0

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from neurosynth_jax.data import limits
-from neurosynth_jax.data.tables import read_table
 from neurosynth_jax.errors import UserError
+from neurosynth_jax.io import limits
+from neurosynth_jax.io.tables import read_table
 
 _TIME_NAMES = ("time", "time (s)", "seconds")
 _FRAMES_AT_ONCE = 2**20  # A Sound Model has a frame for every sample.

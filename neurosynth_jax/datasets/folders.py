@@ -7,10 +7,10 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from neurosynth_jax.data.audio import read_start
-from neurosynth_jax.data.source import Clip, Source, parse_note_name
-from neurosynth_jax.data.tables import read_table
+from neurosynth_jax.datasets.source import Clip, Source, parse_note_name
 from neurosynth_jax.errors import UserError, listed, warn
+from neurosynth_jax.io.audio import read_start
+from neurosynth_jax.io.tables import read_table
 
 _LABELS_FILE = "labels.csv"
 _FILE_COLUMNS = ("file", "filename", "file name", "file_name", "path", "name")

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from neurosynth_jax.data.audio import SILENT_PEAK, peak
-from neurosynth_jax.data.cache import remembered
 from neurosynth_jax.dsp.pitch import YIN_RATE_HZ, YIN_SPAN, YIN_WINDOW, hz_to_midi, yin
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.errors import UserError, unknown
+from neurosynth_jax.io.audio import SILENT_PEAK, peak
+from neurosynth_jax.io.cache import remembered
 from neurosynth_jax.nn import crepe
 from neurosynth_jax.nn.torch_file import read_archive
 from neurosynth_jax.progress import progress_bar

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from neurosynth_jax.data.audio import SILENT_PEAK, peak
-from neurosynth_jax.data.decoding import UnreadableAudio
-from neurosynth_jax.data.selection import balanced_order
-from neurosynth_jax.data.source import Source
-from neurosynth_jax.data.tracking import HOP, track_pitch
+from neurosynth_jax.analysis.tracking import HOP, track_pitch
+from neurosynth_jax.datasets.selection import balanced_order
+from neurosynth_jax.datasets.source import Source
 from neurosynth_jax.dsp.loudness import loudness_db
+from neurosynth_jax.io.audio import SILENT_PEAK, peak
+from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.progress import progress_bar
 
 _RATE_HZ = 16_000

@@ -8,20 +8,20 @@ from pathlib import Path
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.audio import SILENT_PEAK, peak
-from neurosynth_jax.data.decoding import UnreadableAudio
-from neurosynth_jax.data.drums import open_drums
-from neurosynth_jax.data.phrases import open_phrases
-from neurosynth_jax.data.soundfont import is_soundfont
-from neurosynth_jax.data.sounds import (
+from neurosynth_jax.datasets.drums import open_drums
+from neurosynth_jax.datasets.phrases import open_phrases
+from neurosynth_jax.datasets.soundfont import is_soundfont
+from neurosynth_jax.datasets.sounds import (
     check_data_config,
     choose_clips,
     data_config,
     open_source,
     say_choice,
 )
-from neurosynth_jax.data.source import Clip, Source
+from neurosynth_jax.datasets.source import Clip, Source
 from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.io.audio import SILENT_PEAK, peak
+from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.progress import progress_bar, say
 
 _SHORT_SECONDS = 0.1

@@ -10,12 +10,12 @@ import mido
 import numpy as np
 import soundfile
 
-from neurosynth_jax.data import sf2
-from neurosynth_jax.data.audio import peak
-from neurosynth_jax.data.decoding import UnreadableAudio
-from neurosynth_jax.data.source import Clip, Source
+from neurosynth_jax.datasets.source import Clip, Source
 from neurosynth_jax.dsp.resampling import fit_length, resample
 from neurosynth_jax.errors import UserError
+from neurosynth_jax.io import sf2
+from neurosynth_jax.io.audio import peak
+from neurosynth_jax.io.decoding import UnreadableAudio
 
 # NSynth's form: held for three seconds of four.
 _HELD_SECONDS, _NOTE_SECONDS, _VELOCITY = 3, 4, 100

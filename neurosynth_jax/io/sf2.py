@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from neurosynth_jax.data import limits
 from neurosynth_jax.errors import UserError
+from neurosynth_jax.io import limits
 
 _PRESET = struct.Struct("<20xHH14x")
 _SAMPLE = struct.Struct("<20s4I8sH")  # Name, start, end, the loop's two ends, tuning, type.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from neurosynth_jax.data import tracking
+from neurosynth_jax.analysis import tracking
 from neurosynth_jax.dsp.loudness import SILENCE_DB, loudness_db
 
 _NOTE_RANGE_DB = 55  # Below the loudest frame, a pitch is hum or echo.

@@ -8,11 +8,11 @@ import numpy as np
 import soundfile
 from numpy.typing import ArrayLike
 
-from neurosynth_jax.data import limits
-from neurosynth_jax.data.decoding import Decoded, UnreadableAudio, decode
 from neurosynth_jax.dsp.resampling import resample_blocks
 from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.files import PathLike, replacing
+from neurosynth_jax.io import limits
+from neurosynth_jax.io.decoding import Decoded, UnreadableAudio, decode
 
 SILENT_PEAK = 1e-5  # −100 dBFS, below the last bit of 16-bit audio.
 _WRITE_SAMPLES = 2**15  # libsndfile's Vorbis encoder can crash on much larger blocks.

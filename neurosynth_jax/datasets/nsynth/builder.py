@@ -11,8 +11,8 @@ import tensorflow_datasets as tfds
 from array_record.python.array_record_module import ArrayRecordWriter
 from tensorflow_datasets.core.utils import gcs_utils
 
-from neurosynth_jax.data.nsynth import release
-from neurosynth_jax.data.source import FAMILIES, parse_note_name
+from neurosynth_jax.datasets.nsynth import release
+from neurosynth_jax.datasets.source import FAMILIES, parse_note_name
 from neurosynth_jax.errors import UserError
 
 SPLIT = "notes"

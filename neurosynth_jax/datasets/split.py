@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.data.audio import SILENT_PEAK, peak
-from neurosynth_jax.data.recordings import Recordings
+from neurosynth_jax.datasets.recordings import Recordings
 from neurosynth_jax.errors import check_range
+from neurosynth_jax.io.audio import SILENT_PEAK, peak
 
 
 class Piece(NamedTuple):

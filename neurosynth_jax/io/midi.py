@@ -11,8 +11,8 @@ from pathlib import Path
 import mido
 import numpy as np
 
-from neurosynth_jax.data import limits
 from neurosynth_jax.errors import UserError, warn
+from neurosynth_jax.io import limits
 
 _DRUM_CHANNEL = 9
 _SUSTAIN, _DATA, _DATA_FINE, _RESET = 64, 6, 38, 121

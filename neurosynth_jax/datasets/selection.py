@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from neurosynth_jax.data.source import Clip
-from neurosynth_jax.data.tables import read_text
+from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.errors import UserError
+from neurosynth_jax.io.tables import read_text
 
 
 def matches(clip: Clip, *, families: Sequence[str], min_pitch: int, max_pitch: int) -> bool:

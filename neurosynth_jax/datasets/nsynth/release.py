@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import soundfile
 
-from neurosynth_jax.data.source import parse_note_name
+from neurosynth_jax.datasets.source import parse_note_name
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError, unknown
 from neurosynth_jax.progress import progress_bar

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import soundfile
 
+from neurosynth_jax.evaluation import plots
 from neurosynth_jax.metrics import suite
-from neurosynth_jax.training import plots
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The pitch track and the melody of a recording of any length."""

@@ -1,1 +1,0 @@
-"""Reading and writing what users bring: audio, folders, SoundFonts and tables."""

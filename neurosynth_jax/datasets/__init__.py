@@ -1,0 +1,1 @@
+"""Many sounds: folders, NSynth, SoundFonts, the built-in sounds, choosing and batching."""
