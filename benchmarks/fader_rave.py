@@ -11,6 +11,7 @@ import numpy as np
 from flax import traverse_util
 
 from benchmarks.harness import PYTORCH, relative_error, start_peer, time_in_turn
+from neurosynth_jax import dsp
 from neurosynth_jax.datasets.recordings import Recordings
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.dsp import pqmf
@@ -65,7 +66,7 @@ def _against_pytorch(run: Run, state: Any) -> dict[str, float]:
     inputs = np.random.default_rng(0).standard_normal(shape, np.float32)
     weights = jax.device_put({"params": run.trainer.weights(state)["decoder"]})
     decoder: Any = Decoder(settings)
-    decode = jax.jit(lambda w, x: pqmf.synthesize(decoder.apply(w, x, None)))
+    decode = jax.jit(lambda w, x: dsp.pqmf_synthesis(decoder.apply(w, x, None)))
     on = devices.choose_devices(run.config.train.batch_size)
     update = loop.parallelize(run.trainer.represent, seed=0, on=on)
     current = devices.replicate(loop.on_host(state), on)

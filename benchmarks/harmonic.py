@@ -10,7 +10,7 @@ import neurosynth_jax as ns
 from benchmarks.harness import time_in_turn
 from neurosynth_jax.datasets.sounds import data_config, load_sounds
 from neurosynth_jax.metrics import snr_db
-from neurosynth_jax.systems.pcinr.architectures import build_decoder
+from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
 from neurosynth_jax.systems.pcinr.settings import Settings
 
@@ -21,7 +21,7 @@ def _pcinr() -> ns.Instrument:
     """Untrained, since its speed does not depend on its weights."""
     settings, key = Settings(), jax.random.key(0)
     latents = 0.2 * jax.random.normal(key, (64, settings.latent_size))
-    network = jax.jit(build_decoder(settings).initial_params)(key)
+    network = jax.jit(Decoder(settings).initial_params)(key)
     return PcinrInstrument(
         settings, {"network": network, "latents": latents, "gain": np.float32(1)}
     )

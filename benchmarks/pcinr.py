@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from benchmarks.harness import Peer, relative_error, start_peer, time_in_turn
-from neurosynth_jax.systems.pcinr.implicit import Pcinr
+from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings
@@ -21,7 +21,7 @@ from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
 from neurosynth_jax.training import devices, loop
 
 _REQUIREMENTS = ("torch==2.13.0", "numpy", "inr-collection==0.3", "adabelief-pytorch==0.2.1")
-_MODEL = Pcinr(Settings())
+_MODEL = Decoder(Settings())
 _MATRIX_SIZE = 2048
 
 

@@ -11,9 +11,9 @@ from flax import traverse_util
 
 import neurosynth_jax as ns
 from benchmarks.harness import PYTORCH, start_peer, time_in_turn
-from neurosynth_jax.dsp import mulaw
+from neurosynth_jax import dsp
 from neurosynth_jax.instrument.stream import frame_noise
-from neurosynth_jax.nn.packing import draw_weights
+from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.systems.sound_model import performer
 from neurosynth_jax.systems.sound_model.instrument import SoundModelInstrument
 from neurosynth_jax.systems.sound_model.settings import Settings
@@ -33,7 +33,8 @@ def run() -> dict[str, Any]:
         np.savez(path, noise=noise, **traverse_util.flatten_dict(weights, sep="/"))
         peer("load", path=str(path))
         same = np.mean(
-            mulaw.encode(jax.device_put(paper.render(seconds=_SECONDS))) == np.array(peer("sample"))
+            dsp.mulaw_encode(jax.device_put(paper.render(seconds=_SECONDS)))
+            == np.array(peer("sample"))
         )
         print(f"From the same noise, {same:.2%} of the codes are PyTorch's")
         if same < 0.99:

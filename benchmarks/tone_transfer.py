@@ -12,7 +12,7 @@ import numpy as np
 
 import neurosynth_jax as ns
 from benchmarks.harness import TENSORFLOW, Peer, relative_error, start_peer, time_in_turn
-from neurosynth_jax.dsp.oscillators import Oscillators, harmonic_synth
+from neurosynth_jax.dsp.oscillators import Oscillators, harmonic_synth_step
 
 _RATE, _HOP, _HARMONICS = 16_000, 64, 60
 _SOUNDS, _FRAMES = 4, 1000  # 16 s, as four of the paper's examples.
@@ -24,7 +24,7 @@ def _synthesize(f0_hz: jax.Array, amplitudes: jax.Array) -> jax.Array:
         # As ddsp does: start at the first frame, a sample into the cycle, and repeat the last.
         state = Oscillators(f0_hz[:1] / _RATE, f0_hz[:1], amplitudes[0], jnp.zeros(1))
         later = (jnp.concatenate([x[1:], x[-1:]]) for x in (f0_hz, amplitudes))
-        return harmonic_synth(state, *later, sample_rate=_RATE, hop=_HOP)[1]
+        return harmonic_synth_step(state, *later, sample_rate=_RATE, hop=_HOP)[1]
 
     return jax.lax.map(lambda sound: one(*sound), (f0_hz, amplitudes))
 

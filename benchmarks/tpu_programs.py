@@ -149,13 +149,13 @@ def sound_model(words: str) -> Programs:
     )
     yield from _steps(gru.stages(), gru.initial_state())
 
-    z = np.zeros((1, shape.latent_size), np.float32)
+    z = np.zeros(shape.latent_size, np.float32)
     weights = jax.eval_shape(run.grower.weights, state["average"])
     pitch, wanted = shape.one_hot(run.material.pitches[:1]), run.material.steady[0, :, 0]
     yield Inversion(
         "inversion of a corner",
-        functools.partial(painter.inversion_step, shape),
-        (weights, z, painter.inversion_optimizer().init(z), pitch, wanted),
+        functools.partial(painter.invert_spectrum, shape),
+        (weights, z, pitch, wanted),
     )
 
 

@@ -74,9 +74,13 @@ def check_range(name: str, value: float, low: float, high: float, unit: str = ""
 
 
 def check_seed(seed: int, name: str = "the seed") -> None:
-    if not isinstance(seed, numbers.Integral):
-        raise UserError(f"{name} is {seed!r}: use a whole number")
-    check_range(name, seed, 0, 2**31 - 1)
+    check_count(name, seed, least=0)
+
+
+def check_count(name: str, value: int, *, least: int = 1) -> None:
+    if not isinstance(value, numbers.Integral):
+        raise UserError(f"{name} is {value!r}: use a whole number")
+    check_range(name, value, least, 2**31 - 1)
 
 
 def check_whole_numbers(section: str, values: Any) -> None:

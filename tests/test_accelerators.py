@@ -56,8 +56,10 @@ def phase_drift():
 
 
 def harmonics():
-    state, f0_hz = oscillators.silent_harmonics(6), jnp.full(5, 220.0)
-    return oscillators.harmonic_synth(state, f0_hz, *draw((5, 6)), sample_rate=16_000, hop=64)[1]
+    state, f0_hz = oscillators.harmonic_synth_init(6), jnp.full(5, 220.0)
+    return oscillators.harmonic_synth_step(state, f0_hz, *draw((5, 6)), sample_rate=16_000, hop=64)[
+        1
+    ]
 
 
 @pytest.mark.parametrize("compute", [sine_layers, phase_drift, harmonics])

@@ -13,11 +13,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
+from neurosynth_jax import dsp
 from neurosynth_jax.dsp import descriptors, pqmf, stft
 from neurosynth_jax.dsp.mel import mel_filters
 from neurosynth_jax.losses.spectral import rave_distance
 from neurosynth_jax.nn import correlation
-from neurosynth_jax.nn.temporal import ConvTranspose, with_gains, without_gains
+from neurosynth_jax.nn.temporal import ConvTranspose
+from neurosynth_jax.nn.weight_norm import with_gains, without_gains
 from tests.helpers import assert_trees_close, snr_db, tone, write
 
 
@@ -35,7 +37,7 @@ def describe(audio, rate=16_000, window=2048, hop=512):
 @given(st.sampled_from([4, 8, 16]), st.integers(0, 99), st.floats(10, 7990))
 def test_the_filter_bank_gives_noise_and_tones_back(bands, seed, hz):
     audio = np.stack([normal(4096, seed=seed), tone(hz, seconds=0.256)])
-    again = pqmf.synthesize(pqmf.analyze(audio, bands))
+    again = dsp.pqmf_synthesis(dsp.pqmf_analysis(audio, bands=bands))
     assert min(snr_db(a[500:-500], b[500:-500]) for a, b in zip(audio, again, strict=True)) > 55
 
 
@@ -43,7 +45,7 @@ def test_the_prototype_is_kaiser_s_and_each_band_holds_its_part_upright():
     expected = scipy.signal.firwin(189, 0.2149 / np.pi, window=("kaiser", 10.06), scale=False)
     np.testing.assert_allclose(pqmf.prototype(8), expected, atol=1e-4)
     for band in (2, 5):
-        found = np.asarray(pqmf.analyze(tone(1000 * band + 400)[None], 8))[0]
+        found = np.asarray(dsp.pqmf_analysis(tone(1000 * band + 400)[None], bands=8))[0]
         assert found.std(axis=0).argmax() == band
         assert np.abs(np.fft.rfft(found[:, band])).argmax() == 400
 

@@ -19,7 +19,7 @@ import neurosynth_jax as ns
 from neurosynth_jax.export import bundle, operators
 from neurosynth_jax.export.conversion import to_onnx
 from neurosynth_jax.instrument.shipped import shipped
-from neurosynth_jax.systems.pcinr.architectures import build_decoder
+from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.web import runtime
@@ -81,7 +81,7 @@ def test_the_check_sees_a_note_that_is_never_let_go(monkeypatch):
 def test_every_pcinr_architecture_exports(architecture):
     sizes = {"window": 200, "layers": 2, "width": 8, "latent_size": 4, "mapping_width": 4}
     settings = Settings(architecture=architecture, **sizes)
-    network = jax.jit(build_decoder(settings).initial_params)(jax.random.key(0))
+    network = jax.jit(Decoder(settings).initial_params)(jax.random.key(0))
     weights = {"network": network, "latents": np.ones((1, 4), np.float32), "gain": np.float32(1)}
     assert set(bundle.export(PcinrInstrument(settings, weights), "a")) == {"a.onnx", "a.json"}
 

@@ -14,13 +14,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
+from neurosynth_jax import dsp
 from neurosynth_jax.datasets.recordings import Recordings, load_hits
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.datasets.split import Split, split_config
-from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.export import bundle
 from neurosynth_jax.instrument.editing import Edits
-from neurosynth_jax.nn.packing import draw_weights, unpack
+from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.nn.packing import unpack
 from neurosynth_jax.systems.fader_rave import attributes, measures, model
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.systems.fader_rave.networks import Decoder
@@ -195,7 +196,7 @@ def test_rendering_in_blocks_equals_decoding_at_once_as_training_does(causal):
             {"params": weights["decoder"]}, inputs, white[None, :, : settings.hop]
         )
         before = np.full((1, 1), -120.0)
-        return pqmf.synthesize(model.with_gain(settings, bands, given["loudness"], before))
+        return dsp.pqmf_synthesis(model.with_gain(settings, bands, given["loudness"], before))
 
     whole = at_once({name: x[None] for name, x in controls.items()})[0, causal * settings.hop :]
     inner = slice(200 * causal, (frames - 14) * settings.hop)

@@ -19,7 +19,8 @@ from neurosynth_jax.datasets.recordings import Recordings
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.nn import planar
 from neurosynth_jax.nn.gru import Gru
-from neurosynth_jax.nn.packing import draw_weights, unpack
+from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.nn.packing import unpack
 from neurosynth_jax.systems.icgan import features, hifigan, measures
 from neurosynth_jax.systems.icgan.objective import divergence
 from neurosynth_jax.systems.icgan.run import Run, check_config

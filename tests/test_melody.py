@@ -9,7 +9,7 @@ from benchmarks.solo import raw_pitch_accuracy
 from neurosynth_jax.analysis import tracking
 from neurosynth_jax.analysis.melody import read_melody
 from neurosynth_jax.dsp.loudness import SILENCE_DB, loudness_db
-from neurosynth_jax.dsp.pitch import YIN_WINDOW, yin
+from neurosynth_jax.dsp.pitch import YIN_WINDOW
 from tests.helpers import tone
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
-from neurosynth_jax.systems.pcinr.implicit import Pcinr
+from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
@@ -20,7 +20,7 @@ SMALL = Settings(window=800, layers=3, width=16, latent_size=8, mapping_width=16
 
 
 def small_trainer(**loss):
-    return Trainer(Pcinr(SMALL), Loss(points=100, **loss), Optimizer(), sounds=6, batch_size=8)
+    return Trainer(Decoder(SMALL), Loss(points=100, **loss), Optimizer(), sounds=6, batch_size=8)
 
 
 def small_batch():
@@ -41,12 +41,12 @@ def training_tone(name):
 
 
 def test_the_default_network_has_the_authors_parameter_count():
-    shapes = jax.eval_shape(Pcinr(Settings()).initial_params, jax.random.key(0))
+    shapes = jax.eval_shape(Decoder(Settings()).initial_params, jax.random.key(0))
     assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) == 792_322
 
 
 def test_the_network_follows_the_paper_s_equations():
-    model, rng = Pcinr(dataclasses.replace(SMALL, window=16_000)), np.random.default_rng(0)
+    model, rng = Decoder(dataclasses.replace(SMALL, window=16_000)), np.random.default_rng(0)
     params = jax.jit(model.initial_params)(jax.random.key(0))
     params = jax.tree.map(lambda x: np.float32(x * rng.uniform(0.9, 1.1, x.shape)), params)
     latent = rng.normal(size=8)
@@ -135,7 +135,7 @@ def test_silence_gives_a_finite_step():
 
 
 def paper_step():
-    trainer = Trainer(Pcinr(Settings()), Loss(), Optimizer(), sounds=1024, batch_size=128)
+    trainer = Trainer(Decoder(Settings()), Loss(), Optimizer(), sounds=1024, batch_size=128)
     batch = {"rows": np.zeros(128, np.int32), "audio": np.zeros((128, 16_000), np.float32)}
     return trainer, jax.eval_shape(lambda: trainer.initial_state(0)), batch
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import neurosynth_jax as ns
 from neurosynth_jax.dsp import stft
+from neurosynth_jax.dsp.fourier import hann
 from neurosynth_jax.dsp.mel import invert_mel, mel_filters
 from neurosynth_jax.dsp.pghi import HANN_SPREAD, pghi, phase_steps
-from neurosynth_jax.dsp.spectra import hann
 from tests.helpers import snr_db
 
 SIZE, HOP = 1024, 160

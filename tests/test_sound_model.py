@@ -14,11 +14,11 @@ from scipy import special, stats
 
 import neurosynth_jax as ns
 from benchmarks import pads
+from neurosynth_jax import dsp
 from neurosynth_jax.datasets.recordings import Recordings
 from neurosynth_jax.datasets.source import Clip
-from neurosynth_jax.dsp import gabor, mulaw
-from neurosynth_jax.nn.packing import draw_weights
-from neurosynth_jax.systems.sound_model import gan, material, mesh, performer
+from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.systems.sound_model import gabor, gan, material, mesh, performer
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.painter import Painter
@@ -86,9 +86,9 @@ def test_an_image_gives_a_tone_back_at_its_pitch_and_level():
 
 @given(st.floats(-2, 2, width=32))
 def test_mu_law_is_librosa_s_curve_and_a_matched_pair(x):
-    code = mulaw.encode(np.float32(x))
+    code = dsp.mulaw_encode(np.float32(x))
     assert abs(127.5 * (librosa.mu_compress(np.clip(x, -1, 1), quantize=False) + 1) - code) < 0.501
-    assert mulaw.encode(mulaw.decode(code)) == code
+    assert dsp.mulaw_encode(dsp.mulaw_decode(code)) == code
 
 
 @pytest.mark.parametrize("head", ["softmax", "logistic"])
@@ -97,7 +97,7 @@ def test_codes_are_drawn_by_the_distribution_that_is_trained(head):
     outputs = np.float32(RNG(0).normal(0, 2, 256) if head == "softmax" else [0.3, -0.5])
     chances = np.exp(-performer.surprise(settings, np.tile(outputs, (256, 1)), codes))
     noise = np.linspace(-1, 1, 20_000, endpoint=False, dtype=np.float32) + 5e-5
-    drawn = mulaw.encode(jax.vmap(functools.partial(performer.draw, settings, outputs))(noise))
+    drawn = dsp.mulaw_encode(jax.vmap(functools.partial(performer.draw, settings, outputs))(noise))
     assert chances.sum() == pytest.approx(1, abs=1e-3)
     np.testing.assert_allclose(
         np.bincount(np.int32(drawn), minlength=256) / 20_000, chances, atol=2e-4

@@ -9,14 +9,14 @@ import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from neurosynth_jax.dsp import noise, oscillators, reverb
+from neurosynth_jax.dsp import convolution, noise, oscillators
 from neurosynth_jax.instrument.effects import add_reverb
 from tests.helpers import snr_db
 
 STATIC = ("sample_rate", "hop")
-harmonic = jax.jit(oscillators.harmonic_synth, static_argnames=STATIC)
-bank = jax.jit(oscillators.oscillator_bank, static_argnames=STATIC)
-filtered = jax.jit(noise.filtered_noise)
+harmonic = jax.jit(oscillators.harmonic_synth_step, static_argnames=STATIC)
+bank = jax.jit(oscillators.oscillator_bank_step, static_argnames=STATIC)
+filtered = jax.jit(noise.filtered_noise_step)
 
 
 def reference_bank(frequency_hz, amplitudes, rate, hop):
@@ -39,21 +39,23 @@ def test_both_synthesisers_match_a_plain_sum_of_sines(seed, shape):
     partials = f0_hz[:, None] * np.float32(np.arange(1, 8))
     expected = reference_bank(partials, amplitudes, rate, hop)
     options = {"sample_rate": rate, "hop": hop}
-    ours = harmonic(oscillators.silent_harmonics(7), f0_hz, amplitudes, **options)[1]
+    ours = harmonic(oscillators.harmonic_synth_init(7), f0_hz, amplitudes, **options)[1]
     assert snr_db(expected, np.asarray(ours)) > 55
-    ours = bank(oscillators.silent_bank(7), partials, amplitudes, **options)[1]
+    ours = bank(oscillators.oscillator_bank_init(7), partials, amplitudes, **options)[1]
     assert snr_db(expected, np.asarray(ours)) > 55
 
 
 def test_a_partial_above_nyquist_is_silent():
     options = {"sample_rate": 8000, "hop": 32}
     for hz, sounds in ((3990.0, True), (4010.0, False)):
-        _, audio = bank(oscillators.silent_bank(1), np.full((9, 1), hz), np.ones((9, 1)), **options)
+        _, audio = bank(
+            oscillators.oscillator_bank_init(1), np.full((9, 1), hz), np.ones((9, 1)), **options
+        )
         assert bool(np.abs(audio[32:]).max() > 0) == sounds
 
 
 def test_a_tone_is_as_pure_and_in_tune_after_30_minutes():
-    hz, state = 440.0, oscillators.silent_harmonics(18)
+    hz, state = 440.0, oscillators.harmonic_synth_init(18)
     controls = np.full(2500, hz, np.float32), np.tile(0.3 / np.arange(1, 19), (2500, 1))
     window = scipy.signal.get_window("hann", 16_000)  # Bins of 1 Hz; a steady sine fills three.
     for block in range(180):
@@ -71,7 +73,7 @@ def test_a_tone_is_as_pure_and_in_tune_after_30_minutes():
 
 def test_the_gradient_in_pitch_matches_a_finite_difference():
     def total(hz):
-        f0_hz, state = jnp.full(4, hz), oscillators.silent_harmonics(2)
+        f0_hz, state = jnp.full(4, hz), oscillators.harmonic_synth_init(2)
         return harmonic(state, f0_hz, jnp.ones((4, 2)), sample_rate=8000, hop=16)[1].sum()
 
     assert float(jax.grad(total)(300.0)) == pytest.approx(
@@ -89,7 +91,7 @@ def test_filtered_noise_matches_scipy_in_any_blocks_and_has_its_stated_power(ban
         taps = np.fft.fftshift(np.fft.irfft(magnitudes[frame]))
         part = np.convolve(white[frame], taps * scipy.signal.get_window("hann", len(taps)))
         expected[frame * hop :][: len(part)] += part
-    tail, blocks = noise.silent_tail(bands=bands, hop=hop), []
+    tail, blocks = noise.filtered_noise_init(bands=bands, hop=hop), []
     for start, end in itertools.pairwise([0, 1, frames]):
         tail, audio = filtered(tail, magnitudes[start:end], white[start:end])
         blocks.append(audio)
@@ -102,7 +104,7 @@ def test_filtered_noise_matches_scipy_in_any_blocks_and_has_its_stated_power(ban
 @given(cuts=st.lists(st.integers(0, 140_000), max_size=4))
 def test_convolution_in_blocks_matches_scipy(cuts):
     audio, response = np.split(np.float32(np.random.default_rng(0).normal(size=149_000)), [140_000])
-    ours = np.hstack(list(reverb.convolve_blocks(np.split(audio, sorted(cuts)), response)))
+    ours = np.hstack(list(convolution.convolve_blocks(np.split(audio, sorted(cuts)), response)))
     assert snr_db(scipy.signal.fftconvolve(audio, response)[: len(audio)], ours) > 90
 
 

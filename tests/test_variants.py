@@ -9,13 +9,13 @@ import numpy as np
 import optax
 import pytest
 import scipy.signal
+from neurosynth_jax.nn.strided import Downsample
 
 import neurosynth_jax as ns
 from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.losses.spectral import multi_scale_spectral
-from neurosynth_jax.nn.strided import Downsample
-from neurosynth_jax.systems.pcinr.architectures import build_decoder
 from neurosynth_jax.systems.pcinr.config import VARIANTS
+from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.run import Run, reconstruct
 from neurosynth_jax.systems.pcinr.settings import Settings
@@ -28,7 +28,7 @@ RNG = np.random.default_rng(0)
 
 
 def paper_decoder(variant):
-    return build_decoder(Settings(**load_config(f"diverse:paper,{variant}").model))
+    return Decoder(Settings(**load_config(f"diverse:paper,{variant}").model))
 
 
 def random_params(model):
@@ -60,9 +60,7 @@ def test_parameter_counts_are_within_5_percent_of_the_paper_s(variant, count):
 
 
 def test_the_tcnn_equals_repeating_and_convolving():
-    model = build_decoder(
-        Settings(architecture="tcnn", window=1000, layers=3, width=8, latent_size=4)
-    )
+    model = Decoder(Settings(architecture="tcnn", window=1000, layers=3, width=8, latent_size=4))
     params, latent = random_params(model), RNG.normal(size=4)
     x = (latent @ params["dense"]["kernel"] + params["dense"]["bias"]).reshape(16, 8)
     for layer in range(3):
@@ -89,8 +87,8 @@ def test_the_parallel_network_is_the_sum_of_its_branches():
         architecture="parallel", window=400, layers=2, width=8, latent_size=4, branches=3
     )
     model, single = (
-        build_decoder(settings),
-        build_decoder(dataclasses.replace(settings, architecture="pcinr")),
+        Decoder(settings),
+        Decoder(dataclasses.replace(settings, architecture="pcinr")),
     )
     params, latent = random_params(model), RNG.normal(size=4).astype(np.float32)
     both = model.prepare(params, latent[None])
@@ -104,7 +102,7 @@ def test_the_parallel_network_is_the_sum_of_its_branches():
 
 
 def test_a_multiplicative_filter_network_has_nothing_above_the_sum_of_its_filters():
-    model = build_decoder(Settings(architecture="mfn", layers=3, width=16, latent_size=4))
+    model = Decoder(Settings(architecture="mfn", layers=3, width=16, latent_size=4))
     audio = decode(model, jax.jit(model.initial_params)(jax.random.key(0)), np.zeros(4))
     power = np.abs(np.fft.rfft(audio * np.blackman(16_000))) ** 2
     filter_hz = round(1760 / np.pi)
@@ -140,7 +138,7 @@ def test_the_spectral_term_hears_an_unbroken_excerpt_and_ignores_polarity():
 
 
 def test_weight_decay_acts_on_the_sine_network_s_weights_alone():
-    model = build_decoder(Settings(window=50, layers=2, width=4, latent_size=2, mapping_layers=0))
+    model = Decoder(Settings(window=50, layers=2, width=4, latent_size=2, mapping_layers=0))
     params = random_params(model)
     batch = (jnp.ones((1, 2)), jnp.zeros((1, 50)), jnp.arange(50)[None])
     plain, decayed = (

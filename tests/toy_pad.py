@@ -26,11 +26,11 @@ class Pad(Instrument):
         return {}
 
     def init(self):
-        return oscillators.silent_harmonics(1)
+        return oscillators.harmonic_synth_init(1)
 
     def step(self, state, controls, noise):
         f0_hz, level = 200 + 400 * controls["x"], 0.5 * controls["y"][:, None]
-        return oscillators.harmonic_synth(state, f0_hz, level, sample_rate=8000, hop=self.hop)
+        return oscillators.harmonic_synth_step(state, f0_hz, level, sample_rate=8000, hop=self.hop)
 
 
 PAD = Pad(Settings(), {})

@@ -11,7 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from neurosynth_jax.dsp.pitch import YIN_RATE_HZ, YIN_SPAN, YIN_WINDOW, hz_to_midi, yin
+from neurosynth_jax.dsp.pitch import (
+    YIN_DELAY,
+    YIN_RATE_HZ,
+    YIN_WINDOW,
+    hz_to_midi,
+    yin_of_windows,
+)
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.errors import UserError, unknown
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
@@ -24,8 +30,6 @@ TRACKERS = ("swift-f0", "yin", "crepe", "crepe-tiny")
 HOP = 256  # At 16 kHz.
 FRAME_RATE = YIN_RATE_HZ / HOP
 VOICED_CONFIDENCE = 0.5
-# The compared spans lie a period apart, so their middle is a little before the newest one's.
-YIN_DELAY = YIN_SPAN // 2 + 48
 _REVISION = 2  # Raise it when a tracker's results change, to leave the cached ones behind.
 _CHUNK_FRAMES, _MARGIN_FRAMES = 1024, 16  # swift-f0 sees 11 frames to each side.
 _WINDOWS_AT_ONCE = 64
@@ -90,7 +94,7 @@ def _over_windows(measure: Callable[..., Any], chunk: np.ndarray, size: int, ahe
 
 
 def _yin(chunk: np.ndarray) -> Track:
-    return _over_windows(jax.jit(yin), chunk, YIN_WINDOW, YIN_DELAY)
+    return _over_windows(jax.jit(yin_of_windows), chunk, YIN_WINDOW, YIN_DELAY)
 
 
 @functools.cache

@@ -5,9 +5,32 @@ import functools
 import jax
 import numpy as np
 
+from neurosynth_jax.dsp.fourier import power, stft
+
 _KNEE_HZ, _KNEE_MEL = 1000, 15  # The scale is linear below, and logarithmic above.
 _LOG_STEP = np.log(6.4) / 27
 _INVERSION_STEPS = 8
+
+
+def mel_spectrogram(
+    audio: jax.Array, *, sample_rate: int, size: int, hop: int, bands: int
+) -> jax.Array:
+    """The power of `stft` in mel bands from 0 Hz to Nyquist, as librosa computes it.
+
+    Args:
+        audio: [samples].
+        sample_rate: In Hz.
+        size, hop: Those of `stft`.
+        bands: Triangles of unit area on Slaney's (1998) mel scale.
+
+    Returns:
+        [frames, bands], as power rather than decibels.
+
+    >>> dsp.mel_spectrogram(jnp.ones(1600), sample_rate=16_000, size=512, hop=160, bands=64).shape
+    (11, 64)
+    """
+    filters = mel_filters(bands=bands, size=size, sample_rate=sample_rate)
+    return power(stft(audio, size=size, hop=hop)) @ filters
 
 
 @functools.cache

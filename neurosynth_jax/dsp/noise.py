@@ -5,16 +5,50 @@ The transforms are matrix products, which are as fast at these sizes and can be 
 
 import functools
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.errors import check_range
+
 UNIFORM_POWER = 1 / 3  # Of noise that is uniform in [−1, 1).
 
 
-def silent_tail(*, bands: int, hop: int) -> jax.Array:
-    """The state before the first frame."""
+def filtered_noise(key: jax.Array, magnitudes: jax.Array, *, hop: int) -> jax.Array:
+    """White noise through a filter that changes at every frame (Engel et al., DDSP, 2020).
+
+    Args:
+        key: Draws the noise, which is uniform in [−1, 1): gains of 1 give a mean square of 1/3.
+        magnitudes: [frames, bands], the filter's linear gain at even steps from 0 Hz to Nyquist.
+        hop: Samples in a frame. Frame k filters the noise from sample k·hop on.
+
+    Returns:
+        [frames · hop].
+
+    >>> dsp.filtered_noise(jax.random.key(0), jnp.ones((250, 65)), hop=64).shape
+    (16000,)
+    """
+    check_axes("magnitudes", magnitudes, "frames", "bands")
+    white = jax.random.uniform(key, (len(magnitudes), hop), minval=-1, maxval=1)
+    return filter_without_delay(magnitudes, white)
+
+
+def filter_without_delay(magnitudes: jax.Array, noise: jax.Array) -> jax.Array:
+    """`filtered_noise` of given noise [frames, hop]."""
+    bands = magnitudes.shape[1]
+    silence = filtered_noise_init(bands=bands, hop=noise.shape[1])
+    tail, audio = filtered_noise_step(silence, magnitudes, noise)
+    return jnp.concatenate([audio, tail])[delay_samples(bands) :][: noise.size]
+
+
+def filtered_noise_init(*, bands: int, hop: int) -> jax.Array:
+    """The silent state before the first `filtered_noise_step`.
+
+    >>> dsp.filtered_noise_init(bands=65, hop=64).shape
+    (128,)
+    """
+    check_range("the number of bands", bands, 2, 2**16)
     return jnp.zeros((_hops_spanned(bands, hop) - 1) * hop)
 
 
@@ -22,17 +56,25 @@ def delay_samples(bands: int) -> int:
     return bands - 1
 
 
-def filtered_noise(
+def filtered_noise_step(
     tail: jax.Array, magnitudes: jax.Array, noise: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The next tail, and audio [frames · hop] that lags the noise by `delay_samples`.
+    """`filtered_noise` block by block: the next state, and audio [frames · hop].
+
+    The audio lags the noise by bands − 1 samples.
 
     Args:
-        tail: What earlier frames still add.
-        magnitudes: [frames, bands], the filter's gain at even steps from 0 Hz to Nyquist.
-        noise: [frames, hop], white.
+        tail: The state, which is what earlier frames still add.
+        magnitudes: [frames, bands].
+        noise: [frames, hop], white, such as an instrument's `step` is given.
+
+    >>> tail = dsp.filtered_noise_init(bands=65, hop=64)
+    >>> noise = jax.random.uniform(jax.random.key(0), (4, 64), minval=-1, maxval=1)
+    >>> tail, block = dsp.filtered_noise_step(tail, jnp.ones((4, 65)), noise)
+    >>> block.shape
+    (256,)
     """
-    chex.assert_equal_shape_prefix([magnitudes, noise], 1)
+    check_axes("noise", noise, len(magnitudes), "hop")
     frames, hop = noise.shape
     to_gains, analysis, synthesis = _transforms(magnitudes.shape[1], hop)
     gains = magnitudes @ to_gains
@@ -46,7 +88,7 @@ def filtered_noise(
 
 
 def noise_power(magnitudes: jax.Array) -> jax.Array:
-    """The mean square [frames] that `filtered_noise` makes of uniform noise."""
+    """The mean square [frames] that `filtered_noise_step` makes of uniform noise."""
     responses = magnitudes @ _responses(magnitudes.shape[1]).astype(np.float32)
     return UNIFORM_POWER * jnp.sum(responses**2, axis=1)
 

@@ -1,11 +1,10 @@
-"""Sinusoidal synthesis from controls at a frame rate.
+"""Sinusoidal synthesis from controls at a frame rate."""
+
+from neurosynth_jax.dsp.arrays import check_axes
+from controls at a frame rate.
 
 Each call goes on from a state, so any split of the frames gives the same sound. A frame's `hop`
-samples move from the frame before it to that frame: frequencies in a straight line, amplitudes
-along half a Hann window. The audio therefore lags its controls by `hop` samples.
-"""
-
-from typing import NamedTuple
+samples move from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -26,15 +25,102 @@ class Oscillators(NamedTuple):
     shift_turns: jax.Array
 
 
-def silent_bank(partials: int) -> Oscillators:
-    return Oscillators(*[jnp.zeros(partials)] * 4)
+def harmonic_synth(
+    f0_hz: jax.Array, amplitudes: jax.Array, *, sample_rate: int, hop: int
+) -> jax.Array:
+    """`oscillator_bank` at 1, 2, 3, … times a fundamental (Engel et al., DDSP, 2020).
 
+    Args:
+        f0_hz: [frames].
+        amplitudes: [frames, harmonics], linear.
+        sample_rate: In Hz.
+        hop: Samples in a frame.
 
-def silent_harmonics(harmonics: int) -> Oscillators:
-    return Oscillators(jnp.zeros(1), jnp.zeros(1), jnp.zeros(harmonics), jnp.zeros(1))
+    Returns:
+        [frames · hop].
+
+    >>> f0_hz, amplitudes = jnp.linspace(220, 440, 250), jnp.full((250, 8), 0.1)
+    >>> dsp.harmonic_synth(f0_hz, amplitudes, sample_rate=16_000, hop=64).shape
+    (16000,)
+    """
+    check_axes("f0_hz", f0_hz, "frames")
+    check_axes("amplitudes", amplitudes, len(f0_hz), "harmonics")
+    state, f0_hz, amplitudes = _begun(jnp.asarray(f0_hz)[:, None], amplitudes)
+    return harmonic_synth_step(state, f0_hz[:, 0], amplitudes, sample_rate=sample_rate, hop=hop)[1]
 
 
 def oscillator_bank(
+    frequency_hz: jax.Array, amplitudes: jax.Array, *, sample_rate: int, hop: int
+) -> jax.Array:
+    """A sum of sines that start at phase 0 (McAulay and Quatieri, 1986).
+
+    Frame k holds the values at sample k·hop, and the last frame is held to the end. Between
+    frames, frequencies move in a straight line and amplitudes along half a Hann window. A partial
+    is silent while it is at or above Nyquist. Phase stays exact at any length.
+
+    Args:
+        frequency_hz: [frames, partials].
+        amplitudes: [frames, partials], linear.
+        sample_rate: In Hz.
+        hop: Samples in a frame.
+
+    Returns:
+        [frames · hop].
+
+    >>> bell_hz = jnp.tile(jnp.array([440.0, 1213.0]), (100, 1))
+    >>> dsp.oscillator_bank(bell_hz, jnp.full((100, 2), 0.3), sample_rate=16_000, hop=64).shape
+    (6400,)
+    """
+    check_axes("frequency_hz", frequency_hz, "frames", "partials")
+    check_axes("amplitudes", amplitudes, *frequency_hz.shape)
+    begun = _begun(frequency_hz, amplitudes)
+    return oscillator_bank_step(*begun, sample_rate=sample_rate, hop=hop)[1]
+
+
+def _begun(frequency_hz: jax.Array, amplitudes: jax.Array) -> tuple[Oscillators, Any, Any]:
+    """A state that stands at the first frame, and the frames that follow it."""
+    frequency_hz, amplitudes = (jnp.asarray(x, jnp.float32) for x in (frequency_hz, amplitudes))
+    zeros = jnp.zeros(frequency_hz.shape[1])
+    state = Oscillators(zeros, frequency_hz[0], amplitudes[0], zeros)
+    return state, *(jnp.concatenate([x[1:], x[-1:]]) for x in (frequency_hz, amplitudes))
+
+
+def harmonic_synth_init(harmonics: int) -> Oscillators:
+    """The silent state before the first `harmonic_synth_step`.
+
+    >>> dsp.harmonic_synth_init(8).amplitudes.shape
+    (8,)
+    """
+    return Oscillators(jnp.zeros(1), jnp.zeros(1), jnp.zeros(harmonics), jnp.zeros(1))
+
+
+def harmonic_synth_step(
+    state: Oscillators, f0_hz: jax.Array, amplitudes: jax.Array, *, sample_rate: int, hop: int
+) -> tuple[Oscillators, jax.Array]:
+    """`harmonic_synth` block by block: the next state, and audio [frames · hop].
+
+    Any split of the frames gives the same sound. It lags the controls by `hop` samples.
+
+    >>> state, controls = dsp.harmonic_synth_init(8), (jnp.full(4, 220.0), jnp.ones((4, 8)))
+    >>> state, block = dsp.harmonic_synth_step(state, *controls, sample_rate=16_000, hop=64)
+    >>> block.shape
+    (256,)
+    """
+    check_axes("amplitudes", amplitudes, len(f0_hz), len(state.amplitudes))
+    multiples = np.arange(1, amplitudes.shape[1] + 1, dtype=np.float32)
+    return _synthesize(state, f0_hz[:, None], amplitudes, multiples, sample_rate, hop)
+
+
+def oscillator_bank_init(partials: int) -> Oscillators:
+    """The silent state before the first `oscillator_bank_step`.
+
+    >>> dsp.oscillator_bank_init(3).phase_turns.shape
+    (3,)
+    """
+    return Oscillators(*[jnp.zeros(partials)] * 4)
+
+
+def oscillator_bank_step(
     state: Oscillators,
     frequency_hz: jax.Array,
     amplitudes: jax.Array,
@@ -44,25 +130,24 @@ def oscillator_bank(
     shift_turns: jax.Array | None = None,
     keep_phase: jax.Array | None = None,
 ) -> tuple[Oscillators, jax.Array]:
-    """The next state, and the sum of sines [frames · hop], from two of [frames, partials].
+    """`oscillator_bank` block by block: the next state, and audio [frames · hop].
 
-    A partial is silent while it is at or above Nyquist. `shift_turns` [frames, partials] is
-    added to the running phases, and those start again from zero where `keep_phase` [frames] is 0.
+    Any split of the frames gives the same sound. It lags the controls by `hop` samples.
+
+    Args:
+        shift_turns: [frames, partials], added to the running phases. A turn is 2π.
+        keep_phase: [frames]. Where it is 0 rather than 1, the running phases restart from zero.
+
+    >>> state, controls = dsp.oscillator_bank_init(2), (jnp.full((4, 2), 220.0), jnp.ones((4, 2)))
+    >>> state, block = dsp.oscillator_bank_step(state, *controls, sample_rate=16_000, hop=64)
+    >>> block.shape
+    (256,)
     """
-    chex.assert_equal_shape([frequency_hz, amplitudes])
+    check_axes("amplitudes", amplitudes, *frequency_hz.shape)
     multiples = np.ones(amplitudes.shape[1], np.float32)
     return _synthesize(
         state, frequency_hz, amplitudes, multiples, sample_rate, hop, shift_turns, keep_phase
     )
-
-
-def harmonic_synth(
-    state: Oscillators, f0_hz: jax.Array, amplitudes: jax.Array, *, sample_rate: int, hop: int
-) -> tuple[Oscillators, jax.Array]:
-    """`oscillator_bank` at 1, 2, 3, … times `f0_hz` [frames] (Engel et al., DDSP, 2020)."""
-    chex.assert_shape(amplitudes, (len(f0_hz), None))
-    multiples = np.arange(1, amplitudes.shape[1] + 1, dtype=np.float32)
-    return _synthesize(state, f0_hz[:, None], amplitudes, multiples, sample_rate, hop)
 
 
 def below_nyquist(f0_hz: jax.Array, amplitudes: jax.Array, *, sample_rate: int) -> jax.Array:

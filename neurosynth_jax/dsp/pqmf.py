@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.errors import UserError, check_range
+
 _ATTENUATION_DB = 100
 
 
@@ -78,23 +80,51 @@ def _filter(x: jax.Array, kernel: Any, padding: int) -> jax.Array:
     )
 
 
-def analyze(audio: jax.Array, bands: int) -> jax.Array:
-    """[examples, steps · bands] to [examples, steps, bands], for an even number of steps."""
-    return _unmirror(
-        _filter(audio.reshape(len(audio), -1, bands), analysis_kernel(bands), reach(bands))
-    )
+def pqmf_analysis(audio: jax.Array, *, bands: int) -> jax.Array:
+    """Splits audio into sub-bands of equal width, each at 1/`bands` of its rate.
+
+    The filter bank is Nguyen's (1994), as RAVE uses it (Caillon and Esling, 2021).
+
+    Args:
+        audio: [..., samples]. It is padded with zeros to a multiple of 2 · `bands`.
+        bands: At least 2.
+
+    Returns:
+        [..., steps, bands], with the lowest band first.
+
+    >>> dsp.pqmf_analysis(jnp.ones(1024), bands=8).shape
+    (128, 8)
+    """
+    check_range("bands", bands, 2, 1024)
+    *leading, samples = audio.shape
+    rows = jnp.pad(audio.reshape(-1, samples), ((0, 0), (0, -samples % (2 * bands))))
+    found = _filter(rows.reshape(len(rows), -1, bands), analysis_kernel(bands), reach(bands))
+    return _unmirror(found).reshape(*leading, -1, bands)
+
+
+def pqmf_synthesis(sub_bands: jax.Array) -> jax.Array:
+    """The inverse of `pqmf_analysis`: [..., steps, bands] to [..., steps · bands], without delay.
+
+    A round trip is exact to about 60 dB, but for some 16 steps at each end.
+
+    >>> audio = dsp.pqmf_synthesis(dsp.pqmf_analysis(jnp.ones(1024), bands=8))
+    >>> round(float(audio[512]), 2)
+    1.0
+    """
+    if sub_bands.ndim < 2 or sub_bands.shape[-2] % 2:
+        raise UserError(f"sub_bands has shape {sub_bands.shape}: give [an even count, bands]")
+    *leading, steps, bands = sub_bands.shape
+    return _synthesize(sub_bands.reshape(-1, steps, bands), reach(bands)).reshape(*leading, -1)
+
+
+def pqmf_synthesis_step(history: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`pqmf_synthesis` of a batch, block by block and `reach` steps late.
+
+    The history is the last 2·`reach` steps.
+    """
+    joined = jnp.concatenate([history, x], axis=1)
+    return joined[:, x.shape[1] :], _synthesize(joined, 0)
 
 
 def _synthesize(x: jax.Array, padding: int) -> jax.Array:
     return _filter(_unmirror(x), synthesis_kernel(x.shape[2]), padding).reshape(len(x), -1)
-
-
-def synthesize(x: jax.Array) -> jax.Array:
-    """The inverse of `analyze`, but for the first and last `reach` steps."""
-    return _synthesize(x, reach(x.shape[2]))
-
-
-def synthesize_on(history: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`synthesize` block by block, `reach` steps late. The history is the last 2·`reach` steps."""
-    joined = jnp.concatenate([history, x], axis=1)
-    return joined[:, x.shape[1] :], _synthesize(joined, 0)

@@ -8,7 +8,7 @@ import numpy as np
 import onnxruntime
 from scipy import ndimage
 
-from neurosynth_jax.dsp.spectra import hann
+from neurosynth_jax.dsp.fourier import hann
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.evaluation import judge
 from neurosynth_jax.evaluation.tuning import untuned

@@ -11,12 +11,13 @@ import jax
 import numpy as np
 from scipy import special
 
+from neurosynth_jax.dsp.fourier import hann, magnitude_blocks
 from neurosynth_jax.dsp.mel import mel_filters
 from neurosynth_jax.dsp.resampling import resample
-from neurosynth_jax.dsp.spectra import hann, magnitude_blocks
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.evaluation.resnet import ResNet
 from neurosynth_jax.instrument import model_file
+from neurosynth_jax.nn.initializers import Linear
 
 FILE_NAME = "judge.safetensors"
 SAMPLE_RATE = 16_000
@@ -64,10 +65,10 @@ class Network(nn.Module):
     @nn.compact
     def __call__(self, pictures: jax.Array, learning: bool = False) -> tuple[jax.Array, jax.Array]:
         features = KINDS[self.kind].copy(name="body")(pictures[..., None], learning)
-        return features, nn.Dense(self.classes, name="head")(features)
+        return features, Linear(self.classes, name="head")(features)
 
-    def shapes(self) -> Any:
-        return jax.eval_shape(self.init, jax.random.key(0), np.zeros((1, FRAMES, BANDS)))
+    def initial_variables(self, key: jax.Array) -> Any:
+        return self.init(key, np.zeros((1, FRAMES, BANDS)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -121,7 +122,9 @@ class Judge:
             raise UserError(f"{path} is an instrument: give a run's {FILE_NAME}")
         try:
             kind, classes = contents.settings["kind"], tuple(contents.settings["classes"])
-            expected = Network(kind, len(classes)).shapes()
+            expected = jax.eval_shape(
+                Network(kind, len(classes)).initial_variables, jax.random.key(0)
+            )
         except (LookupError, TypeError, ValueError) as error:
             raise model_file.damaged(path, error) from None
         model_file.check_weights(path, contents.weights, expected)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from neurosynth_jax.dsp.spectra import level_blocks_db
+from neurosynth_jax.dsp.fourier import level_blocks_db
 
 INK, ACCENT = "#22252b", "#d9541e"
 _FLOOR_DB = -90

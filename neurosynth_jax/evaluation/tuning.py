@@ -16,7 +16,8 @@ from neurosynth_jax.evaluation.judge import BANDS, FRAMES, KINDS, Judge, Network
 from neurosynth_jax.evaluation.resnet import IMAGENET, imagenet_variables
 from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.io.cache import remembered
-from neurosynth_jax.nn.packing import draw_weights, pack, unpack
+from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.progress import progress_bar
 
 _BATCH_SIZE = 16
@@ -36,7 +37,9 @@ def check_judge_config(config: ConfigDict) -> None:
 
 
 def untuned(kind: str, classes: Sequence[str], weights: str = IMAGENET) -> Judge:
-    variables = draw_weights(Network(kind, len(classes)).shapes(), np.random.default_rng(0))
+    variables = draw_weights(
+        Network(kind, len(classes)).initial_variables, np.random.default_rng(0)
+    )
     if kind == "resnet18":
         found = imagenet_variables(weights)
         if stem := found.get("params", {}).get("conv1"):

@@ -56,7 +56,7 @@ def _translate(graph: Graph, equation: Any, inputs: list[str]) -> list[str]:
         return _scan(graph, equation, inputs)
     if name not in RULES:
         raise Unsupported(f"JAX's {name}")
-    if name != "fft" and any(kind.dtype.kind == "c" for kind in kinds):
+    if name not in ("complex", "fft", "mul") and any(kind.dtype.kind == "c" for kind in kinds):
         raise Unsupported(f"{name} on complex numbers")
     outputs = RULES[name](graph, equation, *inputs)
     return [outputs] if isinstance(outputs, str) else outputs

@@ -156,11 +156,34 @@ def _gather(graph: Graph, equation: Any, x: str, places: str) -> str:
 
 def _fourier(graph: Graph, equation: Any, x: str) -> str:
     """A complex array has a last axis of 2 in the graph, which only `_part` takes apart."""
-    sizes = equation.params["fft_lengths"]
-    if equation.params["fft_type"].name != "RFFT" or len(sizes) > 1:
+    kind, (size, *more) = equation.params["fft_type"].name, equation.params["fft_lengths"]
+    shape, bins = _shape(equation.outvars[0]), size // 2 + 1
+    if kind not in ("RFFT", "IRFFT") or more:
         raise Unsupported("this kind of FFT")
-    spectra = graph.add("DFT", graph.reshape(x, [-1, sizes[0], 1]), axis=1, onesided=1)
-    return graph.reshape(spectra, [*_shape(equation.outvars[0]), 2])
+    if kind == "RFFT":
+        spectra = graph.add("DFT", graph.reshape(x, [-1, size, 1]), axis=1, onesided=1)
+        return graph.reshape(spectra, [*shape, 2])
+    # ONNX inverts only a whole spectrum, whose upper half is the lower one's conjugate, reversed.
+    lower = graph.reshape(x, [-1, bins, 2])
+    upper = _cut(graph, lower, [size - bins], [0], [1], [-1])
+    upper = graph.add("Mul", upper, graph.constant([1, -1], np.float32))
+    signal = graph.add("DFT", graph.add("Concat", lower, upper, axis=1), axis=1, inverse=1)
+    return graph.reshape(_part(0)(graph, equation, signal), shape)
+
+
+def _complex(graph: Graph, _: Any, *parts: str) -> str:
+    columns = (graph.add("Unsqueeze", part, graph.constant([-1])) for part in parts)
+    return graph.add("Concat", *columns, axis=-1)
+
+
+def _multiply(graph: Graph, equation: Any, a: str, b: str) -> str:
+    if equation.outvars[0].aval.dtype.kind != "c":
+        return graph.add("Mul", a, b)
+    if any(variable.aval.dtype.kind != "c" or not _shape(variable) for variable in equation.invars):
+        raise Unsupported("a complex constant")
+    lefts, rights = ([_part(index)(graph, equation, x) for index in (0, 1)] for x in (a, b))
+    rr, ri, ir, ii = (graph.add("Mul", left, right) for left in lefts for right in rights)
+    return _complex(graph, equation, graph.add("Sub", rr, ii), graph.add("Add", ri, ir))
 
 
 def _part(index: int) -> Rule:
@@ -181,13 +204,14 @@ _SAME = {
     "abs": "Abs", "add": "Add", "and": "And", "ceil": "Ceil", "copy": "Identity", "cos": "Cos",
     "div": "Div", "eq": "Equal", "exp": "Exp", "floor": "Floor", "ge": "GreaterOrEqual",
     "gt": "Greater", "le": "LessOrEqual", "log": "Log", "logistic": "Sigmoid", "lt": "Less",
-    "max": "Max", "min": "Min", "mul": "Mul", "neg": "Neg", "not": "Not", "or": "Or", "pow": "Pow",
+    "max": "Max", "min": "Min", "neg": "Neg", "not": "Not", "or": "Or", "pow": "Pow",
     "sign": "Sign", "sin": "Sin", "sqrt": "Sqrt", "stop_gradient": "Identity", "sub": "Sub",
     "tanh": "Tanh",
 }  # fmt: skip
 
 RULES: dict[str, Rule] = {name: _plain(operator) for name, operator in _SAME.items()} | {
     "broadcast_in_dim": _broadcast,
+    "complex": _complex,
     "concatenate": lambda g, e, *parts: g.add("Concat", *parts, axis=e.params["dimension"]),
     "conv_general_dilated": _convolution,
     "convert_element_type": lambda g, e, x: g.cast(x, e.params["new_dtype"]),
@@ -201,6 +225,7 @@ RULES: dict[str, Rule] = {name: _plain(operator) for name, operator in _SAME.ite
     "integer_pow": _integer_power,
     "iota": _iota,
     "log1p": lambda g, e, x: g.add("Log", g.add("Add", x, _like(g, e, 1))),
+    "mul": _multiply,
     "ne": lambda g, _, a, b: g.add("Not", g.add("Equal", a, b)),
     "pad": _pad,
     "real": _part(0),

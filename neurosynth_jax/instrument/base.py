@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from neurosynth_jax.dsp.convolution import convolve_blocks
 from neurosynth_jax.dsp.resampling import join_blocks, resample_blocks
-from neurosynth_jax.dsp.reverb import convolve_blocks
 from neurosynth_jax.errors import UserError, check_range, check_seed
 from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument import effects, model_file

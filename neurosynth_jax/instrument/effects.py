@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from neurosynth_jax.dsp.blocks import BlockReader
-from neurosynth_jax.dsp.reverb import convolve_blocks, stock_response
+from neurosynth_jax.dsp.convolution import convolve_blocks, stock_response
 
 REVERB_TAIL_SECONDS = 1.5
 

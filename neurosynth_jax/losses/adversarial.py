@@ -5,21 +5,57 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax.dsp.arrays import check_axes
 
-def hinge(real_scores: jax.Array, fake_scores: jax.Array) -> jax.Array:
-    """The discriminator's loss (Lim and Ye, 2017). The generator's is minus the mean fake score."""
+
+def hinge_discriminator(real_scores: jax.Array, fake_scores: jax.Array) -> jax.Array:
+    """mean(max(1 − real, 0)) + mean(max(1 + fake, 0)), for scores of any shape (Lim and Ye, 2017).
+
+    >>> float(losses.hinge_discriminator(jnp.array([2.0, 0.0]), jnp.array([-1.0])))
+    0.5
+    """
     return jnp.mean(jax.nn.relu(1 - real_scores)) + jnp.mean(jax.nn.relu(1 + fake_scores))
 
 
-def feature_distance(real: Sequence[jax.Array], fake: Sequence[jax.Array]) -> jax.Array:
-    """The mean L1 distance, averaged over a discriminator's layers (Kumar et al., 2019)."""
+def hinge_generator(fake_scores: jax.Array) -> jax.Array:
+    """Minus the mean score, the partner of `hinge_discriminator` (Lim and Ye, 2017).
+
+    >>> float(losses.hinge_generator(jnp.array([2.0, 0.0])))
+    -1.0
+    """
+    return -jnp.mean(fake_scores)
+
+
+def feature_matching(real: Sequence[jax.Array], fake: Sequence[jax.Array]) -> jax.Array:
+    """The mean L1 distance, averaged over a discriminator's layers (Kumar et al., 2019).
+
+    Args:
+        real, fake: Each layer's output for a recording and for its reconstruction.
+
+    >>> float(losses.feature_matching([jnp.ones(4), jnp.ones(2)], [jnp.zeros(4), jnp.ones(2)]))
+    0.5
+    """
+    for a, b in zip(real, fake, strict=True):
+        check_axes("a layer of fake", b, *a.shape)
     return jnp.stack([jnp.mean(jnp.abs(a - b)) for a, b in zip(real, fake, strict=True)]).mean()
 
 
 def gradient_penalty(
-    score: Callable[[jax.Array], jax.Array], real: jax.Array, fake: jax.Array, shares: jax.Array
+    score: Callable[[jax.Array], jax.Array], real: jax.Array, fake: jax.Array, share: jax.Array
 ) -> jax.Array:
-    """Of Gulrajani et al. (2017): the mean of (‖∇score‖ − 1)², `shares` of the way to `real`."""
-    between = fake + shares.reshape(-1, *[1] * (real.ndim - 1)) * (real - fake)
-    slopes = jax.grad(lambda x: score(x).sum())(between).reshape(len(real), -1)
+    """(‖∇score‖ − 1)² at a point between `fake` and `real` (Gulrajani et al., 2017).
+
+    Args:
+        score: The critic, as a function of what `real` and `fake` hold.
+        real, fake: One example each, of one shape; or two batches.
+        share: How far the point lies towards `real`, from 0 to 1. A scalar for one example. For
+            batches it is [examples], and the result is their mean.
+
+    >>> float(losses.gradient_penalty(jnp.sum, jnp.ones(9), jnp.zeros(9), 0.5))
+    4.0
+    """
+    check_axes("fake", fake, *real.shape)
+    share = jnp.asarray(share)
+    between = fake + share.reshape(-1, *[1] * (real.ndim - 1)) * (real - fake)
+    slopes = jax.grad(lambda x: score(x).sum())(between).reshape(share.size, -1)
     return jnp.mean((jnp.sqrt(jnp.sum(slopes**2, axis=1) + 1e-12) - 1) ** 2)

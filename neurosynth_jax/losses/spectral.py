@@ -3,13 +3,12 @@
 import math
 from collections.abc import Sequence
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp.spectra import hann
-from neurosynth_jax.dsp.stft import frames_of
+from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.dsp.fourier import hann, power, stft
 
 _FLOOR = 1e-5
 _OVERLAP = 4
@@ -25,10 +24,8 @@ def stft_power(audio: jax.Array, window: np.ndarray) -> jax.Array:
     """Squared magnitudes [frames, bins], at a hop of a quarter window, padded at the end."""
     hop = len(window) // _OVERLAP
     frames = math.ceil(len(audio) / hop)
-    padded = jnp.pad(audio, (0, (frames + _OVERLAP - 1) * hop - len(audio)))
-    framed = frames_of(padded, size=len(window), hop=hop)
-    spectrum = jnp.fft.rfft(framed * window[None].astype(np.float32))
-    return spectrum.real**2 + spectrum.imag**2
+    padded = jnp.pad(audio, (0, (frames - 1) * hop + len(window) - len(audio)))
+    return power(stft(padded, size=len(window), hop=hop, window=window, center=False))
 
 
 def _magnitudes(audio: jax.Array, size: int) -> jax.Array:
@@ -37,13 +34,25 @@ def _magnitudes(audio: jax.Array, size: int) -> jax.Array:
 
 
 def multi_scale_spectral(
-    estimate: jax.Array, target: jax.Array, *, sizes: Sequence[int]
+    estimate: jax.Array,
+    target: jax.Array,
+    *,
+    sizes: Sequence[int] = (2048, 1024, 512, 256, 128, 64),
 ) -> jax.Array:
     """The sum over FFT sizes of the mean L1 distances of magnitude and of ln magnitude.
 
-    For [samples] audio: Hann windows, a hop of a quarter, padded at the end, unnormalised.
+    It is the loss of DDSP (Engel et al., 2020): Hann windows, a hop of a quarter, unnormalised,
+    and padded at the end. Magnitudes under 1e-5 count as that.
+
+    Args:
+        estimate, target: [samples].
+        sizes: Of the FFTs, in samples. The default is DDSP's, for 16 kHz.
+
+    >>> float(losses.multi_scale_spectral(jnp.ones(4000), jnp.ones(4000)))
+    0.0
     """
-    chex.assert_equal_shape([estimate, target])
+    check_axes("target", target, "samples")
+    check_axes("estimate", estimate, len(target))
     total = jnp.zeros(())
     for size in sizes:
         ours, theirs = _magnitudes(estimate, size), _magnitudes(target, size)
@@ -55,26 +64,34 @@ def centred_magnitudes(audio: jax.Array, size: int, *, floor: float) -> jax.Arra
     """[examples, frames, bins] of [examples, samples]: Hann, a hop of a quarter, over √size."""
     window = hann(size) / math.sqrt(size)
     padded = jnp.pad(audio, ((0, 0), (size // 2, 0)))
-    power = jax.vmap(lambda one: stft_power(one, window))(padded)
-    return jnp.sqrt(power[:, : audio.shape[1] * _OVERLAP // size + 1] + floor**2)
+    squares = jax.vmap(lambda one: stft_power(one, window))(padded)
+    return jnp.sqrt(squares[:, : audio.shape[1] * _OVERLAP // size + 1] + floor**2)
 
 
 def rave_distance(
     estimate: jax.Array,
     target: jax.Array,
     *,
-    sizes: Sequence[int],
+    sizes: Sequence[int] = (2048, 1024, 512, 256, 128),
     floor: float = 1e-7,
     bass_emphasis: float = 0,
     axis_name: str | None = None,
 ) -> jax.Array:
     """The sum over FFT sizes of ‖X − Y‖/‖X‖ and mean |ln X − ln Y| (Caillon and Esling, 2021).
 
-    For [examples, samples]. The norms span the batch, over all devices of `axis_name`. The mean
-    weights each bin by its frequency to the power of minus `bass_emphasis`, down to a hundredth
-    of Nyquist: at 1, octaves count about alike.
+    Args:
+        estimate, target: [samples]; or [examples, samples], and then the norms span the batch.
+        sizes: Of the FFTs, in samples.
+        floor: The least magnitude, which keeps the logarithm finite.
+        bass_emphasis: The mean weights each bin by its frequency to the power of minus this,
+            down to a hundredth of Nyquist. At 1, octaves count about alike.
+        axis_name: Of a `pmap` whose devices the norms span too.
+
+    >>> round(float(losses.rave_distance(jnp.ones(4096), jnp.ones(4096))), 3)
+    0.0
     """
-    chex.assert_equal_shape([estimate, target])
+    check_axes("estimate", estimate, *target.shape)
+    estimate, target = jnp.atleast_2d(estimate, target)
     total = jnp.zeros(())
     for size in sizes:
         ours, theirs = (centred_magnitudes(x, size, floor=floor) for x in (estimate, target))

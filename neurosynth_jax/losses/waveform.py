@@ -1,16 +1,28 @@
-"""Losses on the waveform itself."""
+"""The losses of PCINR (Zuiderveld, Federici and Bekkers, 2021), on the waveform itself."""
 
-import chex
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax.dsp.arrays import check_axes
 
-def squared_error(estimate: jax.Array, target: jax.Array) -> jax.Array:
-    """The sum, not the mean, over the points of one sound."""
-    chex.assert_equal_shape([estimate, target])
+
+def waveform_error(estimate: jax.Array, target: jax.Array) -> jax.Array:
+    """Σ (estimate − target)² over two of [samples]: a sum, as in PCINR's code, not a mean.
+
+    >>> float(losses.waveform_error(jnp.array([1.0, 3.0]), jnp.zeros(2)))
+    10.0
+    """
+    check_axes("estimate", estimate, *jnp.shape(target))
     return jnp.sum(jnp.square(estimate - target))
 
 
-def difference_error(estimate: jax.Array, target: jax.Array) -> jax.Array:
-    """`squared_error` of the differences between neighbouring points."""
-    return squared_error(jnp.diff(estimate), jnp.diff(target))
+def derivative_error(estimate: jax.Array, target: jax.Array) -> jax.Array:
+    """`waveform_error` of the differences between neighbouring samples, for two of [samples].
+
+    It weights high frequencies more (Zuiderveld, Federici and Bekkers, 2021).
+
+    >>> float(losses.derivative_error(jnp.array([1.0, 3.0]), jnp.zeros(2)))
+    4.0
+    """
+    check_axes("estimate", estimate, *jnp.shape(target))
+    return waveform_error(*(jnp.diff(jnp.ravel(x)) for x in (estimate, target)))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from neurosynth_jax.dsp.spectra import hamming, level_blocks_db, magnitude_blocks
+from neurosynth_jax.dsp.fourier import hamming, level_blocks_db, magnitude_blocks
 from neurosynth_jax.metrics.waveform import check_pair
 
 _STFT_SIZES = (400, 800, 1600, 3200)  # Zuiderveld et al. (2021), section 6.

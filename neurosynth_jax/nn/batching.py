@@ -13,6 +13,8 @@ import jax.numpy as jnp
 
 ExampleLoss = Callable[[Any, Any, Any], jax.Array]
 _MOST_AT_ONCE = 32  # The activations of this many fit a chip of 16 GB at the papers' sizes.
+_CHUNK_POINTS = 1000  # The activations of this many stay in a CPU's cache.
+_OVERLAP = 4  # One chunk's products fill the cores while another's sines run.
 
 
 def map_examples(function: Callable[[Any], Any], batch: Any, *, overlap: int = 1) -> Any:
@@ -21,7 +23,33 @@ def map_examples(function: Callable[[Any], Any], batch: Any, *, overlap: int = 1
     def in_turn(batch: Any) -> Any:
         return jax.lax.scan(lambda _, one: (None, function(one)), None, batch, unroll=overlap)[1]
 
+    if len(jax.tree.leaves(batch)[0]) == 1:  # Then one form serves, and tracing takes half as long.
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], batch)))
     return jax.lax.platform_dependent(batch, cpu=in_turn, default=jax.vmap(function))
+
+
+def map_chunks(function: Callable[[jax.Array], jax.Array], points: jax.Array) -> jax.Array:
+    """`function(points)` for a function that treats each of [points, ...] on its own."""
+    count = -(-len(points) // _CHUNK_POINTS)
+    padded = jnp.pad(points, [(0, -len(points) % count)] + [(0, 0)] * (points.ndim - 1))
+    found = map_examples(function, padded.reshape(count, -1, *points.shape[1:]), overlap=_OVERLAP)
+    return found.reshape(-1, *found.shape[2:])[: len(points)]
+
+
+def also_unbatched(*, rank: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Lets a method on batches take one example, whose first argument then has `rank` axes."""
+
+    def decorate(method: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(method)
+        def call(self: Any, *arrays: jax.Array, **options: Any) -> Any:
+            if arrays[0].ndim > rank:
+                return method(self, *arrays, **options)
+            found = method(self, *(x[None] for x in arrays), **options)
+            return jax.tree.map(lambda x: x[0], found)
+
+        return call
+
+    return decorate
 
 
 def sum_losses(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> jax.Array:

@@ -62,7 +62,15 @@ def correlate_by_products(x: jax.Array, kernel: jax.Array, *, stride: int = 1) -
 
 
 def correlate(x: jax.Array, kernel: jax.Array, *, stride: int = 1, dilation: int = 1) -> jax.Array:
-    """A kernel with fewer inputs than `x` has channels works in groups."""
+    """`x` may also be one example. A kernel with fewer inputs than it has works in groups."""
+    if x.ndim == 2 and (stride > 1 or kernel.shape[1] < x.shape[1]):
+        return correlate(x[None], kernel, stride=stride, dilation=dilation)[0]
+    if (
+        x.ndim == 2
+    ):  # In a loop over examples, the CPU's gradient of `lax.conv` is ten times slower.
+        count = len(x) - (len(kernel) - 1) * dilation
+        taps = [x[tap * dilation : tap * dilation + count] for tap in range(len(kernel))]
+        return jnp.concatenate(taps, axis=1) @ kernel.reshape(-1, kernel.shape[2])
     plainly = functools.partial(correlate_plainly, stride=stride, dilation=dilation)
     if dilation > 1 or (stride == 1 and kernel.shape[1] == x.shape[2]):
         return plainly(x, kernel)
@@ -70,7 +78,7 @@ def correlate(x: jax.Array, kernel: jax.Array, *, stride: int = 1, dilation: int
     return jax.lax.platform_dependent(x, kernel, cpu=by_products, default=plainly)
 
 
-def spread(x: jax.Array, kernel: jax.Array, *, stride: int) -> jax.Array:
+def conv_transpose(x: jax.Array, kernel: jax.Array, *, stride: int) -> jax.Array:
     """The transposed convolution: step t adds `x[t] · kernel` from t · stride on.
 
     The first ⌈size / stride⌉ − 1 steps of `x` are only history, and give no output of their own.

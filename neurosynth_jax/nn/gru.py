@@ -6,38 +6,41 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.nn.temporal import torch_uniform
+from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.nn.initializers import Initializer, torch_uniform
 
 
-def cell(hidden: jax.Array, driven: jax.Array, recalled: jax.Array) -> tuple[jax.Array, Any]:
+def cell(hidden: jax.Array, from_input: jax.Array, from_state: jax.Array) -> tuple[jax.Array, Any]:
     """The next state and the gates, from the input's and the state's [..., 3 · width] products."""
-    (to_reset, to_keep, to_new), (reset, keep, new) = (
-        jnp.split(x, 3, axis=-1) for x in (driven, recalled)
+    (to_reset, to_update, to_new), (reset, update, new) = (
+        jnp.split(x, 3, axis=-1) for x in (from_input, from_state)
     )
-    reset, keep = jax.nn.sigmoid(to_reset + reset), jax.nn.sigmoid(to_keep + keep)
-    fresh = jnp.tanh(to_new + reset * new)
-    return fresh + keep * (hidden - fresh), (reset, keep, fresh, new)
+    reset, update = jax.nn.sigmoid(to_reset + reset), jax.nn.sigmoid(to_update + update)
+    candidate = jnp.tanh(to_new + reset * new)
+    return candidate + update * (hidden - candidate), (reset, update, candidate, new)
 
 
-def _scan(kernel: jax.Array, bias: jax.Array, first: jax.Array, driven: jax.Array) -> Any:
-    def advance(hidden: jax.Array, now: jax.Array) -> tuple[jax.Array, Any]:
+def _scan(kernel: jax.Array, bias: jax.Array, first: jax.Array, from_input: jax.Array) -> Any:
+    def forwards(hidden: jax.Array, now: jax.Array) -> tuple[jax.Array, Any]:
         hidden, gates = cell(hidden, now, hidden @ kernel + bias[None])
         return hidden, (hidden, gates)
 
-    return jax.lax.scan(advance, first, driven)[1]
+    return jax.lax.scan(forwards, first, from_input)[1]
 
 
 @jax.custom_vjp
-def _recur(kernel: jax.Array, bias: jax.Array, first: jax.Array, driven: jax.Array) -> jax.Array:
-    def advance(hidden: jax.Array, now: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _recur(
+    kernel: jax.Array, bias: jax.Array, first: jax.Array, from_input: jax.Array
+) -> jax.Array:
+    def forwards(hidden: jax.Array, now: jax.Array) -> tuple[jax.Array, jax.Array]:
         hidden = cell(hidden, now, hidden @ kernel + bias[None])[0]
         return hidden, hidden
 
-    return jax.lax.scan(advance, first, driven)[1]
+    return jax.lax.scan(forwards, first, from_input)[1]
 
 
-def _forward(kernel: jax.Array, bias: jax.Array, first: jax.Array, driven: jax.Array) -> Any:
-    states, gates = _scan(kernel, bias, first, driven)
+def _forward(kernel: jax.Array, bias: jax.Array, first: jax.Array, from_input: jax.Array) -> Any:
+    states, gates = _scan(kernel, bias, first, from_input)
     return states, (kernel, jnp.concatenate([first[None], states[:-1]]), gates)
 
 
@@ -46,46 +49,65 @@ def _backward(saved: Any, of_states: jax.Array) -> tuple[jax.Array, ...]:
     kernel, before, gates = saved
     transposed = kernel.T
 
-    def retreat(of_hidden: jax.Array, now: Any) -> tuple[jax.Array, Any]:
-        of_state, hidden, (reset, keep, fresh, new) = now
+    def backwards(of_hidden: jax.Array, now: Any) -> tuple[jax.Array, Any]:
+        of_state, hidden, (reset, update, candidate, new) = now
         of_hidden = of_hidden + of_state
-        of_fresh = of_hidden * (1 - keep) * (1 - fresh**2)
-        of_reset = of_fresh * new * reset * (1 - reset)
-        of_keep = of_hidden * (hidden - fresh) * keep * (1 - keep)
-        of_recalled = jnp.concatenate([of_reset, of_keep, of_fresh * reset], axis=1)
-        return of_hidden * keep + of_recalled @ transposed, (of_recalled, of_fresh)
+        of_candidate = of_hidden * (1 - update) * (1 - candidate**2)
+        of_reset = of_candidate * new * reset * (1 - reset)
+        of_update = of_hidden * (hidden - candidate) * update * (1 - update)
+        of_from_state = jnp.concatenate([of_reset, of_update, of_candidate * reset], axis=1)
+        return of_hidden * update + of_from_state @ transposed, (of_from_state, of_candidate)
 
-    of_first, (of_recalled, of_fresh) = jax.lax.scan(
-        retreat, jnp.zeros_like(before[0]), (of_states, before, gates), reverse=True
+    of_first, (of_from_state, of_candidate) = jax.lax.scan(
+        backwards, jnp.zeros_like(before[0]), (of_states, before, gates), reverse=True
     )
     width = len(kernel)
-    rows = of_recalled.reshape(-1, 3 * width)
-    of_driven = jnp.concatenate([of_recalled[..., : 2 * width], of_fresh], axis=2)
-    return before.reshape(-1, width).T @ rows, rows.sum(axis=0), of_first, of_driven
+    rows = of_from_state.reshape(-1, 3 * width)
+    of_from_input = jnp.concatenate([of_from_state[..., : 2 * width], of_candidate], axis=2)
+    return before.reshape(-1, width).T @ rows, rows.sum(axis=0), of_first, of_from_input
 
 
 _recur.defvjp(_forward, _backward)
 
 
-class Gru(nn.Module):
-    """Maps [time, examples, inputs] and a first state [examples, width] to all later states."""
+class GRU(nn.Module):
+    """A gated recurrent layer (Cho et al., 2014) in PyTorch's form, with a fast gradient.
+
+    It maps [time, inputs], and a state [features] that is zero by default, to the state after
+    each step: [time, features]. The last of those continues the sequence. A batch has its
+    examples on the second axis.
+
+    Attributes:
+        features: Units.
+        kernel_init: Of the input's and the recurrent kernel; by default PyTorch's for a dense layer.
+
+    >>> gru, x = nn.GRU(features=8), jnp.ones((20, 3))
+    >>> gru.apply(gru.init(jax.random.key(0), x), x).shape
+    (20, 8)
+    """
+
+    features: int
+    kernel_init: Initializer = torch_uniform
 
     @nn.compact
-    def __call__(self, x: jax.Array, first: jax.Array) -> jax.Array:
-        width = first.shape[1]
-        driven = nn.Dense(3 * width, name="input")(x.reshape(-1, x.shape[2]))
-        kernel = self.param("kernel", torch_uniform, (width, 3 * width))
+    def __call__(self, x: jax.Array, state: jax.Array | None = None) -> jax.Array:
+        width, shape = self.features, (*x.shape[1:-1], self.features)
+        state = jnp.zeros(shape) if state is None else state
+        check_axes("state", state, *shape)
+        dense = nn.Dense(3 * width, kernel_init=self.kernel_init, name="input")
+        from_input = dense(x.reshape(-1, x.shape[-1])).reshape(len(x), -1, 3 * width)
+        kernel = self.param("kernel", self.kernel_init, (width, 3 * width))
         bias = self.param("bias", nn.initializers.zeros, (3 * width,))
-        return _recur(kernel, bias, first, driven.reshape(*x.shape[:2], -1))
+        return _recur(kernel, bias, state.reshape(-1, width), from_input).reshape(len(x), *shape)
 
 
 def stacked(x: jax.Array, firsts: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
-    """Inside a compact module: a `Gru` for each of `firsts` [layers, examples, width].
+    """Inside a compact module: a `GRU` for each of `firsts` [layers, examples, width].
 
     Returns all states of the top layer, and the last state of each.
     """
     lasts = []
     for layer in range(len(firsts)):
-        x = Gru(name=f"gru{layer}")(x, firsts[layer])
+        x = GRU(firsts.shape[2], name=f"gru{layer}")(x, firsts[layer])
         lasts.append(x[-1])
     return x, lasts

@@ -1,43 +1,30 @@
-"""A network's weights as one vector, drawn on the host.
+"""A network's weights as one vector, so that XLA compiles one optimiser kernel and not hundreds."""
 
-XLA compiles a kernel for each array that an optimiser or a random initialiser touches, which for
-a deep network takes far longer than compiling the network.
-"""
-
-import math
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import traverse_util
-
-
-def draw_weights(shapes: Any, rng: np.random.Generator) -> Any:
-    """PyTorch's defaults for nested dicts of shaped things, but with biases of zero."""
-    flat = {}
-    for path, leaf in sorted(traverse_util.flatten_dict(shapes).items()):
-        if path[-1] == "kernel":
-            values = rng.uniform(-1, 1, leaf.shape) / math.sqrt(math.prod(leaf.shape[:-1]))
-        else:
-            values = np.full(leaf.shape, path[-1] in ("scale", "var"))
-        flat[path] = values.astype(np.float32)
-    return traverse_util.unflatten_dict(flat)
+from jax.flatten_util import ravel_pytree
 
 
 def zeros_like(shapes: Any) -> Any:
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def pack(weights: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(weights)])
+@jax.jit
+def pack(weights: Any) -> jax.Array:
+    return ravel_pytree(weights)[0]
 
 
-def unpack(vector: Any, shapes: Any) -> Any:
-    """The inverse of `pack`, for a NumPy or a JAX vector."""
-    leaves, structure = jax.tree.flatten(shapes)
-    split = np.split if isinstance(vector, np.ndarray) else jnp.split
-    parts: Any = split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return jax.tree.unflatten(
-        structure, (x.reshape(y.shape) for x, y in zip(parts, leaves, strict=True))
-    )
+def unpack(vector: Any, like: Any) -> Any:
+    """The inverse of `pack`, for weights shaped `like` these. NumPy input gives NumPy."""
+    leaves, structure = jax.tree.flatten(like)
+    found = jax.tree.unflatten(structure, _unravel(vector, tuple(x.shape for x in leaves)))
+    return jax.device_get(found) if isinstance(vector, np.ndarray) else found
+
+
+@functools.partial(jax.jit, static_argnums=1, inline=True)
+def _unravel(vector: jax.Array, shapes: tuple[tuple[int, ...], ...]) -> list[jax.Array]:
+    return ravel_pytree([jnp.zeros(shape) for shape in shapes])[1](vector)

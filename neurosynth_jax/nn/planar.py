@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from neurosynth_jax.nn.correlation import windows
-from neurosynth_jax.nn.temporal import torch_uniform
+from neurosynth_jax.nn.initializers import Initializer, torch_uniform
+from neurosynth_jax.nn.temporal import add_bias
 
 
 def correlate_plainly(x: jax.Array, kernel: jax.Array, *, stride: int) -> jax.Array:
@@ -39,18 +40,18 @@ class Conv2d(nn.Module):
     size: tuple[int, int]  # Odd numbers.
     stride: int = 1
     use_bias: bool = True
+    kernel_init: Initializer = torch_uniform
+    bias_init: Initializer = nn.initializers.zeros
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        kernel = self.param("kernel", torch_uniform, (*self.size, x.shape[3], self.features))
+        kernel = self.param("kernel", self.kernel_init, (*self.size, x.shape[3], self.features))
         by_products, plainly = (
             functools.partial(form, stride=self.stride)
             for form in (correlate_by_products, correlate_plainly)
         )
         y = jax.lax.platform_dependent(x, kernel, cpu=by_products, default=plainly)
-        if not self.use_bias:
-            return y
-        return y + self.param("bias", nn.initializers.zeros, (self.features,))[None, None, None]
+        return add_bias(self, y, self.bias_init) if self.use_bias else y
 
 
 def halve_by_maximum(x: jax.Array) -> jax.Array:

@@ -1,19 +1,22 @@
 """Sine layers (Sitzmann et al., 2020) under FiLM, as in π-GAN (Chan et al., 2021).
 
-Parameters and arithmetic are apart: a module gives an `Affine` once per step, and pure functions
-apply it to each sound. So weight normalisation is not repeated for every sound of a batch.
+Parameters and arithmetic are apart: a layer's `weights` gives an `Affine`, and `film_sine` applies
+it. So a trainer normalises the weights once in a step, and not again for every sound.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.dsp.sine import polynomial_sine
+from neurosynth_jax.nn.initializers import Initializer, uniform
+from neurosynth_jax.nn.weight_norm import lengths_of, weight_norm
 
 # These products become phases, which an accelerator's default of bfloat16 would turn to noise.
 EXACT = jax.lax.Precision.HIGHEST
@@ -31,45 +34,105 @@ class Affine(NamedTuple):
 
 
 class Film(NamedTuple):
-    """One sound's feature-wise modulation."""
+    """Feature-wise linear modulation (FiLM; Perez et al., 2018): x ↦ (scale + γ)·x + β.
 
-    gamma: jax.Array  # [features], added to ω₀
-    beta: jax.Array  # [features], in radians
+    In a `SineLayer`, the scale is ω₀ and β is a phase in radians.
 
+    Attributes:
+        gamma, beta: Each [features].
 
-def uniform(low: float, high: float) -> Callable[..., jax.Array]:
-    """An initialiser that draws from [low, high)."""
-    return functools.partial(jax.random.uniform, minval=low, maxval=high)
-
-
-class NormalizedAffine(nn.Module):
-    """The weights of a dense layer, each column a direction times a length.
-
-    Weight normalisation is from Salimans and Kingma (2016). The kernel starts uniform within
-    ±`kernel_bound`, and the bias uniform within `bias_range`.
+    >>> nn.Film(gamma=jnp.array([0.0, 1.0]), beta=jnp.zeros(2))(jnp.ones((1, 2))).tolist()
+    [[1.0, 2.0]]
     """
 
-    inputs: int
-    outputs: int
-    kernel_bound: float
-    bias_range: tuple[float, float]
+    gamma: jax.Array
+    beta: jax.Array
+
+    def __call__(self, x: jax.Array, scale: float = 1.0) -> jax.Array:
+        """Modulates [points, features]."""
+        return (scale + self.gamma)[..., None, :] * x + self.beta[..., None, :]
+
+
+def siren_uniform(omega: float | None) -> Initializer:
+    """SIREN's initialiser: within ±√(6 / inputs) / ω₀, or for None a first layer's ±1 / inputs."""
+
+    def initialize(key: jax.Array, shape: tuple[int, int]) -> jax.Array:
+        bound = math.sqrt(6 / shape[0]) / omega if omega else 1 / shape[0]
+        return uniform(-bound, bound)(key, shape)
+
+    return initialize
+
+
+def _normalized(
+    module: nn.Module, shape: tuple[int, int], kernel_init: Initializer, bias_init: Initializer
+) -> Affine:
+    direction = module.param("direction", kernel_init, shape)
+    length = module.param("length", lambda _: lengths_of(direction))
+    return Affine(weight_norm(direction, length), module.param("bias", bias_init, shape[1:]))
+
+
+class NormalizedDense(nn.Module):
+    """The weights of a dense layer under weight normalisation."""
+
+    features: int
+    kernel_init: Initializer
+    bias_init: Initializer
 
     @nn.compact
-    def __call__(self) -> Affine:
-        shape = (self.inputs, self.outputs)
-        direction = self.param("direction", uniform(-self.kernel_bound, self.kernel_bound), shape)
-        norm = jnp.linalg.norm(direction, axis=0)
-        length = self.param("length", lambda _: norm)
-        bias = self.param("bias", uniform(*self.bias_range), (self.outputs,))
-        return Affine(direction * (length / norm)[None], bias)
+    def weights(self, inputs: int) -> Affine:
+        return _normalized(self, (inputs, self.features), self.kernel_init, self.bias_init)
+
+
+class SineLayer(nn.Module):
+    """sin((ω₀ + γ)·(xW + b) + β): SIREN's layer (Sitzmann et al., 2020), weight-normalised.
+
+    It maps [points, inputs] and an optional `Film` to [points, features].
+
+    Attributes:
+        features: Units.
+        omega: ω₀.
+        first: Whether its inputs are coordinates, which changes the default `kernel_init`.
+        kernel_init: By default SIREN's.
+        bias_init: By default uniform from 0 to 2π.
+
+    >>> layer, time = nn.SineLayer(16, omega=30.0, first=True), jnp.linspace(-1, 1, 50)[:, None]
+    >>> layer.apply(layer.init(jax.random.key(0), time), time).shape
+    (50, 16)
+    """
+
+    features: int
+    omega: float = 30.0
+    first: bool = False
+    kernel_init: Initializer | None = None
+    bias_init: Initializer | None = None
+
+    def __call__(self, x: jax.Array, film: Film | None = None) -> jax.Array:
+        check_axes("x", x, "points", "inputs")
+        film = film or Film(*[jnp.zeros(self.features)] * 2)
+        return film_sine(x, self.weights(x.shape[1]), film, self.omega)
+
+    @nn.compact
+    def weights(self, inputs: int) -> Affine:
+        kernel_init = self.kernel_init or siren_uniform(None if self.first else self.omega)
+        bias_init = self.bias_init or uniform(0, math.tau)
+        return _normalized(self, (inputs, self.features), kernel_init, bias_init)
 
 
 class MappingNetwork(nn.Module):
-    """Maps a latent [..., size] to the FiLM of `features` units."""
+    """π-GAN's network (Chan et al., 2021) from a latent [..., size] to a `Film`.
+
+    Attributes:
+        features: Units that the FiLM modulates.
+        width, layers: Of the hidden layers, which have a leaky ReLU. With none it is linear.
+
+    >>> mapping, latent = nn.MappingNetwork(features=16, width=32, layers=2), jnp.zeros(8)
+    >>> mapping.apply(mapping.init(jax.random.key(0), latent), latent).gamma.shape
+    (16,)
+    """
 
     features: int
-    width: int
-    layers: int
+    width: int = 256
+    layers: int = 3
 
     @nn.compact
     def __call__(self, latent: jax.Array) -> Film:
@@ -137,6 +200,4 @@ def folded_sine(x: jax.Array, layer: Affine, scale: jax.Array, shift: jax.Array)
 def framewise_sine(x: jax.Array, layer: Affine, film: Film, omega: float) -> jax.Array:
     """`film_sine` for [frames, points, inputs], where each frame has a FiLM of its own."""
     y = layer(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:2], -1)
-    return polynomial_sine(
-        ((omega + film.gamma)[:, None] * y + film.beta[:, None]) * (1 / math.tau)
-    )
+    return polynomial_sine(film(y, omega) * (1 / math.tau))

@@ -3,36 +3,43 @@
 A causal layer streams when its `history` collection is mutable, and else starts from zeros.
 """
 
-from typing import Any
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from flax import traverse_util
 
-from neurosynth_jax.nn.correlation import correlate, spread
+from neurosynth_jax.nn.correlation import conv_transpose, correlate
+from neurosynth_jax.nn.initializers import Initializer, torch_uniform
 
 HISTORY = "history"
-torch_uniform = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+
+
+def leaky(x: jax.Array) -> jax.Array:
+    return jnp.where(x > 0, x, 0.2 * x)
 
 
 def after_history(module: nn.Module, x: jax.Array, steps: int, name: str = "input") -> jax.Array:
-    """`x` behind the `steps` steps that came before it."""
+    """[..., time, channels] behind the `steps` steps that came before it."""
     if steps <= 0:
-        return x[:, -steps:]
-    past = jnp.zeros((len(x), steps, *x.shape[2:]))
-    joined = jnp.concatenate([module.get_variable(HISTORY, name, past), x], axis=1)
-    if module.is_mutable_collection(HISTORY):
-        module.put_variable(HISTORY, name, joined[:, -steps:])
+        return x[..., -steps:, :]
+    past = jnp.zeros((*x.shape[:-2], steps, x.shape[-1]))
+    joined = jnp.concatenate([module.get_variable(HISTORY, name, past), x], axis=-2)
+    if module.is_mutable_collection(HISTORY) and not module.is_initializing():
+        module.put_variable(HISTORY, name, joined[..., -steps:, :])
     return joined
 
 
+def add_bias(
+    module: nn.Module, y: jax.Array, initializer: Initializer = nn.initializers.zeros
+) -> jax.Array:
+    return y + module.param("bias", initializer, y.shape[-1:])[(None,) * (y.ndim - 1)]
+
+
 def _padded(x: jax.Array, before: int, after: int) -> jax.Array:
-    return jnp.pad(x, ((0, 0), (before, max(after, 0)), (0, 0)))
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(before, max(after, 0)), (0, 0)])
 
 
 class Conv(nn.Module):
-    """Gives a step for every `stride` steps."""
+    """Gives a step for every `stride` steps. It takes one example or a batch."""
 
     features: int
     size: int
@@ -41,20 +48,19 @@ class Conv(nn.Module):
     groups: int = 1
     use_bias: bool = True
     causal: bool = False
+    kernel_init: Initializer = torch_uniform
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        shape = (self.size, x.shape[2] // self.groups, self.features)
-        kernel = self.param("kernel", torch_uniform, shape)
+        shape = (self.size, x.shape[-1] // self.groups, self.features)
+        kernel = self.param("kernel", self.kernel_init, shape)
         reach = (self.size - 1) * self.dilation
         if self.causal:
             x = after_history(self, x, reach + 1 - self.stride)
         else:
             x = _padded(x, reach // 2, reach - reach // 2)
         y = correlate(x, kernel, stride=self.stride, dilation=self.dilation)
-        if not self.use_bias:
-            return y
-        return y + self.param("bias", nn.initializers.zeros, (self.features,))[None, None]
+        return add_bias(self, y) if self.use_bias else y
 
 
 class ConvTranspose(nn.Module):
@@ -65,36 +71,18 @@ class ConvTranspose(nn.Module):
     stride: int
     use_bias: bool = True
     causal: bool = False
+    kernel_init: Initializer = torch_uniform
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        kernel = self.param("kernel", torch_uniform, (self.size, x.shape[2], self.features))
+        kernel = self.param("kernel", self.kernel_init, (self.size, x.shape[2], self.features))
         overlap = -(-self.size // self.stride) - 1
         if self.causal:
-            y = spread(after_history(self, x, overlap), kernel, stride=self.stride)
+            y = conv_transpose(after_history(self, x, overlap), kernel, stride=self.stride)
         else:
             skipped = (self.size - self.stride) // 2
-            y = spread(_padded(x, overlap, -(-skipped // self.stride)), kernel, stride=self.stride)
+            y = conv_transpose(
+                _padded(x, overlap, -(-skipped // self.stride)), kernel, stride=self.stride
+            )
             y = y[:, skipped : skipped + x.shape[1] * self.stride]
-        if not self.use_bias:
-            return y
-        return y + self.param("bias", nn.initializers.zeros, (self.features,))[None, None]
-
-
-def _norms(kernel: Any) -> Any:
-    return (kernel**2).sum(axis=(0, 1), keepdims=True) ** 0.5
-
-
-def with_gains(params: Any) -> Any:
-    """Weight normalisation (Salimans and Kingma, 2016): a `gain` beside each kernel."""
-    flat = traverse_util.flatten_dict(params)
-    gains = {(*path[:-1], "gain"): _norms(x) for path, x in flat.items() if path[-1] == "kernel"}
-    return traverse_util.unflatten_dict(flat | gains)
-
-
-def without_gains(params: Any) -> Any:
-    """The plain parameters that those of `with_gains` stand for."""
-    flat = traverse_util.flatten_dict(params)
-    for path in [path for path in flat if path[-1] == "kernel"]:
-        flat[path] = flat[path] * (flat.pop((*path[:-1], "gain")) / _norms(flat[path]))
-    return traverse_util.unflatten_dict(flat)
+        return add_bias(self, y) if self.use_bias else y

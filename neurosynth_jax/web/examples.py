@@ -36,7 +36,7 @@ def _perform(tune: _Tune, sung: bool) -> np.ndarray:
         pitches.append(vibrato + (last or 0))
         levels.append((0.5 + 0.5 * np.sin(np.pi * seconds / length) ** 0.5) * (key is not None))
     pitch, level = (ndimage.gaussian_filter1d(np.concatenate(x), 3) for x in (pitches, levels))
-    f0_hz = np.asarray(midi_to_hz(pitch))
+    f0_hz = midi_to_hz(pitch)
     numbers = np.arange(1, _HARMONICS + 1)
     if sung:
         centre, width, height = _FORMANTS.T
@@ -46,5 +46,4 @@ def _perform(tune: _Tune, sung: bool) -> np.ndarray:
         shape = np.tile(0.02 ** (numbers - 1.0), (len(f0_hz), 1))
     amplitudes = 0.16 * level[:, None] * shape / np.linalg.norm(shape, axis=1, keepdims=True)
     synthesize = jax.jit(oscillators.harmonic_synth, static_argnames=("sample_rate", "hop"))
-    silence = oscillators.silent_harmonics(_HARMONICS)
-    return np.asarray(synthesize(silence, f0_hz, amplitudes, sample_rate=SAMPLE_RATE, hop=_HOP)[1])
+    return np.asarray(synthesize(f0_hz, amplitudes, sample_rate=SAMPLE_RATE, hop=_HOP))

@@ -12,8 +12,8 @@ import numpy as np
 import soundfile
 
 from neurosynth_jax.analysis.melody import read_melody
+from neurosynth_jax.dsp.convolution import stock_response
 from neurosynth_jax.dsp.resampling import resample
-from neurosynth_jax.dsp.reverb import stock_response
 from neurosynth_jax.export import bundle
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.io.audio import peak

@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp import descriptors, stft
+from neurosynth_jax.dsp import descriptors
+from neurosynth_jax.dsp.fourier import frame
 from neurosynth_jax.errors import UserError, listed, unknown
-from neurosynth_jax.systems.fader_rave.discriminators import CLASSES
 from neurosynth_jax.systems.fader_rave.settings import Settings
 
 # (frames [n, window], sample rate) -> [n]. In JAX or in NumPy.
 Descriptor = Callable[[Any, int], Any]
 Curves = dict[str, jax.Array]
+CLASSES = 16  # Levels that the latent discriminator tells apart in each attribute.
 SOUNDING_RANGE_DB = 70  # Frames this far under the data's loudest count as silence.
 _IN_HZ = ("centroid", "bandwidth")
 _KNEE_HZ = 50
@@ -73,7 +74,7 @@ class Meter:
     def __call__(self, audio: jax.Array) -> Curves:
         """Loudness and each attribute [examples, frames], for every whole window of the audio."""
         settings, rate = self.settings, self.settings.sample_rate
-        cut = functools.partial(stft.frames_of, size=settings.window, hop=settings.hop)
+        cut = functools.partial(frame, size=settings.window, hop=settings.hop)
         frames = jax.vmap(cut)(audio).reshape(-1, settings.window)
         found = descriptors.describe(frames, sample_rate=rate)
         for name, function in self.own:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax import dsp
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.instrument.base import Encoder, Instrument
@@ -154,7 +155,7 @@ class FaderRaveInstrument(Instrument):
         bands, after = self._decode(state["history"], now["inputs"], now["white"])
         if self.settings.has_gain:
             bands = model.with_gain(self.settings, bands, now["loudness"], state["loudness"])
-        tail, audio = pqmf.synthesize_on(state["bands"], bands)
+        tail, audio = pqmf.pqmf_synthesis_step(state["bands"], bands)
         return {
             "history": after[HISTORY],
             "bands": tail,
@@ -169,7 +170,7 @@ class FaderRaveInstrument(Instrument):
         if self.settings.has_gain:
             bands = model.with_gain(self.settings, bands, window["loudness"], None)
         frames = now["loudness"].shape[1]
-        audio = model.middle(pqmf.synthesize(bands), self.latency, frames * self.hop)
+        audio = model.middle(dsp.pqmf_synthesis(bands), self.latency, frames * self.hop)
         return {"recent": {name: x[:, frames:] for name, x in window.items()}}, audio
 
     def _encode_window(self, audio: Any) -> dict[str, jax.Array]:

@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy import stats
 
+from neurosynth_jax.dsp.fourier import hann, magnitude_blocks
 from neurosynth_jax.dsp.mel import mel_filters
-from neurosynth_jax.dsp.spectra import hann, magnitude_blocks
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.fader_rave import encoding

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.dsp import pqmf
+from neurosynth_jax import dsp
 from neurosynth_jax.dsp.loudness import db_to_gain
 from neurosynth_jax.systems.fader_rave.attributes import Curves
 from neurosynth_jax.systems.fader_rave.networks import Decoder, Encoder, hold_last, ramps
@@ -25,21 +25,22 @@ class Posterior(NamedTuple):
         return self.mean + self.deviation * normal
 
 
-def weight_shapes(settings: Settings) -> dict[str, Any]:
-    def initialize(key: jax.Array) -> dict[str, Any]:
-        attributes = len(settings.attributes)
-        inputs = jnp.zeros((1, 1, settings.latent_size + attributes))
-        encoder = Encoder(settings).init(key, jnp.zeros((1, settings.steps, settings.bands)))
-        decoder = Decoder(settings).init(key, inputs, jnp.zeros((1, 1, settings.hop)))
-        prior = Prior(settings).init(key, *first_state(settings), jnp.zeros(attributes))
-        return {
-            "encoder": encoder["params"],
-            "batch_stats": encoder["batch_stats"],
-            "decoder": decoder["params"],
-            "prior": prior["params"],
-        }
+def initial_weights(settings: Settings, key: jax.Array) -> dict[str, Any]:
+    attributes, keys = len(settings.attributes), jax.random.split(key, 3)
+    inputs = jnp.zeros((1, 1, settings.latent_size + attributes))
+    encoder = Encoder(settings).init(keys[0], jnp.zeros((1, settings.steps, settings.bands)))
+    decoder = Decoder(settings).init(keys[1], inputs, jnp.zeros((1, 1, settings.hop)))
+    prior = Prior(settings).init(keys[2], *first_state(settings), jnp.zeros(attributes))
+    return {
+        "encoder": encoder["params"],
+        "batch_stats": encoder["batch_stats"],
+        "decoder": decoder["params"],
+        "prior": prior["params"],
+    }
 
-    return jax.eval_shape(initialize, jax.random.key(0))
+
+def weight_shapes(settings: Settings) -> dict[str, Any]:
+    return jax.eval_shape(lambda key: initial_weights(settings, key), jax.random.key(0))
 
 
 def middle(x: jax.Array, margin: int, frames: int) -> jax.Array:
@@ -54,7 +55,7 @@ def infer(
     settings: Settings, weights: Any, audio: jax.Array, curves: Curves, *, learning: bool = False
 ) -> Posterior:
     """The latent of all but `encoder_reach` frames at each end. `curves` are the `Meter`'s."""
-    bands, margin = pqmf.analyze(audio, settings.bands), settings.encoder_reach
+    bands, margin = dsp.pqmf_analysis(audio, bands=settings.bands), settings.encoder_reach
     frames = audio.shape[1] // settings.hop - 2 * margin
     if settings.has_gain:
         gains = _gains(settings, curves["loudness"]) + _FAINTEST_GAIN

@@ -7,17 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp.noise import filtered_noise, silent_tail
-from neurosynth_jax.nn.temporal import HISTORY, Conv, ConvTranspose, after_history
+from neurosynth_jax.dsp.noise import filtered_noise_init, filtered_noise_step
+from neurosynth_jax.nn.temporal import HISTORY, Conv, ConvTranspose, after_history, leaky
 from neurosynth_jax.systems.fader_rave.settings import DILATIONS, Settings
 from neurosynth_jax.training.devices import AXIS
 
 WAVE = "without_noise"  # A collection that receives the sub-bands before any noise is added.
 _EQUALIZER_WIDTH = 64
-
-
-def leaky(x: jax.Array) -> jax.Array:
-    return jnp.where(x > 0, x, 0.2 * x)
 
 
 def batch_norm(x: jax.Array, learning: bool) -> jax.Array:
@@ -72,7 +68,7 @@ class Decoder(nn.Module):
         x = first = self._conv("input", inputs, settings.channels << len(settings.ratios), 7)
         for stage, ratio in enumerate(settings.ratios):
             width = x.shape[2] // 2
-            x = self._spread(f"up_{stage}", leaky(x), width, ratio)
+            x = self._upsample(f"up_{stage}", leaky(x), width, ratio)
             for dilation in DILATIONS:
                 name = f"unit_{stage}_{dilation}"
                 y = self._conv(f"{name}_a", leaky(x), width, 3, dilation=dilation, use_bias=False)
@@ -80,7 +76,7 @@ class Decoder(nn.Module):
         wave = jnp.tanh(self._conv("wave", x, settings.bands, 7))
         wave *= _amplitude(self._conv("loudness", x, 1, 3))
         if settings.shortcut:
-            lowest = self._spread("shortcut", latent, 1, settings.steps)
+            lowest = self._upsample("shortcut", latent, 1, settings.steps)
             lowest *= 0.5 * jax.nn.sigmoid(self._conv("gate", x, 1, 3))
             wave += jnp.pad(lowest, ((0, 0), (0, 0), (0, settings.bands - 1)))
         gains = self._equalizer(first, knobs) if settings.equalizer else 1
@@ -97,7 +93,7 @@ class Decoder(nn.Module):
         options |= {"causal": self.settings.causal, "name": name}
         return Conv(*sizes, **options)(self._trim(x))
 
-    def _spread(self, name: str, x: jax.Array, features: int, ratio: int) -> jax.Array:
+    def _upsample(self, name: str, x: jax.Array, features: int, ratio: int) -> jax.Array:
         layer = ConvTranspose(features, 2 * ratio, ratio, False, self.settings.causal, name=name)
         return layer(self._trim(x))
 
@@ -124,9 +120,9 @@ class Decoder(nn.Module):
         examples, blocks, _ = x.shape
         magnitudes = self._trim(_amplitude(x + settings.noise_offset))
         magnitudes = magnitudes.reshape(examples, blocks, settings.bands, -1)
-        silence = silent_tail(bands=settings.noise_bands, hop=settings.noise_steps)
+        silence = filtered_noise_init(bands=settings.noise_bands, hop=settings.noise_steps)
         tails = jnp.broadcast_to(silence, (examples, settings.bands, len(silence)))
-        tails, noise = jax.vmap(jax.vmap(filtered_noise, in_axes=(0, 1, 1)))(
+        tails, noise = jax.vmap(jax.vmap(filtered_noise_step, in_axes=(0, 1, 1)))(
             self.get_variable(HISTORY, "noise", tails),
             magnitudes,
             white.reshape(examples, blocks, settings.bands, -1),

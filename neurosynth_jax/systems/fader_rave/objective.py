@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.dsp import pqmf
+from neurosynth_jax import dsp
 from neurosynth_jax.errors import UserError, check_range, unknown
 from neurosynth_jax.losses.spectral import centred_magnitudes, rave_distance
 from neurosynth_jax.systems.fader_rave import attributes, model
@@ -66,7 +66,7 @@ class Objective:
             audio, target, sizes=self.sizes, bass_emphasis=self.bass_emphasis, **options
         )
         if self.band_sizes:
-            pair = (bands, pqmf.analyze(target, bands.shape[2]))
+            pair = (bands, dsp.pqmf_analysis(target, bands=bands.shape[2]))
             rows = (x.transpose(0, 2, 1).reshape(-1, x.shape[1]) for x in pair)
             total += rave_distance(*rows, sizes=self.band_sizes, **options)
         if self.loudness_weight:
@@ -95,7 +95,7 @@ def divergence(posterior: model.Posterior) -> jax.Array:
 
 def waveform_error(bands: jax.Array, target: jax.Array) -> jax.Array:
     """The squared error of sub-bands over the target's power, in each eighth of an example."""
-    wanted = pqmf.analyze(target, bands.shape[2])
+    wanted = dsp.pqmf_analysis(target, bands=bands.shape[2])
     error, power = (
         jnp.mean(x.reshape(len(x), _STRETCHES, -1) ** 2, axis=2) for x in (bands - wanted, wanted)
     )

@@ -6,6 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax.nn.initializers import Linear
 from neurosynth_jax.systems.fader_rave.settings import Settings
 
 _LEAST_DEVIATION = 0.01
@@ -21,8 +22,8 @@ class Prior(nn.Module):
         """The mean and the deviation, from the last latent and the last and present attributes."""
         x = jnp.concatenate(given, axis=-1)
         for _ in range(2):
-            x = jnp.tanh(nn.Dense(self.settings.prior_channels)(x))
-        mean, scale = jnp.split(nn.Dense(2 * self.settings.latent_size)(x), 2, axis=-1)
+            x = jnp.tanh(Linear(self.settings.prior_channels)(x))
+        mean, scale = jnp.split(Linear(2 * self.settings.latent_size)(x), 2, axis=-1)
         return mean, 3 * jax.nn.sigmoid(scale - 1) + _LEAST_DEVIATION
 
 

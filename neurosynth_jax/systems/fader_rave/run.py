@@ -13,10 +13,10 @@ from neurosynth_jax.datasets.recordings import Recordings
 from neurosynth_jax.datasets.split import Split, check_split_config
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
+from neurosynth_jax.nn import MultiScaleDiscriminator
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems.fader_rave import attributes, encoding, model
 from neurosynth_jax.systems.fader_rave.attributes import Descriptor, Meter
-from neurosynth_jax.systems.fader_rave.discriminators import AudioDiscriminator
 from neurosynth_jax.systems.fader_rave.examples import Examples, draw_swap
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.systems.fader_rave.objective import Objective
@@ -74,7 +74,7 @@ class Run:
             optimizer=Optimizer(**config.optimizer),
             representation_steps=config.train.representation_steps,
             fader_width=config.discriminators.latent_width,
-            discriminator=AudioDiscriminator(
+            discriminator=MultiScaleDiscriminator(
                 config.discriminators.audio_width, config.discriminators.audio_scales
             ),
         )

@@ -10,19 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from neurosynth_jax.dsp import pqmf
+from neurosynth_jax import dsp
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import check_range
-from neurosynth_jax.losses.adversarial import feature_distance, hinge
-from neurosynth_jax.nn.packing import draw_weights, pack, unpack
-from neurosynth_jax.nn.temporal import with_gains, without_gains
+from neurosynth_jax.losses import hinge_discriminator, hinge_generator
+from neurosynth_jax.losses.adversarial import feature_matching
+from neurosynth_jax.nn import LatentDiscriminator, MultiScaleDiscriminator
+from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.nn.packing import pack, unpack
+from neurosynth_jax.nn.weight_norm import with_gains, without_gains
 from neurosynth_jax.systems.fader_rave import attributes, model, objective, prior
 from neurosynth_jax.systems.fader_rave.attributes import Curves, Meter
-from neurosynth_jax.systems.fader_rave.discriminators import AudioDiscriminator, LatentDiscriminator
 from neurosynth_jax.systems.fader_rave.networks import WAVE, Decoder
 from neurosynth_jax.systems.fader_rave.objective import Objective, ramp
 from neurosynth_jax.systems.fader_rave.settings import Settings
-from neurosynth_jax.training import optimizers
+from neurosynth_jax.training import devices, optimizers
 
 State = dict[str, Any]
 Batch = dict[str, Any]  # From `Run.batches`.
@@ -56,7 +58,7 @@ class Trainer:
     optimizer: Optimizer
     representation_steps: int
     fader_width: int
-    discriminator: AudioDiscriminator
+    discriminator: MultiScaleDiscriminator
 
     @property
     def settings(self) -> Settings:
@@ -66,7 +68,11 @@ class Trainer:
     def _fader(self) -> LatentDiscriminator | None:
         count = len(self.settings.attributes)
         wanted = count and self.loss.fader_weight
-        return LatentDiscriminator(count, self.fader_width) if wanted else None
+        return (
+            LatentDiscriminator(count, self.fader_width, attributes.CLASSES, devices.AXIS)
+            if wanted
+            else None
+        )
 
     def _rule(self, name: str) -> optax.GradientTransformation:
         o = self.optimizer
@@ -83,22 +89,25 @@ class Trainer:
             clip_norm=o.clip_norm,
         )
 
-    @functools.cached_property
-    def shapes(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Of each network's parameters, and of its batch statistics."""
-        key, params = jax.random.key(0), model.weight_shapes(self.settings)
+    def _initialize(self, key: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Each network's parameters, and its batch statistics."""
+        keys = jax.random.split(key, 3)
+        params = model.initial_weights(self.settings, keys[0])
         stats = {"encoder": params.pop("batch_stats")}
-        audio = np.zeros((1, 16))
-        params["discriminator"] = jax.eval_shape(self.discriminator.init, key, audio)["params"]
+        params["discriminator"] = self.discriminator.init(keys[1], np.zeros((1, 16)))["params"]
         if self._fader:
-            latent = np.zeros((1, 1, self.settings.latent_size))
-            fader = jax.eval_shape(self._fader.init, key, latent)
+            fader = self._fader.init(keys[2], np.zeros((1, 1, self.settings.latent_size)))
             params["fader"], stats["fader"] = fader["params"], fader["batch_stats"]
-        return params | {n: jax.eval_shape(with_gains, params[n]) for n in _NORMALIZED}, stats
+        return params, stats
+
+    @functools.cached_property
+    def shapes(self) -> dict[str, Any]:
+        """Of each network's parameters, as they are packed."""
+        params, _ = jax.eval_shape(self._initialize, jax.random.key(0))
+        return params | {n: jax.eval_shape(with_gains, params[n]) for n in _NORMALIZED}
 
     def initial_state(self, seed: int) -> State:
-        rng = np.random.default_rng(seed)
-        drawn, stats = (draw_weights(shapes, rng) for shapes in self.shapes)
+        drawn, stats = draw_weights(self._initialize, np.random.default_rng(seed))
         params = {n: pack(with_gains(x) if n in _NORMALIZED else x) for n, x in drawn.items()}
         moments = {n: optimizers.first_moments(self._rule(n), x) for n, x in params.items()}
         return {
@@ -110,7 +119,7 @@ class Trainer:
         }
 
     def _plain(self, params: dict[str, Any], name: str) -> Any:
-        unpacked = unpack(params[name], self.shapes[0][name])
+        unpacked = unpack(params[name], self.shapes[name])
         return without_gains(unpacked) if name in _NORMALIZED else unpacked
 
     def weights(self, state: State) -> dict[str, Any]:
@@ -162,7 +171,7 @@ class Trainer:
         # As one batch, so that the decoder is compiled once.
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *given)
         bands, wave = self._decode(self._plain(params, "decoder"), *joined)
-        audio, mean = pqmf.synthesize(bands), jax.lax.stop_gradient(posterior.mean)
+        audio, mean = dsp.pqmf_synthesis(bands), jax.lax.stop_gradient(posterior.mean)
         knobs = attributes.decoder_inputs(settings, self.statistics, curves, mean)
         terms = {
             "distance": self.loss.distance(bands[:size], audio[:size], self._target(batch)),
@@ -192,7 +201,7 @@ class Trainer:
             assert fader
             stats = state["batch_stats"]["fader"]
             variables = {"params": self._plain(params, "fader"), "batch_stats": stats}
-            return fader.apply(variables, latent, learning, mutable=["batch_stats"])
+            return fader.apply(variables, latent, learning=learning, mutable=["batch_stats"])
 
         def autoencoder_loss(params: Any) -> tuple[jax.Array, Any]:
             posterior = self._infer(state | {"params": params}, audio, whole, learning=True)
@@ -243,9 +252,9 @@ class Trainer:
             )
             pairs = list(zip(real, made, strict=True))
             return (
-                jnp.stack([hinge(a[-1], b[-1]) for a, b in pairs]).sum(),
-                -jnp.stack([b[-1].mean() for _, b in pairs]).sum(),
-                jnp.stack([feature_distance(a, b) for a, b in pairs]).sum(),
+                jnp.stack([hinge_discriminator(a[-1], b[-1]) for a, b in pairs]).sum(),
+                jnp.stack([hinge_generator(b[-1]) for _, b in pairs]).sum(),
+                jnp.stack([feature_matching(a, b) for a, b in pairs]).sum(),
             )
 
         params = {name: state["params"][name] for name in ("decoder", "prior")}

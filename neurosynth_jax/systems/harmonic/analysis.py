@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 from neurosynth_jax.analysis import tracking
 from neurosynth_jax.dsp.loudness import loudness_db
-from neurosynth_jax.dsp.pitch import numpy_midi_to_hz
+from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.systems.harmonic import note_pitch
 from neurosynth_jax.systems.harmonic.model import STRETCH_UNIT
@@ -113,7 +113,7 @@ class _Steadied:
 
     def __init__(self, fine: np.ndarray, curve: np.ndarray, settings: Settings) -> None:
         self._settings, step = settings, _OVERSAMPLING * settings.hop
-        hz = numpy_midi_to_hz(curve)
+        hz = midi_to_hz(curve)
         speed = np.interp(
             np.arange((len(curve) - 1) * step) + 0.5, np.arange(len(curve)) * step, hz
         )

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.dsp import noise, oscillators
+from neurosynth_jax.dsp.fourier import hamming
 from neurosynth_jax.dsp.pitch import midi_to_hz
-from neurosynth_jax.dsp.spectra import hamming
 from neurosynth_jax.losses.spectral import stft_power
-from neurosynth_jax.nn.descent import descend
 from neurosynth_jax.systems.harmonic import model, targets
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.networks import Envelope, Network
 from neurosynth_jax.systems.harmonic.settings import NOISE_BANDS, SLICES, Settings
+from neurosynth_jax.training import inversion
 
 _FLOOR = 1e-4  # Of the spectral distance: 80 dB below a full-scale sine.
 _LOG_MEAN_OF_NOISE = 0.56  # Noise's power in a bin has this geometric mean, over its mean.
@@ -36,6 +37,16 @@ class Plan:
     roughness_penalty: float = 0.05  # On the pitch's squared curvature, in cents.
 
 
+def _descend(
+    loss: Callable[[Any, Any], jax.Array], start: Any, target: Any, *, rates: Any, steps: int
+) -> Any:
+    """`invert` for a `loss(latent, target)` that decodes for itself, as it also has priors."""
+    optimizer = inversion.cosine_adam(rates, steps)
+    return inversion.invert_one(
+        lambda x: x, target, start, optimizer=optimizer, steps=steps, loss=loss
+    )
+
+
 def _rates(**moving: Any) -> layout.Timbre:
     """Step sizes for these parts of a timbre, while the others stay."""
     return layout.Timbre._make(moving.get(name, 0.0) for name in layout.Timbre._fields)
@@ -48,7 +59,7 @@ def fit_levels(
     """The latent that comes nearest on its own, and then the details that it lacks."""
     clock = model.Clock(target.age_seconds[None], target.released_seconds[None])
 
-    def error(timbre: layout.Timbre) -> jax.Array:
+    def error(timbre: layout.Timbre, target: targets.Target) -> jax.Array:
         one = jax.tree.map(lambda part: part[None], timbre)
         latent = jnp.concatenate([one.shared, one.own], axis=1)
         shape: Any = Network(settings).apply(
@@ -61,17 +72,19 @@ def fit_levels(
         partials, bands = model.levels(settings, shape, one, jnp.ones((1, 1, 1)), clock)
         return targets.level_loss(settings, partials[0], bands[0], target)
 
-    def loss(timbre: layout.Timbre, _: jax.Array) -> jax.Array:
+    def loss(timbre: layout.Timbre, target: targets.Target) -> jax.Array:
         latent = jnp.sum(timbre.shared**2) + 2 * jnp.sum(timbre.own**2)
         details = sum(jnp.sum(getattr(timbre, name) ** 2) for name in _DETAILS)
-        return error(timbre) + plan.latent_penalty * latent + plan.detail_penalty * details
+        return error(timbre, target) + plan.latent_penalty * latent + plan.detail_penalty * details
 
     def stage(timbre: layout.Timbre, with_details: jax.Array) -> tuple[layout.Timbre, None]:
         latent, details = 0.1 * (1 - with_details), 0.1 * with_details
         rates = _rates(shared=latent, own=latent, level_terms=details, noise_terms=details)
-        return descend(loss, timbre, rates=rates, steps=plan.level_steps), None
+        return _descend(loss, timbre, target, rates=rates, steps=plan.level_steps), None
 
-    errors = jax.vmap(lambda shared: error(start._replace(shared=shared)))(weights["shared"])
+    errors = jax.vmap(lambda shared: error(start._replace(shared=shared), target))(
+        weights["shared"]
+    )
     nearest = start._replace(shared=0.5 * weights["shared"][jnp.argmin(errors)])
     return jax.lax.scan(stage, nearest, jnp.arange(2.0))[0]
 
@@ -111,7 +124,7 @@ def _play(
     """The partials' audio as `model.step` makes it, with the latency taken out."""
     (curves, clock), pitch = _as_frames(settings, controls), controls["pitch"]
     sound = model.describe(settings, shape, curves, jnp.append(pitch[:1], pitch[:-1]), clock)
-    bank = oscillators.silent_bank(sound.amplitudes.shape[1])
+    bank = oscillators.oscillator_bank_init(sound.amplitudes.shape[1])
     _, audio = model.sum_partials(settings, bank, sound, (jnp.arange(len(pitch)) > 1) * 1.0)
     return audio[settings.hop :], sound
 
@@ -144,7 +157,7 @@ def fit_waveform(
         settings, network, *_as_frames(settings, as_controls(settings, free, fixed))
     )
 
-    def loss(free: dict[str, Any], _: jax.Array) -> jax.Array:
+    def loss(free: dict[str, Any], audio: jax.Array) -> jax.Array:
         controls = as_controls(settings, free, fixed)
         tone, sound = _play(settings, shape, controls)
         present = (sound.opening[SLICES:] ** 2 * counted.reshape(-1, settings.slice_hop)).mean(1)
@@ -174,5 +187,7 @@ def fit_waveform(
         mode_amplitudes=0.15 * jnp.abs(start.mode_amplitudes), mode_decays=0.15,
     )  # fmt: skip
     rates = {"pitch_turns": 0.003, "tuning_turns": 0.03, "phase_turns": 0.045, "onset": 3e-4}
-    free = descend(loss, free, rates=rates | {"timbre": timbre_rates}, steps=plan.waveform_steps)
+    free = _descend(
+        loss, free, audio, rates=rates | {"timbre": timbre_rates}, steps=plan.waveform_steps
+    )
     return free, counted * (audio - _play(settings, shape, as_controls(settings, free, fixed))[0])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp.pitch import numpy_midi_to_hz
+from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.io.limits import MAX_SECONDS
@@ -49,7 +49,7 @@ def starting_point(
     frames = math.ceil(seconds * settings.frame_rate)
     series = np.asarray(model.stretched_series(np.array([note.stretch]), settings.partials))[0]
     tuned, phased = slice(1, settings.tuned_partials), slice(settings.phased_partials)
-    home_hz = numpy_midi_to_hz(note.home)
+    home_hz = midi_to_hz(note.home)
 
     def and_modes(values: np.ndarray, filler: float) -> np.ndarray:
         return np.append(values, np.full(settings.modes, filler))
@@ -89,7 +89,7 @@ def _add_modes(
     hz, decay_rates, amplitudes, phases = np.array(found).T
     # A mode follows the pitch curve, so its ratio is to the mean pitch over its own life.
     pitch = np.asarray(jax.jit(as_controls, static_argnums=0)(settings, free, fixed)["pitch"])
-    f0_hz, seconds = numpy_midi_to_hz(pitch), np.arange(len(pitch)) / settings.frame_rate
+    f0_hz, seconds = midi_to_hz(pitch), np.arange(len(pitch)) / settings.frame_rate
     life = np.exp(-2 * decay_rates[:, None] * np.abs(seconds - onset / rate))
     ratios = hz / (life @ f0_hz / life.sum(axis=1))
 
@@ -122,7 +122,7 @@ def _finish(
     at_start = {name: value[None] for name, value in found.items()} | {"pitch": found["pitch"][:1]}
     ratios = np.asarray(model.frequency_ratios(settings, at_start))[0]
     ratios = np.delete(ratios, np.s_[settings.phased_partials : settings.partials])
-    turned = numpy_midi_to_hz(float(pitch[0])) * skipped_seconds * ratios.astype(np.float64)
+    turned = midi_to_hz(float(pitch[0])) * skipped_seconds * ratios.astype(np.float64)
     return controls | {
         "pitch": np.pad(pitch[: len(note.pitch)], (note.skipped_frames, 0), mode="edge"),
         "phase": ((controls["phase"] - turned + 0.5) % 1 - 0.5).astype(np.float32),

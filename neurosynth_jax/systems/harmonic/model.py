@@ -173,7 +173,7 @@ def sum_partials(
 ) -> tuple[oscillators.Oscillators, jax.Array]:
     """`running` [frames] is 0 for a frame at whose start the phases begin anew."""
     keep = jnp.pad(running[:, None], ((0, 0), (0, SLICES - 1)), constant_values=1).reshape(-1)
-    bank, audio = oscillators.oscillator_bank(
+    bank, audio = oscillators.oscillator_bank_step(
         bank,
         sound.frequency_hz,
         sound.amplitudes,
@@ -187,8 +187,8 @@ def sum_partials(
 
 def silence(settings: Settings) -> dict[str, Any]:
     return {
-        "bank": oscillators.silent_bank(settings.partials + settings.modes),
-        "noise": noise.silent_tail(bands=NOISE_BANDS, hop=settings.slice_hop),
+        "bank": oscillators.oscillator_bank_init(settings.partials + settings.modes),
+        "noise": noise.filtered_noise_init(bands=NOISE_BANDS, hop=settings.slice_hop),
         "pitch": jnp.full(1, layout.PITCH_CENTRE),
         "gate": jnp.zeros(1),
         "counts": jnp.zeros(2),  # Frames since the gate opened, and since it closed.
@@ -218,6 +218,6 @@ def step(
     )
     bank, tone = sum_partials(settings, state["bank"], sound, jnp.clip(counts[:, 0] - 1, 0, 1))
     white = white.reshape(sound.opening.shape) * sound.opening
-    tail, hiss = noise.filtered_noise(state["noise"], sound.magnitudes, white)
+    tail, hiss = noise.filtered_noise_step(state["noise"], sound.magnitudes, white)
     after = {"bank": bank, "noise": tail, "pitch": pitches[-1:], "gate": gates[-1:], "counts": last}
     return after, tone + hiss

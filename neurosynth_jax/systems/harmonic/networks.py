@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.nn.siren import Film, MappingNetwork, NormalizedAffine, framewise_sine
+from neurosynth_jax.nn.initializers import uniform
+from neurosynth_jax.nn.siren import Film, MappingNetwork, SineLayer, framewise_sine
 from neurosynth_jax.systems.harmonic.settings import HELD_SECONDS, Settings
 from neurosynth_jax.systems.harmonic.timbre import PITCH_CENTRE, PITCH_UNIT
 
@@ -61,7 +62,9 @@ class Network(nn.Module):
         for index in range(settings.layers):
             inputs = x.shape[-1]
             bound, omega = (math.sqrt(3 / inputs), 1.0) if index else (1.0, settings.first_omega)
-            layer = NormalizedAffine(inputs, width, bound, (-bound, bound), name=f"sine_{index}")()
+            start = uniform(-bound, bound)
+            sine = SineLayer(width, kernel_init=start, bias_init=start, name=f"sine_{index}")
+            layer = sine.weights(inputs)
             units = slice(index * width, (index + 1) * width)
             x = framewise_sine(x, layer, Film(film.gamma[:, units], film.beta[:, units]), omega)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from neurosynth_jax.analysis import tracking
-from neurosynth_jax.dsp.pitch import hz_to_midi, numpy_midi_to_hz
+from neurosynth_jax.dsp.pitch import hz_to_midi, midi_to_hz
 
 _LOWEST_HZ = 26.0
 _HARMONICS = 24
@@ -56,7 +56,7 @@ def explained(peaks: Peaks, f0_hz: float) -> float:
 
 def is_single(peaks: Peaks, pitch: float) -> bool:
     """A chord fits the harmonics of a note below it, but leaves that note's lowest ones empty."""
-    f0_hz = numpy_midi_to_hz(pitch)
+    f0_hz = midi_to_hz(pitch)
     numbers, fits = _matches(peaks, f0_hz)
     has_root = (peaks.amplitudes * fits)[numbers == 1].max(initial=0) > 0.01 or pitch < 36
     return bool(has_root) and explained(peaks, f0_hz) > _LEAST_HARMONIC_SHARE
@@ -70,7 +70,7 @@ def _merit(peaks: Peaks, f0_hz: float) -> float:
 
 def supports(peaks: Peaks, pitch: float, *, guess: float) -> bool:
     """Whether the sound can be heard as `pitch`, and not only as `guess`."""
-    hz, guess_hz = (numpy_midi_to_hz(p) for p in (pitch, guess))
+    hz, guess_hz = (midi_to_hz(p) for p in (pitch, guess))
     if abs(pitch - guess) < 0.7:
         return True
     numbers, fits = _matches(peaks, hz)
@@ -106,7 +106,7 @@ def choose_pitch(
     )
     if not allowed.any():
         return 60.0 if near is None else near
-    merits = np.array([_merit(peaks, numpy_midi_to_hz(pitch)) for pitch in pitches])
+    merits = np.array([_merit(peaks, midi_to_hz(pitch)) for pitch in pitches])
     return float(pitches[np.argmax(np.where(allowed, merits * bonus, -1))])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from neurosynth_jax.dsp.noise import UNIFORM_POWER
-from neurosynth_jax.dsp.pitch import numpy_midi_to_hz
+from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.systems.harmonic.analysis import Note
 from neurosynth_jax.systems.harmonic.networks import band_weights
 from neurosynth_jax.systems.harmonic.settings import HELD_SECONDS, Settings
@@ -47,7 +47,7 @@ def measure(note: Note, settings: Settings) -> Target:
     released = ringing * np.linspace(0, 1, RELEASE_POINTS + 1)[1:] ** 2
     ages = np.append(min(held, HELD_SECONDS) * np.linspace(0, 1, HELD_POINTS) ** 2, held + released)
     frames = (ages + note.onset_seconds) * settings.frame_rate
-    f0_hz = numpy_midi_to_hz(np.interp(frames, np.arange(len(note.pitch)), note.pitch))
+    f0_hz = midi_to_hz(np.interp(frames, np.arange(len(note.pitch)), note.pitch))
     moments = zip(ages, f0_hz, strict=True)
     measured = [_measure_at(audio, age, hz, note.ratios, settings) for age, hz in moments]
     partials, noise = zip(*measured, strict=True)
@@ -56,7 +56,7 @@ def measure(note: Note, settings: Settings) -> Target:
     tail_rate = -np.polyfit(ages[late], total, 1)[0] if held > 1.5 else 0
     if held > 1.5 and tail_rate < _SUSTAINED_RATE:  # Unless it has died away already.
         tail_rate = -_SUSTAINED_RATE if total.mean() > np.log(0.03) else 1
-    home_hz = numpy_midi_to_hz(note.home)
+    home_hz = midi_to_hz(note.home)
     released = np.pad(released, (HELD_POINTS, 0))
     parts = note.home, home_hz * note.ratios, ages, released, partials, noise, tail_rate
     return Target(*(np.asarray(part, np.float32) for part in parts))

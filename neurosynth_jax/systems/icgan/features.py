@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.dsp.fourier import magnitude_blocks
 from neurosynth_jax.dsp.loudness import SILENCE_DB, db_to_gain, gain_to_db
-from neurosynth_jax.dsp.spectra import magnitude_blocks
 from neurosynth_jax.systems.icgan.settings import Settings
 
 _FLOOR = 1e-5

@@ -14,7 +14,7 @@ from flax import traverse_util
 
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.io.hub import find_weights, read_weights
-from neurosynth_jax.nn.correlation import spread
+from neurosynth_jax.nn.correlation import conv_transpose
 from neurosynth_jax.nn.temporal import Conv
 
 SAMPLE_RATE, HOP, BANDS, WINDOW = 16_000, 160, 64, 1024
@@ -39,7 +39,9 @@ class _Upsampler(nn.Module):
         outputs, zeros = x.shape[2] // 2, nn.initializers.zeros
         kernel = self.param("kernel", zeros, (self.size, x.shape[2], outputs))
         overlap, (skipped, odd) = (self.size - 1) // self.stride, divmod(self.size - self.stride, 2)
-        y = spread(jnp.pad(x, ((0, 0), (overlap, overlap), (0, 0))), kernel, stride=self.stride)
+        y = conv_transpose(
+            jnp.pad(x, ((0, 0), (overlap, overlap), (0, 0))), kernel, stride=self.stride
+        )
         y = y[:, skipped : skipped + x.shape[1] * self.stride + odd]
         return y + self.param("bias", zeros, (outputs,))[None, None]
 

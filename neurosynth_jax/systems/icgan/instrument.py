@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp import stft
+from neurosynth_jax.dsp.fourier import frame
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.instrument.base import Encoder, Instrument
@@ -193,8 +193,8 @@ class IcganInstrument(Instrument):
 
         def loudness(audio: jax.Array) -> dict[str, jax.Array]:
             first = margin * self.hop - settings.window // 2
-            size = (_ENCODER_FRAMES + stft.overlap_frames(settings.taper, self.hop)) * self.hop
-            frames = stft.windowed(audio[first : first + size], settings.taper, self.hop)
+            frames = frame(audio[first:], size=settings.window, hop=self.hop)[:_ENCODER_FRAMES]
+            frames *= settings.taper.astype(np.float32)[None]
             power = jnp.sum(frames**2, axis=1) / np.float32(np.sum(settings.taper**2))
             return {"loudness": jnp.log(jnp.maximum(power, 1e-13)) * (10 / math.log(10))}
 

@@ -30,17 +30,23 @@ def guides(settings: Settings, loudness: jax.Array, frame_noise: jax.Array) -> j
 
 @functools.lru_cache(maxsize=8)
 def weight_shapes(settings: Settings) -> dict[str, Any]:
-    def shapes(network: Any, *inputs: Any) -> Any:
-        return jax.eval_shape(network.init, jax.random.key(0), *inputs)["params"]
+    return jax.eval_shape(lambda key: initial_weights(settings, key), jax.random.key(0))
+
+
+def initial_weights(settings: Settings, key: jax.Array) -> dict[str, Any]:
+    keys = iter(jax.random.split(key))
+
+    def params(network: Any, *inputs: Any) -> Any:
+        return network.init(next(keys), *inputs)["params"]
 
     sizes = settings.latent_size, len(settings.classes), settings.envelope + settings.frame_noise
     z, *others = (np.zeros((1, 1, size), np.float32) for size in sizes)
     if settings.kind == "lts":
-        found = {"generator": shapes(FrameCoder(settings.width, settings.bands), z)}
+        found = {"generator": params(FrameCoder(settings.width, settings.bands), z)}
     else:
-        found = {"generator": shapes(Generator(settings), z, *others, first_state(settings, 1))}
+        found = {"generator": params(Generator(settings), z, *others, first_state(settings, 1))}
     if encoder := encoder_of(settings):
-        found["encoder"] = shapes(encoder, np.zeros((1, settings.frames, settings.bands), "f"))
+        found["encoder"] = params(encoder, np.zeros((1, settings.frames, settings.bands), "f"))
     return found
 
 

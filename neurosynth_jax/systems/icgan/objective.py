@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from neurosynth_jax.errors import UserError, check_range, unknown
-from neurosynth_jax.systems.icgan.networks import Critic, TemporalCritic
+from neurosynth_jax.nn import ProjectionCritic, SpectrogramCritic
 
-CRITICS = {"planar": Critic, "temporal": TemporalCritic}
+CRITICS = {"planar": SpectrogramCritic, "temporal": ProjectionCritic}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,16 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp import stft
+from neurosynth_jax import dsp
+from neurosynth_jax.dsp.fourier import overlap_frames
 from neurosynth_jax.dsp.loudness import db_to_gain
 from neurosynth_jax.dsp.mel import invert_mel
 from neurosynth_jax.dsp.pghi import HANN_SPREAD, pghi
+from neurosynth_jax.dsp.phase import (
+    as_complex,
+    as_parts,
+    magnitudes_of,
+    refine_phases,
+    with_magnitudes,
+)
 from neurosynth_jax.systems.icgan.features import grain_of, rms_of
 from neurosynth_jax.systems.icgan.settings import Settings
 
 
 def _overlap(settings: Settings) -> int:
-    return stft.overlap_frames(settings.taper, settings.hop)
+    return overlap_frames(settings.window, settings.hop)
 
 
 def _lookahead(settings: Settings) -> int:
@@ -49,13 +57,13 @@ def draft(
     A mel has no fine structure, and the smoothest spectrum that fits one would buzz.
     """
     noise = jnp.concatenate([earlier, white.ravel()])
-    spectra = stft.analyze(noise, settings.taper, settings.hop)
-    magnitudes = stft.magnitudes_of(spectra)
+    spectra = as_parts(dsp.stft(noise, size=settings.window, hop=settings.hop, center=False))
+    magnitudes = magnitudes_of(spectra)
     mel = mel * grain_of(settings, magnitudes) if settings.grain else mel
     magnitudes = invert_mel(mel, magnitudes, settings.filters)
     if settings.level_gain:
         magnitudes *= (db_to_gain(loudness) / (rms_of(settings, magnitudes) + 1e-20))[:, None]
-    return noise[white.size :], stft.with_magnitudes(spectra, magnitudes)
+    return noise[white.size :], with_magnitudes(spectra, magnitudes)
 
 
 def rephase(settings: Settings, before: np.ndarray, spectra: np.ndarray) -> np.ndarray:
@@ -74,9 +82,19 @@ def rephase(settings: Settings, before: np.ndarray, spectra: np.ndarray) -> np.n
 @functools.partial(jax.jit, static_argnums=0)
 def sound(settings: Settings, before: jax.Array, spectra: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The spectra to go on from, and a hop of audio for each frame, `latency` samples late."""
-    taper, hop, frames, fixed = settings.taper, settings.hop, spectra.shape[1], _overlap(settings)
+    size, hop, frames, fixed = settings.window, settings.hop, spectra.shape[1], _overlap(settings)
+
+    def to_audio(spectrum: jax.Array) -> jax.Array:
+        length = (len(spectrum) + fixed) * hop
+        return dsp.istft(spectrum, size=size, hop=hop, length=length, center=False)
+
     joined = jnp.concatenate([before, spectra], axis=1)
-    refined = stft.griffin_lim(joined, taper, hop, iterations=settings.griffin_lim, fixed=fixed)
+    refined = refine_phases(
+        joined,
+        jnp.sqrt(joined[0] ** 2 + joined[1] ** 2)[fixed:],
+        lambda spectrum: dsp.stft(to_audio(spectrum), size=size, hop=hop, center=False),
+        iterations=settings.griffin_lim,
+    )
     final = refined[:, : fixed + frames]
-    audio = stft.synthesize(final, taper, hop)[fixed * hop : (fixed + frames) * hop]
+    audio = to_audio(as_complex(final))[fixed * hop : (fixed + frames) * hop]
     return jnp.concatenate([final[:, frames:], joined[:, fixed + frames :]], axis=1), audio

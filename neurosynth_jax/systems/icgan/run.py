@@ -12,9 +12,9 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.datasets.recordings import Recordings
 from neurosynth_jax.datasets.split import Split, check_split_config
+from neurosynth_jax.dsp.fourier import magnitude_blocks
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.dsp.resampling import resample
-from neurosynth_jax.dsp.spectra import magnitude_blocks
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.evaluation.tuning import check_judge_config
 from neurosynth_jax.instrument.model_file import to_half_precision

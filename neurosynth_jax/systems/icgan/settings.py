@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from neurosynth_jax.dsp.fourier import hann
 from neurosynth_jax.dsp.mel import mel_filters
-from neurosynth_jax.dsp.spectra import hann
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers, unknown
 from neurosynth_jax.io import limits
 

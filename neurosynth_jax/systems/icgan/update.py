@@ -12,7 +12,8 @@ import optax
 
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.losses.adversarial import gradient_penalty
-from neurosynth_jax.nn.packing import draw_weights, pack, unpack
+from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.systems.icgan import features, model
 from neurosynth_jax.systems.icgan.networks import Generator
 from neurosynth_jax.systems.icgan.objective import CRITICS, Objective, divergence
@@ -66,19 +67,24 @@ class Trainer:
     def _rule(self, _: str) -> optax.GradientTransformation:
         return self.optimizer.build()
 
+    def _initial_critic(self, key: jax.Array) -> Any:
+        settings = self.settings
+        channels = settings.bands + (self.loss.critic == "temporal")
+        inputs = np.zeros((settings.frames, channels)), np.zeros(len(settings.classes))
+        return self._critic.init(key, *inputs)["params"]
+
+    @property
+    def _initializers(self) -> dict[str, Any]:
+        played = {"played": functools.partial(model.initial_weights, self.settings)}
+        return played | ({} if self.settings.kind == "lts" else {"critic": self._initial_critic})
+
     @functools.cached_property
     def shapes(self) -> dict[str, Any]:
-        settings, shapes = self.settings, {"played": model.weight_shapes(self.settings)}
-        if settings.kind != "lts":
-            images = np.zeros((1, settings.frames, settings.bands), np.float32)
-            inputs = images, np.zeros((1, len(settings.classes)), np.float32), images[..., :1]
-            variables = jax.eval_shape(self._critic.init, jax.random.key(0), *inputs)
-            shapes["critic"] = variables["params"]
-        return shapes
+        return {n: jax.eval_shape(x, jax.random.key(0)) for n, x in self._initializers.items()}
 
     def initial_state(self, seed: int) -> State:
         rng = np.random.default_rng(seed)
-        params = {name: pack(draw_weights(shapes, rng)) for name, shapes in self.shapes.items()}
+        params = {name: pack(draw_weights(x, rng)) for name, x in self._initializers.items()}
         moments = {n: optimizers.first_moments(self._rule(n), x) for n, x in params.items()}
         state = {"params": params, "optimizer": moments, "step": np.int32(0)}
         return state | ({"average": params["played"]} if self.optimizer.averaging else {})
@@ -90,9 +96,12 @@ class Trainer:
     def _criticize(
         self, params: jax.Array, images: jax.Array, blend: jax.Array, loudness: Any
     ) -> Any:
-        envelope = features.envelope(self.settings, loudness) * self.settings.envelope
+        """The critic's scores, and its logits if it has any."""
         variables = {"params": unpack(params, self.shapes["critic"])}
-        return self._critic.apply(variables, images, blend, envelope)
+        if self.loss.critic == "planar":
+            return self._critic.apply(variables, images, blend), None
+        envelope = features.envelope(self.settings, loudness) * self.settings.envelope
+        return self._critic.apply(variables, jnp.concatenate([images, envelope], axis=2), blend)
 
     def _imitate(self, params: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
         """Takes like the batch, followed by any blends, and the encoder's divergence."""

@@ -1,66 +1,120 @@
-"""What the study's architectures have in common."""
+"""The study's four architectures behind one interface, and the autoencoder's encoder."""
 
+import dataclasses
 import functools
-import math
-from typing import Any, ClassVar
+from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.nn.batching import map_examples
+from neurosynth_jax.nn import ConvDecoder, ConvEncoder, Film, FilmSiren, MultiplicativeFilterNetwork
+from neurosynth_jax.nn.batching import map_chunks, map_examples
 from neurosynth_jax.systems.pcinr.settings import Settings
 
-_CHUNK_POINTS = 1000  # The activations of this many stay in a CPU's cache.
-_OVERLAP = 4  # One chunk's products fill the cores while another's sines run.
+
+class _Branch(FilmSiren):
+    @nn.compact
+    def __call__(self) -> Any:  # type: ignore[override]
+        return self.weights(1)
 
 
-class Decoder(nn.Module):
-    """Turns latents into audio in two parts, so that per-step work is not repeated per sound.
+class ParallelSiren(FilmSiren):
+    """The paper's section 7: the sum of several narrow PCINRs, each with its part of the FiLM."""
 
-    Calling it on [sounds, latent_size] gives what the sounds share and, with a leading axis of
-    sounds, what is each one's own. `synthesize` does the rest for one sound.
-    """
+    branches: int = 4
+
+    @nn.compact
+    def prepare(self, latent: jax.Array, inputs: int = 1) -> tuple[Any, Film]:
+        stacked = nn.vmap(
+            _Branch,
+            variable_axes={"params": 0},
+            split_rngs={"params": True},
+            axis_size=self.branches,
+        )
+        layers = stacked(
+            self.width, self.layers, self.first_omega, self.hidden_omega, name="branches"
+        )
+        film = self.mapping_network(self.branches * self.width)(latent)
+        return layers(), jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, self.width), film)
+
+    @nn.nowrap
+    def synthesize(self, layers: Any, film: Film, time: jax.Array) -> jax.Array:
+        return jax.vmap(super().synthesize, in_axes=(0, 0, None))(layers, film, time).sum(axis=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Decoder:
+    """Turns latents into audio in two halves, so that what sounds share is computed only once."""
 
     settings: Settings
-    continuous: ClassVar[bool] = True  # Whether it has values between samples.
 
-    @nn.nowrap
+    @property
+    def continuous(self) -> bool:
+        """Whether it has values between samples."""
+        return self.settings.architecture != "tcnn"
+
+    @property
+    def network(self) -> Any:
+        s = self.settings
+        if not self.continuous:
+            return ConvDecoder(s.window, s.width, s.layers, parent=None)
+        kind: Any = {
+            "pcinr": FilmSiren,
+            "mfn": MultiplicativeFilterNetwork,
+            "parallel": functools.partial(ParallelSiren, branches=s.branches),
+        }[s.architecture]
+        sizes = s.width, s.layers, s.first_omega, s.hidden_omega, s.mapping_width, s.mapping_layers
+        return kind(*sizes, parent=None)
+
+    def initial_params(self, key: jax.Array) -> Any:
+        latent = jnp.zeros((1, self.settings.latent_size))
+        return self.network.init(key, latent, method="prepare")["params"]
+
+    def prepare(self, params: Any, latents: jax.Array) -> Any:
+        """For [sounds, latent_size]: what the sounds share, and what is each one's own."""
+        return self.network.apply({"params": params}, latents, method="prepare")
+
     def synthesize(self, shared: Any, own: Any, positions: jax.Array) -> jax.Array:
         """One sound's amplitudes at [points] positions, in samples."""
-        raise NotImplementedError
+        if not self.continuous:
+            return self.network.synthesize(shared, own)[positions.astype(jnp.int32)]
+        # Two units a second whatever the window, so that ω₀ keeps its meaning in Hz.
+        time = (positions - self.settings.window / 2) * (2 / self.settings.sample_rate)
+        return self.network.synthesize(shared, own, time[:, None])[:, 0]
 
-    @nn.nowrap
-    def flops(self, points: int) -> int:
-        """Of the matrix products in `synthesize`, which are nearly all of its arithmetic."""
-        raise NotImplementedError
-
-    @nn.nowrap
-    def squared_weights(self, shared: Any) -> jax.Array:
-        """‖W‖² of the layers that make the waveform: no biases, and no mapping network."""
-        leaves = jax.tree.leaves_with_path(shared)
-        kernels = [leaf for path, leaf in leaves if getattr(path[-1], "name", "") == "kernel"]
-        return jnp.stack([jnp.sum(jnp.square(kernel)) for kernel in kernels]).sum()
-
-    @nn.nowrap
-    def prepare(self, params: Any, latents: jax.Array) -> Any:
-        return self.apply({"params": params}, latents)
-
-    @nn.nowrap
-    def initial_params(self, key: jax.Array) -> Any:
-        return self.init(key, jnp.zeros((1, self.settings.latent_size)))["params"]
-
-    @nn.nowrap
     def decode(self, params: Any, latents: jax.Array, positions: jax.Array) -> jax.Array:
         """Audio [sounds, points] for [sounds, latent_size] latents."""
         shared, owns = self.prepare(params, latents)
-        count = math.ceil(len(positions) / _CHUNK_POINTS) if self.continuous else 1
-        chunks = jnp.pad(positions, (0, -len(positions) % count)).reshape(count, -1)
 
         def sound(own: Any) -> jax.Array:
-            audio = map_examples(
-                functools.partial(self.synthesize, shared, own), chunks, overlap=_OVERLAP
-            )
-            return audio.reshape(-1)[: len(positions)]
+            at = functools.partial(self.synthesize, shared, own)
+            return map_chunks(at, positions) if self.continuous else at(positions)
 
         return map_examples(sound, owns)
+
+    def flops(self, points: int) -> int:
+        """Of the matrix products in `synthesize`, which are nearly all of its arithmetic."""
+        s = self.settings
+        if not self.continuous:
+            return int(self.network.flops())
+        branches = s.branches if s.architecture == "parallel" else 1
+        return 2 * branches * (s.layers - 1) * s.width**2 * points
+
+
+def squared_weights(shared: Any) -> jax.Array:
+    """‖W‖² of the layers that make the waveform: no biases, and no mapping network."""
+    leaves = jax.tree.leaves_with_path(shared)
+    kernels = [leaf for path, leaf in leaves if getattr(path[-1], "name", "") == "kernel"]
+    return jnp.stack([jnp.sum(jnp.square(kernel)) for kernel in kernels]).sum()
+
+
+def initial_encoder(settings: Settings, key: jax.Array) -> Any:
+    return ConvEncoder(settings.latent_size).init(key, jnp.zeros(settings.window))["params"]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def encode(settings: Settings, params: Any, audio: jax.Array) -> jax.Array:
+    """The autoencoder's latents [sounds, latent_size] for [sounds, window]."""
+    encoder = ConvEncoder(settings.latent_size)
+    return map_examples(lambda sound: encoder.apply({"params": params}, sound), audio)

@@ -15,16 +15,12 @@ import numpy as np
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Control, Controls
-from neurosynth_jax.systems.pcinr import inversion
-from neurosynth_jax.systems.pcinr.architectures import build_decoder
-from neurosynth_jax.systems.pcinr.convolutional import Encoder
+from neurosynth_jax.systems.pcinr import decoder, inversion
 from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.settings import Settings
 
 _LATENT_BOUND = 100.0
 _WINDOWS_AT_ONCE = 8
-
-run_encoder = jax.jit(Encoder.encode, static_argnums=0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -49,7 +45,7 @@ class PcinrInstrument(Instrument):
 
     @property
     def model(self) -> Decoder:
-        return build_decoder(getattr(self.settings, "trained", self.settings))
+        return Decoder(getattr(self.settings, "trained", self.settings))
 
     @functools.cached_property
     def _latents(self) -> np.ndarray:
@@ -87,7 +83,7 @@ class PcinrInstrument(Instrument):
             "gain": jax.ShapeDtypeStruct((), jnp.float32),
         }
         if self.settings.autoencoder:
-            initialize = Encoder(self.settings).initial_params
+            initialize = functools.partial(decoder.initial_encoder, self.settings)
             expected["encoder"] = jax.eval_shape(initialize, jax.random.key(0))
         return expected
 
@@ -115,7 +111,7 @@ class PcinrInstrument(Instrument):
 
     def _find_latents(self, windows: np.ndarray) -> jax.Array:
         if self.settings.autoencoder:
-            return run_encoder(Encoder(self.settings), self.weights["encoder"], windows)
+            return decoder.encode(self.settings, self.weights["encoder"], windows)
         return inversion.invert(self.model, self.weights["network"], self._probed, windows)
 
     def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:

@@ -1,15 +1,17 @@
 """Latent inversion: the latent that makes a fixed network give a sound."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax.losses import waveform_error
 from neurosynth_jax.nn.batching import map_examples
-from neurosynth_jax.nn.descent import descend
 from neurosynth_jax.systems.pcinr.decoder import Decoder
-from neurosynth_jax.systems.pcinr.objective import Loss
+from neurosynth_jax.systems.pcinr.objective import strided_points
+from neurosynth_jax.training import inversion
 
 STEPS = 100
 _POINTS = 500
@@ -50,23 +52,28 @@ def invert(
     candidates, candidate_sounds = probed
     window = model.settings.window
     probe = _probe_indices(window)
-    loss = Loss(points=_POINTS if model.continuous else window, derivative_weight=0)
+    points = min(_POINTS, window) if model.continuous else window
     spread = jnp.sqrt(jnp.mean(jnp.square(candidates)))
     shared, _ = model.prepare(params, candidates[:1])
 
-    def error(latent: jax.Array, target: jax.Array, indices: jax.Array) -> jax.Array:
+    def decode(latent: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        """The sound as a function of sample indices, so that a step computes only a few."""
         own = jax.tree.map(lambda x: x[0], model.prepare(params, latent[None])[1])
-        return loss(functools.partial(model.synthesize, shared, own), target, indices)
+        return lambda indices: model.synthesize(shared, own, indices.astype(jnp.float32))
 
-    def invert_one(target: jax.Array) -> jax.Array:
-        distances = jnp.sum(jnp.square(candidate_sounds - target[probe][None]), axis=1)
-        start = candidates[jnp.argmin(distances)]
-        end = descend(
-            lambda latent, key: error(latent, target, loss.draw_points(key, window)),
-            start,
-            rates=_RELATIVE_RATE * spread,
-            steps=steps,
-        )
-        return jnp.where(error(end, target, probe) < distances.min(), end, start)
+    def error(sound: Any, target: jax.Array, indices: jax.Array) -> jax.Array:
+        return waveform_error(sound(indices), target[indices])
 
-    return map_examples(invert_one, sounds)
+    distances = jnp.sum(jnp.square(candidate_sounds[None] - sounds[:, None, probe]), axis=2)
+    starts = candidates[distances.argmin(axis=1)]
+    ends = inversion.invert(
+        decode,
+        sounds,
+        starts,
+        optimizer=inversion.cosine_adam(_RELATIVE_RATE * spread, steps),
+        steps=steps,
+        loss=lambda sound, target, key: error(sound, target, strided_points(key, window, points)),
+        key=jax.random.key(0),
+    ).latents
+    errors = map_examples(lambda one: error(decode(one[0]), one[1], probe), (ends, sounds))
+    return jnp.where((errors < distances.min(axis=1))[:, None], ends, starts)

@@ -1,4 +1,4 @@
-"""The loss of one sound: waveform plus derivative (section 5.1 of the paper)."""
+"""The loss of one sound (section 5.1 of the paper). To train with another, edit `Loss.compare`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,24 +6,77 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax import losses
 from neurosynth_jax.errors import check_range, unknown
-from neurosynth_jax.losses.spectral import multi_scale_spectral
-from neurosynth_jax.losses.waveform import difference_error, squared_error
 
 _DERIVATIVES = ("finite", "analytic")
 _SPECTRAL_SIZES = (512, 256, 128, 64)
 
 
+def strided_points(key: jax.Array, window: int, points: int) -> jax.Array:
+    """Sample indices, evenly strided from a random offset; every sample can be drawn."""
+    stride, spare = divmod(window, points)
+    places = jnp.arange(points)
+    # A stride that is no whole number is spread over the points, in integers.
+    starts = places * stride + jnp.floor(places * (spare / points)).astype(places.dtype)
+    offset = jax.random.randint(key, (), 0, stride + (spare > 0))
+    return jnp.minimum(starts + offset, window - 1)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Loss:
-    points: int = 2000  # Of each sound, in each step.
-    # "finite" takes differences of neighbouring points, as the authors' code does. "analytic"
-    # is the paper's: the network's slope per sample against the target's forward difference.
-    derivative: str = "finite"
-    derivative_weight: float = 1.0
-    spectral_weight: float = 0.0
-    spectral_points: int = 1024  # A spectrum needs neighbours, so it gets an excerpt of its own.
-    weight_decay: float = 0.0  # The paper's λ, in λ/2·‖W‖².
+    """The `loss` section of configs/diverse.py, which explains each value."""
+
+    points: int
+    derivative: str
+    derivative_weight: float
+    spectral_weight: float
+    spectral_points: int
+    weight_decay: float
+
+    def compare(self, estimate: jax.Array, target: jax.Array) -> jax.Array:
+        """The loss of the network's output against the recording, both [points].
+
+        The points lie evenly apart, and are neighbours only if `points` covers the whole sound.
+        It is a sum over them, where the paper prints a mean: the latents' rate assumes the sum.
+        """
+        total = losses.waveform_error(estimate, target)
+        if self.derivative == "finite":
+            total += self.derivative_weight * losses.derivative_error(estimate, target)
+        return total
+
+    def __call__(
+        self, sound: Callable[[jax.Array], jax.Array], target: jax.Array, indices: jax.Array
+    ) -> jax.Array:
+        """`compare` of `sound(positions)` and `target[indices]`, and the variants' further terms."""
+        indices, excerpt = jnp.split(indices, [len(indices) - self.count_excerpt(len(target))])
+        positions = indices.astype(jnp.float32)
+        if self.derivative == "analytic":
+            estimate, slope = jax.jvp(sound, (positions,), (jnp.ones_like(positions),))
+            before = jnp.minimum(indices, len(target) - 2)
+            slope_error = losses.waveform_error(slope, target[before + 1] - target[before])
+            total = self.compare(estimate, target[indices]) + self.derivative_weight * slope_error
+        else:
+            total = self.compare(sound(positions), target[indices])
+        if len(excerpt):
+            pair = sound(excerpt.astype(jnp.float32)), target[excerpt]
+            spectral = losses.multi_scale_spectral(*pair, sizes=_SPECTRAL_SIZES)
+            total += self.spectral_weight * len(indices) * spectral
+        return total
+
+    def draw_points(self, key: jax.Array, window: int) -> jax.Array:
+        """`strided_points`, followed by the spectral loss's excerpt if there is one."""
+        strided = strided_points(key, window, self.count_points(window))
+        if excerpt := self.count_excerpt(window):
+            first = jax.random.randint(jax.random.fold_in(key, 1), (), 0, window - excerpt + 1)
+            return jnp.concatenate([strided, first + jnp.arange(excerpt)])
+        return strided
+
+    def count_points(self, window: int) -> int:
+        return min(self.points, window)
+
+    def count_excerpt(self, window: int) -> int:
+        return min(self.spectral_points, window) if self.spectral_weight else 0
 
     def __post_init__(self) -> None:
         check_range("loss.points", self.points, 2, 10**8)
@@ -32,49 +85,3 @@ class Loss:
             check_range(f"loss.{name}", getattr(self, name), 0, 1e9)
         if self.derivative not in _DERIVATIVES:
             raise unknown("loss.derivative", self.derivative, _DERIVATIVES)
-
-    def count_points(self, window: int) -> int:
-        return min(self.points, window)
-
-    def count_excerpt(self, window: int) -> int:
-        return min(self.spectral_points, window) if self.spectral_weight else 0
-
-    def draw_points(self, key: jax.Array, window: int) -> jax.Array:
-        """Sample indices, evenly strided from a random offset; every sample can be drawn.
-
-        The spectral loss's excerpt, if there is one, follows them.
-        """
-        points = self.count_points(window)
-        stride, spare = divmod(window, points)
-        places = jnp.arange(points)
-        # A stride that is no whole number is spread over the points, in integers.
-        starts = places * stride + jnp.floor(places * (spare / points)).astype(places.dtype)
-        offset = jax.random.randint(key, (), 0, stride + (spare > 0))
-        strided = jnp.minimum(starts + offset, window - 1)
-        if excerpt := self.count_excerpt(window):
-            first = jax.random.randint(jax.random.fold_in(key, 1), (), 0, window - excerpt + 1)
-            return jnp.concatenate([strided, first + jnp.arange(excerpt)])
-        return strided
-
-    def __call__(
-        self, sound: Callable[[jax.Array], jax.Array], target: jax.Array, indices: jax.Array
-    ) -> jax.Array:
-        """Compares `sound(positions)` with `target[indices]`.
-
-        Summed over points, where the paper prints a mean: the latents' step size assumes the sum.
-        """
-        indices, excerpt = jnp.split(indices, [len(indices) - self.count_excerpt(len(target))])
-        positions = indices.astype(jnp.float32)
-        if self.derivative == "analytic":
-            estimate, slope = jax.jvp(sound, (positions,), (jnp.ones_like(positions),))
-            before = jnp.minimum(indices, len(target) - 2)
-            derivative_error = squared_error(slope, target[before + 1] - target[before])
-        else:
-            estimate = sound(positions)
-            derivative_error = difference_error(estimate, target[indices])
-        total = squared_error(estimate, target[indices]) + self.derivative_weight * derivative_error
-        if len(excerpt):
-            heard = sound(excerpt.astype(jnp.float32))
-            spectral = multi_scale_spectral(heard, target[excerpt], sizes=_SPECTRAL_SIZES)
-            total += self.spectral_weight * len(indices) * spectral
-        return total

@@ -12,9 +12,9 @@ from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.metrics import snr_db
-from neurosynth_jax.systems.pcinr.architectures import build_decoder
-from neurosynth_jax.systems.pcinr.convolutional import Encoder
-from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument, run_encoder
+from neurosynth_jax.systems.pcinr import decoder
+from neurosynth_jax.systems.pcinr.decoder import Decoder
+from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, State, Trainer
@@ -31,8 +31,8 @@ def check_config(config: ConfigDict) -> None:
     course.check_config(config)
     check_range("data_rms", config.data_rms, 0, math.inf)
     Optimizer(**config.optimizer)
-    decoder, loss = build_decoder(Settings(**config.model)), Loss(**config.loss)
-    if loss.derivative == "analytic" and not decoder.continuous:
+    model, loss = Decoder(Settings(**config.model)), Loss(**config.loss)
+    if loss.derivative == "analytic" and not model.continuous:
         raise UserError("a TCNN has no analytic derivative: use loss.derivative=finite")
 
 
@@ -43,7 +43,7 @@ class Run:
             sample_rate=sounds.sample_rate, window=sounds.samples, **config.model
         )
         self.trainer = Trainer(
-            build_decoder(self.settings),
+            Decoder(self.settings),
             Loss(**config.loss),
             Optimizer(**config.optimizer),
             sounds=len(sounds.clips),
@@ -74,7 +74,7 @@ class Run:
         weights = loop.on_host({name: state[name] for name in state if name != "optimizer"})
         if self.settings.autoencoder:
             audio = self.sounds.audio.take(range(min(len(self.sounds.clips), MOST_SCORED)))
-            latents = run_encoder(Encoder(self.settings), weights["encoder"], audio / self.gain)
+            latents = decoder.encode(self.settings, weights["encoder"], audio / self.gain)
             weights["latents"] = np.asarray(latents)
         about = {
             "credit": self.sounds.credit,

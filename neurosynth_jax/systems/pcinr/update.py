@@ -10,7 +10,7 @@ import optax
 
 from neurosynth_jax.errors import check_range, unknown
 from neurosynth_jax.nn.batching import sum_losses
-from neurosynth_jax.systems.pcinr.convolutional import Encoder
+from neurosynth_jax.systems.pcinr import decoder
 from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.training import devices, optimizers
@@ -73,7 +73,7 @@ class Trainer:
         network_key, latent_key = jax.random.split(jax.random.key(seed))
         state = {"network": self.model.initial_params(network_key)}
         if settings.autoencoder:
-            state["encoder"] = Encoder(settings).initial_params(latent_key)
+            state["encoder"] = decoder.initial_encoder(settings, latent_key)
             return state | {"optimizer": self._rule.init(state)}
         noise = jax.random.normal(latent_key, (self.sounds, settings.latent_size))
         optimizer = self._rule.init(state["network"])
@@ -90,7 +90,7 @@ class Trainer:
         shared, own = self.model.prepare(network, latents)
         total = sum_losses(sound_loss, shared, own, (audio, indices)) / len(audio)
         if self.loss.weight_decay:
-            total += self.loss.weight_decay / 2 * self.model.squared_weights(shared)
+            total += self.loss.weight_decay / 2 * decoder.squared_weights(shared)
         return total
 
     def __call__(
@@ -123,7 +123,7 @@ class Trainer:
 
     def _update_autoencoder(self, state: State, batch: Any, indices: jax.Array) -> Any:
         def loss(weights: Any) -> jax.Array:
-            latents = Encoder(self.model.settings).encode(weights["encoder"], batch["audio"])
+            latents = decoder.encode(self.model.settings, weights["encoder"], batch["audio"])
             return self.batch_loss(weights["network"], latents, batch["audio"], indices)
 
         weights = {name: state[name] for name in ("network", "encoder")}

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp import gabor
-from neurosynth_jax.dsp.pitch import numpy_midi_to_hz
+from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers
+from neurosynth_jax.nn.initializers import normal
 from neurosynth_jax.nn.planar import Conv2d
+from neurosynth_jax.systems.sound_model import gabor
 from neurosynth_jax.training import devices
 
 STAGES = 5
@@ -25,6 +26,8 @@ LAST = STAGES - 1
 GROUP = 4  # Examples whose deviation the critic sees.
 _SLOPE, _FIRST_SLOPE = 0.02, 0.2
 _CENTRE, _SCALE = -30.0, 10.0
+_UNIT_VARIANCE: Any = {"kernel_init": normal(1.0), "bias_init": normal(0.0)}  # See `equalized`.
+_Dense = functools.partial(nn.Dense, **_UNIT_VARIANCE)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -57,9 +60,7 @@ class Shape:
 
     def combs(self) -> np.ndarray:
         """[pitches, bins]: near 1 at each harmonic, and falling as the window's spectrum does."""
-        spacing = (
-            numpy_midi_to_hz(np.array(self.pitches, float))[:, None] * gabor.SIZE / self.sample_rate
-        )
+        spacing = midi_to_hz(np.array(self.pitches, float))[:, None] * gabor.SIZE / self.sample_rate
         bins = np.arange(gabor.BINS)[None]
         away = bins - spacing * np.maximum(np.round(bins / spacing), 1)
         fall = 10 * np.pi * gabor.SPREAD * (away / gabor.SIZE) ** 2 / math.log(10)
@@ -95,7 +96,7 @@ def _pixel_norm(x: jax.Array) -> jax.Array:
 
 
 def _conv(x: jax.Array, features: int, name: str) -> jax.Array:
-    return Conv2d(features, (3, 3 if x.shape[2] > 1 else 1), name=name)(x)
+    return Conv2d(features, (3, 3 if x.shape[2] > 1 else 1), name=name, **_UNIT_VARIANCE)(x)
 
 
 def _with_comb(shape: Shape, x: jax.Array, pitch: jax.Array) -> jax.Array:
@@ -114,7 +115,7 @@ class Generator(nn.Module):
     def __call__(self, z: jax.Array, pitch: jax.Array, stage: int, alpha: Any) -> jax.Array:
         shape, maps = self.shape, []
         x, size = _pixel_norm(jnp.concatenate([z, pitch], axis=1)), shape.size(0)
-        x = nn.Dense(math.prod(size) * shape.channels[0], name="input")(x)
+        x = _Dense(math.prod(size) * shape.channels[0], name="input")(x)
         x = x.reshape(len(x), *size, -1)
         # It stands for a convolution as large as the map, whose fan-in counts that.
         x = _pixel_norm(nn.leaky_relu(x / math.sqrt(math.prod(size)), _FIRST_SLOPE))
@@ -126,7 +127,7 @@ class Generator(nn.Module):
             maps.append(x)
 
         def output(at: int) -> jax.Array:
-            return nn.Dense(1 + shape.grain, name=f"output{at}")(maps[at])
+            return _Dense(1 + shape.grain, name=f"output{at}")(maps[at])
 
         if not stage:
             return output(0)
@@ -169,7 +170,7 @@ class Critic(nn.Module):
 
         def entered(at: int) -> jax.Array:
             x = _with_comb(shape, shrink(image, shape.size(at))[..., None], pitch)
-            return nn.leaky_relu(nn.Dense(shape.channels[at], name=f"input{at}")(x), _SLOPE)
+            return nn.leaky_relu(_Dense(shape.channels[at], name=f"input{at}")(x), _SLOPE)
 
         x = entered(stage)
         for at in range(stage, 0, -1):
@@ -178,23 +179,27 @@ class Critic(nn.Module):
             x = shrink(x, shape.size(at - 1))
             x = alpha * x + (1 - alpha) * entered(at - 1) if at == stage else x
         x = _conv(jnp.concatenate([x, _deviation(x)], axis=3), shape.channels[0], "stage0")
-        x = nn.Dense(shape.channels[0], name="hidden")(nn.leaky_relu(x, _SLOPE).reshape(len(x), -1))
-        x = nn.Dense(1 + len(shape.pitches), name="score")(nn.leaky_relu(x, _SLOPE))
+        x = _Dense(shape.channels[0], name="hidden")(nn.leaky_relu(x, _SLOPE).reshape(len(x), -1))
+        x = _Dense(1 + len(shape.pitches), name="score")(nn.leaky_relu(x, _SLOPE))
         return x[:, 0], x[:, 1:]
 
 
 @functools.lru_cache(maxsize=4)
 def weight_shapes(shape: Shape) -> dict[str, Any]:
+    return jax.eval_shape(lambda key: initial_weights(shape, key), jax.random.key(0))
+
+
+def initial_weights(shape: Shape, key: jax.Array) -> dict[str, Any]:
     """Of every stage's layers together."""
-    key, pitch = jax.random.key(0), np.zeros((1, len(shape.pitches)), np.float32)
+    keys, pitch = jax.random.split(key), np.zeros((1, len(shape.pitches)), np.float32)
     z = np.zeros((1, shape.latent_size), np.float32)
 
     def init(_: Any) -> dict[str, Any]:
         found: dict[str, Any] = {"generator": {}, "critic": {}}
         for stage in (0, 2, 4):  # Each has the outer layers of the one before it too.
             image = np.zeros((1, *shape.size(stage)), np.float32)
-            found["generator"] |= Generator(shape).init(key, z, pitch, stage, 1.0)["params"]
-            found["critic"] |= Critic(shape).init(key, image, pitch, stage, 1.0)["params"]
+            found["generator"] |= Generator(shape).init(keys[0], z, pitch, stage, 1.0)["params"]
+            found["critic"] |= Critic(shape).init(keys[1], image, pitch, stage, 1.0)["params"]
         return found
 
-    return jax.eval_shape(jax.vmap(init, out_axes=None, axis_name=devices.AXIS), np.zeros(1))
+    return jax.vmap(init, out_axes=None, axis_name=devices.AXIS)(np.zeros(1))

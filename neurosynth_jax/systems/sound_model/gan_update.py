@@ -14,6 +14,7 @@ import optax
 
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.losses.adversarial import gradient_penalty
+from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.systems.sound_model import gan
 from neurosynth_jax.systems.sound_model.gan import LAST, STAGES, Critic, Generator, Shape
@@ -67,13 +68,9 @@ class Grower:
         )
 
     def initial_state(self) -> State:
-        rng = np.random.default_rng(self.seed)
-
-        def drawn(path: Any, leaf: Any) -> np.ndarray:
-            return rng.standard_normal(leaf.shape, np.float32) * (path[-1].key == "kernel")
-
-        shapes = gan.weight_shapes(self.shape)
-        params = {name: pack(jax.tree.map_with_path(drawn, x)) for name, x in shapes.items()}
+        initialize = functools.partial(gan.initial_weights, self.shape)
+        drawn = draw_weights(initialize, np.random.default_rng(self.seed))
+        params = {name: pack(weights) for name, weights in drawn.items()}
         return self._reset({"params": params, "average": params["generator"]})
 
     def _reset(self, state: State) -> State:

@@ -1,6 +1,7 @@
 """Training the recurrent model on the mesh's sounds, with teacher forcing."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -12,10 +13,11 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
-from neurosynth_jax.dsp import mulaw
+from neurosynth_jax import dsp
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
-from neurosynth_jax.nn.packing import draw_weights, pack, unpack
+from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.systems.sound_model import pad, performer
 from neurosynth_jax.systems.sound_model.instrument import SoundModelInstrument
 from neurosynth_jax.systems.sound_model.performer import Performer
@@ -69,14 +71,16 @@ class Rehearsal:
 
     def initial_state(self) -> State:
         rng = np.random.default_rng(self.config.seed)
-        params = pack(draw_weights(performer.weight_shapes(self.settings), rng))
+        params = pack(
+            draw_weights(functools.partial(performer.initial_weights, self.settings), rng)
+        )
         moments = optimizers.first_moments(self.practice.build(), params)
         hidden = performer.first_state(self.settings, self.config.train.batch_size)
         return {"params": params, "optimizer": moments, "hidden": hidden.swapaxes(0, 1)}
 
     def update(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Any]:
         settings, taps, length = self.settings, self.settings.taps, self.practice.samples
-        codes, heard = mulaw.encode(batch["audio"].T[taps:]), mulaw.encode(batch["heard"].T)
+        codes, heard = dsp.mulaw_encode(batch["audio"].T[taps:]), dsp.mulaw_encode(batch["heard"].T)
         past = jnp.stack([heard[tap : tap + length] for tap in range(taps)], axis=2)
         place = jnp.broadcast_to(batch["place"], (length, *batch["place"].shape))
         waves = performer.harmonics_of(settings, batch["turns"].T, batch["speed"].T)

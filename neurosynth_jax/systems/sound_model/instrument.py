@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax import dsp
 from neurosynth_jax.dsp import mulaw
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Alias, Control, pitch_control
@@ -86,7 +87,7 @@ class SoundModelInstrument(Instrument):
         inputs = performer.inputs_of(settings, state["past"], jnp.stack([controls["x"], y]), waves)
         outputs, hidden = performer.advance(settings, self.weights, inputs, state["hidden"])
         sample = performer.draw(settings, outputs, noise)
-        past = jnp.concatenate([state["past"][1:], mulaw.encode(sample)[None]])
+        past = jnp.concatenate([state["past"][1:], dsp.mulaw_encode(sample)[None]])
         return {"hidden": hidden, "past": past, "turns": turns}, settings.gain * sample
 
     def step(

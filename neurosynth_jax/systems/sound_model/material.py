@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from neurosynth_jax.datasets.source import Clip
-from neurosynth_jax.dsp import gabor
 from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.systems.sound_model import gabor
 
 _SOUNDING_SHARE = 0.1  # Of the usual level. A quieter start or end is trimmed.
 _EDGE_SHARE = 0.12  # Of what is left, at each end: the attack and the release.

@@ -7,12 +7,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from neurosynth_jax.dsp import gabor
-from neurosynth_jax.dsp.pitch import numpy_midi_to_hz
+from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.files import replacing
 from neurosynth_jax.progress import progress_bar
-from neurosynth_jax.systems.sound_model import mesh, performer
+from neurosynth_jax.systems.sound_model import gabor, mesh, performer
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.painter import Painter
 from neurosynth_jax.systems.sound_model.settings import Settings
@@ -89,7 +88,7 @@ class Pad:
 
 def oscillator(settings: Settings, pitch: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, ...]:
     """The turns at these samples of a steady pitch, and the turns per sample."""
-    speed = numpy_midi_to_hz(pitch) / settings.sample_rate + 0 * places
+    speed = midi_to_hz(pitch) / settings.sample_rate + 0 * places
     return (places * speed % 1).astype(np.float32), speed.astype(np.float32)
 
 

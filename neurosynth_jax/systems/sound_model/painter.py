@@ -8,11 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from neurosynth_jax.dsp import gabor
-from neurosynth_jax.systems.sound_model import gan, material
+from neurosynth_jax.systems.sound_model import gabor, gan, material
 from neurosynth_jax.systems.sound_model.gan import Generator, Shape
+from neurosynth_jax.training import inversion
 
 _AT_ONCE = 21
 _INVERSION_STEPS, _INVERSION_RATE = 150, 0.05
@@ -31,17 +30,17 @@ def _mismatch(painted: Any, wanted: np.ndarray) -> Any:
     return (material.emphasis(wanted)[None] * errors**2).mean(axis=1)
 
 
-def inversion_optimizer() -> optax.GradientTransformation:
-    return optax.adam(optax.cosine_decay_schedule(_INVERSION_RATE, _INVERSION_STEPS))
-
-
 @functools.partial(jax.jit, static_argnums=0)
-def inversion_step(
-    shape: Shape, weights: Any, z: Any, moments: Any, pitch: Any, wanted: Any
-) -> Any:
-    gradient = jax.grad(lambda z: _mismatch(_paint(shape, weights, z, pitch), wanted)[0])(z)
-    change, moments = inversion_optimizer().update(gradient, moments)
-    return z + change, moments
+def invert_spectrum(shape: Shape, weights: Any, z: Any, pitch: Any, wanted: Any) -> jax.Array:
+    """From `z` [size] on, the latent whose mean spectrum is nearest to `wanted`."""
+    return inversion.invert_one(
+        lambda z: _paint(shape, weights, z[None], pitch),
+        wanted,
+        z,
+        optimizer=inversion.cosine_adam(_INVERSION_RATE, _INVERSION_STEPS),
+        steps=_INVERSION_STEPS,
+        loss=lambda images, wanted: _mismatch(images, wanted)[0],
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,8 +77,6 @@ class Painter:
             return _mismatch(self.paint(latents, [pitch] * len(latents)), wanted)
 
         pitch = min(pitches, key=lambda pitch: errors(starts[:_AT_ONCE], pitch).min())
-        z = starts[errors(starts, pitch).argmin()][None].astype(np.float32)
-        moments, given = inversion_optimizer().init(z), self.shape.one_hot([pitch])
-        for _ in range(_INVERSION_STEPS):
-            z, moments = inversion_step(self.shape, self.weights, z, moments, given, wanted)
-        return np.asarray(z[0])
+        z = starts[errors(starts, pitch).argmin()].astype(np.float32)
+        given = self.shape.one_hot([pitch])
+        return np.asarray(invert_spectrum(self.shape, self.weights, z, given, wanted))

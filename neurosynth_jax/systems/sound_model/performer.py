@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax import dsp
 from neurosynth_jax.dsp import mulaw
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.sine import polynomial_sine
-from neurosynth_jax.nn import gru
+from neurosynth_jax.nn.gru import cell, stacked
+from neurosynth_jax.nn.initializers import Linear
 from neurosynth_jax.systems.sound_model.settings import Settings
 
 RMS = 0.15  # Of what it learns, on the codes' scale.
@@ -36,7 +38,7 @@ def inputs_of(settings: Settings, past: jax.Array, place: jax.Array, waves: jax.
     """From the last codes [..., taps], the pad's [..., 2] and the oscillator's harmonics."""
     if settings.head == "softmax":
         return jnp.concatenate([past * (1 / mulaw.CODES), place, waves], axis=-1)
-    heard = mulaw.decode(past) * (1 / RMS)
+    heard = dsp.mulaw_decode(past) * (1 / RMS)
     return jnp.concatenate([heard, 6 * place - 3, waves], axis=-1)
 
 
@@ -48,20 +50,23 @@ class Performer(nn.Module):
     @nn.compact
     def __call__(self, inputs: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array]:
         settings = self.settings
-        x, after = gru.stacked(nn.relu(nn.Dense(settings.width, name="input")(inputs)), state)
+        x, after = stacked(nn.relu(Linear(settings.width, name="input")(inputs)), state)
         outputs = mulaw.CODES if settings.head == "softmax" else 2
-        return nn.Dense(outputs, name="output")(x), jnp.stack(after)
+        return Linear(outputs, name="output")(x), jnp.stack(after)
 
 
 def first_state(settings: Settings, examples: int) -> np.ndarray:
     return np.zeros((settings.layers, examples, settings.width), np.float32)
 
 
+def initial_weights(settings: Settings, key: jax.Array) -> Any:
+    inputs = np.zeros((1, 1, settings.taps + 2 + settings.harmonics), np.float32)
+    return Performer(settings).init(key, inputs, first_state(settings, 1))["params"]
+
+
 @functools.lru_cache(maxsize=8)
 def weight_shapes(settings: Settings) -> Any:
-    inputs = np.zeros((1, 1, settings.taps + 2 + settings.harmonics), np.float32)
-    init = Performer(settings).init
-    return jax.eval_shape(init, jax.random.key(0), inputs, first_state(settings, 1))["params"]
+    return jax.eval_shape(lambda key: initial_weights(settings, key), jax.random.key(0))
 
 
 def _logistic(outputs: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -75,7 +80,7 @@ def surprise(settings: Settings, outputs: jax.Array, codes: jax.Array) -> jax.Ar
         chosen = jax.nn.one_hot(codes.astype(np.int32), mulaw.CODES)
         return -jnp.sum(chosen * jax.nn.log_softmax(outputs), axis=-1)
     centre, scale = _logistic(outputs)
-    low, high = ((mulaw.decode(codes + side) - centre) / scale for side in (-0.5, 0.5))
+    low, high = ((dsp.mulaw_decode(codes + side) - centre) / scale for side in (-0.5, 0.5))
     # σ(high) − σ(low), in a form that stays exact far out in the tails.
     return jax.nn.softplus(low) + jax.nn.softplus(-high) - jnp.log(-jnp.expm1(low - high))
 
@@ -86,14 +91,16 @@ def draw(settings: Settings, outputs: jax.Array, noise: jax.Array) -> jax.Array:
         centre, scale = _logistic(outputs)
         noise = noise * (1 - 1e-4)
         drawn = centre + settings.temperature * scale * jnp.log((1 + noise) / (1 - noise))
-        return mulaw.decode(mulaw.encode(drawn)) if settings.rounded else drawn.clip(-1, 1)
+        return dsp.mulaw_decode(dsp.mulaw_encode(drawn)) if settings.rounded else drawn.clip(-1, 1)
     weights = jnp.exp((outputs - outputs.max()) * (1 / settings.temperature))
     # As a product in two levels, since a running sum is slow inside a loop.
     side = math.isqrt(mulaw.CODES)
     ones = np.triu(np.ones((side, side), np.float32))
     within = weights.reshape(side, side) @ ones
     running = within + (within[:, -1] @ np.triu(ones, 1))[:, None]
-    return mulaw.decode(jnp.sum((running < (noise + 1) / 2 * running[-1, -1]).astype(np.float32)))
+    return dsp.mulaw_decode(
+        jnp.sum((running < (noise + 1) / 2 * running[-1, -1]).astype(np.float32))
+    )
 
 
 def advance(settings: Settings, weights: Any, inputs: jax.Array, hidden: Any) -> tuple[Any, Any]:
@@ -105,6 +112,6 @@ def advance(settings: Settings, weights: Any, inputs: jax.Array, hidden: Any) ->
     x, after = nn.relu(dense(weights["input"], inputs)), []
     for layer, before in enumerate(hidden):
         own = weights[f"gru{layer}"]
-        x = gru.cell(before, dense(own["input"], x), dense(own, before))[0]
+        x = cell(before, dense(own["input"], x), dense(own, before))[0]
         after.append(x)
     return dense(weights["output"], x), after

@@ -25,7 +25,6 @@ from neurosynth_jax.instrument.controls import (
 from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.io.audio import as_mono
 from neurosynth_jax.systems.tone_transfer import model
-from neurosynth_jax.systems.tone_transfer.networks import empty_histories
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 
@@ -87,7 +86,7 @@ class ToneTransferInstrument(Instrument):
     def init(self) -> Any:
         state = {"synths": model.silent_synths(self.settings)}
         if self.settings.causal:
-            return state | {"histories": empty_histories(self.settings)}
+            return state | {"decoder": model.network(self.settings).initial_state(2)}
         rest = {"pitch": Range(*self.weights["ranges"]["pitch"]).median, "loudness": SILENCE_DB}
         frames = 2 * self._frames_ahead
         return state | {"recent": {k: jnp.full(frames, v, jnp.float32) for k, v in rest.items()}}
@@ -99,14 +98,14 @@ class ToneTransferInstrument(Instrument):
         decode = functools.partial(model.decode, settings, self.weights["decoder"], ranges)
         if settings.causal:
             pitch, loudness = controls["pitch"], controls["loudness"]
-            outputs, histories = decode(pitch, loudness, state["histories"])
-            after: dict[str, Any] = {"histories": histories}
+            outputs, history = decode(pitch, loudness, state["decoder"])
+            after: dict[str, Any] = {"decoder": history}
         else:
             # Windows overlap by all that the decoder sees, so their edges leave no trace.
             window = {k: jnp.concatenate([v, controls[k]]) for k, v in state["recent"].items()}
             middle = slice(self._frames_ahead, self._frames_ahead + frames)
             pitch, loudness = window["pitch"][middle], window["loudness"][middle]
-            outputs = decode(window["pitch"], window["loudness"], None)[0][middle]
+            outputs = decode(window["pitch"], window["loudness"])[0][middle]
             after = {"recent": {name: curve[frames:] for name, curve in window.items()}}
         spectrum = model.to_spectrum(settings, ranges, outputs, pitch, loudness, with_rumble=False)
         synths, audio = model.synthesize(settings, state["synths"], pitch, spectrum, noise)

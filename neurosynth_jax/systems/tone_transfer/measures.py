@@ -10,7 +10,7 @@ from neurosynth_jax.analysis.tracking import track_pitch
 from neurosynth_jax.dsp.loudness import db_to_gain, loudness_db
 from neurosynth_jax.dsp.noise import UNIFORM_POWER
 from neurosynth_jax.dsp.oscillators import below_nyquist
-from neurosynth_jax.dsp.pitch import midi_to_hz, numpy_midi_to_hz
+from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.losses.spectral import ddsp_sizes, multi_scale_spectral
 from neurosynth_jax.metrics import lsd_db
 from neurosynth_jax.metrics.suite import Scores
@@ -57,7 +57,7 @@ def mean_spectrum(frames: Frames, places: np.ndarray) -> model.Spectrum:
         around = place * settings.hop - len(window) // 2 + np.arange(len(window))
         spectrum = np.abs(np.fft.rfft(audio.take(around, mode="clip") * window, 4 * len(window)))
         spectrum /= 10 ** (frames.loudness[place] / 20)
-        f0_hz = numpy_midi_to_hz(frames.pitch[place])
+        f0_hz = midi_to_hz(frames.pitch[place])
         peaks_hz = f0_hz * np.arange(1, settings.harmonics + 1)
         harmonics.append(np.interp(peaks_hz, bin_hz, spectrum, right=0) * 2 / window.sum())
         between_hz = np.arange(f0_hz / 2, rate / 2 + f0_hz, f0_hz)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp import noise, oscillators, reverb
+from neurosynth_jax.dsp import convolution, noise, oscillators
 from neurosynth_jax.dsp.loudness import db_to_gain
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.instrument.ranges import Range
-from neurosynth_jax.systems.tone_transfer.networks import Decoder, Histories, empty_histories
+from neurosynth_jax.nn import DilatedStack
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 _FEATURE_UNITS = (6.0, 10.0)  # The semitones and decibels that move a feature by 1.
@@ -30,9 +30,19 @@ class Spectrum(NamedTuple):
     magnitudes: jax.Array  # [frames, noise_bands]
 
 
+def network(settings: Settings) -> DilatedStack:
+    """Maps pitch and loudness to an amplitude, the harmonics' shares and the noise bands."""
+    outputs = 1 + settings.harmonics + settings.noise_bands
+    return DilatedStack(outputs, settings.channels, tuple(settings.dilations[1:]), settings.causal)
+
+
+def flops_per_frame(settings: Settings) -> int:
+    return 6 * settings.channels**2 * len(settings.dilations)
+
+
 def initial_weights(settings: Settings, key: jax.Array) -> dict[str, Any]:
     decoder_key, reverb_key = jax.random.split(key)
-    decoder = Decoder(settings).init(decoder_key, jnp.zeros((1, 2)), empty_histories(settings))
+    decoder = network(settings).init(decoder_key, jnp.zeros((1, 2)))
     table = jax.random.normal(reverb_key, (settings.reverb_frames, settings.reverb_bands))
     return {"decoder": decoder["params"], "room": {"table": 0.01 * table, "gain": jnp.zeros(())}}
 
@@ -52,16 +62,17 @@ def decode(
     ranges: Ranges,
     pitch: jax.Array,
     loudness: jax.Array,
-    histories: Histories,
-) -> tuple[jax.Array, Histories]:
-    """The decoder's raw outputs for pitch and loudness [frames], and its next histories."""
+    state: Any = None,
+) -> tuple[jax.Array, Any]:
+    """The decoder's raw outputs for pitch and loudness [frames], and its next state."""
     features = [
         (_within(values, ranges[name]) - Range(*ranges[name]).median) * (1 / unit)
         for name, values, unit in zip(
             ("pitch", "loudness"), (pitch, loudness), _FEATURE_UNITS, strict=True
         )
     ]
-    outputs: Any = Decoder(settings).apply({"params": decoder}, jnp.stack(features, 1), histories)
+    variables = {"params": decoder, **(state or {})}
+    outputs: Any = network(settings).apply(variables, jnp.stack(features, 1), mutable="history")
     return outputs
 
 
@@ -115,8 +126,8 @@ def at_level(spectrum: Spectrum, loudness: jax.Array) -> Spectrum:
 
 def silent_synths(settings: Settings) -> dict[str, Any]:
     return {
-        "harmonics": oscillators.silent_harmonics(settings.harmonics),
-        "noise": noise.silent_tail(bands=settings.noise_bands, hop=settings.hop),
+        "harmonics": oscillators.harmonic_synth_init(settings.harmonics),
+        "noise": noise.filtered_noise_init(bands=settings.noise_bands, hop=settings.hop),
     }
 
 
@@ -128,14 +139,14 @@ def synthesize(
     white: jax.Array,
 ) -> tuple[dict[str, Any], jax.Array]:
     """The next state and dry audio [frames · hop], which lags the controls by one hop."""
-    harmonics, tone = oscillators.harmonic_synth(
+    harmonics, tone = oscillators.harmonic_synth_step(
         synths["harmonics"],
         midi_to_hz(pitch),
         spectrum.amplitudes,
         sample_rate=settings.sample_rate,
         hop=settings.hop,
     )
-    tail, hiss = noise.filtered_noise(synths["noise"], spectrum.magnitudes, white)
+    tail, hiss = noise.filtered_noise_step(synths["noise"], spectrum.magnitudes, white)
     return {"harmonics": harmonics, "noise": tail}, tone + hiss
 
 
@@ -143,6 +154,6 @@ def room_response(settings: Settings, room: Any, key: jax.Array) -> jax.Array:
     """The learned impulse response, with the direct sound as its first tap."""
     shape = (settings.reverb_frames, settings.reverb_hop)
     white = jax.random.uniform(key, shape, minval=-1, maxval=1)
-    echoes = reverb.noise_response(_exp_sigmoid(room["table"] + _REVERB_BIAS), white)
+    echoes = convolution.noise_response(_exp_sigmoid(room["table"] + _REVERB_BIAS), white)
     # The dry sound has the whole level, so the room must be free to take its share back.
     return jnp.exp(room["gain"]) * echoes.at[0].set(1)

@@ -13,7 +13,7 @@ from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.systems.tone_transfer import examples
 from neurosynth_jax.systems.tone_transfer.instrument import ToneTransferInstrument
-from neurosynth_jax.systems.tone_transfer.networks import flops_per_frame
+from neurosynth_jax.systems.tone_transfer.model import flops_per_frame
 from neurosynth_jax.systems.tone_transfer.settings import FRAME_RATE, Settings
 from neurosynth_jax.systems.tone_transfer.update import Optimizer, State, Trainer
 from neurosynth_jax.training import course, hosts, loop, stopping

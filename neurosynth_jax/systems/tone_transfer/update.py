@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from neurosynth_jax.dsp.reverb import convolve
+from neurosynth_jax.dsp.convolution import convolve
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.losses.spectral import ddsp_sizes, multi_scale_spectral
 from neurosynth_jax.nn.batching import sum_losses
 from neurosynth_jax.systems.tone_transfer import model
-from neurosynth_jax.systems.tone_transfer.networks import empty_histories
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 from neurosynth_jax.training import devices, optimizers, stopping
 
@@ -70,8 +69,7 @@ class Trainer:
         settings, (decoder, response) = self.settings, shared
         ranges = jax.tree.map(jnp.asarray, self.ranges)
         pitch, loudness, hop = example["pitch"], example["loudness"], settings.hop
-        histories = empty_histories(settings)
-        outputs, _ = model.decode(settings, decoder, ranges, pitch, loudness, histories)
+        outputs, _ = model.decode(settings, decoder, ranges, pitch, loudness)
         spectrum = model.to_spectrum(settings, ranges, outputs, pitch, loudness, with_rumble=True)
         white = jax.random.uniform(example["key"], (len(pitch), hop), minval=-1, maxval=1)
         _, dry = model.synthesize(settings, model.silent_synths(settings), pitch, spectrum, white)

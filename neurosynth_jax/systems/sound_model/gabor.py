@@ -8,6 +8,7 @@ import functools
 
 import numpy as np
 
+from neurosynth_jax.dsp.fourier import frame, overlap_add
 from neurosynth_jax.dsp.pghi import pghi
 
 SIZE, HOP = 512, 128
@@ -33,20 +34,18 @@ def _dual() -> np.ndarray:
     return np.linalg.solve(operator, window().reshape(-1, SIZE).T[..., None])[..., 0].T.ravel()
 
 
-def _places(frames: int) -> np.ndarray:
-    return (HOP * np.arange(frames)[:, None] + _OFFSETS[None]) % (frames * HOP)
-
-
 def analyze(audio: np.ndarray) -> np.ndarray:
     """Complex [⌈samples / HOP⌉, BINS]."""
-    audio = np.pad(audio, (0, -len(audio) % HOP))
-    frames = audio[_places(len(audio) // HOP)] * window()[None]
+    circle = np.pad(np.pad(audio, (0, -len(audio) % HOP)), _TAPS // 2, mode="wrap")
+    frames = frame(circle, size=_TAPS, hop=HOP)[:-1] * window()[None]
     return np.fft.rfft(frames.reshape(len(frames), -1, SIZE).sum(axis=1))
 
 
 def synthesize(spectra: np.ndarray) -> np.ndarray:
     frames = np.tile(np.fft.irfft(spectra), (1, _TAPS // SIZE)) * _dual()[None]
-    return np.bincount(_places(len(frames)).ravel(), frames.ravel()).astype(np.float32)
+    line = overlap_add(frames, hop=HOP)
+    places = (np.arange(len(line)) - _TAPS // 2) % (len(frames) * HOP)
+    return np.bincount(places, line).astype(np.float32)
 
 
 def to_image(audio: np.ndarray) -> tuple[np.ndarray, float]:

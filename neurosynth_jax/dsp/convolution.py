@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.dsp import noise
+from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.dsp.blocks import BlockReader
 
 _STOCK_DECAY_SECONDS = (2.0, 0.6)  # To −60 dB, at 0 Hz and from 8 kHz up.
@@ -16,13 +17,32 @@ _STOCK_BANDS, _STOCK_HOP = 33, 32
 _SHORTEST_BLOCK = 2**16
 
 
+def reverb(audio: jax.Array, response: jax.Array) -> jax.Array:
+    """Convolves audio with an impulse response, by FFT (Engel et al., DDSP, 2020).
+
+    Args:
+        audio: [samples]. What rings on past its end is cut, so pad it to hear that.
+        response: [taps]. Its first tap is the gain of the direct sound.
+
+    Returns:
+        [samples].
+
+    >>> dsp.reverb(jnp.array([1.0, 1.0, 1.0]), jnp.array([2.0, 1.0])).round().tolist()
+    [2.0, 3.0, 3.0]
+    """
+    check_axes("audio", audio, "samples")
+    check_axes("response", response, "taps")
+    return convolve(audio, response)[: len(audio)]
+
+
 def convolve(audio: jax.Array, response: jax.Array) -> jax.Array:
     """The whole convolution, [samples + taps − 1]."""
     length = len(audio) + len(response) - 1
     # Three quarters of a power of two is as quick a size, and pads less.
     power = 2 ** math.ceil(math.log2(length))
     size = power * 3 // 4 if power * 3 // 4 >= length else power
-    return jnp.fft.irfft(jnp.fft.rfft(audio, size) * jnp.fft.rfft(response, size), size)[:length]
+    product = jnp.fft.rfft(audio, size) * jnp.fft.rfft(response, size)
+    return jax.lax.fft(product, "IRFFT", (size,))[:length]
 
 
 def noise_response(magnitudes: jax.Array, white: jax.Array) -> jax.Array:
@@ -31,11 +51,7 @@ def noise_response(magnitudes: jax.Array, white: jax.Array) -> jax.Array:
     Noise cannot colour a sound coherently, so a model cannot hide its timbre in it. The first
     tap, where the direct sound belongs, is zero.
     """
-    bands = magnitudes.shape[1]
-    tail = noise.silent_tail(bands=bands, hop=white.shape[1])
-    tail, response = noise.filtered_noise(tail, magnitudes, white)
-    aligned = jnp.concatenate([response, tail])[noise.delay_samples(bands) :][: white.size]
-    return aligned.at[0].set(0)
+    return noise.filter_without_delay(magnitudes, white).at[0].set(0)
 
 
 def stock_response(*, sample_rate: int) -> jax.Array:

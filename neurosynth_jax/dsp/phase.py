@@ -1,0 +1,88 @@
+"""Griffin-Lim. So that it exports, it holds a spectrum as real `parts`: [2, frames, bins]."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.dsp.fourier import istft, stft
+
+_MOMENTUM = 0.9
+_TINY = 1e-24
+
+
+def griffin_lim(
+    magnitudes: jax.Array, *, size: int, hop: int, length: int | None = None, iterations: int = 32
+) -> jax.Array:
+    """Audio whose `stft` has nearly these magnitudes, starting from fixed random phases.
+
+    This is the fast form of Perraudin, Balazs and Søndergaard (2013).
+
+    Args:
+        magnitudes: [frames, size // 2 + 1].
+        size, hop: Those of `stft`.
+        length: Samples of the result; by default (frames − 1) · hop.
+        iterations: Round trips through `istft` and `stft`.
+
+    Returns:
+        [length].
+
+    >>> magnitudes = abs(dsp.stft(jnp.sin(0.3 * jnp.arange(1024)), size=256, hop=64))
+    >>> dsp.griffin_lim(magnitudes, size=256, hop=64).shape
+    (1024,)
+    """
+    check_axes("magnitudes", magnitudes, "frames", size // 2 + 1)
+    samples = (len(magnitudes) - 1) * hop
+
+    def project(spectrum: jax.Array) -> jax.Array:
+        audio = istft(spectrum, size=size, hop=hop, length=samples + size % 2)
+        return stft(audio, size=size, hop=hop)
+
+    start = with_magnitudes(
+        jax.random.normal(jax.random.key(0), (2, *magnitudes.shape)), magnitudes
+    )
+    found = as_complex(refine_phases(start, magnitudes, project, iterations=iterations))
+    return istft(found, size=size, hop=hop, length=samples if length is None else length)
+
+
+def refine_phases(
+    parts: jax.Array,
+    magnitudes: jax.Array,
+    project: Callable[[jax.Array], jax.Array],
+    *,
+    iterations: int,
+) -> jax.Array:
+    """Griffin-Lim's iterations on the last `len(magnitudes)` frames; those before them stay.
+
+    `project` maps a complex spectrum to the nearest one that a signal can have.
+    """
+    if not iterations:
+        return parts
+    fixed = parts.shape[1] - len(magnitudes)
+
+    def iterate(carried: tuple[jax.Array, jax.Array], momentum: jax.Array) -> tuple[tuple, None]:
+        now, before = carried
+        found = as_parts(project(as_complex(now)))[:, fixed:]
+        moved = with_magnitudes(found + momentum * (found - before), magnitudes)
+        return (jnp.concatenate([parts[:, :fixed], moved], axis=1), found), None
+
+    momenta = _MOMENTUM * (np.arange(iterations) > 0).astype(np.float32)
+    return jax.lax.scan(iterate, (parts, parts[:, fixed:]), jnp.asarray(momenta))[0][0]
+
+
+def as_parts(spectrum: jax.Array) -> jax.Array:
+    return jnp.stack([spectrum.real, spectrum.imag])
+
+
+def as_complex(parts: jax.Array) -> jax.Array:
+    return jax.lax.complex(parts[0], parts[1])
+
+
+def magnitudes_of(parts: jax.Array) -> jax.Array:
+    return jnp.sqrt(parts[0] ** 2 + parts[1] ** 2 + _TINY)
+
+
+def with_magnitudes(parts: jax.Array, magnitudes: jax.Array) -> jax.Array:
+    return parts * (magnitudes / magnitudes_of(parts))[None]

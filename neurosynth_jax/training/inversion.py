@@ -1,0 +1,113 @@
+"""`invert`: the one latent optimisation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from neurosynth_jax.errors import UserError, check_count
+from neurosynth_jax.nn.batching import map_examples
+from neurosynth_jax.training import arguments
+
+
+class Inversion(NamedTuple):
+    latents: Any
+    losses: jax.Array
+
+
+def invert(
+    decode: Callable[[Any], Any],
+    targets: Any,
+    initial: Any,
+    *,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    loss: Callable[..., jax.Array] | None = None,
+    key: jax.Array | None = None,
+) -> Inversion:
+    """Finds, for each target on its own, the latent from which `decode` comes nearest to it.
+
+    The whole optimisation is compiled as one program. It is vmapped over the examples on an
+    accelerator, while a CPU takes them in turn, which is faster there. It is pure: call it inside
+    `jax.jit` to reuse the compilation, or inside `jax.grad` to learn through it.
+
+    Args:
+        decode: Maps one latent to one estimate.
+        targets: A pytree of [examples, ...] arrays.
+        initial: The latents to start from, a pytree of [examples, ...] float arrays.
+        optimizer: From Optax. Each example has a state of its own.
+        steps: Of the optimiser.
+        loss: `loss(estimate, target)`, a scalar; by default the mean squared error.
+        key: For a loss that draws at random. It is then called as `loss(estimate, target, key)`,
+            with a new key in each step.
+
+    Returns:
+        `latents`, shaped like `initial`, and their `losses` [examples].
+
+    >>> decode = lambda level: level * jnp.ones(100)
+    >>> targets = jnp.stack([decode(0.2), decode(0.7)])
+    >>> found = ns.invert(decode, targets, jnp.zeros(2), optimizer=optax.sgd(0.5), steps=10)
+    >>> [round(float(level), 3) for level in found.latents]
+    [0.2, 0.7]
+    """
+    check_count("steps", steps, least=0)
+    targets, initial = (
+        arguments.as_arrays("targets", targets),
+        arguments.as_floats("initial", initial),
+    )
+    count, given = (
+        arguments.count_examples(*x) for x in (("targets", targets), ("initial", initial))
+    )
+    if given != count:
+        raise UserError(f"initial has {given} examples and targets has {count}: give one for each")
+    optimizer = arguments.as_optimizer(optimizer)
+
+    def invert_one(example: tuple[Any, Any]) -> Inversion:
+        start, target = example
+
+        def error(latent: Any, step_key: jax.Array) -> jax.Array:
+            if loss is None:
+                return _mean_squared_error(decode(latent), target)
+            more = () if key is None else (step_key,)
+            return arguments.as_scalar("loss", loss(decode(latent), target, *more))
+
+        def step(carry: Any, step_key: jax.Array) -> tuple[Any, None]:
+            latent, state = carry
+            value, gradient = jax.value_and_grad(error)(latent, step_key)
+            search = {"value": value, "grad": gradient, "value_fn": lambda x: error(x, step_key)}
+            change, state = optimizer.update(gradient, state, latent, **search)
+            return (optax.apply_updates(latent, change), state), None
+
+        keys = None if key is None else jax.random.split(key, steps)
+        (latent, _), _ = jax.lax.scan(step, (start, optimizer.init(start)), keys, steps)
+        return Inversion(latent, error(latent, key))  # type: ignore[arg-type]
+
+    # A new function each time, so that nothing which `decode` closes over can go stale.
+    return jax.jit(lambda examples: map_examples(invert_one, examples))((initial, targets))
+
+
+def _mean_squared_error(estimate: Any, target: Any) -> jax.Array:
+    found, wanted = (jax.tree.map(jnp.shape, x) for x in (estimate, target))
+    if found != wanted:
+        raise UserError(
+            f"decode gives the shape {found} and each of targets has {wanted}: make them agree, "
+            "or pass a loss"
+        )
+    errors = jax.tree.leaves(jax.tree.map(lambda a, b: abs(a - b) ** 2, estimate, target))
+    return jnp.stack([x.sum() for x in errors]).sum() / sum(x.size for x in errors)
+
+
+def cosine_adam(rates: Any, steps: int) -> optax.GradientTransformation:
+    """Adam under a cosine decay, with a rate for each leaf: about how far it moves at first."""
+    return optax.chain(
+        optax.adam(optax.cosine_decay_schedule(1.0, max(steps, 1))),
+        optax.stateless(lambda change, _: jax.tree.map(jnp.multiply, rates, change)),
+    )
+
+
+def invert_one(decode: Callable[[Any], Any], target: Any, initial: Any, **options: Any) -> Any:
+    """The latent that `invert` finds for a single example."""
+    batch = jax.tree.map(lambda x: jnp.asarray(x)[None], (target, initial))
+    return jax.tree.map(lambda x: x[0], invert(decode, *batch, **options).latents)
