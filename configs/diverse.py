@@ -1,18 +1,159 @@
-"""PCINR on the paper's Diverse set: keyboard, mallet and guitar notes over five octaves.
+"""The main job: PCINR on the paper's Diverse set of keyboard, mallet and guitar notes.
 
-    python -m experiments.pcinr --config=configs/diverse.py
+    python -m experiments.pcinr --config=configs/diverse.py[:preset,variant]
 
-Times and results of each preset: docs/results.md.
+A sine network learns the first second of each note, with one latent for each. `PAPER` holds every
+value as the paper has it. A preset changes some, and `quick` is the default; variants change more.
+`--print_config` shows the result, and docs/results.md has times and scores. To train with a loss
+of your own, edit `Loss.compare` in neurosynth_jax/systems/pcinr/objective.py.
 """
+
+from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.systems.pcinr.config import base_config
+from neurosynth_jax.training.configs import build_config
+
+PAPER = {
+    "seed": 0,  # Of the initial weights, the batches and the sampled points.
+    "data": {
+        "source": "nsynth",  # What --data sets. Empty: the built-in General MIDI notes.
+        "families": ("keyboard", "mallet", "guitar"),  # Empty for all.
+        "min_pitch": 24,  # In MIDI. Filters apply only to notes that carry such labels.
+        "max_pitch": 84,
+        "count": 1024,  # Sounds to take; 0 for all.
+        "seed": 0,  # Chooses them.
+        "notes": "",  # A file of names, to take in place of the filters and the count.
+        "sample_rate": 16_000,
+        "seconds": 1.0,  # Taken from the start of each sound.
+        "split": "train",  # Of NSynth.
+        "download": False,  # What --download sets.
+        "memory_mb": 2048,  # More audio than this streams from disk.
+        "credit": "",  # Stored in the model, in place of the source's own.
+    },
+    "data_rms": 0.0,  # The level at which the network learns the data; 0 leaves it alone.
+    "model": {
+        "architecture": "pcinr",  # `nn.FilmSiren`; or "parallel", "mfn" or "tcnn".
+        "layers": 8,  # Sine layers.
+        "width": 256,  # Units in each.
+        "first_omega": 1760.0,  # ω₀ of the first layer. The authors use 615 for speech.
+        "hidden_omega": 245.0,  # ω₀ of the others; 200 for speech.
+        "latent_size": 256,  # Numbers that describe one sound.
+        "mapping_layers": 3,  # Of the network from a latent to the FiLM.
+        "mapping_width": 256,
+        "branches": 4,  # Of the parallel architecture.
+        "autoencoder": False,  # Latents come from an encoder, not from a table.
+    },
+    "loss": {
+        "points": 2000,  # Samples of each sound that a step compares, by their squared error.
+        # "finite" takes differences of neighbouring points, as the authors' code does. "analytic"
+        # is the paper's: the network's slope per sample against the target's forward difference.
+        "derivative": "finite",
+        "derivative_weight": 1.0,
+        "spectral_weight": 0.0,  # Of a multi-scale spectral loss.
+        "spectral_points": 1024,  # A spectrum needs neighbours, so it gets an excerpt of its own.
+        "weight_decay": 0.0,  # The paper's λ, in λ/2·‖W‖².
+    },
+    "optimizer": {
+        "name": "adabelief",  # Or "adam".
+        "learning_rate": 1e-5,  # Of the networks.
+        "latent_rate": 0.3,  # Of plain gradient descent on the latents.
+        "latent_spread": 1e-3,  # The latents' standard deviation at the start.
+        "plateau_epochs": 100,  # Without progress, after which the rate falls by 5%; 0 for never.
+        "decay_steps": 0,  # Of a warm-up and a cosine decay; 0 for none.
+    },
+    "train": {
+        "steps": 40_000,  # 5,000 epochs.
+        "batch_size": 128,  # Sounds in a step.
+        "log_every": 10,  # Steps between rows of metrics.jsonl.
+        "preview_every": 1000,  # Steps between audio previews.
+        "checkpoint_seconds": 300.0,
+    },
+}
+
+# For the same arithmetic, a few points of many sounds learn far faster than many points of a few.
+LAPTOP = {
+    "data.source": "",
+    "data_rms": 0.1,  # The initial weights and the rates suit this level.
+    "loss.points": 250,
+    "loss.derivative_weight": 0.1,  # Points so far apart say little about the derivative.
+    "optimizer.learning_rate": 2e-5,
+    "optimizer.latent_rate": 1.0,
+    "optimizer.latent_spread": 0.2,  # Spares the hundreds of steps in which all sounds are one.
+    "optimizer.plateau_epochs": 0,
+    "train.batch_size": 8,
+    "train.checkpoint_seconds": 60.0,
+}
+PRESETS = {
+    "paper": {},
+    # The paper's network on 16 notes, in under 5 minutes on two cores.
+    "quick": LAPTOP
+    | {
+        "data.count": 16,
+        "optimizer.decay_steps": 1800,
+        "train.steps": 1800,
+        "train.preview_every": 180,
+    },
+    "cpu": LAPTOP | {"data.count": 64, "optimizer.decay_steps": 10_000, "train.steps": 10_000},
+    # A tiny network that learns little, for the test suite.
+    "test": LAPTOP
+    | {
+        "data.count": 4,
+        "model.layers": 3,
+        "model.width": 32,
+        "model.latent_size": 16,
+        "model.mapping_width": 32,
+        "optimizer.decay_steps": 60,
+        "train.steps": 60,
+        "train.batch_size": 4,
+        "train.preview_every": 30,
+    },
+}
+
+
+def tcnn(config: ConfigDict) -> dict[str, Any]:
+    """The paper's convolutional baseline, `nn.ConvDecoder`."""
+    optimizer = config.optimizer
+    return {
+        "model.architecture": "tcnn",
+        "model.layers": 5,
+        "model.width": config.model.width // 2,
+        "loss.points": 10**8,  # It computes every sample anyway.
+        "optimizer.learning_rate": (10 if config.preset == "paper" else 25)
+        * optimizer.learning_rate,
+        # From larger latents it starts too loud, and then its ReLUs die.
+        "optimizer.latent_spread": min(optimizer.latent_spread, 0.02),
+        # The loss is a sum over the points, of which it has more.
+        "optimizer.latent_rate": optimizer.latent_rate * min(config.loss.points, 16_000) / 16_000,
+    }
+
+
+# A function gets the preset's config. The networks match its parameter count at the paper's size.
+VARIANTS = {
+    "tcnn": tcnn,
+    "wide": lambda config: {  # Half as deep.
+        "model.layers": (config.model.layers + 1) // 2,
+        "model.width": config.model.width * 380 // 256,
+    },
+    "parallel": lambda config: {  # The sum of four narrow networks.
+        "model.architecture": "parallel",
+        "model.width": config.model.width * 112 // 256,
+    },
+    "mfn": {"model.architecture": "mfn"},  # `nn.MultiplicativeFilterNetwork`.
+    # Weight regularisation, at the authors' λ for each point.
+    "wr": lambda config: {"loss.weight_decay": min(config.loss.points, 16_000) / 2000},
+    "autoencoder": {"model.autoencoder": True},
+    "adam": {"optimizer.name": "adam"},
+    "spectral": {"loss.spectral_weight": 0.001},
+}
 
 
 def get_config(words: str = "") -> ConfigDict:
-    config = base_config(words)
-    config.data.families = ("keyboard", "mallet", "guitar")
-    config.data.min_pitch = 24
-    config.data.max_pitch = 84
-    return config
+    return build_config(
+        words,
+        PAPER,
+        PRESETS,
+        VARIANTS,
+        exclusive=[("tcnn", "wide", "parallel", "mfn")],
+        schedule=["optimizer.decay_steps"],
+    )

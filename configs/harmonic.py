@@ -1,14 +1,109 @@
-"""Harmonic PCINR on single notes of many instruments.
+"""The Harmonic PCINR on single notes of many instruments. The model is ours, and has no paper.
 
-    python -m experiments.harmonic --config=configs/harmonic.py:cpu --data=my_notes/
+    python -m experiments.harmonic --config=configs/harmonic.py[:preset] [--data=DIR]
 
-Times and results of each preset: docs/results.md.
+`PAPER` holds every value at NSynth's scale. A preset changes some, and `quick` is the default.
+`--print_config` shows the result. docs/harmonic.md explains the model, and docs/results.md has
+times and scores.
 """
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.systems.harmonic.config import base_config
+from neurosynth_jax.training.configs import build_config
+
+PAPER = {
+    "seed": 0,  # Of the initial weights and the batches.
+    "data": {
+        "source": "nsynth",  # What --data sets. Empty: the built-in General MIDI notes.
+        "families": (),  # Empty for all.
+        "min_pitch": 24,  # In MIDI. Filters apply only to notes that carry such labels.
+        "max_pitch": 100,
+        "count": 50_000,  # Sounds to take; 0 for all.
+        "seed": 0,  # Chooses them.
+        "notes": "",  # A file of names, to take in place of the filters and the count.
+        "sample_rate": 16_000,
+        "split": "train",  # Of NSynth.
+        "download": False,  # What --download sets.
+        "memory_mb": 2048,  # More audio than this streams from disk.
+        "credit": "",  # Stored in the model, in place of the source's own.
+        "seconds": 4.0,  # Taken from the start of each sound.
+    },
+    "share_latents": True,  # Between an instrument's notes. Otherwise each is its own instrument.
+    "inverted": 64,  # Notes that the report also shows as found by `encode`.
+    "model": {
+        "partials": 64,  # Sines in the series of a stiff string.
+        "bands": 24,  # Of the spectral envelope, and of the noise.
+        "layers": 4,  # Sine layers, from time and pitch to the levels of both.
+        "width": 128,
+        "first_omega": 4.0,  # ω₀ of the first layer.
+        "shared_size": 20,  # The part of the latent that an instrument's notes share.
+        "own_size": 8,  # The part that is each note's own.
+        # Details, which only inversion finds. Entry j is how many partials have a j-th term in time.
+        "level_terms": (28, 16, 8, 4, 3),
+        "phase_terms": (4, 2),
+        "noise_terms": (8, 4, 3),  # Here, how many terms over frequency.
+        "tuned_partials": 22,  # The lowest so many have a tuning of their own.
+        "phased_partials": 14,  # And so many a starting phase.
+        "modes": 26,  # Decaying sines that lie outside the series of partials.
+    },
+    "optimizer": {  # AdamW for the network, and Adam for the latents.
+        "learning_rate": 1e-3,
+        "latent_rate": 1e-2,
+        "decay_steps": 200_000,  # Of the warm-up and the cosine decay.
+        "weight_decay": 0.3,
+        "latent_penalty": 5e-4,  # On the squared length of a latent.
+        "latent_noise": 0.25,  # Added in training, so that latents near the learned ones work too.
+        "own_dropout": 0.5,  # How often a note lacks its own latent, so the shared one learns more.
+    },
+    "train": {
+        "steps": 200_000,
+        "batch_size": 256,  # Notes in a step.
+        "log_every": 500,  # Steps between rows of metrics.jsonl.
+        "preview_every": 40_000,  # Steps between audio previews.
+        "checkpoint_seconds": 300.0,
+    },
+}
+
+LAPTOP = {
+    "data.source": "",
+    "train.batch_size": 32,
+    "train.log_every": 10,
+    "train.checkpoint_seconds": 60.0,
+}
+PRESETS = {
+    "paper": {},
+    "quick": LAPTOP
+    | {
+        "data.count": 300,
+        "inverted": 8,
+        "optimizer.decay_steps": 3000,
+        "train.steps": 3000,
+        "train.preview_every": 600,
+    },
+    "cpu": LAPTOP
+    | {
+        "data.count": 4000,
+        "inverted": 16,
+        "optimizer.decay_steps": 10_000,
+        "train.steps": 10_000,
+        "train.log_every": 25,
+        "train.preview_every": 2000,
+    },
+    # A tiny network, for the test suite.
+    "test": LAPTOP
+    | {
+        "data.count": 6,
+        "inverted": 0,
+        "model.layers": 2,
+        "model.width": 32,
+        "optimizer.learning_rate": 5e-3,
+        "optimizer.decay_steps": 200,
+        "train.steps": 200,
+        "train.batch_size": 4,
+        "train.preview_every": 40,
+    },
+}
 
 
 def get_config(words: str = "") -> ConfigDict:
-    return base_config(words)
+    return build_config(words, PAPER, PRESETS, schedule=["optimizer.decay_steps"])

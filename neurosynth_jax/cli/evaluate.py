@@ -2,7 +2,6 @@
 
 import collections
 import json
-from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
@@ -16,43 +15,50 @@ from neurosynth_jax.metrics import suite
 from neurosynth_jax.progress import progress_bar, say
 
 
-def evaluate(arguments: Namespace) -> None:
-    rate = arguments.sample_rate
+def evaluate(
+    *,
+    reference: Path,
+    estimate: Path,
+    sample_rate: int,
+    metrics: str | None,
+    embedder: str | None,
+    as_json: bool,
+) -> None:
+    rate = sample_rate
     limits.check_sample_rate(rate, "--sample-rate")
-    names = suite.check_names(arguments.metrics.split(",") if arguments.metrics else None)
+    names = suite.check_names(metrics.split(",") if metrics else None)
     if not any(map(suite.is_installed, names)):
         raise missing_extra(listed(names), "metrics")
-    pairs = _pairs(arguments.reference, arguments.estimate)
+    pairs = _pairs(reference, estimate)
     of_sets = {}
-    if arguments.embedder:
-        from neurosynth_jax.cli.frechet import between_folders  # It needs JAX.
+    if embedder:
+        from neurosynth_jax.cli.frechet import between_folders  # It is slow to import.
 
-        of_sets = {"frechet": between_folders(arguments, sample_rate=rate)}
-        if not any(estimate for _, estimate in pairs.values()):  # Sets need no partners.
-            print(json.dumps(of_sets) if arguments.json else _frechet_line(of_sets["frechet"]))
+        of_sets = {"frechet": between_folders(reference, estimate, embedder, sample_rate=rate)}
+        if not any(partner for _, partner in pairs.values()):  # Sets need no partners.
+            print(json.dumps(of_sets) if as_json else _frechet_line(of_sets["frechet"]))
             return
     scores, unpaired, unequal = {}, [], []
     for name, (reference_path, estimate_path) in progress_bar(pairs.items()):
         try:
-            reference = read_audio(reference_path, sample_rate=rate)
-            estimate = read_audio(estimate_path, sample_rate=rate) if estimate_path else None
+            original = read_audio(reference_path, sample_rate=rate)
+            other = read_audio(estimate_path, sample_rate=rate) if estimate_path else None
         except UnreadableAudio as error:
-            if not arguments.reference.is_dir():
+            if not reference.is_dir():
                 raise
             say(f"skipped {error}", stderr=True)
             continue
-        if estimate is None:
+        if other is None:
             unpaired.append(name)
             continue
-        if abs(len(estimate) - len(reference)) > 1:  # Resampling rounds by one.
+        if abs(len(other) - len(original)) > 1:  # Resampling rounds by one.
             unequal.append(name)
         scores[name] = suite.compare(
-            reference, fit_length(estimate, len(reference)), sample_rate=rate, names=names
+            original, fit_length(other, len(original)), sample_rate=rate, names=names
         )
     if not scores:
         raise UserError(
-            f"no sound in {arguments.reference} has a partner in {arguments.estimate}: "
-            "files pair by name, suffix aside"
+            f"no sound in {reference} has a partner in {estimate}: files pair by name, suffix aside"
         )
     if unpaired:
         warn(f"references without an estimate were left out: {listed(unpaired)}")
@@ -60,7 +66,7 @@ def evaluate(arguments: Namespace) -> None:
         warn(f"estimates were cut or padded to their references' lengths: {listed(unequal)}")
 
     summary = suite.summarize(list(scores.values()))
-    if arguments.json:
+    if as_json:
         missing = {name: suite.why_missing(name) for name in names if summary[name] is None}
         head = {"files": len(scores), "sample_rate": rate}
         print(json.dumps({**head, **summary, **of_sets, "missing": missing, "sounds": scores}))

@@ -1,6 +1,5 @@
 """The part of `neurosynth evaluate` that compares two folders as sets."""
 
-from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +27,11 @@ def _embed(embedder: Embedder, path: Path) -> list[np.ndarray]:
     return found
 
 
-def between_folders(arguments: Namespace, *, sample_rate: int) -> dict[str, Any]:
-    embedder = open_embedder(arguments.embedder, sample_rate=sample_rate)
-    real, made = (_embed(embedder, path) for path in (arguments.reference, arguments.estimate))
+def between_folders(
+    reference: Path, estimate: Path, name: str, *, sample_rate: int
+) -> dict[str, Any]:
+    embedder = open_embedder(name, sample_rate=sample_rate)
+    real, made = (_embed(embedder, path) for path in (reference, estimate))
     sets = np.concatenate(real), np.concatenate(made)
     distance = frechet_distance(*sets)
     warn_if_few(*sets)

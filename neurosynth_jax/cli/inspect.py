@@ -1,7 +1,6 @@
 """`neurosynth inspect`: what a model can do, or what some data holds."""
 
 import json
-from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,7 @@ from neurosynth_jax.systems import find_model, load
 _SOUNDFONT_NOTES = 128
 
 
-def inspect(arguments: Namespace) -> None:
-    path = arguments.path
+def inspect(*, path: Path, as_json: bool) -> None:
     is_shipped = not path.exists() and str(path).casefold() in shipped()
     if not path.exists() and not is_shipped:
         raise UserError(
@@ -30,7 +28,7 @@ def inspect(arguments: Namespace) -> None:
     else:
         most = _SOUNDFONT_NOTES if is_soundfont(path) else None
         facts, lines = survey(open_source(str(path)), most=most), _data_lines
-    print(json.dumps(facts) if arguments.json else "\n".join(map(printable, lines(facts))))
+    print(json.dumps(facts) if as_json else "\n".join(map(printable, lines(facts))))
     if facts.get("sounds") == 0:
         raise UserError(f"no usable sound in {path}: give audio files, a SoundFont or a model")
 

@@ -5,7 +5,7 @@ import importlib
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from neurosynth_jax.errors import UserError, plain_messages
 
@@ -17,13 +17,12 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_sound_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "--set", action="append", default=[], metavar="NAME=VALUE", help="hold a control at a value"
-    )
-    add("--shift", action="append", default=[], metavar="NAME=DELTA", help="add to a control")
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    add("--set", dest="values", metavar="NAME=VALUE", help="hold a control at a value", **repeated)
+    add("--shift", dest="shifts", metavar="NAME=DELTA", help="add to a control", **repeated)
     add("--curves", type=Path, metavar="FILE.csv", help="a time column and a column per control")
     add("--sample-rate", type=int, metavar="HZ", help="of the output (default: the model's)")
-    add("--seed", type=int, default=0, metavar="N", help="chooses the noise (default: 0)")
+    add("--seed", type=int, metavar="N", help="chooses the noise (default: 0)")
     add(
         "--reverb",
         type=float,
@@ -42,12 +41,12 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="neurosynth",
         description="Play, inspect and score instruments trained from your sounds.",
-        epilog="To train one: python -m experiments.tone_transfer --data=FOLDER",
+        epilog="To train one: python -m experiments.NAME --data=FOLDER (the manual lists them)",
     )
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
-    model = "a shipped instrument such as violin, a run folder or a model file"
+    model = "a shipped instrument's name, a run folder or a model file"
 
     def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=summary, description=summary)
@@ -112,12 +111,21 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="adds the Fréchet distance, over resnet18, the judge in a run folder, or FILE.onnx",
     )
-    add("--json", action="store_true", help="print JSON, with each file's scores")
+    add("--json", dest="as_json", action="store_true", help="print JSON, with each file's scores")
 
     add = command("inspect", "inspect", "describe a model, or data before training").add_argument
     add("path", type=Path, metavar="PATH", help="a model, a run folder, sounds or a SoundFont")
-    add("--json", action="store_true", help="print JSON, with every list in full")
+    add("--json", dest="as_json", action="store_true", help="print JSON, with every list in full")
     return parser
+
+
+def _run(given: dict[str, Any]) -> None:
+    """Calls the command's function, with each of its arguments by name."""
+    from neurosynth_jax.cli.options import SoundOptions
+
+    module, command, _ = (given.pop(name) for name in ("module", "command", "version"))
+    shared = [SoundOptions.take(given)] if module == "sound" else []
+    getattr(importlib.import_module(f"neurosynth_jax.cli.{module}"), command)(*shared, **given)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -140,5 +148,4 @@ def main(argv: Sequence[str] | None = None) -> None:
         from neurosynth_jax.io.cache import keep_compilations
 
         keep_compilations()
-        module = importlib.import_module(f"neurosynth_jax.cli.{arguments.module}")
-        getattr(module, arguments.command)(arguments)
+        _run(vars(arguments))

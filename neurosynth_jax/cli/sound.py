@@ -1,132 +1,163 @@
-"""The commands that make sound: resynth, render, morph and play."""
+"""The commands that make sound. Each goes down through read, encode, edit, render and write."""
 
 import collections
 import warnings
-from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from neurosynth_jax.cli.studio import Studio
+from neurosynth_jax.cli import reading, writing
+from neurosynth_jax.cli.options import SoundOptions
 from neurosynth_jax.datasets.folders import find_files
-from neurosynth_jax.errors import AudioWarning, UserError, listed, warn
-from neurosynth_jax.instrument import editing, effects, playback
-from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.errors import AudioWarning, UserError, check_range, listed, warn
+from neurosynth_jax.instrument import editing, effects, gestures, playback, rendering
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.capabilities import Adapting
+from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io import limits
-from neurosynth_jax.io.audio import has_audio_suffix, read_timed
+from neurosynth_jax.io.audio import has_audio_suffix, read_audio, read_timed
 from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.io.midi import read_midi
 from neurosynth_jax.progress import progress_bar, say
-from neurosynth_jax.systems import load
 
 _FEWEST_MORPH_FRAMES = 8
 
 
-def _plain_seconds(studio: Studio) -> float:
-    """How long a preset lasts: one second, or one frame where that is a whole sound."""
-    frame_seconds = 1 / studio.instrument.frame_rate
-    return 1.0 if "pitch" in studio.instrument.controls else frame_seconds
+def render(options: SoundOptions, *, out: Path, seconds: float | None, like: str | None) -> None:
+    limits.check_seconds(1 if seconds is None else seconds)
+    instrument, edits = reading.open_model(options)
+    writing.check_outputs(instrument, options, [out], [like])
+    controls: Controls = {}
+    longest = min(edits.seconds, limits.MAX_SECONDS)
+    if like:
+        pitch = reading.known_pitch(edits)
+        controls, own = reading.read_sound(instrument, like, pitch=pitch, seed=options.seed)
+        edits = reading.edits_for(edits, controls, like)
+        longest = max(longest, own) or _preset_seconds(instrument)
+    seconds = seconds or longest or gestures.default_seconds(instrument)
+    writing.render_takes(instrument, options, controls, edits, seconds=seconds, out=out)
 
 
-def render(arguments: Namespace) -> None:
-    studio = Studio(arguments)
-    studio.check_outputs([arguments.out], [Path(arguments.like)] if arguments.like else [])
-    controls, seconds = studio.controls_like(arguments.like) if arguments.like else ({}, 0.0)
-    seconds = arguments.seconds or max(seconds, min(studio.edits.seconds, limits.MAX_SECONDS))
-    seconds = seconds or (
-        _plain_seconds(studio) if arguments.like else studio.instrument.plain_seconds
+def morph(options: SoundOptions, *, start: str, end: str, out: Path, seconds: float | None) -> None:
+    limits.check_seconds(1 if seconds is None else seconds)
+    instrument, edits = reading.open_model(options)
+    writing.check_outputs(instrument, options, [out], [start, end])
+    (first, first_seconds), (last, last_seconds) = (
+        reading.read_sound(instrument, sound, pitch=reading.known_pitch(edits), seed=options.seed)
+        for sound in (start, end)
     )
-    studio.write(arguments.out, controls, seconds, studio.edits_for(controls, arguments.like))
+    longest = max(first_seconds, last_seconds) or _preset_seconds(instrument)
+    seconds = seconds or max(longest, _FEWEST_MORPH_FRAMES / instrument.frame_rate)
+    controls = editing.morph(instrument, first, last, seconds=seconds)
+    writing.render_takes(instrument, options, controls, edits, seconds=seconds, out=out)
 
 
-def morph(arguments: Namespace) -> None:
-    studio = Studio(arguments)
-    studio.check_outputs([arguments.out], [Path(arguments.start), Path(arguments.end)])
-    start, start_seconds = studio.controls_like(arguments.start)
-    end, end_seconds = studio.controls_like(arguments.end)
-    shortest = _FEWEST_MORPH_FRAMES / studio.instrument.frame_rate
-    seconds = arguments.seconds or max(
-        max(start_seconds, end_seconds) or _plain_seconds(studio), shortest
-    )
-    studio.write(
-        arguments.out, editing.morph(studio.instrument, start, end, seconds=seconds), seconds
-    )
-
-
-def play(arguments: Namespace) -> None:
-    studio = Studio(arguments)
-    instrument, like = studio.instrument, arguments.like
+def play(options: SoundOptions, *, tune: Path, out: Path, like: str | None) -> None:
+    instrument, edits = reading.open_model(options)
     if "pitch" not in instrument.controls:
-        able = listed(name for name in shipped() if "pitch" in load(name).controls)
-        raise UserError(f"this {instrument.system} instrument has no pitch to play: {able} have")
+        raise unable(instrument.system, "play")
     if like and instrument.controls.keys() <= {"pitch", "loudness"}:
-        raise UserError(f"this {instrument.system} instrument has one timbre: notes takes --like")
-    studio.check_outputs([arguments.out], [arguments.tune, *([Path(like)] if like else [])])
-    tune = read_midi(arguments.tune)
-    timbre = studio.controls_like(like)[0] if like else {}
-    tail_seconds = effects.REVERB_TAIL_SECONDS if studio.reverb or studio.room else 0
-    seconds = playback.tune_seconds(instrument, tune) + tail_seconds
-    # With --like, --set pitch= says which note that sound is; the tune keeps its own.
-    if like and studio.known_pitch is not None and studio.edits_for(timbre, like) is studio.edits:
-        warn(f"--set pitch was left aside, as {like} does not bear it out: --shift transposes")
-    edits = studio.edits.without_value("pitch") if like else studio.edits
+        raise unable(instrument.system, "timbre")
+    writing.check_outputs(instrument, options, [out], [tune, like])
+    notes = read_midi(tune)
+    timbre: Controls = {}
+    if like:  # Then --set pitch= says which note that sound is, and the tune keeps its own.
+        pitch = reading.known_pitch(edits)
+        timbre, _ = reading.read_sound(instrument, like, pitch=pitch, seed=options.seed)
+        if pitch is not None and not reading.confirms_pitch(edits, timbre, like):
+            warn(f"--set pitch was left aside, as {like} does not bear it out: --shift transposes")
+        edits = edits.without_value("pitch")
     if edits.replaces("pitch"):
         warn("the pitch that you set replaces the tune's notes: --shift pitch=N transposes them")
-    rate = studio.sample_rate
-    for out, seed in studio.takes(arguments.out).items():
-        blocks = playback.play_blocks(instrument, tune, like=timbre, edits=edits, seed=seed)
-        blocks = instrument.finish(blocks, seconds=seconds, sample_rate=rate, room=studio.room)
-        studio.save(out, blocks, seconds)
+    tail_seconds = effects.REVERB_TAIL_SECONDS if options.reverb or options.room else 0
+    seconds = playback.tune_seconds(instrument, notes) + tail_seconds
+    rate, room = options.sample_rate or instrument.sample_rate, options.room
+    for take, seed in writing.takes(options, out).items():
+        blocks = playback.play_blocks(instrument, notes, like=timbre, edits=edits, seed=seed)
+        blocks = rendering.finish(instrument, blocks, seconds=seconds, sample_rate=rate, room=room)
+        writing.write(take, blocks, seconds=seconds, sample_rate=rate, reverb=options.reverb)
 
 
-def resynth(arguments: Namespace) -> None:
-    studio = Studio(arguments)
-    source, out = arguments.source, arguments.out
-    jobs = _folder_jobs(source, out) if source.is_dir() else {source: out}
-    studio.check_outputs(jobs.values(), [*jobs, *filter(None, [arguments.follow])])
-    if arguments.follow:
-        studio.follow(arguments.follow, arguments.only, adapt=not arguments.no_adapt)
-    elif arguments.only:
+def resynth(
+    options: SoundOptions,
+    *,
+    source: Path,
+    out: Path,
+    follow: Path | None,
+    only: str | None,
+    no_adapt: bool,
+    mix: float,
+    tracker: str | None,
+) -> None:
+    check_range("--mix", mix, 0, 1)
+    if only and not follow:
         raise UserError("--only chooses what --follow takes: add --follow OTHER.wav")
-    pending: collections.deque[tuple[Path, np.ndarray, float]] = collections.deque()
+    instrument, edits = reading.open_model(options, tracker=tracker)
+    adapts = isinstance(instrument, Adapting)
+    if no_adapt and not adapts:
+        warn("--no-adapt does nothing here, as this instrument does not adapt its input")
+    adapt = adapts and not no_adapt
+    jobs = _folder_jobs(source, out) if source.is_dir() else {source: out}
+    writing.check_outputs(instrument, options, jobs.values(), [*jobs, follow])
+    if follow:
+        audio = read_audio(follow, sample_rate=instrument.sample_rate)
+        curves = instrument.encode(audio)
+        curves = instrument.adapt(curves, audio)[0] if adapt else curves
+        edits = edits.following(curves, [name.strip() for name in only.split(",")] if only else [])
 
-    def sounds() -> Iterator[np.ndarray]:
-        for path in jobs:
-            try:
-                audio, seconds = read_timed(path, sample_rate=studio.instrument.sample_rate)
-            except UnreadableAudio as error:
-                if not source.is_dir():
-                    raise
-                say(f"skipped {error}", stderr=True)
-                continue
-            pending.append((path, audio, seconds))
-            yield audio
-
-    def replay_next() -> bool:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AudioWarning)
-            if (controls := next(encoded, None)) is None:
-                return False
-            path, audio, seconds = pending.popleft()
-            changes: list[str] = []
-            if not arguments.no_adapt:
-                controls, changes = studio.instrument.adapt(controls, audio)
-        for text in (str(warning.message) for warning in caught):
-            names_its_file = text.startswith(str(source))
-            warn(text if names_its_file else f"{path}: {text}")
-        if changes:
-            say(f"Adapted {path.name}: {', '.join(changes)} (--no-adapt leaves it)")
-        studio.write(jobs[path], controls, seconds, studio.edits_for(controls, path.name), path)
-        return True
-
-    encoded = studio.instrument.encode_many(sounds(), pitch=studio.known_pitch)
-    replayed = iter(replay_next, False)
-    written = sum(progress_bar(replayed, total=len(jobs), unit="file", disable=len(jobs) < 2))
+    encoded = _encode_files(instrument, jobs, source, reading.known_pitch(edits), adapt=adapt)
+    written = 0
+    for path, controls, seconds in progress_bar(
+        encoded, total=len(jobs), unit="file", disable=len(jobs) < 2
+    ):
+        own, dry = reading.edits_for(edits, controls, path.name), (path, mix) if mix else None
+        writing.render_takes(
+            instrument, options, controls, own, seconds=seconds, out=jobs[path], mix=dry
+        )
+        written += 1
     if not written:
         raise UserError(f"no usable sound in {source}: give a folder with audio files")
     if written < len(jobs):
         warn(f"{len(jobs) - written} of {len(jobs)} files could not be read, and have no output")
+
+
+def _preset_seconds(instrument: Instrument) -> float:
+    """How long a preset lasts: one second, or one frame where that is a whole sound."""
+    return 1.0 if "pitch" in instrument.controls else 1 / instrument.frame_rate
+
+
+def _encode_files(
+    instrument: Instrument, paths: Iterable[Path], source: Path, pitch: float | None, *, adapt: bool
+) -> Iterator[tuple[Path, Controls, float]]:
+    """Each readable file with its controls and its seconds. Every warning names its file."""
+    pending: collections.deque[tuple[Path, np.ndarray, float]] = collections.deque()
+
+    def sounds() -> Iterator[np.ndarray]:
+        for path in paths:
+            try:
+                pending.append((path, *read_timed(path, sample_rate=instrument.sample_rate)))
+            except UnreadableAudio as error:
+                if not source.is_dir():
+                    raise
+                say(f"skipped {error}", stderr=True)
+            else:
+                yield pending[-1][1]
+
+    encoded = instrument.encode_many(sounds(), pitch=pitch)
+    while True:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AudioWarning)
+            if (controls := next(encoded, None)) is None:
+                return
+            path, audio, seconds = pending.popleft()
+            controls, changes = instrument.adapt(controls, audio) if adapt else (controls, [])
+        for text in (str(warning.message) for warning in caught):
+            warn(text if text.startswith(str(source)) else f"{path}: {text}")
+        if changes:
+            say(f"Adapted {path.name}: {', '.join(changes)} (--no-adapt leaves it)")
+        yield path, controls, seconds
 
 
 def _folder_jobs(source: Path, out: Path) -> dict[Path, Path]:

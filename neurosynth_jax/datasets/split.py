@@ -18,11 +18,6 @@ class Piece(NamedTuple):
     audio: np.ndarray
 
 
-def split_config() -> ConfigDict:
-    """The `split` section of a config: the shares that training never sees."""
-    return ConfigDict({"validation": 0.1, "test": 0.1})
-
-
 def check_split_config(config: ConfigDict) -> None:
     check_range("split.validation", config.validation, 0, 0.4)
     check_range("split.test", config.test, 0, 0.4)

@@ -1,16 +1,12 @@
 """Sinusoidal synthesis from controls at a frame rate."""
 
-from neurosynth_jax.dsp.arrays import check_axes
-from controls at a frame rate.
+from typing import Any, NamedTuple
 
-Each call goes on from a state, so any split of the frames gives the same sound. A frame's `hop`
-samples move from typing import Any, NamedTuple
-
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.dsp.sine import polynomial_sine
 
 _VALUES_IN_CACHE = 200_000  # Sines worked on at once. Beyond a CPU's cache it is six times slower.

@@ -25,11 +25,6 @@ _RATES = {"resnet18": 1e-3, "small": 5e-3}
 _VERSION = 1  # Of this recipe, for the cache.
 
 
-def judge_config() -> ConfigDict:
-    """The `judge` section of a config. `weights` may be the path of a copy."""
-    return ConfigDict({"kind": "resnet18", "steps": 300, "weights": IMAGENET})
-
-
 def check_judge_config(config: ConfigDict) -> None:
     if config.kind not in KINDS:
         raise unknown("judge.kind", config.kind, KINDS)

@@ -4,7 +4,7 @@ docs/export.md gives the format.
 """
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -18,7 +18,9 @@ from neurosynth_jax.export.conversion import Arrays, to_onnx
 from neurosynth_jax.export.operators import Unsupported
 from neurosynth_jax.instrument import listening
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.controls import Control, as_curves
+from neurosynth_jax.instrument.capabilities import Autoregressive
+from neurosynth_jax.instrument.controls import Control, Controls, as_curves
+from neurosynth_jax.instrument.gestures import gestures_of
 
 FORMAT_VERSION = 1
 _BLOCK_SECONDS = 0.032
@@ -27,10 +29,16 @@ _TOLERANCE = 0.005  # Of the RMS error over the RMS; rounding in the phases come
 _NEXT = "next_"
 
 
-def export(instrument: Instrument, name: str, *, stem: str = "") -> dict[str, bytes]:
+def export(
+    instrument: Instrument,
+    name: str,
+    *,
+    stem: str = "",
+    presets: Mapping[str, Controls] | None = None,
+) -> dict[str, bytes]:
     """File names and contents. Raises `UserError` unless the graphs compute what JAX does.
 
-    The files are named by `stem`, or else by `name`.
+    The files are named by `stem`, or else by `name`. `presets` go before the instrument's own.
     """
     stem = stem or name
     streams = "stream" in instrument.abilities
@@ -50,8 +58,12 @@ def export(instrument: Instrument, name: str, *, stem: str = "") -> dict[str, by
         return {"audio": audio} | dict(zip(keys, jax.tree.leaves(after), strict=True))
 
     blocks = list(_trial_blocks(instrument, frames))
-    description = _describe(instrument, frames, state) | {"graph": f"{stem}.onnx"}
-    files = {description["graph"]: _checked(name, step, blocks, state, instrument.draws_samples)}
+    description = _describe(instrument, frames, state, presets or {}) | {"graph": f"{stem}.onnx"}
+    files = {
+        description["graph"]: _checked(
+            name, step, blocks, state, isinstance(instrument, Autoregressive)
+        )
+    }
     if "listen" in instrument.abilities:
         description["analysis"] = {
             "graph": f"{stem}.analysis.onnx",
@@ -65,7 +77,7 @@ def export(instrument: Instrument, name: str, *, stem: str = "") -> dict[str, by
         files[f"{stem}.analysis.onnx"] = _checked(
             name, lambda inputs: listening.listen(inputs["audio"]), list(_trial_tones()), {}
         )
-    if encoder := instrument.encoder:
+    if encoder := getattr(instrument, "encoder", None):
         graph = f"{stem}.encoder.onnx"
         description["encoder"] = {
             "graph": graph,
@@ -78,13 +90,15 @@ def export(instrument: Instrument, name: str, *, stem: str = "") -> dict[str, by
     return files | {f"{stem}.json": text.encode()}
 
 
-def _describe(instrument: Instrument, frames: int, state: Arrays) -> dict[str, Any]:
+def _describe(
+    instrument: Instrument, frames: int, state: Arrays, added: Mapping[str, Controls]
+) -> dict[str, Any]:
     def briefly(values: np.ndarray) -> list[float]:
         flat = values.ravel()
         return [float(f"{x:.9g}") for x in (flat[:1] if (flat == flat[:1]).all() else flat)]
 
     presets = {}
-    for preset, given in instrument.presets.items():
+    for preset, given in {**added, **instrument.presets, **added}.items():
         curves = as_curves(instrument.controls, given)
         presets[preset] = {key: briefly(curves[key][0]) for key in given}
     return {
@@ -100,7 +114,7 @@ def _describe(instrument: Instrument, frames: int, state: Arrays) -> dict[str, A
         "release_seconds": instrument.release_seconds,
         "controls": {key: control.as_json() for key, control in instrument.controls.items()},
         "presets": presets,
-        "gestures": {key: x.astype(float).round(4) for key, x in instrument.gestures.items()},
+        "gestures": {key: x.astype(float).round(4) for key, x in gestures_of(instrument).items()},
         "state": {k: {"shape": v.shape, "initial": briefly(v)} for k, v in state.items()},
     }
 

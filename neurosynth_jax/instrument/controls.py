@@ -33,16 +33,20 @@ class Control:
     """
 
     name: str
-    unit: str
+    unit: str = ""
     minimum: float
     maximum: float
-    default: np.ndarray
+    default: Any  # A number or an array, which becomes an array.
     description: str = ""
     varies: bool = True  # False if it takes one value per sound, never a curve.
     trained: tuple[float, float] | None = None  # The part of the range that the data covered.
     timing: bool = False  # True if it says when a note starts or ends, which MIDI overrules.
     group: str = ""  # Controls of one group are the shares of a blend.
     alias: Alias | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.default, np.ndarray):
+            object.__setattr__(self, "default", np.asarray(self.default, np.float32))
 
     @property
     def shape(self) -> tuple[int, ...]:

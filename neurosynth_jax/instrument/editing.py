@@ -18,6 +18,7 @@ from neurosynth_jax.instrument.controls import (
     take_frames,
     unknown_control,
 )
+from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io.curves import Curve
 
 _SOUNDING_RANGE_DB = 50
@@ -90,9 +91,7 @@ class Edits:
             if not declared[n].shape and declared[n].varies and not declared[n].timing
         ]
         if not knobs:
-            raise UserError(
-                f"this {self.instrument.system} instrument has no curves to follow: percussion has"
-            )
+            raise unable(self.instrument.system, "follow")
         chosen = [self._find(name)[0].name for name in names]
         for name in chosen:
             if name not in knobs:

@@ -1,14 +1,44 @@
 """Timing for a take that has no guide, from loudness curves that an instrument has kept."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
+from neurosynth_jax.dsp.loudness import db_to_gain, gain_to_db
+from neurosynth_jax.errors import check_seed
+from neurosynth_jax.instrument.capabilities import Gestures
 from neurosynth_jax.instrument.controls import Controls, take_frames
 
 
+def gestures_of(instrument: Any) -> dict[str, np.ndarray]:
+    return instrument.gestures if isinstance(instrument, Gestures) else {}
+
+
+def default_seconds(instrument: Any) -> float:
+    """How long a sound lasts if nothing says: one gesture, or else one second."""
+    return next((x.shape[1] / instrument.frame_rate for x in gestures_of(instrument).values()), 1.0)
+
+
 def improvise(
+    instrument: Any, controls: Mapping[str, ArrayLike], *, seconds: float, seed: int
+) -> Controls:
+    """By the seed, a class if none has a share, and a `loudness` curve if there is none."""
+    if not (gestures := gestures_of(instrument)):
+        return {}
+    check_seed(seed)
+    names, made = list(gestures), {}
+    shares = {name: instrument.controls[name].as_curve(controls.get(name, 0)) for name in names}
+    if not any(curve.any() for curve in shares.values()):
+        made[names[seed % len(names)]] = np.ones(1, np.float32)
+    if "loudness" not in controls:
+        frames = instrument.frames_in(seconds)
+        made["loudness"] = _loudness(gestures, shares | made, frames=frames, seed=seed)
+    return made
+
+
+def _loudness(
     gestures: Mapping[str, np.ndarray], shares: Controls, *, frames: int, seed: int
 ) -> np.ndarray:
     """Loudness [frames]: one gesture after another, each a blend by the `shares` at its start.
@@ -16,7 +46,7 @@ def improvise(
     Both map the controls of a group: to [count, gesture frames] in dBFS, and to curves.
     """
     rng, levels = np.random.default_rng(seed), np.stack(list(gestures.values()))
-    amplitudes = np.where(levels > SILENCE_DB, 10 ** (levels / 20), 0)
+    amplitudes = db_to_gain(levels)
     kinds, count, length = levels.shape
     parts = []
     for start in range(0, frames, length):

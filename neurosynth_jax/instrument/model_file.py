@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import safetensors
 import safetensors.numpy
@@ -19,6 +20,7 @@ FORMAT_VERSION = 1
 FILE_NAME = "model.safetensors"
 JUDGE = "judge"  # The "system" of a file that holds a classifier.
 _RECORD = "neurosynth"
+ArrayLeaf = jax.Array | np.ndarray | np.generic | float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +55,13 @@ def write(path: PathLike, contents: Contents) -> None:
         "settings": contents.settings,
         "about": dict(contents.about),
     }
+    for key, leaf in traverse_util.flatten_dict({"weights": contents.weights}).items():
+        named = all(isinstance(name, str) and "/" not in name for name in key[1:])
+        if not (key[1:] and named and isinstance(leaf, ArrayLeaf)):
+            raise UserError(
+                f"{'.'.join(map(str, key))} cannot be saved: keep weights as nested dicts of "
+                "arrays, under names without a slash"
+            )
     flat = traverse_util.flatten_dict(contents.weights, sep="/")
     tensors = {name: smallest_exact(value) for name, value in flat.items()}
     data = safetensors.numpy.save(tensors, {_RECORD: json.dumps(record, sort_keys=True)})

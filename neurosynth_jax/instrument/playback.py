@@ -2,20 +2,53 @@
 
 import collections
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from neurosynth_jax.dsp.blocks import BlockReader
 from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
+from neurosynth_jax.dsp.resampling import join_blocks
+from neurosynth_jax.errors import check_seed
+from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.instrument.controls import Controls, as_curves
 from neurosynth_jax.instrument.editing import Edits
-from neurosynth_jax.io.midi import Note, Tune
+from neurosynth_jax.instrument.rendering import synthesize
+from neurosynth_jax.instrument.shipped import unable
+from neurosynth_jax.io.midi import Note, Tune, read_midi
 
 ATTACK_SECONDS = 0.02
 PLAIN_VELOCITY = 90  # It sounds at the default loudness; amplitude is in proportion to velocity.
 _SHORT_BLOCK_SECONDS = 0.25
+
+
+def play(
+    instrument: Instrument,
+    tune: PathLike,
+    *,
+    like: Mapping[str, ArrayLike] | None = None,
+    seed: int = 0,
+) -> np.ndarray:
+    """A MIDI file as float32 [samples] at the instrument's rate, as `neurosynth play` makes it.
+
+    Args:
+        instrument: One with a `pitch` control.
+        tune: The file's path.
+        like: The controls that MIDI does not drive, such as `encode` or a preset gives.
+        seed: Chooses the noise.
+    """
+    if "pitch" not in instrument.controls:
+        raise unable(instrument.system, "play")
+    check_seed(seed)
+    curves = as_curves(instrument.controls, like or {})
+    timbre = {name: np.asarray(value) for name, value in (like or {}).items() if name in curves}
+    edits = Edits(instrument, {}, {}, {})
+    return join_blocks(
+        play_blocks(instrument, read_midi(Path(tune)), like=timbre, edits=edits, seed=seed)
+    )
 
 
 def tune_seconds(instrument: Instrument, tune: Tune) -> float:
@@ -78,6 +111,6 @@ def _note_blocks(
     short = max(round(_SHORT_BLOCK_SECONDS * instrument.frame_rate), 1)
     at_once = short if instrument.latency < short * instrument.hop else instrument.block_frames
     done = 0
-    for block in instrument.synthesize(curves, seconds=held + release, seed=seed, frames=at_once):
+    for block in synthesize(instrument, curves, seconds=held + release, seed=seed, frames=at_once):
         times = np.arange(done, done := done + len(block)) / instrument.sample_rate
         yield block if "loudness" in declared else block * gain(times)

@@ -1,11 +1,46 @@
-"""The instruments that come with the package."""
+"""The instruments that come with the package, and which of them to suggest for what."""
 
 from pathlib import Path
 
+from neurosynth_jax.errors import UserError, listed
+
 _FOLDER = Path(__file__).with_name("weights")
-_NAMES = ("violin", "flute", "trumpet", "saxophone", "notes", "percussion", "footsteps", "winds")
+_SOLO = ("encode", "stream", "play", "follow", "tracker", "room")
+# What each can do, so that a refusal need not load them all. A test holds this to the truth.
+FEATURES = {
+    "violin": _SOLO,
+    "flute": _SOLO,
+    "trumpet": _SOLO,
+    "saxophone": _SOLO,
+    "notes": ("encode", "stream", "play", "follow", "draw", "note", "timbre", "presets"),
+    "percussion": ("encode", "stream", "follow", "descriptors"),
+    "footsteps": ("encode", "follow", "vocoder"),
+    "winds": ("stream", "play"),
+}
+_LACKS = {
+    "descriptors": "takes no descriptors",
+    "draw": "has no random timbres",
+    "encode": "cannot encode",
+    "follow": "has no curves to follow",
+    "note": "takes no pitch for a single note",
+    "play": "has no pitch to play",
+    "presets": "takes no sounds as presets",
+    "room": "has no room of its own, though a stock reverb works",
+    "stream": "cannot stream",
+    "timbre": "has only one timbre",
+    "tracker": "has no choice of pitch tracker",
+    "vocoder": "has no choice of vocoder",
+}
 
 
 def shipped() -> dict[str, Path]:
     """Each name's model file."""
-    return {name: _FOLDER / f"{name}.safetensors" for name in _NAMES}
+    return {name: _FOLDER / f"{name}.safetensors" for name in FEATURES}
+
+
+def unable(system: str, feature: str) -> UserError:
+    """The error for an instrument that lacks a feature, which names those that have it."""
+    able = listed((name for name, has in FEATURES.items() if feature in has), most=16)
+    return UserError(
+        f"this {system} instrument {_LACKS[feature]}: of the shipped instruments, try {able}"
+    )

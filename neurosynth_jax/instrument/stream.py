@@ -1,25 +1,24 @@
 """Playing an instrument block by block."""
 
 import functools
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.errors import check_seed
 from neurosynth_jax.instrument.controls import Controls, as_curves, count_frames, take_frames
-
-if TYPE_CHECKING:
-    from neurosynth_jax.instrument.base import Instrument
 
 
 class Stream:
     """Gives what `render` gives, `latency` samples later, however the frames are split."""
 
-    def __init__(self, instrument: "Instrument", *, seed: int) -> None:
+    def __init__(self, instrument: Any, *, seed: int) -> None:
         check_seed(seed)
         self.latency = instrument.latency
         self._instrument = instrument
@@ -43,10 +42,20 @@ class Stream:
         return audio
 
 
+def step_blocks(
+    instrument: Any, curves: Controls, starts: range, seed: int
+) -> Iterator[np.ndarray]:
+    """The audio of complete curves, in a block from each of the frames `starts`."""
+    stream = Stream(instrument, seed=seed)
+    blocks = (stream.advance(take_frames(curves, start, starts.step)) for start in starts)
+    # Each block is fetched once the next has been started, so that the device never waits.
+    return (np.asarray(block) for block, _ in itertools.pairwise(itertools.chain(blocks, [()])))
+
+
 # Keyed on the class and settings, so that new weights need no new compilation.
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _step(
-    kind: type["Instrument"],
+    kind: type,
     settings: Any,
     weights: Any,
     state: Any,
@@ -55,10 +64,14 @@ def _step(
     first_frame: Any,
 ) -> tuple[Any, jax.Array]:
     instrument = kind(settings, weights)
-    return instrument.step(state, curves, frame_noise(instrument, curves, seed, first_frame))
+    state, audio = instrument.step(
+        state, curves, frame_noise(instrument, curves, seed, first_frame)
+    )
+    check_axes(f"the audio of {kind.__name__}.step", audio, count_frames(curves) * instrument.hop)
+    return state, audio
 
 
-def frame_noise(instrument: "Instrument", curves: Any, seed: int, first_frame: Any) -> jax.Array:
+def frame_noise(instrument: Any, curves: Any, seed: int, first_frame: Any) -> jax.Array:
     """What `step` takes beside these curves. It depends on the seed and the frame alone."""
 
     def noise(frame: jax.Array) -> jax.Array:

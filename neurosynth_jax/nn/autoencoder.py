@@ -53,7 +53,7 @@ class ConvDecoder(nn.Module):
 
     @nn.compact
     def prepare(self, latent: jax.Array) -> tuple[Stack, jax.Array]:
-        """The first half of a call: the merged kernels, and the input of each [..., size] latent."""
+        """The first half of a call: the merged kernels, and an input for each latent."""
         channels, steps = self._channels(), self._first_steps()
         start = nn.Dense(steps * channels[0], kernel_init=_HE_NORMAL, name="dense")(latent)
         layers = []

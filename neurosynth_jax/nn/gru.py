@@ -79,7 +79,7 @@ class GRU(nn.Module):
 
     Attributes:
         features: Units.
-        kernel_init: Of the input's and the recurrent kernel; by default PyTorch's for a dense layer.
+        kernel_init: Of both kernels; by default PyTorch's for a dense layer.
 
     >>> gru, x = nn.GRU(features=8), jnp.ones((20, 3))
     >>> gru.apply(gru.init(jax.random.key(0), x), x).shape

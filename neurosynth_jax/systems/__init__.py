@@ -1,9 +1,12 @@
-"""A folder per system, and the fixed table by which a model file finds its own."""
+"""A folder per system, and the table by which a model file finds its class."""
 
+import dataclasses
 import importlib
+import importlib.metadata
+import inspect
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
@@ -22,13 +25,59 @@ _INSTRUMENTS = {
     "sound_model": "SoundModelInstrument",
     "tone_transfer": "ToneTransferInstrument",
 }
+_ENTRY_POINTS = "neurosynth_jax.instruments"
+_registered: dict[str, type[Instrument]] = {}
+Kind = TypeVar("Kind", bound=type[Instrument])
+
+
+def register(kind: Kind) -> Kind:
+    """Lets `load` open the model files of your own `Instrument` subclass. It works as a decorator.
+
+    For the `neurosynth` command to know it too, have your package name it as an entry point in
+    the group `neurosynth_jax.instruments`, under the name of its `system`.
+    """
+    if not (isinstance(kind, type) and issubclass(kind, Instrument)):
+        raise UserError(f"{kind!r:.60} cannot be registered: give a subclass of Instrument")
+    name, system = kind.__name__, getattr(kind, "system", None)
+    if inspect.isabstract(kind):
+        raise UserError(f"{name} lacks {listed(sorted(kind.__abstractmethods__))}: define them")
+    if not isinstance(system, str) or system in (*_INSTRUMENTS, model_file.JUDGE):
+        raise UserError(f"{name}.system is {system!r}: set it to a name of your own")
+    settings: Any = getattr(kind, "settings_type", None)
+    if not dataclasses.is_dataclass(settings) or settings.__hash__ is None:
+        raise UserError(f"{name}.settings_type is {settings!r}: set it to a frozen dataclass")
+    _registered[system] = kind
+    return kind
+
+
+def _find_class(system: str, path: Path) -> type[Instrument]:
+    if system in _INSTRUMENTS:
+        module = importlib.import_module(f"{__name__}.{system}.instrument")
+        return getattr(module, _INSTRUMENTS[system])
+    if system not in _registered:
+        for entry in importlib.metadata.entry_points(group=_ENTRY_POINTS, name=system):
+            try:
+                register(entry.load())
+            except (ImportError, AttributeError) as error:
+                raise UserError(f"cannot import {entry.value} ({error}): reinstall it") from None
+    if system not in _registered:
+        raise UserError(
+            f"{path} is of the unknown system {system!r}: install or register the class that "
+            "made it, or upgrade neurosynth-jax"
+        )
+    return _registered[system]
+
+
+def _as_tuples(value: Any) -> Any:
+    """JSON has only lists, and settings must be hashable."""
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
 def find_model(model: PathLike) -> Path:
     """The model file of a run folder, of a shipped instrument's name, or the file itself."""
     path, names = Path(model).expanduser(), shipped()
     if path.is_file() and has_audio_suffix(path):
-        raise UserError(f"{path} is audio, not a model: name the model first, such as violin")
+        raise UserError(f"{path} is audio, not a model: name the model first")
     if path.is_file():
         return path
     if (path / model_file.FILE_NAME).is_file():
@@ -47,21 +96,16 @@ def find_model(model: PathLike) -> Path:
 def load(model: PathLike, *, descriptors: Mapping[str, Any] | None = None) -> Instrument:
     """Opens a shipped instrument by name, a run folder or a model file.
 
-    A model file holds no code, so a Fader-RAVE that was trained with `descriptors` of your own
+    A model file holds no code, so a model that was trained with `descriptors` of your own
     needs them again in order to encode.
     """
     path = find_model(model)
     contents = model_file.read(path)
     if contents.system == model_file.JUDGE:
         raise UserError(f"{path} is a judge, not an instrument: give the run's folder")
-    if contents.system not in _INSTRUMENTS:
-        raise UserError(
-            f"{path} is of the unknown system {contents.system!r}: upgrade neurosynth-jax"
-        )
-    module = importlib.import_module(f"{__name__}.{contents.system}.instrument")
-    kind: type[Instrument] = getattr(module, _INSTRUMENTS[contents.system])
+    kind = _find_class(contents.system, path)
     try:
-        settings = kind.settings_type(**contents.settings)
+        settings = kind.settings_type(**{k: _as_tuples(x) for k, x in contents.settings.items()})
         hash(settings)  # Compilations are kept under them.
         expected = kind(settings, contents.weights, contents.about).expected_weights()
     except (ValueError, TypeError, LookupError, ArithmeticError) as error:

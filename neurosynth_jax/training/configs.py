@@ -5,62 +5,115 @@ import dataclasses
 import json
 import math
 import runpy
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from flax import traverse_util
 from ml_collections import ConfigDict
 
+from neurosynth_jax import compat
+from neurosynth_jax.compat import assemble as assemble
 from neurosynth_jax.errors import UserError, listed, unknown
 
-__all__ = ["load_config"]
+__all__ = ["build_config", "load_config"]
 
 PRESETS = ("test", "quick", "cpu", "paper")
-_INSTALLED = Path(__file__).parents[2] / "configs"
+INSTALLED = Path(__file__).parents[2] / "configs"
 
 
-def parse_words(
-    words: str, variants: Iterable[str] = (), *, exclusive: Iterable[str] = ()
-) -> tuple[str, list[str]]:
-    """The preset and the variants that the words after a config's colon name."""
-    variants = list(variants)
+@dataclasses.dataclass
+class _Origin:
+    """What the config file says, which tells its values from those that the user chose."""
+
+    values: dict[str, Any] = dataclasses.field(default_factory=dict)
+    overridden: set[str] = dataclasses.field(default_factory=set)
+    variants: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    exclusive: Sequence[Collection[str]] = ()
+    schedule: Sequence[str] = ()
+
+
+class Config(ConfigDict):
+    """A `ConfigDict` that also answers to the former names of its sections."""
+
+    def __getitem__(self, key: str) -> Any:
+        return super().__getitem__(self._current(key))
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        super().__setitem__(self._current(key), value)
+
+    def __contains__(self, key: str) -> bool:
+        return bool(super().__contains__(self._current(key)))
+
+    def _current(self, key: str) -> str:
+        renamed = compat.config_key(key)
+        return renamed if super().__contains__(renamed.partition(".")[0]) else key
+
+
+def _origin(config: ConfigDict) -> _Origin:
+    return vars(config).setdefault("_origin", _Origin())
+
+
+def build_config(
+    words: str,
+    paper: Mapping[str, Any],
+    presets: Mapping[str, Mapping[str, Any]],
+    variants: Mapping[str, Any] | None = None,
+    *,
+    exclusive: Sequence[Collection[str]] = (),
+    schedule: Sequence[str] = (),
+) -> ConfigDict:
+    """What a config file's `get_config` returns.
+
+    Args:
+        words: What follows the file's colon, such as `cpu,wide`. The default preset is `quick`.
+        paper: Every value, in nested dicts.
+        presets: For each of `test`, `quick`, `cpu` and `paper`, the dotted keys that it changes.
+        variants: The same for each variant, or a function from the config so far to that.
+        exclusive: Groups of variants, of which at most one each may be named.
+        schedule: Keys that count steps, and grow in proportion when `train.steps` is raised.
+    """
+    variants = variants or {}
     given = [word.strip() for word in words.split(",") if word.strip()]
     for word in given:
-        if word not in (*PRESETS, *variants):
-            raise unknown("preset or variant", word, (*PRESETS, *variants))
-    presets = [word for word in given if word in PRESETS]
-    if len(presets) > 1:
-        raise UserError(f"{listed(presets)} are all presets: name one")
-    if len(rivals := [word for word in exclusive if word in given]) > 1:
-        raise UserError(f"{listed(rivals)} exclude each other: name one")
-    return (presets[0] if presets else "quick"), [word for word in variants if word in given]
-
-
-def section(defaults: Any, *, without: Collection[str] = ()) -> dict[str, Any]:
-    """A part of a config from a dataclass, `without` the fields that the data decides."""
-    return {name: x for name, x in dataclasses.asdict(defaults).items() if name not in without}
-
-
-def assemble(
-    preset: str, variants: Iterable[str], sections: Mapping[str, Any], *changes: Mapping[str, Any]
-) -> ConfigDict:
-    """A config of `sections` and a seed, overridden by each of `changes` in turn."""
-    config = ConfigDict({"preset": preset, "variants": tuple(variants), "seed": 0, **sections})
-    for overrides in changes:
-        override(config, overrides)
+        if word not in (*presets, *variants):
+            raise unknown("preset or variant", word, (*presets, *variants))
+    preset, *others = [word for word in given if word in presets] or ["quick"]
+    if others:
+        raise UserError(f"{listed([preset, *others])} are all presets: name one")
+    config = Config({"preset": preset, "variants": (), **paper})
+    vars(config)["_origin"] = _Origin(flatten(config), set(), variants, exclusive, schedule)
+    set_defaults(config, presets[preset])
+    for name in variants:
+        if name in given:
+            apply_variant(config, name)
     return config
 
 
+def apply_variant(config: ConfigDict, name: str) -> None:
+    origin = _origin(config)
+    if name not in origin.variants:
+        raise unknown("variant", name, origin.variants)
+    config.variants = origin.values["variants"] = (*config.variants, name)
+    for group in origin.exclusive:
+        if len(named := [variant for variant in config.variants if variant in group]) > 1:
+            raise UserError(f"{listed(named)} exclude each other: name one")
+    changes = origin.variants[name]
+    set_defaults(config, changes(config) if callable(changes) else changes)
+
+
 def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
-    """Loads `FILE[:words]`, or the installed config of that name if there is no such file."""
+    """Loads `FILE[:words]`, or the installed config of that name if there is no such file.
+
+    `overrides` maps dotted keys to values, as `--config.KEY=VALUE` does.
+    """
     path, words = split_spec(spec)
     if not path.is_file():
-        installed = sorted(p.name for p in _INSTALLED.glob("[!_]*.py"))
+        installed = sorted(p.name for p in INSTALLED.glob("[!_]*.py"))
         name = path.name if path.suffix else f"{path.name}.py"
         if name not in installed:
             raise UserError(f"no config at {path}: the installed ones are {listed(installed)}")
-        path = _INSTALLED / name
+        path = INSTALLED / name
     get_config = runpy.run_path(str(path)).get("get_config") if path.suffix == ".py" else None
     if get_config is None:
         raise UserError(
@@ -68,7 +121,63 @@ def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> Config
         )
     config = get_config(words)
     override(config, overrides or {})
+    stretch_schedule(config)
     return config.lock()
+
+
+def flatten(config: ConfigDict) -> dict[str, Any]:
+    return traverse_util.flatten_dict(config.to_dict(), sep=".")
+
+
+def chosen_keys(config: ConfigDict) -> set[str]:
+    """The keys whose values come from the user, and not from a preset or a variant."""
+    origin = _origin(config)
+    changed = {key for key, value in flatten(config).items() if origin.values.get(key) != value}
+    return changed | origin.overridden
+
+
+def schedule_keys(config: ConfigDict) -> Sequence[str]:
+    return _origin(config).schedule
+
+
+def stretch_schedule(config: ConfigDict) -> None:
+    """Makes the schedule last as long as a raised `train.steps`, unless the user has set it."""
+    origin = _origin(config)
+    if origin.schedule and config.train.steps > (planned := origin.values["train.steps"]):
+        keys = set(origin.schedule) - chosen_keys(config)
+        set_defaults(config, {key: config[key] * config.train.steps // planned for key in keys})
+        origin.overridden.add("train.steps")
+        origin.values["train.steps"] = config.train.steps  # So that it stretches only once.
+
+
+def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
+    """Sets dotted keys as the user's choice."""
+    _origin(config).overridden.update(_set(config, overrides))
+
+
+def set_defaults(config: ConfigDict, values: Mapping[str, Any]) -> None:
+    """Sets dotted keys as if the config file had."""
+    _origin(config).values.update(_set(config, values))
+
+
+def _set(config: ConfigDict, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Text is parsed as the type of the value that it replaces. Returns what was set."""
+    current, done = flatten(config), {}
+    for key, value in changes.items():
+        key = key if key in current else compat.config_key(key)
+        if key not in current:
+            raise unknown("config key", key, current)
+        if key in ("preset", "variants"):
+            raise UserError(f"config.{key} is only a record: write --config=FILE:{value}")
+        value = _parse(key, value, current[key]) if isinstance(value, str) else value
+        done[key] = tuple(value) if isinstance(value, list) else value
+    config.update_from_flattened_dict(done)
+    return done
+
+
+def describe(config: ConfigDict) -> Iterable[str]:
+    """A line for each key, section by section."""
+    return (f"{key} = {value!r}" for key, value in flatten(config).items())
 
 
 def shareable(config: ConfigDict) -> dict[str, Any]:
@@ -83,18 +192,6 @@ def shareable(config: ConfigDict) -> dict[str, Any]:
 
 def config_name(spec: str) -> str:
     return split_spec(spec)[0].stem
-
-
-def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
-    """Sets dotted keys. Text is parsed as the type of the value that it replaces."""
-    current = traverse_util.flatten_dict(config.to_dict(), sep=".")
-    for key, value in overrides.items():
-        if key not in current:
-            raise unknown("config key", key, current)
-        if key in ("preset", "variants"):
-            raise UserError(f"config.{key} is only a record: write --config=FILE:{value}")
-        parsed = _parse(key, value, current[key]) if isinstance(value, str) else value
-        config.update_from_flattened_dict({key: parsed})
 
 
 def split_spec(spec: str) -> tuple[Path, str]:

@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.errors import UserError, plain_messages
 from neurosynth_jax.io.cache import keep_compilations
 from neurosynth_jax.training import hosts
-from neurosynth_jax.training.configs import PRESETS, config_name, load_config
+from neurosynth_jax.training.configs import PRESETS, config_name, describe, load_config
 
 _OVERRIDE = "--config."
 
@@ -71,6 +71,9 @@ def launch(main: Callable[[Request], object], *, default_config: str) -> None:
     process_count = number("process_count", help="For several hosts: how many.")
     process_index = number("process_index", help="For several hosts: which this is, from 0.")
     workdir = text("workdir", help="The run folder; runs/<config>-<preset> by default.")
+    print_config = flags.DEFINE_bool(
+        "print_config", False, "Print the resolved config, and train nothing.", module_name=owner
+    )
     overrides: dict[str, str] = {}
 
     def parse(argv: list[str]) -> list[str]:
@@ -105,10 +108,13 @@ def launch(main: Callable[[Request], object], *, default_config: str) -> None:
             overrides["data.source"] = data.value
         if download.value:
             overrides["data.download"] = "true"
-        keep_compilations()
-        hosts.connect(coordinator.value, process_count.value, process_index.value)
         request = Request(spec.value, overrides, workdir.value)
         _check(request, default_config)
+        if print_config.value:
+            print(*describe(request.config), sep="\n")
+            return
+        keep_compilations()
+        hosts.connect(coordinator.value, process_count.value, process_index.value)
         main(request)
 
     if hasattr(sys.stdout, "reconfigure"):

@@ -23,7 +23,7 @@ from tqdm import tqdm
 
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.training import devices, hosts
-from neurosynth_jax.training.store import Preview, Store
+from neurosynth_jax.training.store import NoStore, Preview, Store
 
 State = Any
 Update = Callable[[State, Any, jax.Array], tuple[State, dict[str, jax.Array]]]
@@ -47,7 +47,7 @@ class Stage:
 
 
 def train_config() -> ConfigDict:
-    """The `train` section of a config."""
+    """What `train` reads from the `train` section of a config, with the values of `fit`."""
     return ConfigDict(
         {
             "steps": 1000,
@@ -87,7 +87,7 @@ def train(
     stages: Sequence[Stage],
     config: ConfigDict,
     *,
-    workdir: Path,
+    workdir: Path | None,
     seed: int,
     preview: Callable[[State], Preview] | None = None,
     on_checkpoint: Callable[[State, int], None] = lambda state, step: None,
@@ -97,13 +97,16 @@ def train(
     """Runs the stages from the newest checkpoint on. Returns the last state and its step.
 
     On Ctrl-C or SIGTERM it saves and raises `SystemExit`. If a measurement or the state stops
-    being finite it raises `UserError`, and does not save. `preview` and `on_checkpoint` run on
+    being finite it raises `UserError`, and does not save. Without a `workdir` it writes nothing.
+    `preview` and `on_checkpoint` run on
     the leader only. The run ends early once `why_to_stop`, which every host asks, gives a reason.
     That is asked after every step, so it should seldom read the state, which waits for the devices.
     """
     total = sum(stage.steps for stage in stages)
     with contextlib.ExitStack() as stack:
-        store = stack.enter_context(contextlib.closing(Store(workdir, on_checkpoint)))
+        store = stack.enter_context(
+            contextlib.closing(Store(workdir, on_checkpoint) if workdir else NoStore())
+        )
         state, step = store.resume(state)
         reason = why_to_stop(state, step)
         if reason or step >= total:
@@ -113,7 +116,7 @@ def train(
         if step:
             print(f"Resuming from step {step} of {total}", flush=True)
         progress = stack.enter_context(_progress_bar(step, total))
-        signals = stack.enter_context(_deferred_signals())
+        signals = stack.enter_context(_deferred_signals()) if workdir else []
         save_at = time.monotonic() + min(config.checkpoint_seconds, _FIRST_CHECKPOINT_SECONDS)
         # Hosts must stop and save at the same step, and agreeing on that costs a round trip.
         decide_every = 1 if jax.process_count() == 1 else config.log_every

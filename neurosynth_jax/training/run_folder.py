@@ -1,6 +1,7 @@
 """The run folder: claiming it, and refusing to mix two runs in it."""
 
 import contextlib
+import copy
 import importlib.metadata
 import json
 import platform
@@ -12,10 +13,11 @@ import filelock
 from flax import traverse_util
 from ml_collections import ConfigDict
 
-from neurosynth_jax.errors import UserError, listed
+from neurosynth_jax import compat
+from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.files import write_json
 from neurosynth_jax.instrument import model_file
-from neurosynth_jax.training import hosts
+from neurosynth_jax.training import configs, hosts
 
 FORMAT_VERSION = 1
 STUDY = "study.log"
@@ -40,6 +42,36 @@ class Data(Protocol):
 
     @property
     def fingerprint(self) -> str: ...
+
+
+def resolve(config: ConfigDict, workdir: Path) -> ConfigDict:
+    """The config to train with: a run keeps the values that its preset had when it began.
+
+    What the user has set, then or now, is left for `claim` to compare. A new run gets its
+    schedule stretched.
+    """
+    config = copy.deepcopy(config)
+    configs.stretch_schedule(config)
+    record = hosts.on_leader(lambda: read_record(workdir) if _holds_work(workdir) else None)
+    stored, now = _flat(record["config"] if record else {}), _flat(json.loads(config.to_json()))
+    if not record or any(stored.get(key) != now.get(key) for key in ("preset", "variants")):
+        return config
+    # An older record does not say who set what. What may change then follows today's config.
+    chosen = configs.chosen_keys(config) | set(record.get("chosen", _MAY_CHANGE))
+    kept = {key: x for key, x in stored.items() if now.get(key, x) != x and key not in chosen}
+    stretched = configs.schedule_keys(config)
+    if told := [f"{key}={x}" for key, x in kept.items() if key not in stretched]:
+        warn(
+            f"{workdir} goes on with the values that it began with ({listed(told, most=4)}): "
+            "for those of the config file, choose another --workdir"
+        )
+    configs.set_defaults(config, kept)
+    return config
+
+
+def _flat(config: Mapping[str, Any]) -> dict[str, Any]:
+    flat = traverse_util.flatten_dict(config, sep=".")
+    return {compat.config_key(key): value for key, value in flat.items()}
 
 
 @contextlib.contextmanager
@@ -99,6 +131,7 @@ def _record(system: str, config: ConfigDict, sounds: Data) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "system": system,
         "config": json.loads(config.to_json()),
+        "chosen": sorted(configs.chosen_keys(config)),
         "data": {
             "fingerprint": sounds.fingerprint,
             "count": len(names),
@@ -131,10 +164,7 @@ def _holds_work(workdir: Path) -> bool:
 
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    before, now = (
-        {"system": record["system"]} | traverse_util.flatten_dict(record["config"], sep=".")
-        for record in (old, new)
-    )
+    before, now = ({"system": record["system"]} | _flat(record["config"]) for record in (old, new))
     # A key that only one side has came with a later release, and its default changes nothing.
     differences = [
         f"{key} was {before[key]} and is now {now[key]}"
@@ -145,7 +175,7 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
         had, has = set(old["data"]["names"]), set(new["data"]["names"])
         changes = (("no longer has", had - has), ("now has", has - had))
         differences = [f"the data {verb} {listed(sorted(n), most=3)}" for verb, n in changes if n]
-        differences = differences or ["the data has the same names but other audio"]
+        differences = differences or ["the data has the same names but other audio or values"]
     return differences
 
 

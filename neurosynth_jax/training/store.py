@@ -22,10 +22,40 @@ class Preview:
     sample_rate: int
 
 
-class Store:
+class NoStore:
+    """Keeps nothing, and only checks that a run stays finite."""
+
+    _saved_step = 0
+
+    def resume(self, state: Any) -> tuple[Any, int]:
+        return hosts.from_leader(state), 0
+
+    def log(self, step: int, stage: str, scalars: Mapping[str, float]) -> None:
+        pass
+
+    def log_preview(self, step: int, stage: str, make: Callable[[], Preview]) -> None:
+        pass
+
+    def save(self, state: Any, step: int) -> None:
+        self.check_finite({"the state": state}, step)
+
+    def check_finite(self, values: Mapping[str, Any], step: int) -> None:
+        for name, tree in values.items():
+            if not all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(tree)):
+                saved = self._saved_step
+                kept = f"the checkpoint of step {saved} is intact" if saved else "nothing was saved"
+                raise UserError(
+                    f"{name} is not finite at step {step}, and {kept}: "
+                    "try a lower learning rate in a new run"
+                )
+
+    def close(self) -> None:
+        pass
+
+
+class Store(NoStore):
     def __init__(self, workdir: Path, on_checkpoint: Callable[[Any, int], None]) -> None:
         self._workdir, self._on_checkpoint = workdir, on_checkpoint
-        self._saved_step = 0
         self._closing = contextlib.ExitStack()
 
     def resume(self, state: Any) -> tuple[Any, int]:
@@ -63,16 +93,6 @@ class Store:
 
         hosts.on_leader(write)
         self._saved_step = step
-
-    def check_finite(self, values: Mapping[str, Any], step: int) -> None:
-        for name, tree in values.items():
-            if not all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(tree)):
-                saved = self._saved_step
-                kept = f"the checkpoint of step {saved} is intact" if saved else "nothing was saved"
-                raise UserError(
-                    f"{name} is not finite at step {step}, and {kept}: "
-                    "try a lower learning rate in a new --workdir"
-                )
 
     def close(self) -> None:
         self._closing.close()

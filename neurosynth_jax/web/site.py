@@ -16,6 +16,7 @@ from neurosynth_jax.dsp.convolution import stock_response
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.export import bundle
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.io.audio import peak
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.web import examples
@@ -26,8 +27,11 @@ _REVERB_RATE = 32_000
 _CURVE_HOP = 256
 
 
-def build_site(instruments: Mapping[str, Instrument]) -> dict[str, bytes]:
-    """Paths within the site, and their contents. `instruments` is keyed by the names to show."""
+def build_site(
+    instruments: Mapping[str, Instrument],
+    presets: Mapping[str, Mapping[str, Controls]] | None = None,
+) -> dict[str, bytes]:
+    """Paths within the site, and their contents. Both arguments are keyed by the names to show."""
     files = {f"runtime/{name}": content for name, content in runtime_files().items()}
     for file in resources.files(__package__).joinpath("static").iterdir():
         if file.name.endswith((".html", ".css", ".js", ".svg")):
@@ -48,8 +52,9 @@ def build_site(instruments: Mapping[str, Instrument]) -> dict[str, bytes]:
     named = progress_bar(instruments.items(), desc="Exporting", unit="instrument")
     for index, (name, instrument) in enumerate(named):
         # Numbered, as a name may not suit a URL; and hashed, so that no cache mixes two exports.
-        stem = f"{index}-{_digest(instrument)}"
-        exported = bundle.export(instrument, name, stem=stem)
+        added = (presets or {}).get(name, {})
+        stem = f"{index}-{_digest(instrument, [*added, *instrument.presets])}"
+        exported = bundle.export(instrument, name, stem=stem, presets=added)
         files |= {f"models/{file}": content for file, content in exported.items()}
         transformed = []
         for number, audio in enumerate(clips.values() if "listen" in instrument.abilities else ()):
@@ -62,10 +67,8 @@ def build_site(instruments: Mapping[str, Instrument]) -> dict[str, bytes]:
     return files | {INDEX: index_text.encode()}
 
 
-def _digest(instrument: Instrument) -> str:
-    digest = hashlib.sha256(
-        f"{instrument.settings} {list(instrument.presets)}".encode(errors="replace")
-    )
+def _digest(instrument: Instrument, presets: list[str]) -> str:
+    digest = hashlib.sha256(f"{instrument.settings} {presets}".encode(errors="replace"))
     for leaf in jax.tree.leaves(instrument.weights):
         digest.update(np.asarray(leaf).tobytes())
     return digest.hexdigest()[:8]

@@ -15,10 +15,12 @@ _SINGLE_SHARE = 0.55  # Of the swaps, that move one attribute alone.
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Examples:
-    frames: int = 64
-    all_pass_share: float = 0.8
-    gain_db: float = 0.0  # The most that an example is turned up or down.
-    from_start: float = 0.25  # The share that begins where its recording does, as a render must.
+    """The `examples` section of configs/fader_rave.py, which explains each value."""
+
+    frames: int
+    all_pass_share: float
+    gain_db: float
+    from_start: float
 
     def __post_init__(self) -> None:
         check_range("examples.frames", self.frames, 8, 4096)

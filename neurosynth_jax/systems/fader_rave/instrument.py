@@ -12,7 +12,8 @@ import numpy as np
 from neurosynth_jax import dsp
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.dsp.loudness import SILENCE_DB
-from neurosynth_jax.instrument.base import Encoder, Instrument
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.capabilities import CustomDescriptors, Encoder, Encoding
 from neurosynth_jax.instrument.controls import Control, Controls, loudness_control
 from neurosynth_jax.nn.packing import zeros_like
 from neurosynth_jax.nn.temporal import HISTORY
@@ -31,7 +32,7 @@ _DESCRIPTIONS = {
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class FaderRaveInstrument(Instrument):
+class FaderRaveInstrument(Instrument, Encoding, CustomDescriptors):
     """Its weights are the `encoder`, its `batch_stats`, `decoder`, `prior` and `statistics`."""
 
     descriptors: Mapping[str, Descriptor] = dataclasses.field(default_factory=dict)  # Not saved.
@@ -40,8 +41,8 @@ class FaderRaveInstrument(Instrument):
     settings_type = Settings
 
     @property
-    def abilities(self) -> frozenset[str]:
-        return frozenset({"encode", *(["stream"] if self.settings.causal else [])})
+    def streams(self) -> bool:
+        return bool(self.settings.causal)
 
     @functools.cached_property
     def meter(self) -> Meter:
@@ -182,7 +183,7 @@ class FaderRaveInstrument(Instrument):
             return None
         return Encoder(self._encode_window, encoding.FRAMES, self.settings.encoder_reach)
 
-    def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:
+    def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         self.meter.require_all("neurosynth_jax.load")
         for audio in sounds:
             curves = encoding.by_windows(self.settings, self._encode_window, audio)

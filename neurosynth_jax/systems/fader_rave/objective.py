@@ -28,23 +28,24 @@ _SILENT_PART_DB = 45
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Objective:
-    sizes: tuple[int, ...] = (2048, 1024, 512, 256, 128)
-    band_sizes: tuple[int, ...] = (2048, 1024, 512, 256, 128)
-    floor: float = 1e-7
-    bass_emphasis: float = 0.0
-    loudness_weight: float = 1.0
-    waveform_weight: float = 0.0  # Makes the latent carry phase, so that a ring stays a tone.
-    beta: float = 0.1
-    beta_warmup: tuple[int, ...] = (5000, 10_000)
-    fader_weight: float = 0.5  # λ; 0 trains no latent discriminator.
-    fader_warmup: tuple[int, ...] = (15_000, 30_000)
-    # What the encoder lowers: the cross-entropy's opposite, or that to a uniform guess.
-    confusion: str = "opposite"
-    swap_weight: float = 0.0  # Of the descriptors of sound decoded from swapped attributes.
-    swap_warmup: tuple[int, ...] = (15_000, 30_000)
-    adversarial_weight: float = 1.0
-    feature_weight: float = 10.0
-    early_noise: bool = False  # The noise head learns from the first stage on.
+    """The `loss` section of configs/fader_rave.py, which explains each value."""
+
+    sizes: tuple[int, ...]
+    band_sizes: tuple[int, ...]
+    floor: float
+    bass_emphasis: float
+    loudness_weight: float
+    waveform_weight: float
+    beta: float
+    beta_warmup: tuple[int, ...]
+    fader_weight: float
+    fader_warmup: tuple[int, ...]
+    confusion: str
+    swap_weight: float
+    swap_warmup: tuple[int, ...]
+    adversarial_weight: float
+    feature_weight: float
+    early_noise: bool
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():

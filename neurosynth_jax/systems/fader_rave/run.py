@@ -22,8 +22,9 @@ from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.systems.fader_rave.objective import Objective
 from neurosynth_jax.systems.fader_rave.settings import Settings
 from neurosynth_jax.systems.fader_rave.update import Batch, Optimizer, State, Trainer
-from neurosynth_jax.training import course, hosts, loop
+from neurosynth_jax.training import hosts, loop
 from neurosynth_jax.training.configs import shareable
+from neurosynth_jax.training.run import check_train_config
 from neurosynth_jax.training.store import Preview
 
 _LONGEST_PIECE_SECONDS = 5
@@ -34,7 +35,7 @@ _OTHER_FLOPS_PER_SAMPLE = 150_000  # What the losses and the descriptors cost, i
 
 def check_config(config: ConfigDict, descriptors: Mapping[str, Descriptor]) -> Meter:
     """Refuses bad values before any data is read."""
-    course.check_config(config)
+    check_train_config(config)
     check_split_config(config.split)
     check_range("train.representation_steps", config.train.representation_steps, 1, 2**31 - 1)
     check_range("discriminators.latent_width", config.discriminators.latent_width, 4, 1024)

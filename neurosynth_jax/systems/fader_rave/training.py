@@ -18,7 +18,8 @@ from neurosynth_jax.systems.fader_rave.attributes import Descriptor
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.systems.fader_rave.run import Run, check_config
 from neurosynth_jax.systems.fader_rave.update import State
-from neurosynth_jax.training import banner, course, hosts, run_folder
+from neurosynth_jax.training import banner, hosts, run_folder
+from neurosynth_jax.training.run import train_run
 
 _MOST_SCORED = 32
 _MOST_EDITED = 8
@@ -39,7 +40,8 @@ def train(
     `descriptors` gives a function for each name in `config.model.attributes` that is not built
     in. It maps frames [n, window] and the sample rate to [n] values, in JAX or in NumPy.
     """
-    meter, workdir = check_config(config, descriptors or {}), Path(workdir)
+    config = run_folder.resolve(config, workdir := Path(workdir))
+    meter = check_config(config, descriptors or {})
     banner.say_preset("Fader-RAVE", config)
     run = hosts.on_each(lambda: Run(config, load_hits(config.data), meter))
     print(f"  {run.split.describe()}")
@@ -52,7 +54,7 @@ def train(
     if second > 2 * first:
         warn("the encoder stops learning early: raise train.representation_steps with train.steps")
     with run_folder.claim(workdir, "fader_rave", config, run.recordings):
-        state, step = course.complete(run, run.trainer.initial_state(config.seed), workdir)
+        state, step = train_run(run, run.trainer.initial_state(config.seed), workdir)
         results = hosts.on_leader(lambda: _report(run, state, step, workdir))
     summary = f"Multi-scale STFT distance {results['metrics']['multi_stft']:.2f}"
     if (follows := results["control"].get("any 1", {}).get("spearman")) is not None:

@@ -35,14 +35,16 @@ _NORMALIZED = ("decoder", "discriminator")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Optimizer:
-    learning_rate: float = 1e-4
-    final_rate: float = 1e-4  # Reached along a cosine by the second stage, which keeps it.
-    b1: float = 0.5
-    b2: float = 0.9
-    clip_norm: float = 0.0  # 0 for none.
-    fader_rate: float = 1e-4
-    discriminator_rate: float = 1e-4
-    averaging: float = 0.0  # The decay of a moving average of the weights, which is what is kept.
+    """The `optimizer` section of configs/fader_rave.py, which explains each value."""
+
+    learning_rate: float
+    final_rate: float
+    b1: float
+    b2: float
+    clip_norm: float
+    fader_rate: float
+    discriminator_rate: float
+    averaging: float
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():

@@ -14,6 +14,7 @@ import numpy as np
 
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.capabilities import NoteEncoding, RandomTimbres
 from neurosynth_jax.instrument.controls import Control, Controls, pitch_control
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
 from neurosynth_jax.io.limits import MAX_SECONDS
@@ -27,18 +28,13 @@ _THREADS = min(os.cpu_count() or 1, 8)
 _PRIOR_TEMPERATURE = 0.8
 
 
-class HarmonicInstrument(Instrument):
+class HarmonicInstrument(Instrument, NoteEncoding, RandomTimbres):
     """Its weights are the `network`; the `shared` latent, `stretch` and `home` pitch of each
     training instrument; and the `pitch_range` of the training notes.
     """
 
     system = "harmonic"
     settings_type = Settings
-    guesses_pitch = True
-
-    @property
-    def abilities(self) -> frozenset[str]:
-        return frozenset({"encode", "stream"})
 
     @functools.cached_property
     def _known(self) -> dict[str, np.ndarray]:
@@ -86,7 +82,8 @@ class HarmonicInstrument(Instrument):
         timbre = layout.from_latent(self.settings, shared, home=home)
         return {"timbre": timbre, "stretch": np.array(stretch), "pitch": np.array(round(home))}
 
-    def _presets(self) -> dict[str, Controls]:
+    @property
+    def presets(self) -> dict[str, Controls]:
         known = self._known
         names = self.about.get("instruments", ())
         return {
@@ -141,7 +138,9 @@ class HarmonicInstrument(Instrument):
     ) -> tuple[Any, jax.Array]:
         return model.step(self.settings, self.weights["network"], state, controls, noise)
 
-    def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:
+    def encode_each(
+        self, sounds: Iterable[np.ndarray], pitch: float | None = None
+    ) -> Iterator[Controls]:
         # One note is too small a job to share between cores, so each core takes a note.
         with ThreadPoolExecutor(_THREADS) as pool:
             running: collections.deque[Future[tuple[Controls, list[str]]]] = collections.deque()

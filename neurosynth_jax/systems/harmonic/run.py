@@ -21,8 +21,9 @@ from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.instrument import HarmonicInstrument
 from neurosynth_jax.systems.harmonic.settings import Settings
 from neurosynth_jax.systems.harmonic.update import Optimizer, State, Trainer
-from neurosynth_jax.training import course, hosts, loop
+from neurosynth_jax.training import hosts, loop
 from neurosynth_jax.training.configs import shareable
+from neurosynth_jax.training.run import check_train_config
 from neurosynth_jax.training.store import Preview
 
 _PREVIEWS = 4
@@ -32,7 +33,7 @@ _ANALYSIS_FLOPS = 16e9  # For a note, in like time.
 
 def check_config(config: ConfigDict) -> Settings:
     """Refuses bad values before any data is read."""
-    course.check_config(config)
+    check_train_config(config)
     check_range("inverted", config.inverted, 0, 10**6)
     Optimizer(**config.optimizer)
     return Settings(sample_rate=config.data.sample_rate, **config.model)

@@ -15,21 +15,23 @@ from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.harmonic import inversion
 from neurosynth_jax.systems.harmonic.run import Run, check_config, count_flops
 from neurosynth_jax.systems.harmonic.update import State
-from neurosynth_jax.training import banner, course, hosts, run_folder
+from neurosynth_jax.training import banner, hosts, run_folder
+from neurosynth_jax.training.run import train_run
 
 _SHOWN = ("lsd_db", "snr_db", "multi_stft_mse")
 _LEAST_SCORED = 8
 
 
-def train(config: ConfigDict, workdir: Path) -> dict[str, Any]:
+def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     """Trains or resumes, fills the run folder, and returns the contents of results.json."""
+    config = run_folder.resolve(config, workdir := Path(workdir))
     check_config(config)
     banner.say_preset("Harmonic PCINR", config)
     sounds = hosts.on_each(lambda: load_sounds(config.data))
     banner.say_plan(config, flops=count_flops(config, sounds), workdir=workdir)
     with run_folder.claim(workdir, "harmonic", config, sounds):
         run = hosts.on_each(lambda: Run(config, sounds))
-        state, step = course.complete(run, run.trainer.initial_state(config.seed), workdir)
+        state, step = train_run(run, run.trainer.initial_state(config.seed), workdir)
         results = hosts.on_leader(lambda: _report(run, state, step, workdir))
     summary = "LSD {lsd_db:.1f} dB" + (", median SNR {snr_db:.1f} dB" if config.inverted else "")
     banner.say_results(summary.format(**results["metrics"]), workdir)

@@ -21,17 +21,15 @@ _TAIL_WEIGHT = 0.02
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Optimizer:
-    learning_rate: float = 1e-3
-    latent_rate: float = 1e-2
-    # The length of the warm-up and cosine decay. It is not train.steps, so that continuing a run
-    # leaves the steps already taken as they were.
-    decay_steps: int = 1000
-    weight_decay: float = 0.3
-    latent_penalty: float = 5e-4  # On the squared length of a latent.
-    # Noise on the latents, so that those between and beside the learned ones make sense too.
-    latent_noise: float = 0.25
-    # How often a note does without its own latent, so that the shared one learns all it can.
-    own_dropout: float = 0.5
+    """The `optimizer` section of configs/harmonic.py, which explains each value."""
+
+    learning_rate: float
+    latent_rate: float
+    decay_steps: int
+    weight_decay: float
+    latent_penalty: float
+    latent_noise: float
+    own_dropout: float
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

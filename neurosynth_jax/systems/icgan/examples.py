@@ -16,11 +16,12 @@ _LONGEST_GAP_FRAMES = 20
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Examples:
-    from_start: float = 1.0  # The share that begins where its recording does.
-    chain: bool = False  # Short sounds follow one another, as in a guide, each with its own z.
-    detune: float = 0.0  # Semitones: each recording is also played this much higher and lower.
-    # With `level_gain`, the envelope is bent by about this much, so that it betrays no class.
-    jitter_db: float = 0.0
+    """The `examples` section of configs/icgan.py, which explains each value."""
+
+    from_start: float
+    chain: bool
+    detune: float
+    jitter_db: float
 
     def __post_init__(self) -> None:
         check_range("examples.from_start", self.from_start, 0, 1)

@@ -13,9 +13,10 @@ import numpy as np
 from neurosynth_jax.dsp.fourier import frame
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError
-from neurosynth_jax.instrument.base import Encoder, Instrument
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.capabilities import Encoder, Encoding, Gestures, Vocoding
 from neurosynth_jax.instrument.controls import Control, Controls, loudness_control, take_frames
-from neurosynth_jax.instrument.stream import frame_noise
+from neurosynth_jax.instrument.stream import frame_noise, step_blocks
 from neurosynth_jax.systems.icgan import features, hifigan, model, phase
 from neurosynth_jax.systems.icgan.networks import Generator
 from neurosynth_jax.systems.icgan.settings import GROUP, Settings
@@ -27,7 +28,7 @@ _MOST_CLASSIFIED = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class IcganInstrument(Instrument):
+class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
     """Its weights are the `generator`, the `encoder` if it has one, and `statistics`."""
 
     vocoder: str | hifigan.Vocoder = "pghi"  # Not saved.
@@ -36,8 +37,8 @@ class IcganInstrument(Instrument):
     settings_type = Settings
 
     @property
-    def abilities(self) -> frozenset[str]:
-        return frozenset({"encode"})
+    def streams(self) -> bool:
+        return False
 
     @functools.cached_property
     def gestures(self) -> dict[str, np.ndarray]:
@@ -160,10 +161,10 @@ class IcganInstrument(Instrument):
         waiting, audio = phase.sound(self.settings, state["spectra"], spectra)
         return state | {"spectra": waiting}, audio
 
-    def _blocks(self, curves: Controls, starts: range, seed: int) -> Iterator[np.ndarray]:
+    def vocode(self, curves: Controls, starts: range, seed: int) -> Iterator[np.ndarray]:
         """PGHI is no part of `step`, as it needs a tree that neither XLA nor ONNX builds well."""
         if self.vocoder == "griffin-lim":
-            yield from super()._blocks(curves, starts, seed)
+            yield from step_blocks(self, curves, starts, seed)
             return
         settings, drafts = self.settings, self._drafts(curves, starts, seed)
         if isinstance(self.vocoder, hifigan.Vocoder):
@@ -200,7 +201,7 @@ class IcganInstrument(Instrument):
 
         return Encoder(loudness, _ENCODER_FRAMES, margin) if settings.has_loudness else None
 
-    def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:
+    def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         for audio in sounds:
             found = features.measure(self.settings, audio)
             controls = {"loudness": found.loudness} if self.settings.has_loudness else {}

@@ -14,14 +14,16 @@ CRITICS = {"planar": SpectrogramCritic, "temporal": ProjectionCritic}
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Objective:
-    critic: str = "planar"
-    critic_width: int = 32
-    penalty_weight: float = 10.0
-    divergence_weight: float = 64.0  # The authors sum it over their batch.
-    spread: float = 1.0  # The deviation that the conditioning vector should have around one-hot.
-    reconstruction_weight: float = 0.0
-    class_weight: float = 0.0  # The critic learns to classify, and must hear the class in a take.
-    blend_weight: float = 0.0  # It must also hear a blend of two classes in its proportions.
+    """The `loss` section of configs/icgan.py, which explains each value."""
+
+    critic: str
+    critic_width: int
+    penalty_weight: float
+    divergence_weight: float
+    spread: float
+    reconstruction_weight: float
+    class_weight: float
+    blend_weight: float
 
     def __post_init__(self) -> None:
         if self.critic not in CRITICS:

@@ -26,8 +26,9 @@ from neurosynth_jax.systems.icgan.instrument import GESTURES, IcganInstrument
 from neurosynth_jax.systems.icgan.objective import Objective
 from neurosynth_jax.systems.icgan.settings import MOST_CLASSES, Settings
 from neurosynth_jax.systems.icgan.update import Batch, Optimizer, State, Trainer
-from neurosynth_jax.training import course, hosts, loop
+from neurosynth_jax.training import hosts, loop
 from neurosynth_jax.training.configs import shareable
+from neurosynth_jax.training.run import check_train_config
 from neurosynth_jax.training.store import Preview
 
 UNLABELLED = "unlabelled"
@@ -39,7 +40,7 @@ _PREVIEWS = 3
 
 def check_config(config: ConfigDict) -> Settings:
     """Refuses bad values before any data is read."""
-    course.check_config(config)
+    check_train_config(config)
     check_split_config(config.split)
     check_judge_config(config.judge)
     check_range("evaluation.pairs", config.evaluation.pairs, 0, 10_000)

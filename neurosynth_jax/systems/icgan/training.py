@@ -23,7 +23,8 @@ from neurosynth_jax.systems.icgan import measures
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument
 from neurosynth_jax.systems.icgan.run import UNLABELLED, Run, check_config
 from neurosynth_jax.systems.icgan.update import State
-from neurosynth_jax.training import banner, course, hosts, run_folder
+from neurosynth_jax.training import banner, hosts, run_folder
+from neurosynth_jax.training.run import train_run
 
 _MOST_SCORED, _MOST_JUDGED, _MOST_DRAWN = 24, 500, 12
 _QUALITY_TITLES = {
@@ -35,7 +36,8 @@ _QUALITY_TITLES = {
 
 def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     """Trains or resumes, fills the run folder, and returns the contents of results.json."""
-    settings, workdir = check_config(config), Path(workdir)
+    config = run_folder.resolve(config, workdir := Path(workdir))
+    settings = check_config(config)
     if config.preset == "paper" and not config.data.source:
         raise UserError("the paper's recordings are not public: give yours as --data=FOLDER")
     banner.say_preset("ICGAN", config)
@@ -44,7 +46,7 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     _say_classes(run)
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "icgan", config, run.recordings, free=("judge", "evaluation")):
-        state, step = course.complete(run, run.trainer.initial_state(config.seed), workdir)
+        state, step = train_run(run, run.trainer.initial_state(config.seed), workdir)
         results = hosts.on_leader(lambda: _report(run, state, step, workdir))
     summary = f"LSD {results['metrics']['lsd_db']:.1f} dB"
     if len(run.settings.classes) > 1:

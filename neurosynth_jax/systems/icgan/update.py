@@ -28,12 +28,14 @@ _CLASSIFIER_WEIGHT = 10
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Optimizer:
-    learning_rate: float = 1e-4
-    final_share: float = 1.0  # Of that rate, reached along a cosine after `decay_steps`.
-    decay_steps: int = 1
-    b1: float = 0.5
-    b2: float = 0.999
-    averaging: float = 0.0  # The decay of a moving average of the weights, which is what is kept.
+    """The `optimizer` section of configs/icgan.py, which explains each value."""
+
+    learning_rate: float
+    final_share: float
+    decay_steps: int
+    b1: float
+    b2: float
+    averaging: float
 
     def __post_init__(self) -> None:
         check_range("optimizer.learning_rate", self.learning_rate, 1e-12, math.inf)

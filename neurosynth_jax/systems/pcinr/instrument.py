@@ -14,6 +14,7 @@ import numpy as np
 
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.capabilities import Encoding, Oversampling
 from neurosynth_jax.instrument.controls import Control, Controls
 from neurosynth_jax.systems.pcinr import decoder, inversion
 from neurosynth_jax.systems.pcinr.decoder import Decoder
@@ -30,7 +31,7 @@ class _Oversampled(Settings):
     trained: Settings
 
 
-class PcinrInstrument(Instrument):
+class PcinrInstrument(Instrument, Encoding, Oversampling):
     """Its weights are the `network`, the training sounds' `latents`, and the output's `gain`.
 
     An autoencoder has an `encoder` too.
@@ -38,10 +39,6 @@ class PcinrInstrument(Instrument):
 
     system = "pcinr"
     settings_type = Settings
-
-    @property
-    def abilities(self) -> frozenset[str]:
-        return frozenset({"encode", "stream"})
 
     @property
     def model(self) -> Decoder:
@@ -63,7 +60,8 @@ class PcinrInstrument(Instrument):
         )
         return {timbre.name: timbre}
 
-    def _presets(self) -> dict[str, Controls]:
+    @property
+    def presets(self) -> dict[str, Controls]:
         pairs = zip(self.about.get("sounds", ()), self._latents, strict=False)
         return {name: {"timbre": latent.copy()} for name, latent in pairs}
 
@@ -94,7 +92,7 @@ class PcinrInstrument(Instrument):
         audio = self.model.decode(self.weights["network"], controls["timbre"], positions)
         return state, self.weights["gain"] * audio.reshape(-1)
 
-    def _at_rate(self, sample_rate: int) -> Self:
+    def at_rate(self, sample_rate: int) -> Self:
         # Sampling the network below its own rate would alias, so that is left to the resampler.
         if sample_rate <= self.sample_rate or not self.model.continuous:
             return self
@@ -114,7 +112,7 @@ class PcinrInstrument(Instrument):
             return decoder.encode(self.settings, self.weights["encoder"], windows)
         return inversion.invert(self.model, self.weights["network"], self._probed, windows)
 
-    def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:
+    def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         # Windows are batched across sounds, so that a folder of short notes batches too.
         ends: collections.deque[bool] = collections.deque()
 

@@ -48,7 +48,7 @@ class Loss:
     def __call__(
         self, sound: Callable[[jax.Array], jax.Array], target: jax.Array, indices: jax.Array
     ) -> jax.Array:
-        """`compare` of `sound(positions)` and `target[indices]`, and the variants' further terms."""
+        """`compare` of `sound(positions)` and `target[indices]`, and the variants' terms."""
         indices, excerpt = jnp.split(indices, [len(indices) - self.count_excerpt(len(target))])
         positions = indices.astype(jnp.float32)
         if self.derivative == "analytic":

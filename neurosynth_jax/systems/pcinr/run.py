@@ -18,8 +18,9 @@ from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, State, Trainer
-from neurosynth_jax.training import course, hosts, loop
-from neurosynth_jax.training.configs import shareable
+from neurosynth_jax.training import hosts, loop
+from neurosynth_jax.training.configs import override, shareable
+from neurosynth_jax.training.run import check_train_config
 from neurosynth_jax.training.store import Preview
 
 MOST_SCORED = 1024  # The size of the paper's sets.
@@ -28,12 +29,20 @@ _PREVIEW_SOUNDS = 4
 
 def check_config(config: ConfigDict) -> None:
     """Refuses bad values before any data is read."""
-    course.check_config(config)
+    check_train_config(config)
     check_range("data_rms", config.data_rms, 0, math.inf)
     Optimizer(**config.optimizer)
     model, loss = Decoder(Settings(**config.model)), Loss(**config.loss)
     if loss.derivative == "analytic" and not model.continuous:
         raise UserError("a TCNN has no analytic derivative: use loss.derivative=finite")
+
+
+def set_epochs(config: ConfigDict, epochs: int, *, sounds: int) -> None:
+    """Fits the steps, and the decay if there is one, to so many visits of each sound."""
+    steps = math.ceil(epochs * sounds / config.train.batch_size)
+    config.train.preview_every = max(config.train.preview_every, steps // 2)
+    decay_steps = steps if config.optimizer.decay_steps else 0
+    override(config, {"train.steps": steps, "optimizer.decay_steps": decay_steps})
 
 
 class Run:

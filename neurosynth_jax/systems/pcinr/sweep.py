@@ -18,9 +18,8 @@ from neurosynth_jax.datasets.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.evaluation import plots
 from neurosynth_jax.files import replacing, write_json
-from neurosynth_jax.systems.pcinr.config import set_epochs
 from neurosynth_jax.systems.pcinr.decoder import Decoder
-from neurosynth_jax.systems.pcinr.run import Run, check_config
+from neurosynth_jax.systems.pcinr.run import Run, check_config, set_epochs
 from neurosynth_jax.systems.pcinr.update import State
 from neurosynth_jax.training import banner, loop, run_folder
 
@@ -35,6 +34,7 @@ _decode = jax.jit(Decoder.decode, static_argnums=0)
 
 def sweep(config: ConfigDict, workdir: Path, *, trials: int, epochs: int) -> dict[str, float]:
     """Works until the study in `workdir` has `trials` that ended. Returns the best ω₀."""
+    config = run_folder.resolve(config, workdir)
     check_config(config)
     check_range("--trials", trials, 1, 10**6)
     check_range("--epochs", epochs, 1, 10**6)
@@ -44,7 +44,6 @@ def sweep(config: ConfigDict, workdir: Path, *, trials: int, epochs: int) -> dic
         raise UserError("a sweep's trial runs on one host: start a separate worker on each")
     banner.say_preset("PCINR sweep", config)
     sounds = load_sounds(config.data)
-    config = copy.deepcopy(config)
     set_epochs(config, epochs, sounds=len(sounds.clips))
     config.unlock().sweep_epochs = epochs  # Trials of different lengths must not share a study.
     banner.say_plan(config, flops=trials * Run(config, sounds).flops, workdir=workdir)

@@ -14,18 +14,17 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from neurosynth_jax.datasets.sounds import Sounds, load_sounds
-from neurosynth_jax.errors import UserError, check_range, unknown, warn
+from neurosynth_jax.errors import UserError, check_range, warn
 from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.files import write_json, write_text
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.metrics.suite import Scores
 from neurosynth_jax.systems import load
 from neurosynth_jax.systems.pcinr import measures
-from neurosynth_jax.systems.pcinr.config import VARIANTS, apply_variant, set_epochs
-from neurosynth_jax.systems.pcinr.run import check_config, reconstruct
+from neurosynth_jax.systems.pcinr.run import check_config, reconstruct, set_epochs
 from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import hosts, run_folder
-from neurosynth_jax.training.configs import config_name, load_config, override
+from neurosynth_jax.training.configs import apply_variant, config_name, load_config, override
 
 BASE = "pcinr"  # The row with no variant.
 # Title, factor and decimals. The paper's MSE is in thousandths too.
@@ -54,9 +53,8 @@ class Study:
             check_range("--epochs", self.epochs, 1, 10**6)
         if not self.variants:
             raise UserError(f"--variants is empty: name at least one, such as {BASE}")
-        for name in (*self.variants, *self.extras):
-            if name not in (BASE, *VARIANTS):
-                raise unknown("variant", name, (BASE, *VARIANTS))
+        for row in self.rows(self.configs[0]):
+            self.config(self.configs[0], row)
 
     def rows(self, file: str) -> list[str]:
         return list(
@@ -129,6 +127,8 @@ def _distinct_sets(study: Study) -> dict[str, Sounds]:
 
 
 def _results(config: ConfigDict, sounds: Sounds, folder: Path) -> dict[str, Any]:
+    config = run_folder.resolve(config, folder)
+
     def finished() -> dict[str, Any] | None:
         if not (folder / "results.json").exists():
             return None

@@ -12,20 +12,22 @@ from neurosynth_jax.evaluation.results import write_results
 from neurosynth_jax.systems.pcinr import measures
 from neurosynth_jax.systems.pcinr.run import MOST_SCORED, Run, check_config, reconstruct
 from neurosynth_jax.systems.pcinr.update import State
-from neurosynth_jax.training import banner, course, hosts, run_folder
+from neurosynth_jax.training import banner, hosts, run_folder
+from neurosynth_jax.training.run import train_run
 
 
-def train(config: ConfigDict, workdir: Path, sounds: Sounds | None = None) -> dict[str, Any]:
+def train(config: ConfigDict, workdir: Path | str, sounds: Sounds | None = None) -> dict[str, Any]:
     """Trains or resumes, fills the run folder, and returns the contents of results.json.
 
     `sounds` spares reading again what `config.data` names.
     """
+    config = run_folder.resolve(config, workdir := Path(workdir))
     check_config(config)
     banner.say_preset("PCINR", config)
     run = Run(config, sounds or hosts.on_each(lambda: load_sounds(config.data)))
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "pcinr", config, run.sounds):
-        state, step = course.complete(run, run.trainer.initial_state(config.seed), workdir)
+        state, step = train_run(run, run.trainer.initial_state(config.seed), workdir)
         results = hosts.on_leader(lambda: _report(run, state, step, workdir))
     summary = "Median SNR {snr_db:.1f} dB, LSD {lsd_db:.1f} dB".format(**results["metrics"])
     banner.say_results(summary, workdir)

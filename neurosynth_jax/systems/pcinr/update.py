@@ -23,15 +23,14 @@ State = dict[str, Any]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Optimizer:
-    name: str = "adabelief"
-    learning_rate: float = 1e-5
-    latent_rate: float = 0.3
-    latent_spread: float = 1e-3  # The latents' standard deviation at the start.
-    # The rate falls by 5% after this many epochs without progress; 0 for never.
-    plateau_epochs: int = 100
-    # A warm-up and a cosine decay over this many steps; 0 for none. It is not train.steps, so
-    # that continuing a run leaves the steps already taken as they were.
-    decay_steps: int = 0
+    """The `optimizer` section of configs/diverse.py, which explains each value."""
+
+    name: str
+    learning_rate: float
+    latent_rate: float
+    latent_spread: float
+    plateau_epochs: int
+    decay_steps: int
 
     def __post_init__(self) -> None:
         if self.name not in _RULES:

@@ -32,15 +32,16 @@ _Dense = functools.partial(nn.Dense, **_UNIT_VARIANCE)
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Shape:
-    latent_size: int = 128
-    channels: tuple[int, ...] = (128, 64, 64, 64, 32)
-    frames: int = 128
+    """The `gan` section of configs/sound_model.py, which explains each value."""
+
+    latent_size: int
+    channels: tuple[int, ...]
+    frames: int
     pitches: tuple[int, ...] = ()  # Those that it is conditioned on.
     sample_rate: int = 16_000
-    standardize: bool = False  # The networks see images at about unit scale.
-    comb: bool = False  # Each stage sees where the pitch's harmonics lie.
-    # The generator gives a steady spectrum and how noisy each bin is, and noise does the rest.
-    grain: bool = False
+    standardize: bool
+    comb: bool
+    grain: bool
 
     def __post_init__(self) -> None:
         check_whole_numbers("gan", self)

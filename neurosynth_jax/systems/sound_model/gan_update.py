@@ -28,17 +28,18 @@ _NOISE_FRAMES = 2048
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Growth:
-    steps: tuple[int, ...] = (200_000, 200_000, 200_000, 300_000, 300_000)
-    batch_sizes: tuple[int, ...] = (12, 12, 12, 8, 8)
-    fade_steps: int = 96_000  # At most half of a stage.
-    learning_rate: float = 8e-4
-    final_share: float = 1.0  # Of that rate, reached along a cosine by the end of the last stage.
-    averaging: float = 0.999
-    penalty_weight: float = 10.0
-    drift_weight: float = 0.001
-    pitch_weight: float = 10.0  # Against the sum of the other terms over the batch.
-    # Each source of sounds has a fixed z, at which the generator must give its spectra.
-    anchor_weight: float = 0.0
+    """The `gan_training` section of configs/sound_model.py, which explains each value."""
+
+    steps: tuple[int, ...]
+    batch_sizes: tuple[int, ...]
+    fade_steps: int
+    learning_rate: float
+    final_share: float
+    averaging: float
+    penalty_weight: float
+    drift_weight: float
+    pitch_weight: float
+    anchor_weight: float
 
     def __post_init__(self) -> None:
         for name, least in (("steps", 0), ("batch_sizes", 1)):

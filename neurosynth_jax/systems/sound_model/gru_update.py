@@ -31,15 +31,15 @@ Batch = dict[str, Any]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Practice:
-    samples: int = 256  # In a sequence.
-    learning_rate: float = 5e-4
-    final_share: float = 1.0  # Of that rate, reached along a cosine after `decay_steps`.
-    decay_steps: int = 1
-    clip_norm: float = 0.0  # 0 for none.
-    # The share of sequences that start where the last batch ended, in another sound, and not at
-    # zero. That shows it old states and sudden moves of the pad.
-    carry: float = 0.0
-    input_noise: float = 0.0  # On the samples that it hears, as a share of their RMS.
+    """The `gru_training` section of configs/sound_model.py, which explains each value."""
+
+    samples: int
+    learning_rate: float
+    final_share: float
+    decay_steps: int
+    clip_norm: float
+    carry: float
+    input_noise: float
 
     def __post_init__(self) -> None:
         check_range("practice.samples", self.samples, 8, 8192)

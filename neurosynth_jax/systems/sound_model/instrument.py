@@ -11,6 +11,7 @@ import numpy as np
 from neurosynth_jax import dsp
 from neurosynth_jax.dsp import mulaw
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.capabilities import Autoregressive
 from neurosynth_jax.instrument.controls import Alias, Control, pitch_control
 from neurosynth_jax.systems.sound_model import performer
 from neurosynth_jax.systems.sound_model.settings import Settings
@@ -30,14 +31,9 @@ def _axis(name: str, description: str, alias: Alias | None = None) -> Control:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SoundModelInstrument(Instrument):
+class SoundModelInstrument(Instrument, Autoregressive):
     system = "sound_model"
     settings_type = Settings
-    draws_samples = True
-
-    @property
-    def abilities(self) -> frozenset[str]:
-        return frozenset({"stream"})
 
     @functools.cached_property
     def controls(self) -> dict[str, Control]:

@@ -19,14 +19,14 @@ _EDGES = ((np.s_[0], 0, 1), (np.s_[-1], 2, 3), (np.s_[:, 0], 0, 2), (np.s_[:, -1
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Smoothing:
-    size: int = 21
-    iterations: int = 101
-    rate: float = 0.2  # The share of the way to its neighbours' weighted mean that a node goes.
-    # A neighbour pulls by its distance to this power. At the paper's 1, distances end up in
-    # proportion to the square root of what they were; a higher power evens them out further.
-    power: float = 1.0
-    constrain_edges: bool = False  # With pitches they always are.
-    seconds: float = 1.024  # Of each node's sound.
+    """The `mesh` section of configs/sound_model.py, which explains each value."""
+
+    size: int
+    iterations: int
+    rate: float
+    power: float
+    constrain_edges: bool
+    seconds: float
 
     def __post_init__(self) -> None:
         check_range("mesh.size", self.size, 2, 101)

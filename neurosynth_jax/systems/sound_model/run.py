@@ -23,8 +23,9 @@ from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.painter import Painter
 from neurosynth_jax.systems.sound_model.settings import Settings
-from neurosynth_jax.training import course, loop
+from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import shareable
+from neurosynth_jax.training.run import check_train_config
 
 # These parts of a config leave the GAN as it is.
 AFTER_THE_GAN = (
@@ -43,7 +44,7 @@ _LONGEST_PIECE_SECONDS = 5.1
 
 def check_config(config: ConfigDict) -> list[corners.Choice]:
     """Refuses bad values before any data is read, and reads the corners' recordings."""
-    course.check_config(config)
+    check_train_config(config)
     check_split_config(config.split)
     check_judge_config(config.judge)
     check_range("candidates", config.candidates, 4, 1000)

@@ -15,7 +15,8 @@ from neurosynth_jax.systems.sound_model import corners, reporting
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.run import AFTER_THE_GAN, Run, check_config
-from neurosynth_jax.training import banner, course, hosts, run_folder
+from neurosynth_jax.training import banner, hosts, run_folder
+from neurosynth_jax.training.run import train_run
 
 
 def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
@@ -23,7 +24,8 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
 
     The GAN lives in the run folder, and each choice of corners in a folder under its `pads`.
     """
-    choices, workdir = check_config(config), Path(workdir)
+    config = run_folder.resolve(config, workdir := Path(workdir))
+    choices = check_config(config)
     banner.say_preset("Sound Model Factory", config)
     run = hosts.on_each(lambda: Run(config, load_notes(config.data)))
     if run.pitched:
@@ -54,7 +56,7 @@ def _rehearse(
     run: Run, pad: Pad, nodes: np.ndarray, folder: Path, also_in: Sequence[Path] = ()
 ) -> Instrument:
     rehearsal = run.rehearsal(pad, nodes)
-    state, step = course.complete(rehearsal, rehearsal.initial_state(), folder, also_in=also_in)
+    state, step = train_run(rehearsal, rehearsal.initial_state(), folder, also_in=also_in)
     return rehearsal.instrument(state, step)
 
 

@@ -14,6 +14,7 @@ from neurosynth_jax.analysis.melody import Melody, read_melody
 from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.capabilities import PitchTracking, Room
 from neurosynth_jax.instrument.controls import (
     Control,
     Controls,
@@ -28,15 +29,15 @@ from neurosynth_jax.systems.tone_transfer import model
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 
-class ToneTransferInstrument(Instrument):
+class ToneTransferInstrument(Instrument, PitchTracking, Room):
     """Its weights are the `decoder`, the learned `room`, and the training data's `ranges`."""
 
     system = "tone_transfer"
     settings_type = Settings
 
     @property
-    def abilities(self) -> frozenset[str]:
-        return frozenset({"encode", "listen", *(["stream"] if self.settings.causal else [])})
+    def streams(self) -> bool:
+        return bool(self.settings.causal)
 
     @functools.cached_property
     def ranges(self) -> dict[str, Range]:
@@ -128,7 +129,7 @@ class ToneTransferInstrument(Instrument):
             default_pitch=float(self.controls["pitch"].default),
         )
 
-    def _encode(self, sounds: Iterable[np.ndarray], pitch: float | None) -> Iterator[Controls]:
+    def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         for melody in map(self._melody, sounds):
             yield {"pitch": melody.pitch, "loudness": melody.loudness}
 

@@ -16,8 +16,9 @@ from neurosynth_jax.systems.tone_transfer.instrument import ToneTransferInstrume
 from neurosynth_jax.systems.tone_transfer.model import flops_per_frame
 from neurosynth_jax.systems.tone_transfer.settings import FRAME_RATE, Settings
 from neurosynth_jax.systems.tone_transfer.update import Optimizer, State, Trainer
-from neurosynth_jax.training import course, hosts, loop, stopping
+from neurosynth_jax.training import hosts, loop, stopping
 from neurosynth_jax.training.configs import shareable
+from neurosynth_jax.training.run import check_train_config
 from neurosynth_jax.training.store import Preview
 
 _HELD_OUT_ROW_SECONDS = 8.0
@@ -27,7 +28,7 @@ _SYNTHESIS_FLOPS_PER_SAMPLE = 30_000  # What the synthesisers and the loss cost,
 
 def check_config(config: ConfigDict) -> Settings:
     """Refuses bad values before any data is read."""
-    course.check_config(config)
+    check_train_config(config)
     check_range("train.review_every", config.train.review_every, 1, 2**31 - 1)
     if config.train.patience:
         check_range("train.patience", config.train.patience, config.train.review_every, 2**31 - 1)

@@ -16,13 +16,15 @@ from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.systems.tone_transfer import measures
 from neurosynth_jax.systems.tone_transfer.run import Run, check_config
 from neurosynth_jax.systems.tone_transfer.update import State
-from neurosynth_jax.training import banner, course, hosts, run_folder
+from neurosynth_jax.training import banner, hosts, run_folder
+from neurosynth_jax.training.run import train_run
 
 _ENOUGH_SECONDS = 30
 
 
-def train(config: ConfigDict, workdir: Path) -> dict[str, Any]:
+def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     """Trains or resumes, fills the run folder, and returns the contents of results.json."""
+    config = run_folder.resolve(config, workdir := Path(workdir))
     check_config(config)
     banner.say_preset("Tone Transfer", config)
     run = hosts.on_each(lambda: Run(config, load_recordings(config.data)))
@@ -31,7 +33,7 @@ def train(config: ConfigDict, workdir: Path) -> dict[str, Any]:
         warn(f"{run.frames.note_seconds:.0f} s of notes is little: a few minutes sound far better")
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "tone_transfer", config, run.recordings):
-        state, step = course.complete(
+        state, step = train_run(
             run, run.trainer.initial_state(config.seed), workdir, why_to_stop=run.why_to_stop
         )
         results = hosts.on_leader(lambda: _report(run, state, step, workdir))

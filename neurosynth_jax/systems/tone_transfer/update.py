@@ -23,11 +23,13 @@ State = dict[str, Any]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Optimizer:
-    learning_rate: float = 3e-4
-    room_rate: float = 3e-4  # The learning rate of the reverb.
-    decay: float = 0.98  # Of the rates, in every 10,000 steps.
-    clip_norm: float = 3.0
-    averaging: float = 0.0  # The decay of a moving average of the weights, which is what is kept.
+    """The `optimizer` section of configs/tone_transfer.py, which explains each value."""
+
+    learning_rate: float
+    room_rate: float
+    decay: float
+    clip_norm: float
+    averaging: float
 
     def __post_init__(self) -> None:
         for name in ("learning_rate", "room_rate", "clip_norm"):

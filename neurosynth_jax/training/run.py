@@ -14,8 +14,8 @@ from neurosynth_jax.training import loop
 from neurosynth_jax.training.store import Preview
 
 
-class Course(Protocol):
-    """What each system's `Run` has."""
+class Run(Protocol):
+    """What each system makes of a config and its sounds."""
 
     @property
     def config(self) -> ConfigDict: ...
@@ -27,16 +27,16 @@ class Course(Protocol):
     def instrument(self, state: loop.State, step: int) -> Instrument: ...
 
 
-def check_config(config: ConfigDict) -> None:
-    """Refuses bad values in what `complete` reads: the seed and the `train` section."""
+def check_train_config(config: ConfigDict) -> None:
+    """Refuses bad values in what `train_run` reads: the seed and the `train` section."""
     for name in ("steps", "batch_size", "log_every", "preview_every"):
         check_range(f"train.{name}", config.train[name], 1, 2**31 - 1)
     check_range("train.checkpoint_seconds", config.train.checkpoint_seconds, 0, math.inf)
     check_range("seed", config.seed, 0, 2**31 - 1)
 
 
-def complete(
-    course: Course,
+def train_run(
+    run: Run,
     state: loop.State,
     workdir: Path,
     *,
@@ -47,15 +47,15 @@ def complete(
 
     def save(state: loop.State, step: int) -> None:
         for folder in (workdir, *also_in):
-            course.instrument(state, step).save(folder / model_file.FILE_NAME)
+            run.instrument(state, step).save(folder / model_file.FILE_NAME)
 
     return loop.train(
         state,
-        course.stages(),
-        course.config.train,
+        run.stages(),
+        run.config.train,
         workdir=workdir,
-        seed=course.config.seed,
-        preview=course.preview,
+        seed=run.config.seed,
+        preview=run.preview,
         on_checkpoint=save,
         why_to_stop=why_to_stop,
     )

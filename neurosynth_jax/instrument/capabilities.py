@@ -1,0 +1,155 @@
+"""What an instrument may do beyond rendering. A class opts in by also inheriting from one."""
+
+import abc
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurosynth_jax.errors import check_range
+from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.instrument.ranges import Range
+from neurosynth_jax.instrument.shipped import unable
+from neurosynth_jax.io.audio import as_mono
+
+# The feature that a caller asks for by each method, for the message of an instrument without it.
+FEATURE_OF_METHOD = {
+    "draw": "draw",
+    "encode": "encode",
+    "encode_many": "encode",
+    "room_response": "room",
+    "with_descriptors": "descriptors",
+    "with_tracker": "tracker",
+    "with_vocoder": "vocoder",
+}
+
+
+class Encoder(NamedTuple):
+    """`encode` as a pure function of a window of audio, which lets a browser run it."""
+
+    function: Callable[[jax.Array], dict[str, jax.Array]]
+    frames: int  # Of the controls that it gives.
+    margin: int  # The frames of audio that it takes before those, and again after them.
+
+
+class Encoding(abc.ABC):
+    """Turns audio into controls. A subclass supplies `encode_each`."""
+
+    system: Any
+
+    @abc.abstractmethod
+    def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
+        """The controls of each float32 [samples] sound in turn, which may be found in batches."""
+
+    @property
+    def encoder(self) -> Encoder | None:
+        """The same work in a form that can be exported, if there is one."""
+        return None
+
+    def encode(self, audio: ArrayLike, *, pitch: float | None = None) -> Controls:
+        """The controls that best reproduce mono audio at `sample_rate`.
+
+        For an instrument of single notes, `pitch` overrules its guess if the sound bears that out.
+        """
+        return next(self.encode_many([audio], pitch=pitch))
+
+    def encode_many(
+        self, sounds: Iterable[ArrayLike], *, pitch: float | None = None
+    ) -> Iterator[Controls]:
+        """`encode` for each sound in turn, in batches where that is faster."""
+        if pitch is None:
+            return self.encode_each(map(as_mono, sounds))
+        if not isinstance(self, NoteEncoding):
+            raise unable(self.system, "note")
+        check_range("pitch", pitch, 0, 127)
+        return self.encode_each(map(as_mono, sounds), pitch)
+
+
+class NoteEncoding(Encoding):
+    """Encodes one note at a time, and can be told its pitch."""
+
+    @abc.abstractmethod
+    def encode_each(
+        self, sounds: Iterable[np.ndarray], pitch: float | None = None
+    ) -> Iterator[Controls]: ...
+
+
+class Adapting(abc.ABC):
+    """Moves the controls of a foreign sound into the range that it was trained on."""
+
+    @property
+    @abc.abstractmethod
+    def ranges(self) -> dict[str, Range]:
+        """The pitch and loudness that `adapt` aims for."""
+
+    @abc.abstractmethod
+    def adapt(self, controls: Controls, audio: ArrayLike) -> tuple[Controls, list[str]]:
+        """Fits what `encode` found in `audio` to this instrument, and says what it changed."""
+
+
+class PitchTracking(Encoding, Adapting):
+    """Encodes a melody as pitch and loudness, which a browser can do with `listening.listen`."""
+
+    @abc.abstractmethod
+    def with_tracker(self, tracker: str) -> Self:
+        """The same instrument, encoding with another of `tracking.TRACKERS`."""
+
+
+class Vocoding(abc.ABC):
+    """Makes spectra, and has a choice of how they become sound outside `step`."""
+
+    @abc.abstractmethod
+    def with_vocoder(self, vocoder: str) -> Self:
+        """The same instrument, with the vocoder of that name or path."""
+
+    @abc.abstractmethod
+    def vocode(self, curves: Controls, starts: range, seed: int) -> Iterator[np.ndarray]:
+        """Takes the place of `stream.step_blocks`."""
+
+
+class Room(abc.ABC):
+    """Has learned the room that it was recorded in."""
+
+    @abc.abstractmethod
+    def room_response(self) -> np.ndarray:
+        """The impulse response, at `sample_rate`."""
+
+
+class RandomTimbres(abc.ABC):
+    @abc.abstractmethod
+    def draw(self, seed: int) -> Controls:
+        """A new timbre at random, from a prior fitted to the learned ones."""
+
+
+class Gestures(abc.ABC):
+    """Has typical loudness curves, which time a take that has no guide."""
+
+    @property
+    @abc.abstractmethod
+    def gestures(self) -> dict[str, np.ndarray]:
+        """For each control of a group, curves [count, frames] in dBFS."""
+
+
+class CustomDescriptors(abc.ABC):
+    """May have been trained with functions of the user's own, which no model file holds."""
+
+    @abc.abstractmethod
+    def with_descriptors(self, descriptors: Mapping[str, Any]) -> Self:
+        """The same instrument, with those functions."""
+
+
+class Oversampling(abc.ABC):
+    """Can synthesise above its own sample rate."""
+
+    @abc.abstractmethod
+    def at_rate(self, sample_rate: int) -> Self:
+        """The same instrument, synthesising as near to that rate as it can without aliasing."""
+
+
+class Autoregressive:
+    """Draws each sample from the last, so one rounding error changes all that follows.
+
+    An export of it is checked block by block.
+    """
