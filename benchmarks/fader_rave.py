@@ -12,7 +12,7 @@ from flax import traverse_util
 
 from benchmarks.harness import PYTORCH, relative_error, start_peer, time_in_turn
 from neurosynth_jax import dsp
-from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.instrument.base import Instrument
@@ -31,7 +31,7 @@ def _paper_run() -> Run:
     config = load_config("fader_rave:paper", {"data.sample_rate": _RATE} | _WARM)
     swell = 0.06 + 0.05 * np.sin(np.arange(4 * _RATE) / 9000)
     noise = np.float32(np.random.default_rng(0).normal(0, swell))
-    recordings = Recordings([Clip("noise", "noise")], [np.asarray(noise)], "", "")
+    recordings = Sounds([Clip("noise", "noise")], [np.asarray(noise)], "", "")
     return Run(config, recordings, check_config(config, {}))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import neurosynth_jax as ns
 from benchmarks.harness import recordings_folder
-from neurosynth_jax.datasets.recordings import load_hits
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.fader_rave import measures
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
@@ -44,7 +44,11 @@ def train(data: str, name: str) -> tuple[FaderRaveInstrument, list[np.ndarray]]:
     (folder, of_data), (words, of_model) = _DATA[data], _MODELS[name]
     overrides = {"data.source": str(recordings_folder() / folder), **_SCHEDULE}
     config = load_config(f"fader_rave:quick,{words}", overrides | of_data | of_model)
-    run = Run(config, load_hits(config.data, say=lambda _: None), check_config(config, {}))
+    run = Run(
+        config,
+        load_sounds(config.data, soundfont="hits", say=lambda _: None),
+        check_config(config, {}),
+    )
     start = run.trainer.initial_state(0)
     steps = loop.take_steps(start, run.stages(), config.train.batch_size, seed=0)
     step, _, state, _ = collections.deque(steps, maxlen=1)[0]

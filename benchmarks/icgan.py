@@ -11,8 +11,9 @@ import numpy as np
 from flax import traverse_util
 
 from benchmarks.harness import PYTORCH, start_peer, time_in_turn
-from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
+from neurosynth_jax.datasets.storage import InMemory
 from neurosynth_jax.nn.packing import unpack
 from neurosynth_jax.systems.icgan import features
 from neurosynth_jax.systems.icgan.run import Run, check_config
@@ -27,7 +28,7 @@ def _paper_run() -> Run:
     rng, swell = np.random.default_rng(0), 0.06 + 0.05 * np.sin(np.arange(64_000) / 3000)
     clips = [Clip(f"{n}", f"{n}", label=f"{n}") for n in range(_CLASSES)]
     sounds = [rng.normal(0, swell).astype(np.float32) for _ in clips]
-    return Run(config, Recordings(clips, sounds, "", ""), check_config(config))
+    return Run(config, Sounds(clips, InMemory(sounds), 16_000), check_config(config))
 
 
 def _against_pytorch(run: Run, state: Any) -> float:

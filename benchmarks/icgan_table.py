@@ -4,7 +4,7 @@ import collections
 from typing import Any
 
 from benchmarks.harness import recordings_folder
-from neurosynth_jax.datasets.recordings import load_hits
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.evaluation.tuning import judge_config
 from neurosynth_jax.systems.icgan import measures
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument
@@ -40,7 +40,9 @@ def prepare(data: str, name: str) -> Run:
     words, overrides = _MODELS[name]
     source = {"data.source": str(recordings_folder() / data)}
     config = load_config(f"icgan:quick,{words}", source | _JUDGE | overrides)
-    return Run(config, load_hits(config.data, say=lambda _: None), check_config(config))
+    return Run(
+        config, load_sounds(config.data, soundfont="hits", say=lambda _: None), check_config(config)
+    )
 
 
 def train(run: Run) -> IcganInstrument:

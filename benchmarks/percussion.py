@@ -11,7 +11,7 @@ import numpy as np
 
 import neurosynth_jax as ns
 from benchmarks.harness import recordings_folder
-from neurosynth_jax.datasets.recordings import load_hits
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.datasets.split import Piece, Split
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.evaluation import plots
@@ -64,7 +64,7 @@ def run(
     instrument = cast(FaderRaveInstrument, ns.load(model))
     config = load_config("fader_rave:cpu", {"data.source": str(recordings_folder() / "percussion")})
     assert instrument.about["training"]["config"]["split"] == config.split.to_dict()
-    split = Split.of(load_hits(config.data), config.split, longest=5 * _RATE)
+    split = Split.of(load_sounds(config.data, soundfont="hits"), config.split, longest=5 * _RATE)
     pieces = getattr(split, part)
     sounds, names = [piece.audio for piece in pieces], instrument.settings.attributes
     measure = functools.partial(_by_librosa, measures.own_measure(instrument))

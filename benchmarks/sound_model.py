@@ -14,7 +14,7 @@ from benchmarks.harness import PYTORCH, start_peer, time_in_turn
 from neurosynth_jax import dsp
 from neurosynth_jax.instrument.stream import frame_noise
 from neurosynth_jax.nn.initializers import draw_weights
-from neurosynth_jax.systems.sound_model import performer
+from neurosynth_jax.systems.sound_model import gru
 from neurosynth_jax.systems.sound_model.instrument import SoundModelInstrument
 from neurosynth_jax.systems.sound_model.settings import Settings
 
@@ -22,7 +22,7 @@ _RATE, _SECONDS, _WINDS_SECONDS = 16_000, 0.5, 5
 
 
 def run() -> dict[str, Any]:
-    weights = draw_weights(performer.weight_shapes(Settings()), np.random.default_rng(0))
+    weights = draw_weights(gru.weight_shapes(Settings()), np.random.default_rng(0))
     paper, winds = SoundModelInstrument(Settings(), jax.device_put(weights)), ns.load("winds")
     noise = frame_noise(paper, {"x": np.zeros(round(_SECONDS * _RATE))}, 0, 0)[:, 0]
     with (

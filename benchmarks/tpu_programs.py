@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.recordings import load_hits, load_notes, load_recordings
 from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.systems.fader_rave import run as fader_rave_run
 from neurosynth_jax.systems.harmonic import fitting, targets, timbre
@@ -21,9 +20,9 @@ from neurosynth_jax.systems.harmonic import run as harmonic_run
 from neurosynth_jax.systems.icgan import run as icgan_run
 from neurosynth_jax.systems.pcinr import inversion as pcinr_inversion
 from neurosynth_jax.systems.pcinr import run as pcinr_run
-from neurosynth_jax.systems.sound_model import painter
+from neurosynth_jax.systems.sound_model import generator
 from neurosynth_jax.systems.sound_model import run as sound_model_run
-from neurosynth_jax.systems.sound_model.gru_update import Practice, Rehearsal
+from neurosynth_jax.systems.sound_model.gru_update import GruRun, GruTraining
 from neurosynth_jax.systems.tone_transfer import run as tone_transfer_run
 from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
@@ -89,7 +88,7 @@ def tone_transfer(words: str) -> Programs:
     config = load_config(f"tone_transfer:{words}")
     data = _built_in(config, 0)
     data.phrases = data.phrases or _VIOLIN_PHRASES  # The step holds the held-out tenth of them.
-    run = tone_transfer_run.Run(config, load_recordings(data, say=_quiet))
+    run = tone_transfer_run.Run(config, load_sounds(data, soundfont="phrases", say=_quiet))
     yield from _steps(run.stages(), jax.eval_shape(run.trainer.initial_state, 0))
 
 
@@ -122,39 +121,41 @@ def fader_rave(words: str) -> Programs:
     meter = fader_rave_run.check_config(config, {})
     data = _built_in(config, 8)
     data.families = ()
-    run = fader_rave_run.Run(config, load_hits(data, say=_quiet), meter)
+    run = fader_rave_run.Run(config, load_sounds(data, soundfont="hits", say=_quiet), meter)
     yield from _steps(run.stages(), run.trainer.initial_state(0))
 
 
 def icgan(words: str) -> Programs:
     config = load_config(f"icgan:{words}")
     settings = icgan_run.check_config(config)
-    run = icgan_run.Run(config, load_hits(_built_in(config, 32), say=_quiet), settings)
+    run = icgan_run.Run(
+        config, load_sounds(_built_in(config, 32), soundfont="hits", say=_quiet), settings
+    )
     yield from _steps(run.stages(), run.trainer.initial_state(0))
 
 
 def sound_model(words: str) -> Programs:
     config = load_config(f"sound_model:{words}")
-    run = sound_model_run.Run(config, load_notes(_built_in(config, 64), say=_quiet))
-    state, shape = run.grower.initial_state(), run.grower.shape
-    yield from _steps(run.grower.stages(), state)
+    run = sound_model_run.Run(config, load_sounds(_built_in(config, 64), say=_quiet))
+    state, shape = run.gan_trainer.initial_state(), run.gan_trainer.shape
+    yield from _steps(run.gan_trainer.stages(), state)
 
-    gru = Rehearsal(
+    second = GruRun(
         config=config,
         settings=run.settings,
-        practice=Practice(**config.practice),
+        training=GruTraining(**config.gru_training),
         sounds=np.zeros((2, 2, run.settings.sample_rate), np.float32),
         y=np.arange(2.0),
         about={},
     )
-    yield from _steps(gru.stages(), gru.initial_state())
+    yield from _steps(second.stages(), second.initial_state())
 
     z = np.zeros(shape.latent_size, np.float32)
-    weights = jax.eval_shape(run.grower.weights, state["average"])
-    pitch, wanted = shape.one_hot(run.material.pitches[:1]), run.material.steady[0, :, 0]
+    weights = jax.eval_shape(run.gan_trainer.weights, state["average"])
+    pitch, wanted = shape.one_hot(run.spectrograms.pitches[:1]), run.spectrograms.steady[0, :, 0]
     yield Inversion(
         "inversion of a corner",
-        functools.partial(painter.invert_spectrum, shape),
+        functools.partial(generator.invert_spectrum, shape),
         (weights, z, pitch, wanted),
     )
 

@@ -1,6 +1,6 @@
 """Fader-RAVE on any sounds, pitched or not.
 
-    python -m experiments.fader_rave --config=configs/fader_rave.py[:preset,variant] [--data=DIR]
+    python -m experiments.fader_rave --config=configs/fader_rave.py[:preset,variant]
 
 `PAPER` holds every value as the paper has it. A preset changes some, and `quick` is the default.
 `--print_config` shows the result. docs/fader-rave.md explains the model, and docs/results.md has

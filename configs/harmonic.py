@@ -1,6 +1,6 @@
 """The Harmonic PCINR on single notes of many instruments. The model is ours, and has no paper.
 
-    python -m experiments.harmonic --config=configs/harmonic.py[:preset] [--data=DIR]
+    python -m experiments.harmonic --config=configs/harmonic.py[:preset]
 
 `PAPER` holds every value at NSynth's scale. A preset changes some, and `quick` is the default.
 `--print_config` shows the result. docs/harmonic.md explains the model, and docs/results.md has
@@ -38,7 +38,7 @@ PAPER = {
         "first_omega": 4.0,  # ω₀ of the first layer.
         "shared_size": 20,  # The part of the latent that an instrument's notes share.
         "own_size": 8,  # The part that is each note's own.
-        # Details, which only inversion finds. Entry j is how many partials have a j-th term in time.
+        # Details that only inversion finds. Entry j is how many partials have a j-th term in time.
         "level_terms": (28, 16, 8, 4, 3),
         "phase_terms": (4, 2),
         "noise_terms": (8, 4, 3),  # Here, how many terms over frequency.

@@ -1,6 +1,6 @@
 """ICGAN on a folder with a subfolder for each class of sound.
 
-    python -m experiments.icgan --config=configs/icgan.py[:preset,variant] [--data=DIR]
+    python -m experiments.icgan --config=configs/icgan.py[:preset,variant]
 
 `PAPER` holds every value as the paper has it. A preset changes some, and `quick` is the default.
 `--print_config` shows the result. docs/icgan.md explains the model, and docs/results.md has

@@ -1,6 +1,6 @@
 """The Sound Model Factory on steady sounds: a GAN, a mesh in its latent space, and then a GRU.
 
-    python -m experiments.sound_model --config=configs/sound_model.py[:preset,variant] [--data=DIR]
+    python -m experiments.sound_model --config=configs/sound_model.py[:preset,variant]
 
 `PAPER` holds every value as the paper has it. A preset changes some, and `quick` is the default.
 `--print_config` shows the result. docs/sound-model.md explains the model, and docs/results.md has

@@ -1,6 +1,6 @@
 """Tone Transfer on recordings of one solo instrument.
 
-    python -m experiments.tone_transfer --config=configs/tone_transfer.py[:preset,variant] [--data=DIR]
+    python -m experiments.tone_transfer --config=configs/tone_transfer.py[:preset,variant]
 
 `PAPER` holds every value as the paper has it. A preset changes some, and `quick` is the default.
 `--print_config` shows the result. docs/tone-transfer.md explains the model, and docs/results.md has

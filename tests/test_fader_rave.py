@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import neurosynth_jax as ns
 from neurosynth_jax import dsp
-from neurosynth_jax.datasets.recordings import Recordings, load_hits
+from neurosynth_jax.datasets.sounds import Sounds, load_sounds
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.datasets.split import Split, split_config
 from neurosynth_jax.export import bundle
@@ -38,7 +38,7 @@ on_one_worker = pytest.mark.xdist_group("percussion")
 
 def as_recordings(sounds, labels=None):
     labels = labels or [None] * len(sounds)
-    return Recordings([Clip(f"{i}", "", label) for i, label in enumerate(labels)], sounds, "", "")
+    return Sounds([Clip(f"{i}", "", label) for i, label in enumerate(labels)], sounds, "", "")
 
 
 def small_run(words="test", descriptors=None, **changes):
@@ -153,7 +153,7 @@ def test_a_changed_label_makes_other_data(tmp_path):
     config, found = load_config("fader_rave", {"data.source": str(tmp_path)}), set()
     for label in ("low", "high"):
         (tmp_path / "labels.csv").write_text(f"file,label\na,{label}\n")
-        found.add(load_hits(config.data).fingerprint)
+        found.add(load_sounds(config.data, soundfont="hits").fingerprint)
     assert len(found) == 2
 
 
@@ -244,7 +244,7 @@ def test_one_long_recording_is_cut_up_and_loses_only_its_silence():
 
 
 def test_the_built_in_hits_are_labelled_drums():
-    hits = load_hits(load_config("fader_rave:test").data)
+    hits = load_sounds(load_config("fader_rave:test").data, soundfont="hits")
     bright = {c.label: centroid_hz(x) for c, x in zip(hits.clips, hits.sounds, strict=True)}
     assert len(bright) == 8 and bright["hi-hat"] > 3 * bright["kick"]
 

@@ -15,8 +15,9 @@ from scipy import stats
 
 import neurosynth_jax as ns
 from benchmarks.harness import PYTORCH, start_peer
-from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
+from neurosynth_jax.datasets.storage import InMemory
 from neurosynth_jax.nn import planar
 from neurosynth_jax.nn.gru import Gru
 from neurosynth_jax.nn.initializers import draw_weights
@@ -43,7 +44,7 @@ def small_run(words="test", labels="aabb", **changes):
     config = load_config(f"icgan:{words}", {k.replace("__", "."): v for k, v in changes.items()})
     clips = [Clip(f"{n}", f"{n}", label=label) for n, label in enumerate(labels)]
     sounds = [hit(200 + 90 * n, hiss=0.01 if n < 2 else 3, rate=RATE) for n in range(len(labels))]
-    return Run(config, Recordings(clips, sounds, "", ""), check_config(config))
+    return Run(config, Sounds(clips, InMemory(sounds), 16_000), check_config(config))
 
 
 def level_db(audio):

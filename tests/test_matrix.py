@@ -16,7 +16,7 @@ RATE = 22_050
 CONFIGS = {"pcinr": "diverse"}
 FLAGS = {
     "fader_rave": ["--config.train.representation_steps=12"],
-    "sound_model": ["--config.growth.steps=0,0,0,0,24"],
+    "sound_model": ["--config.gan_training.steps=0,0,0,0,24"],
     "tone_transfer": ["--config.train.preview_every=12"],
 }
 # No file can grow past 8 kB, which is room for config.json and none for a checkpoint.

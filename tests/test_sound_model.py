@@ -15,13 +15,14 @@ from scipy import special, stats
 import neurosynth_jax as ns
 from benchmarks import pads
 from neurosynth_jax import dsp
-from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
+from neurosynth_jax.datasets.storage import InMemory
 from neurosynth_jax.nn.initializers import draw_weights
-from neurosynth_jax.systems.sound_model import gabor, gan, material, mesh, performer
+from neurosynth_jax.systems.sound_model import gabor, gan, gru, mesh, spectrograms
+from neurosynth_jax.systems.sound_model.generator import TrainedGenerator
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
-from neurosynth_jax.systems.sound_model.painter import Painter
 from neurosynth_jax.systems.sound_model.run import Run, check_config
 from neurosynth_jax.systems.sound_model.settings import Settings
 from neurosynth_jax.systems.sound_model.training import train
@@ -58,13 +59,15 @@ def small_run(words="test", **changes):
         f"sound_model:{words}", {k.replace("__", "."): v for k, v in changes.items()}
     )
     clips = [Clip(f"a_{n}", "", pitch=pitch) for n, pitch in enumerate((64, 70, 76))]
-    return Run(config, Recordings(clips, [note(clip.pitch) for clip in clips], "", ""))
+    return Run(config, Sounds(clips, InMemory([note(clip.pitch) for clip in clips]), 16_000))
 
 
 def small_pad(run, size=3):
-    painter = Painter(run.grower.shape, run.grower.weights(run.grower.initial_state()["average"]))
-    corners = RNG(0).normal(size=(4, painter.shape.latent_size))
-    return Pad(painter, corners, Smoothing(size=size, iterations=4, seconds=0.1))
+    generator = TrainedGenerator(
+        run.gan_trainer.shape, run.gan_trainer.weights(run.gan_trainer.initial_state()["average"])
+    )
+    corners = RNG(0).normal(size=(4, generator.shape.latent_size))
+    return Pad(generator, corners, Smoothing(size=size, iterations=4, seconds=0.1))
 
 
 @given(st.integers(1, 40), st.integers(0, 99))
@@ -95,9 +98,9 @@ def test_mu_law_is_librosa_s_curve_and_a_matched_pair(x):
 def test_codes_are_drawn_by_the_distribution_that_is_trained(head):
     settings, codes = Settings(head=head), np.arange(256, dtype=np.float32)
     outputs = np.float32(RNG(0).normal(0, 2, 256) if head == "softmax" else [0.3, -0.5])
-    chances = np.exp(-performer.surprise(settings, np.tile(outputs, (256, 1)), codes))
+    chances = np.exp(-gru.cross_entropy(settings, np.tile(outputs, (256, 1)), codes))
     noise = np.linspace(-1, 1, 20_000, endpoint=False, dtype=np.float32) + 5e-5
-    drawn = dsp.mulaw_encode(jax.vmap(functools.partial(performer.draw, settings, outputs))(noise))
+    drawn = dsp.mulaw_encode(jax.vmap(functools.partial(gru.draw, settings, outputs))(noise))
     assert chances.sum() == pytest.approx(1, abs=1e-3)
     np.testing.assert_allclose(
         np.bincount(np.int32(drawn), minlength=256) / 20_000, chances, atol=2e-4
@@ -108,28 +111,26 @@ def test_codes_are_drawn_by_the_distribution_that_is_trained(head):
 
 def test_sampling_runs_the_network_that_was_trained():
     settings = Settings(width=8, layers=2)
-    weights = jax.tree.map(
-        lambda x: x + 0.1, draw_weights(performer.weight_shapes(settings), RNG(0))
-    )
-    inputs, first = np.float32(RNG(1).normal(size=(3, 1, 3))), performer.first_state(settings, 1)
+    weights = jax.tree.map(lambda x: x + 0.1, draw_weights(gru.weight_shapes(settings), RNG(0)))
+    inputs, first = np.float32(RNG(1).normal(size=(3, 1, 3))), gru.first_state(settings, 1)
     whole, hidden = (
-        performer.Performer(settings).apply({"params": weights}, inputs, first)[0],
+        gru.SampleGru(settings).apply({"params": weights}, inputs, first)[0],
         first[:, 0],
     )
     for now, expected in zip(inputs, whole, strict=True):
-        outputs, hidden = performer.advance(settings, weights, now[0], hidden)
+        outputs, hidden = gru.advance(settings, weights, now[0], hidden)
         np.testing.assert_allclose(outputs, expected[0], atol=1e-5)
 
 
 def test_a_pop_does_not_hide_a_texture():
     audio = np.pad(RNG(0).normal(0, 0.01, 3 * RATE), RATE)
     audio[2 * RATE] = 1
-    assert len(material.steady_part(audio)) == pytest.approx(0.76 * 3 * RATE, rel=0.03)
+    assert len(spectrograms.steady_part(audio)) == pytest.approx(0.76 * 3 * RATE, rel=0.03)
 
 
 def test_the_paper_s_networks_have_the_authors_sizes():
     trees = gan.weight_shapes(gan.Shape(pitches=tuple(range(64, 77))))
-    trees |= {"gru": performer.weight_shapes(Settings())}
+    trees |= {"gru": gru.weight_shapes(Settings())}
     sizes = {name: sum(x.size for x in jax.tree.leaves(tree)) for name, tree in trees.items()}
     assert sizes.pop("gru") == 1_251_072
     assert sizes == pytest.approx({"generator": 2.81e6 + 13 * 17_408, "critic": 2.66e6}, rel=0.025)
@@ -213,10 +214,10 @@ def test_winds_plays_midi_beyond_its_octave(neurosynth, tmp_path, key):
     [
         ({"corners": "1,101"}, "a number in corners is 101"),
         ({"corners": "none.wav,2"}, "none.wav"),
-        ({"growth.steps": "1,2"}, "five numbers"),
+        ({"gan_training.steps": "1,2"}, "five numbers"),
         ({"gan.frames": 5}, "gan.frames"),
         ({"model.head": "mixture"}, "model.head"),
-        ({"practice.samples": 8000, "mesh.seconds": 0.1}, "mesh.seconds"),
+        ({"gru_training.samples": 8000, "mesh.seconds": 0.1}, "mesh.seconds"),
     ],
 )
 def test_a_bad_config_is_refused_by_name(changes, message):
@@ -274,7 +275,7 @@ def test_other_corners_reuse_the_gan_and_keep_the_earlier_pad(factory):
         assert status == 2 and message in err
     flute = run.parents[1] / "data/flute_acoustic_000-070-100.wav"
     corners = f"--config.corners={flute},data/reed_acoustic_000-070-100.wav"
-    status, out, err = again(corners, "--config.endpoints_too=true")
+    status, out, err = again(corners, "--config.endpoint_baseline=true")
     assert status == 0 and "the GAN is reused" in out, err
     assert_trees_close(ns.load(run / "pads" / kept).weights, first.weights, tolerance=0)
     second = ns.load(run)
@@ -287,13 +288,11 @@ def test_other_corners_reuse_the_gan_and_keep_the_earlier_pad(factory):
 
 def test_the_gru_learns_a_texture_s_colour():
     run = small_run("test,texture", train__batch_size=7, model__taps=4)
-    rehearsal = run.rehearsal(pad := small_pad(run, size=2), pad.even_mesh)
+    gru_run = run.gru_run(pad := small_pad(run, size=2), pad.even_mesh)
     white = RNG(0).normal(0, 0.1, (2, 2, 1601))
-    rehearsal.sounds[:] = white[..., 1:] + np.array([1, -1])[None, :, None] * white[..., :-1]
-    *_, (step, _, state, _) = loop.take_steps(
-        rehearsal.initial_state(), rehearsal.stages(), 7, seed=0
-    )
-    sounds = [rehearsal.instrument(state, step).render({"x": x}, seconds=0.25) for x in (0, 1)]
+    gru_run.sounds[:] = white[..., 1:] + np.array([1, -1])[None, :, None] * white[..., :-1]
+    *_, (step, _, state, _) = loop.take_steps(gru_run.initial_state(), gru_run.stages(), 7, seed=0)
+    sounds = [gru_run.instrument(state, step).render({"x": x}, seconds=0.25) for x in (0, 1)]
     assert [stats.pearsonr(x[1:], x[:-1]).statistic for x in sounds] == pytest.approx(
         [0.5, -0.5], abs=0.15
     )
@@ -305,7 +304,7 @@ def test_it_resumes_exactly_in_the_gan_and_in_the_gru(tmp_path, monkeypatch):
     write(tmp_path / "one.wav", note(60, seconds=0.01))  # Fewer sounds than the batch, and short.
 
     def weights(name, steps):
-        changes = {"data.source": f"{tmp_path}/one.wav", "growth.steps": (0, 0, 0, 2, 3)}
+        changes = {"data.source": f"{tmp_path}/one.wav", "gan_training.steps": (0, 0, 0, 2, 3)}
         changes |= {"train.steps": steps, "train.checkpoint_seconds": 0.0}
         train(load_config("sound_model:test", changes), tmp_path / name)
         return jax.device_get(ns.load(tmp_path / name).weights)
@@ -327,8 +326,14 @@ def test_it_resumes_exactly_in_the_gan_and_in_the_gru(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("network", ["gan", "gru"])
 def test_four_devices_step_as_one_does(network):
-    run = small_run(growth__batch_sizes=(8,) * 5, growth__steps=(1,) * 5, growth__pitch_weight=10.0)
-    course = run.grower if network == "gan" else run.rehearsal(pad := small_pad(run), pad.even_mesh)
+    run = small_run(
+        gan_training__batch_sizes=(8,) * 5,
+        gan_training__steps=(1,) * 5,
+        gan_training__pitch_weight=10.0,
+    )
+    course = (
+        run.gan_trainer if network == "gan" else run.gru_run(pad := small_pad(run), pad.even_mesh)
+    )
     stage, start = course.stages()[network == "gan"], course.initial_state()
     batch = next(stage.batches(50))
     if network == "gru":
@@ -350,10 +355,14 @@ def test_four_devices_step_as_one_does(network):
 @pytest.mark.extra
 @pytest.mark.slow
 def test_the_paper_s_preset_steps_in_every_stage_and_lowers_for_accelerators(tmp_path):
-    changes = {"growth__steps": (1,) * 5, "growth__batch_sizes": (2,) * 5, "train__steps": 1}
+    changes = {
+        "gan_training__steps": (1,) * 5,
+        "gan_training__batch_sizes": (2,) * 5,
+        "train__steps": 1,
+    }
     run = small_run("paper", train__batch_size=2, **changes)
     pad = small_pad(run)
-    for course in (run.grower, run.rehearsal(pad, pad.smooth(tmp_path))):
+    for course in (run.gan_trainer, run.gru_run(pad, pad.smooth(tmp_path))):
         start, stages = course.initial_state(), course.stages()
         found = [jax.device_get(x[3]) for x in loop.take_steps(start, stages, 1, seed=0)]
         assert len(found) == len(stages) and np.isfinite(jax.tree.leaves(found)).all()

@@ -1,62 +1,52 @@
-"""From `--data` to the equal-length sounds that a system trains on."""
+"""From `--data` to the sounds that a system trains on."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from ml_collections import ConfigDict
 
+from neurosynth_jax.datasets import selection
+from neurosynth_jax.datasets.drums import open_drums
 from neurosynth_jax.datasets.folders import open_files
 from neurosynth_jax.datasets.nsynth.sources import open_nsynth
-from neurosynth_jax.datasets.selection import balanced_order, matches, read_names
+from neurosynth_jax.datasets.phrases import open_phrases
 from neurosynth_jax.datasets.soundfont import is_soundfont, open_soundfont
 from neurosynth_jax.datasets.source import FAMILIES, Clip, Source
 from neurosynth_jax.datasets.storage import InMemory, OnDisk, Storage
 from neurosynth_jax.dsp.resampling import fit_length
-from neurosynth_jax.errors import UserError, check_range, listed, unknown
+from neurosynth_jax.errors import UserError, check_range, unknown
 from neurosynth_jax.io import limits
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
 from neurosynth_jax.io.cache import cache_folder
 from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.progress import progress_bar, say
 
+_SHORTEST_SECONDS = 0.1  # Of a sound that is taken whole.
+Played = Literal["notes", "hits", "phrases"]
+
 
 @dataclasses.dataclass(frozen=True)
 class Sounds:
     clips: list[Clip]
-    audio: Storage  # A row for each clip.
-    samples: int
+    audio: Storage  # A float32 [samples] row for each clip.
     sample_rate: int
-    credit: str
-    rms: float  # Over all sounds together.
-    fingerprint: str  # Changes with any name or sample.
+    credit: str = ""
+    fingerprint: str = ""  # Changes with any name or sample.
 
     @property
     def names(self) -> list[str]:
         return [clip.name for clip in self.clips]
 
-
-def data_config() -> ConfigDict:
-    """The `data` section of a config."""
-    return ConfigDict(
-        {
-            "source": "",  # What --data sets; empty for the built-in notes.
-            "split": "train",  # Of NSynth, where the source has several.
-            "download": False,  # What --download sets.
-            "notes": "",  # A file of names, to take in place of the filters and the count.
-            "memory_mb": 2048,  # More audio than this streams from disk.
-            "credit": "",  # Stored in the model, in place of the source's own.
-            "sample_rate": 16_000,
-            "seconds": 1.0,  # Taken from the start of each sound.
-            "families": (),  # Empty for all.
-            "min_pitch": 0,
-            "max_pitch": 127,
-            "count": 0,  # 0 for all.
-            "seed": 0,
-        }
-    )
+    @functools.cached_property
+    def rms(self) -> float:
+        """Over all sounds together."""
+        powers = (float(np.mean(np.square(x, dtype=np.float64))) for x in self.audio)
+        return (sum(powers) / len(self.clips)) ** 0.5
 
 
 def open_source(location: str, *, split: str = "train", may_download: bool = False) -> Source:
@@ -73,77 +63,63 @@ def open_source(location: str, *, split: str = "train", may_download: bool = Fal
     return open_files(path)
 
 
-def load_sounds(config: ConfigDict, *, say: Callable[[str], None] = say) -> Sounds:
-    """Reads the sounds that a `data_config` asks for, and says what was left out and why."""
-    check_data_config(config)
-    check_range("data.seconds", config.seconds, 0.01, 60)
-    source = open_source(config.source, split=config.split, may_download=config.download)
-    clips, asked = choose_clips(source, config, say)
-    reader = _Reader(source, config)
-    wanted = min(asked or len(clips), len(clips))
+def load_sounds(
+    config: ConfigDict, *, soundfont: Played = "notes", say: Callable[[str], None] = say
+) -> Sounds:
+    """Reads what the `data` section of a config asks for, and says what was left out and why.
+
+    With `seconds` in the section, every sound is cut or padded to that. Otherwise each is taken
+    whole. `soundfont` is what a SoundFont plays, the built-in one included.
+    """
+    _check_config(config)
+    source = _open(config, soundfont)
+    clips, asked = selection.choose_clips(source, config, say)
+    reader, wanted = _Reader(source, config), min(asked or len(clips), len(clips))
     sounds = reader.read(clips, wanted)
-    if 4 * wanted * reader.samples > config.memory_mb * 2**20:
-        say(
-            f"  over data.memory_mb={config.memory_mb}, so it streams from {cache_folder('sounds')}"
-        )
+    if reader.seconds and 4 * wanted * reader.least > config.memory_mb * 2**20:
+        folder = cache_folder("sounds")
+        say(f"  over data.memory_mb={config.memory_mb}, so it streams from {folder}")
         audio: Storage = OnDisk(sounds, name=reader.digest.hexdigest)
     else:
-        audio = InMemory(sounds, samples=reader.samples)
+        audio = InMemory(sounds, most_mb=config.memory_mb)
 
-    kept = len(reader.kept)
-    say_choice(source, reader.skipped, kept=kept, offered=len(clips), asked=asked, say=say)
+    counts = {"kept": len(reader.kept), "offered": len(clips), "asked": asked}
+    selection.say_choice(source, reader.skipped, say=say, **counts)
+    seconds = reader.seconds or _SHORTEST_SECONDS
     if reader.short:
-        say(f"  {reader.short} shorter than {config.seconds:g} s, padded with silence")
+        say(f"  {reader.short} shorter than {seconds:g} s, padded with silence")
     if reader.long:
-        say(f"  {reader.long} longer than {config.seconds:g} s, of which only the start is used")
+        say(f"  {reader.long} longer than {seconds:g} s, of which only the start is used")
+    # Run folders hold these fingerprints, so the way that each is made can never change.
+    fingerprint = reader.digest.hexdigest()
+    if not reader.seconds and soundfont != "phrases":
+        labelled = repr([fingerprint, *(clip.label for clip in reader.kept)])
+        fingerprint = hashlib.sha256(labelled.encode()).hexdigest()
     return Sounds(
-        clips=reader.kept,
-        audio=audio,
-        samples=reader.samples,
-        sample_rate=config.sample_rate,
-        credit=config.credit or source.credit,
-        rms=(reader.power / len(reader.kept)) ** 0.5,
-        fingerprint=reader.digest.hexdigest(),
+        reader.kept, audio, config.sample_rate, config.credit or source.credit, fingerprint
     )
 
 
-def choose_clips(
-    source: Source, config: ConfigDict, say: Callable[[str], None]
-) -> tuple[list[Clip], int]:
-    """The clips in the order to take them, and how many were asked for, or 0 for all."""
-    say(f"Data: {source.description}")
-    if config.notes:
-        names = read_names(Path(config.notes).expanduser())
-        return _named(source, names, say), len(names)
-    return list(balanced_order(_filtered(source, config, say), seed=config.seed)), config.count
-
-
-def say_choice(
-    source: Source,
-    skipped: list[tuple[str, str]],
-    *,
-    kept: int,
-    offered: int,
-    asked: int,
-    say: Callable[[str], None],
-) -> None:
-    """Names what was skipped and counts what was kept. Raises `UserError` if that is nothing."""
-    for origin, reason in (*source.skipped, *skipped):
-        say(f"  skipped {origin}: {reason}")
-    if not kept:
-        raise UserError(f"no usable sound in {source.description}: pass --data with audio files")
-    say(_describe_choice(kept, offered - len(skipped), asked))
+def _open(config: ConfigDict, soundfont: Played) -> Source:
+    path = Path(config.source).expanduser() if config.source else None
+    if soundfont == "notes" or (path and not is_soundfont(path)):
+        return open_source(config.source, split=config.split, may_download=config.download)
+    if soundfont == "hits":
+        return open_drums(path)
+    if not config.phrases:
+        raise UserError("this preset needs recordings: give a folder of them as --data=FOLDER")
+    return open_phrases(path, program=config.program, count=config.phrases, seed=config.seed)
 
 
 class _Reader:
     """Reads sounds one at a time, and keeps account of them."""
 
     def __init__(self, source: Source, config: ConfigDict) -> None:
-        self._source, self._rate, self._seconds = source, config.sample_rate, config.seconds
-        self.samples = round(config.seconds * config.sample_rate)
+        self._source, self._rate, self.seconds = source, config.sample_rate, config.get("seconds")
+        self.least = round((self.seconds or _SHORTEST_SECONDS) * config.sample_rate)  # Samples.
         self.kept: list[Clip] = []
         self.skipped: list[tuple[str, str]] = []
-        self.short, self.long, self.power = 0, 0, 0.0
+        self.short, self.long = 0, 0
         self.digest = hashlib.sha256()
 
     def read(self, clips: Iterable[Clip], wanted: int) -> Iterator[np.ndarray]:
@@ -160,65 +136,35 @@ class _Reader:
 
     def _read_one(self, clip: Clip) -> np.ndarray:
         # A little extra shows whether the sound goes on.
-        found = self._source.read(clip, self._rate, self._seconds + 0.01)
-        sound = fit_length(found, self.samples)
+        found = self._source.read(clip, self._rate, self.seconds and self.seconds + 0.01)
+        sound = fit_length(found, self.least) if self.seconds or len(found) < self.least else found
         if peak(sound) < SILENT_PEAK:
-            reason = f"silent or nearly silent in its first {self._seconds:g} s"
-            raise UnreadableAudio(clip.origin, reason)
+            where = f" in its first {self.seconds:g} s" if self.seconds else ""
+            raise UnreadableAudio(clip.origin, f"silent or nearly silent{where}")
         self.kept.append(clip)
-        self.short += len(found) < self.samples
-        self.long += len(found) > self.samples
-        self.power += float(np.mean(np.square(sound, dtype=np.float64)))
-        self.digest.update(clip.name.encode() + b"\0" + sound.tobytes())
-        self.digest.update((clip.label or "").encode(errors="replace"))
+        self.short += len(found) < len(sound)
+        self.long += len(found) > len(sound)
+        self.digest.update(clip.name.encode() + b"\0")
+        self.digest.update(np.ascontiguousarray(sound if self.seconds else found).data)
+        if self.seconds:
+            self.digest.update((clip.label or "").encode(errors="replace"))
         return sound
 
 
-def check_data_config(config: ConfigDict) -> None:
+def _check_config(config: ConfigDict) -> None:
     limits.check_sample_rate(config.sample_rate, "data.sample_rate")
-    if config.notes:
-        read_names(Path(config.notes).expanduser())  # Before the source, which may be a download.
-    check_range("data.count", config.count, 0, 10**9)
-    check_range("data.memory_mb", config.memory_mb, 0, 10**9)
-    check_range("data.seed", config.seed, 0, 2**31 - 1)
-    check_range("data.min_pitch", config.min_pitch, 0, config.max_pitch)
+    if config.notes:  # Before the source, which may be a download.
+        selection.read_names(Path(config.notes).expanduser())
+    for name, (low, high) in {
+        "count": (0, 10**9),
+        "memory_mb": (0, 10**9),
+        "seed": (0, 2**31 - 1),
+        "min_pitch": (0, config.max_pitch),
+        "seconds": (0.01, 60),
+        "phrases": (0, 10_000),
+        "program": (0, 127),
+    }.items():
+        check_range(f"data.{name}", config.get(name, low), low, high)
     for family in config.families:
         if family not in FAMILIES:
             raise unknown("family", family, FAMILIES)
-
-
-def _filtered(source: Source, config: ConfigDict, say: Callable[[str], None]) -> list[Clip]:
-    filters = {name: config[name] for name in ("families", "min_pitch", "max_pitch")}
-    clips = [clip for clip in source.clips if matches(clip, **filters)]
-    if len(clips) < len(source.clips):
-        wanted = (
-            f"{listed(config.families) or 'notes'} at MIDI {config.min_pitch}–{config.max_pitch}"
-        )
-        remedy = (
-            "--config.data.families= --config.data.min_pitch=0 --config.data.max_pitch=127 "
-            "lifts the filter"
-        )
-        if not clips:
-            raise UserError(f"{source.description} has no {wanted}: {remedy}")
-        say(f"  {len(clips)} of {len(source.clips)} are {wanted} ({remedy})")
-    return clips
-
-
-def _named(source: Source, names: list[str], say: Callable[[str], None]) -> list[Clip]:
-    by_name = {clip.name: clip for clip in source.clips}
-    found = {name: by_name.get(name) or by_name.get(Path(name).stem) for name in names}
-    if missing := [name for name, clip in found.items() if clip is None]:
-        if len(missing) == len(names):
-            raise UserError(
-                f"{source.description} has none of {listed(missing, most=3)}: check data.notes"
-            )
-        say(f"  {len(missing)} of the listed notes are not there: {listed(missing, most=3)}")
-    return list(dict.fromkeys(filter(None, found.values())))
-
-
-def _describe_choice(kept: int, usable: int, asked: int) -> str:
-    if kept < usable:
-        return f"  using {kept} of {usable} sounds (--config.data.count=0 takes all)"
-    if kept < asked:
-        return f"  using all {kept} sounds, fewer than the {asked} asked for"
-    return f"  using all {kept} sounds"

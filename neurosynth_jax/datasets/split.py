@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
 
@@ -30,13 +30,13 @@ class Split:
     test: list[Piece]
 
     @classmethod
-    def of(cls, recordings: Recordings, config: ConfigDict, *, longest: int) -> Self:
+    def of(cls, recordings: Sounds, config: ConfigDict, *, longest: int) -> Self:
         """Each label gives its share, and keeps at least half for training.
 
         A recording of over `longest` samples is cut into equal pieces first.
         """
         by_label: dict[str, list[Piece]] = {}
-        for clip, audio in zip(recordings.clips, recordings.sounds, strict=True):
+        for clip, audio in zip(recordings.clips, recordings.audio, strict=True):
             parts = np.array_split(audio, math.ceil(len(audio) / longest))
             for number, part in enumerate(parts):
                 if peak(part) >= SILENT_PEAK:

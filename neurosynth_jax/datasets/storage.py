@@ -2,10 +2,11 @@
 
 import contextlib
 import itertools
+import math
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
@@ -17,26 +18,35 @@ Batches = Iterator[tuple[np.ndarray, np.ndarray]]
 _BATCHES_AHEAD = 2
 
 
-class Storage(Protocol):
+class Storage(Sequence[np.ndarray]):
     def take(self, rows: Iterable[int]) -> np.ndarray:
-        """float32 [rows, samples]."""
+        """float32 [rows, samples], for sounds of one length."""
+        return np.stack([self[int(row)] for row in rows])
 
     def batches(self, rows_at: RowsAt, first_step: int) -> Batches:
         """Each step's rows and their audio, from `first_step` on. It reads no other rows."""
+        return ((rows, self.take(rows)) for rows in map(rows_at, itertools.count(first_step)))
 
 
-class InMemory:
-    def __init__(self, sounds: Iterable[np.ndarray], *, samples: int) -> None:
-        self._audio = np.fromiter(sounds, np.dtype((np.float32, samples)))
+class InMemory(Storage):
+    def __init__(self, sounds: Iterable[np.ndarray], *, most_mb: float = math.inf) -> None:
+        self._sounds, room = [], most_mb * 2**20
+        for sound in sounds:
+            if (room := room - sound.nbytes) < 0:
+                raise UserError(
+                    f"the recordings are over data.memory_mb={most_mb}: raise that, or take "
+                    "fewer with --config.data.count"
+                )
+            self._sounds.append(sound)
 
-    def take(self, rows: Iterable[int]) -> np.ndarray:
-        return self._audio[list(rows)]
+    def __len__(self) -> int:
+        return len(self._sounds)
 
-    def batches(self, rows_at: RowsAt, first_step: int) -> Batches:
-        return ((rows, self._audio[rows]) for rows in map(rows_at, itertools.count(first_step)))
+    def __getitem__(self, row: Any) -> Any:
+        return self._sounds[row]
 
 
-class OnDisk:
+class OnDisk(Storage):
     """An ArrayRecord file in the cache, read through Grain."""
 
     def __init__(self, sounds: Iterable[np.ndarray], *, name: Callable[[], str]) -> None:
@@ -60,8 +70,11 @@ class OnDisk:
             draft.unlink(missing_ok=True)
         self._records = grain.sources.ArrayRecordDataSource(str(path))
 
-    def take(self, rows: Iterable[int]) -> np.ndarray:
-        return np.stack([np.frombuffer(self._records[int(row)], "<f4") for row in rows])
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __getitem__(self, row: Any) -> Any:
+        return np.frombuffer(self._records[range(len(self))[row]], "<f4")
 
     def batches(self, rows_at: RowsAt, first_step: int) -> Batches:
         import grain

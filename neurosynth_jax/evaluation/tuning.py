@@ -62,7 +62,7 @@ def _example(levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def _tune(start: Judge, sounds: Sequence[np.ndarray], labels: np.ndarray, steps: int) -> Any:
     network, shapes = Network(start.kind, len(start.classes)), start.variables["params"]
     rate = optax.warmup_cosine_decay_schedule(0, _RATES[start.kind], steps // 10, steps)
-    rule = optax.adam(rate)
+    optimizer = optax.adam(rate)
 
     @functools.partial(jax.jit, donate_argnums=0)
     def update(state: Any, pictures: np.ndarray, truth: np.ndarray) -> Any:
@@ -73,11 +73,11 @@ def _tune(start: Judge, sounds: Sequence[np.ndarray], labels: np.ndarray, steps:
             return errors.mean(), after["batch_stats"]
 
         gradient, stats = jax.grad(loss, has_aux=True)(state[0])
-        change, moments = rule.update(gradient, state[2])
-        return state[0] + change, stats, moments
+        change, optimizer_state = optimizer.update(gradient, state[2])
+        return state[0] + change, stats, optimizer_state
 
     params, rng = pack(shapes), np.random.default_rng(0)
-    state = params, start.variables["batch_stats"], rule.init(params)
+    state = params, start.variables["batch_stats"], optimizer.init(params)
     levels = [levels_db(audio) for audio in sounds]
     chances = 1 / np.bincount(labels)[labels]  # Every class as often.
     for _ in progress_bar(range(steps), desc="Training the judge", unit="step"):

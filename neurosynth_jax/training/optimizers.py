@@ -33,30 +33,34 @@ def cosine_adam(
     return optax.chain(optax.clip_by_global_norm(clip_norm), adam) if clip_norm else adam
 
 
-def first_moments(rule: optax.GradientTransformation, params: Any) -> Any:
-    """`rule.init` without compiling, for a rule whose state starts at zero."""
-    return zeros_like(jax.eval_shape(rule.init, params))
+def zero_state(optimizer: optax.GradientTransformation, params: Any) -> Any:
+    """`optimizer.init` without compiling, for an optimiser whose state starts at zero."""
+    return zeros_like(jax.eval_shape(optimizer.init, params))
 
 
 def apply_gradient(
-    rule: optax.GradientTransformation, params: Any, moments: Any, gradient: Any
+    optimizer: optax.GradientTransformation, params: Any, optimizer_state: Any, gradient: Any
 ) -> tuple[Any, Any]:
-    """Inside an update: the next parameters and moments, by the mean gradient over devices."""
-    change, moments = rule.update(devices.mean_over_devices(gradient), moments, params)
-    return optax.apply_updates(params, change), moments
+    """Inside an update: the next parameters and optimiser state, by the mean gradient over devices."""
+    change, optimizer_state = optimizer.update(
+        devices.mean_over_devices(gradient), optimizer_state, params
+    )
+    return optax.apply_updates(params, change), optimizer_state
 
 
 def apply_gradients(
-    rule_of: Callable[[str], optax.GradientTransformation],
+    optimizer_of: Callable[[str], optax.GradientTransformation],
     state: dict[str, Any],
     gradients: dict[str, Any],
 ) -> dict[str, Any]:
     """`apply_gradient` for some of the networks that a state's `params` and `optimizer` name."""
-    params, moments = dict(state["params"]), dict(state["optimizer"])
+    params, optimizer_state = dict(state["params"]), dict(state["optimizer"])
     for name, gradient in devices.mean_over_devices(gradients).items():
-        change, moments[name] = rule_of(name).update(gradient, moments[name], params[name])
+        change, optimizer_state[name] = optimizer_of(name).update(
+            gradient, optimizer_state[name], params[name]
+        )
         params[name] = optax.apply_updates(params[name], change)
-    return state | {"params": params, "optimizer": moments}
+    return state | {"params": params, "optimizer": optimizer_state}
 
 
 def average_memory(decay: float, step: jax.Array) -> jax.Array:

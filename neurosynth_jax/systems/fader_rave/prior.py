@@ -27,7 +27,9 @@ class Prior(nn.Module):
         return mean, 3 * jax.nn.sigmoid(scale - 1) + _LEAST_DEVIATION
 
 
-def surprise(settings: Settings, params: Any, latent: jax.Array, inputs: jax.Array) -> jax.Array:
+def negative_log_likelihood(
+    settings: Settings, params: Any, latent: jax.Array, inputs: jax.Array
+) -> jax.Array:
     """The mean negative log-likelihood, but for a constant, of [examples, frames, latent]."""
     last = (jnp.pad(x, ((0, 0), (1, 0), (0, 0)))[:, :-1] for x in (latent, inputs))
     found: Any = Prior(settings).apply({"params": params}, *last, inputs)

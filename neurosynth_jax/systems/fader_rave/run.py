@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.split import Split, check_split_config
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
@@ -55,7 +55,7 @@ def check_config(config: ConfigDict, descriptors: Mapping[str, Descriptor]) -> M
 
 
 class Run:
-    def __init__(self, config: ConfigDict, recordings: Recordings, meter: Meter) -> None:
+    def __init__(self, config: ConfigDict, recordings: Sounds, meter: Meter) -> None:
         self.config, self.recordings, self.settings = config, recordings, meter.settings
         longest = _LONGEST_PIECE_SECONDS * self.settings.sample_rate
         self.split = Split.of(recordings, config.split, longest=longest)

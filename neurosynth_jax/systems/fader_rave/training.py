@@ -7,7 +7,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.recordings import load_hits
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.datasets.split import Piece
 from neurosynth_jax.errors import warn
 from neurosynth_jax.evaluation import report
@@ -43,7 +43,7 @@ def train(
     config = run_folder.resolve(config, workdir := Path(workdir))
     meter = check_config(config, descriptors or {})
     banner.say_preset("Fader-RAVE", config)
-    run = hosts.on_each(lambda: Run(config, load_hits(config.data), meter))
+    run = hosts.on_each(lambda: Run(config, load_sounds(config.data, soundfont="hits"), meter))
     print(f"  {run.split.describe()}")
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     first, second = (stage.steps for stage in run.stages())

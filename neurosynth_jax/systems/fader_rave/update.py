@@ -29,7 +29,7 @@ from neurosynth_jax.training import devices, optimizers
 State = dict[str, Any]
 Batch = dict[str, Any]  # From `Run.batches`.
 Measured = dict[str, jax.Array]
-_PLAYED = ("encoder", "decoder", "prior")
+_IN_INSTRUMENT = ("encoder", "decoder", "prior")
 _NORMALIZED = ("decoder", "discriminator")
 
 
@@ -76,7 +76,7 @@ class Trainer:
             else None
         )
 
-    def _rule(self, name: str) -> optax.GradientTransformation:
+    def _optimizer(self, name: str) -> optax.GradientTransformation:
         o = self.optimizer
         if name == "fader":
             return optax.chain(optax.add_decayed_weights(1e-4), optax.adam(o.fader_rate))
@@ -111,12 +111,14 @@ class Trainer:
     def initial_state(self, seed: int) -> State:
         drawn, stats = draw_weights(self._initialize, np.random.default_rng(seed))
         params = {n: pack(with_gains(x) if n in _NORMALIZED else x) for n, x in drawn.items()}
-        moments = {n: optimizers.first_moments(self._rule(n), x) for n, x in params.items()}
+        optimizer_state = {
+            n: optimizers.zero_state(self._optimizer(n), x) for n, x in params.items()
+        }
         return {
             "params": params,
             "batch_stats": stats,
-            "average": {name: params[name] for name in _PLAYED if self.optimizer.averaging},
-            "optimizer": moments,
+            "average": {name: params[name] for name in _IN_INSTRUMENT if self.optimizer.averaging},
+            "optimizer": optimizer_state,
             "step": np.int32(0),
         }
 
@@ -126,7 +128,9 @@ class Trainer:
 
     def weights(self, state: State) -> dict[str, Any]:
         """Those of the instrument."""
-        kept = {name: self._plain(state["average"] or state["params"], name) for name in _PLAYED}
+        kept = {
+            name: self._plain(state["average"] or state["params"], name) for name in _IN_INSTRUMENT
+        }
         return kept | {"batch_stats": state["batch_stats"]["encoder"]}
 
     def _finish(self, state: State) -> State:
@@ -177,7 +181,9 @@ class Trainer:
         knobs = attributes.decoder_inputs(settings, self.statistics, curves, mean)
         terms = {
             "distance": self.loss.distance(bands[:size], audio[:size], self._target(batch)),
-            "prior": prior.surprise(settings, self._plain(params, "prior"), mean, knobs),
+            "prior": prior.negative_log_likelihood(
+                settings, self._plain(params, "prior"), mean, knobs
+            ),
         }
         total = terms["distance"] + terms["prior"]
         if self.loss.waveform_weight:
@@ -199,7 +205,7 @@ class Trainer:
         counts = attributes.is_sounding(self.statistics, curves["loudness"])
         labels: Any = attributes.classes(settings, self.statistics, curves) if fader else None
 
-        def guess(params: Any, latent: jax.Array, *, learning: bool) -> Any:
+        def classify(params: Any, latent: jax.Array, *, learning: bool) -> Any:
             assert fader
             stats = state["batch_stats"]["fader"]
             variables = {"params": self._plain(params, "fader"), "batch_stats": stats}
@@ -212,30 +218,30 @@ class Trainer:
             total += self.loss.beta * ramp(step, self.loss.beta_warmup) * terms["divergence"]
             if fader:
                 latent = posterior.draw(batch["normal"][:, 0])
-                logits = guess(state["params"], latent, learning=False)[0]
+                logits = classify(state["params"], latent, learning=False)[0]
                 weight = self.loss.fader_weight * ramp(step, self.loss.fader_warmup)
                 total += weight * self.loss.confusion_of(logits, labels, counts)
             return total, (posterior.batch_stats, terms)
 
-        params = {name: state["params"][name] for name in _PLAYED}
+        params = {name: state["params"][name] for name in _IN_INSTRUMENT}
         gradients, (seen, terms) = jax.grad(autoencoder_loss, has_aux=True)(params)
-        state = optimizers.apply_gradients(self._rule, state, gradients)
+        state = optimizers.apply_gradients(self._optimizer, state, gradients)
         state["batch_stats"] = state["batch_stats"] | {"encoder": seen}
         if fader:
             fresh = self._infer(state, audio, whole, learning=False).draw(batch["normal"][:, 1])
 
             def fader_loss(params: Any) -> tuple[jax.Array, Any]:
-                logits, after = guess(params, fresh, learning=True)
+                logits, after = classify(params, fresh, learning=True)
                 return objective.cross_entropy(logits, labels, counts), after["batch_stats"]
 
             own = {"fader": state["params"]["fader"]}
             found, gradients = jax.value_and_grad(fader_loss, has_aux=True)(own)
             terms["fader"], state["batch_stats"]["fader"] = found
-            state = optimizers.apply_gradients(self._rule, state, gradients)
+            state = optimizers.apply_gradients(self._optimizer, state, gradients)
         return self._finish(state), terms
 
     def fine_tune(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Measured]:
-        """The second stage's. The encoder is frozen, and both rivals learn from one decoding."""
+        """The second stage's. The encoder is frozen, and both networks learn from one decoding."""
         whole, size = self.meter(batch["audio"]), len(batch["audio"])
         posterior = self._infer(state, batch["audio"], whole, learning=False)
         curves = model.inner_curves(self.settings, whole)
@@ -261,9 +267,11 @@ class Trainer:
 
         params = {name: state["params"][name] for name in ("decoder", "prior")}
         (_, fake), through_decoder, terms = jax.vjp(decode, params, has_aux=True)
-        rival = {"discriminator": state["params"]["discriminator"]}
-        found, through_rival = jax.vjp(discriminate, rival, fake)
+        discriminator = {"discriminator": state["params"]["discriminator"]}
+        found, through_discriminator = jax.vjp(discriminate, discriminator, fake)
         terms["discriminator"], _, terms["features"] = found
-        of_fake = through_rival((0.0, self.loss.adversarial_weight, self.loss.feature_weight))[1]
-        gradients = through_decoder((1.0, of_fake))[0] | through_rival((1.0, 0.0, 0.0))[0]
-        return self._finish(optimizers.apply_gradients(self._rule, state, gradients)), terms
+        of_fake = through_discriminator(
+            (0.0, self.loss.adversarial_weight, self.loss.feature_weight)
+        )[1]
+        gradients = through_decoder((1.0, of_fake))[0] | through_discriminator((1.0, 0.0, 0.0))[0]
+        return self._finish(optimizers.apply_gradients(self._optimizer, state, gradients)), terms

@@ -40,11 +40,13 @@ class Optimizer:
     def build(self) -> optax.GradientTransformation:
         of_network = optimizers.warm_cosine(self.learning_rate, self.decay_steps)
         of_table = optimizers.warm_cosine(self.latent_rate, self.decay_steps)
-        rules = {
+        optimizers_by_name = {
             "network": optax.adamw(of_network, weight_decay=self.weight_decay),
             "table": optax.adam(of_table),
         }
-        return optax.partition(rules, {"network": "network", "shared": "table", "own": "table"})
+        return optax.partition(
+            optimizers_by_name, {"network": "network", "shared": "table", "own": "table"}
+        )
 
 
 @dataclasses.dataclass(frozen=True)

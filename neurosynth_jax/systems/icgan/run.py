@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.split import Split, check_split_config
 from neurosynth_jax.dsp.fourier import magnitude_blocks
 from neurosynth_jax.dsp.loudness import SILENCE_DB
@@ -52,7 +52,7 @@ def check_config(config: ConfigDict) -> Settings:
     return Settings(**config.model.to_dict() | {"sample_rate": rate, "hop": hop, "window": window})
 
 
-def _with_classes(recordings: Recordings) -> Recordings:
+def _with_classes(recordings: Sounds) -> Sounds:
     """Every clip labelled, in the form of Unicode that a keyboard types."""
     other = UNLABELLED if any(clip.label for clip in recordings.clips) else "sound"
     labels = [" ".join((clip.label or "").split()) or other for clip in recordings.clips]
@@ -75,7 +75,7 @@ def _gestures(sounds: Sequence[Features], frames: int) -> np.ndarray:
 
 
 class Run:
-    def __init__(self, config: ConfigDict, recordings: Recordings, settings: Settings) -> None:
+    def __init__(self, config: ConfigDict, recordings: Sounds, settings: Settings) -> None:
         self.config, self.recordings = config, recordings
         rate, self._examples = settings.sample_rate, Examples(**config.examples)
         longest = round(_LONGEST_PIECE_SECONDS * rate)

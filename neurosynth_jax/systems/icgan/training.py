@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.recordings import load_hits
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.datasets.split import Piece
 from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.evaluation import judge as judging
@@ -41,7 +41,7 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     if config.preset == "paper" and not config.data.source:
         raise UserError("the paper's recordings are not public: give yours as --data=FOLDER")
     banner.say_preset("ICGAN", config)
-    run = hosts.on_each(lambda: Run(config, load_hits(config.data), settings))
+    run = hosts.on_each(lambda: Run(config, load_sounds(config.data, soundfont="hits"), settings))
     print(f"  {run.split.describe()}")
     _say_classes(run)
     banner.say_plan(config, flops=run.flops, workdir=workdir)

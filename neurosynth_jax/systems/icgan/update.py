@@ -66,7 +66,7 @@ class Trainer:
     def _critic(self) -> Any:
         return CRITICS[self.loss.critic](self.loss.critic_width)
 
-    def _rule(self, _: str) -> optax.GradientTransformation:
+    def _optimizer(self, _: str) -> optax.GradientTransformation:
         return self.optimizer.build()
 
     def _initial_critic(self, key: jax.Array) -> Any:
@@ -87,15 +87,17 @@ class Trainer:
     def initial_state(self, seed: int) -> State:
         rng = np.random.default_rng(seed)
         params = {name: pack(draw_weights(x, rng)) for name, x in self._initializers.items()}
-        moments = {n: optimizers.first_moments(self._rule(n), x) for n, x in params.items()}
-        state = {"params": params, "optimizer": moments, "step": np.int32(0)}
+        optimizer_state = {
+            n: optimizers.zero_state(self._optimizer(n), x) for n, x in params.items()
+        }
+        state = {"params": params, "optimizer": optimizer_state, "step": np.int32(0)}
         return state | ({"average": params["played"]} if self.optimizer.averaging else {})
 
     def weights(self, state: State) -> dict[str, Any]:
         """Those of the instrument."""
         return unpack(state.get("average", state["params"]["played"]), self.shapes["played"])
 
-    def _criticize(
+    def _apply_critic(
         self, params: jax.Array, images: jax.Array, blend: jax.Array, loudness: Any
     ) -> Any:
         """The critic's scores, and its logits if it has any."""
@@ -105,13 +107,13 @@ class Trainer:
         envelope = features.envelope(self.settings, loudness) * self.settings.envelope
         return self._critic.apply(variables, jnp.concatenate([images, envelope], axis=2), blend)
 
-    def _imitate(self, params: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
+    def _generate(self, params: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
         """Takes like the batch, followed by any blends, and the encoder's divergence."""
         settings, weights = self.settings, unpack(params, self.shapes["played"])
-        blend, strayed, spread = batch["label"], jnp.zeros(()), self.loss.spread
+        blend, kl, spread = batch["label"], jnp.zeros(()), self.loss.spread
         if settings.kind == "icgan":
             mean, log_variance = model.encode(settings, weights["encoder"], batch["image"])
-            strayed = divergence((mean - blend) / spread, log_variance)
+            kl = divergence((mean - blend) / spread, log_variance)
             blend = mean + spread * jnp.exp(log_variance / 2) * batch["normal"]
         given = [batch[name] for name in ("z", "loudness", "frame_noise", "grain")]
         if self.loss.blend_weight:
@@ -125,18 +127,21 @@ class Trainer:
             model.guides(settings, loudness, frame_noise).swapaxes(0, 1),
             model.first_state(settings, len(z)),
         )
-        return features.masked(settings, jnp.swapaxes(image, 0, 1) + grain, loudness), strayed
+        return features.masked(settings, jnp.swapaxes(image, 0, 1) + grain, loudness), kl
 
     def _critic_loss(
         self, params: jax.Array, fake: jax.Array, batch: Batch
     ) -> tuple[Any, Measured]:
         real, label, loudness = batch["image"], batch["label"], batch["loudness"]
         twice = (jnp.concatenate([x, x]) for x in (label, loudness))
-        scores, logits = self._criticize(params, jnp.concatenate([real, fake]), *twice)
+        scores, logits = self._apply_critic(params, jnp.concatenate([real, fake]), *twice)
         terms = {
             "distance": jnp.mean(scores[: len(real)] - scores[len(real) :]),
             "penalty": gradient_penalty(
-                lambda x: self._criticize(params, x, label, loudness)[0], real, fake, batch["share"]
+                lambda x: self._apply_critic(params, x, label, loudness)[0],
+                real,
+                fake,
+                batch["share"],
             ),
         }
         total = self.loss.penalty_weight * terms["penalty"] - terms["distance"]
@@ -146,33 +151,33 @@ class Trainer:
         return total, terms
 
     def _generator_loss(self, made: Any, critic: jax.Array, batch: Batch) -> tuple[Any, Measured]:
-        (fakes, strayed), loss, size = made, self.loss, len(batch["image"])
+        (fakes, kl), loss, size = made, self.loss, len(batch["image"])
         wanted, loudness = batch["label"], batch["loudness"]
         if loss.blend_weight:
             wanted, loudness = jnp.concatenate([wanted, batch["blend"]]), jnp.tile(loudness, (2, 1))
-        scores, logits = self._criticize(critic, fakes, wanted, loudness)
-        terms = {"divergence": strayed} if self.settings.kind == "icgan" else {}
-        total = loss.divergence_weight * strayed - scores.mean()
+        scores, logits = self._apply_critic(critic, fakes, wanted, loudness)
+        terms = {"divergence": kl} if self.settings.kind == "icgan" else {}
+        total = loss.divergence_weight * kl - scores.mean()
         if loss.reconstruction_weight:
             squares = jnp.sum((fakes[:size] - batch["image"]) ** 2, axis=(1, 2))
             terms["reconstruction"] = jnp.sqrt(squares + 1e-6).mean()
             total += loss.reconstruction_weight * terms["reconstruction"]
         if loss.classifies:
-            misheard = optax.softmax_cross_entropy(logits, wanted)
-            terms["class"] = misheard[:size].mean()
+            cross_entropy = optax.softmax_cross_entropy(logits, wanted)
+            terms["class"] = cross_entropy[:size].mean()
             total += loss.class_weight * terms["class"]
             if loss.blend_weight:
-                terms["blend"] = misheard[size:].mean()
+                terms["blend"] = cross_entropy[size:].mean()
                 total += loss.blend_weight * terms["blend"]
         return total, terms
 
-    def _contest(self, state: State, batch: Batch) -> tuple[State, jax.Array, Measured]:
+    def _adversarial_step(self, state: State, batch: Batch) -> tuple[State, jax.Array, Measured]:
         """Both rivals learn from one pass through the generator."""
-        made, backwards = jax.vjp(lambda x: self._imitate(x, batch), state["params"]["played"])
+        made, backwards = jax.vjp(lambda x: self._generate(x, batch), state["params"]["played"])
         gradient, of_critic = jax.grad(self._critic_loss, has_aux=True)(
             state["params"]["critic"], made[0][: len(batch["image"])], batch
         )
-        state = optimizers.apply_gradients(self._rule, state, {"critic": gradient})
+        state = optimizers.apply_gradients(self._optimizer, state, {"critic": gradient})
         of_made, terms = jax.grad(self._generator_loss, has_aux=True)(
             made, state["params"]["critic"], batch
         )
@@ -183,9 +188,9 @@ class Trainer:
         mean, log_variance = model.encode(self.settings, weights["encoder"], batch["image"])
         latent = mean + jnp.exp(log_variance / 2) * batch["normal"]
         image = model.decode_frames(self.settings, weights["generator"], latent)
-        error, strayed = jnp.mean((image - batch["image"]) ** 2), divergence(mean, log_variance)
-        total = error + self.loss.divergence_weight * strayed
-        return total, {"reconstruction": error, "divergence": strayed}
+        error, kl = jnp.mean((image - batch["image"]) ** 2), divergence(mean, log_variance)
+        total = error + self.loss.divergence_weight * kl
+        return total, {"reconstruction": error, "divergence": kl}
 
     def __call__(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Measured]:
         """A `Stage.update`."""
@@ -193,9 +198,11 @@ class Trainer:
             descent = jax.grad(self._autoencoder_loss, has_aux=True)
             gradient, terms = descent(state["params"]["played"], batch)
         else:
-            state, gradient, terms = self._contest(state, batch)
+            state, gradient, terms = self._adversarial_step(state, batch)
         step = state["step"] + 1
-        state = optimizers.apply_gradients(self._rule, state, {"played": gradient}) | {"step": step}
+        state = optimizers.apply_gradients(self._optimizer, state, {"played": gradient}) | {
+            "step": step
+        }
         if self.optimizer.averaging:
             memory = optimizers.average_memory(self.optimizer.averaging, step)
             state["average"] = memory * state["average"] + (1 - memory) * state["params"]["played"]

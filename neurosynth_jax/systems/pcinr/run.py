@@ -49,7 +49,7 @@ class Run:
     def __init__(self, config: ConfigDict, sounds: Sounds) -> None:
         self.config, self.sounds = config, sounds
         self.settings = Settings(
-            sample_rate=sounds.sample_rate, window=sounds.samples, **config.model
+            sample_rate=sounds.sample_rate, window=len(sounds.audio[0]), **config.model
         )
         self.trainer = Trainer(
             Decoder(self.settings),

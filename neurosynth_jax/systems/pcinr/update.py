@@ -16,7 +16,7 @@ from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.training import devices, optimizers
 
 _PLATEAU_FACTOR = 0.95
-_RULES = {"adabelief": functools.partial(optax.adabelief, eps=1e-16), "adam": optax.adam}
+_OPTIMIZERS = {"adabelief": functools.partial(optax.adabelief, eps=1e-16), "adam": optax.adam}
 
 State = dict[str, Any]
 
@@ -33,8 +33,8 @@ class Optimizer:
     decay_steps: int
 
     def __post_init__(self) -> None:
-        if self.name not in _RULES:
-            raise unknown("optimizer.name", self.name, _RULES)
+        if self.name not in _OPTIMIZERS:
+            raise unknown("optimizer.name", self.name, _OPTIMIZERS)
         for name, value in dataclasses.asdict(self).items():
             if name != "name":
                 check_range(f"optimizer.{name}", value, 0, math.inf)
@@ -43,7 +43,7 @@ class Optimizer:
         rate: optax.ScalarOrSchedule = self.learning_rate
         if self.decay_steps:
             rate = optimizers.warm_cosine(self.learning_rate, self.decay_steps)
-        parts = [_RULES[self.name](rate)]
+        parts = [_OPTIMIZERS[self.name](rate)]
         if self.plateau_epochs:
             parts.append(
                 optax.contrib.reduce_on_plateau(
@@ -62,7 +62,7 @@ class Trainer:
     batch_size: int
 
     @property
-    def _rule(self) -> optax.GradientTransformationExtraArgs:
+    def _optimizer(self) -> optax.GradientTransformationExtraArgs:
         return self.optimizer.build(math.ceil(self.sounds / self.batch_size))
 
     @functools.partial(jax.jit, static_argnums=0)
@@ -73,9 +73,9 @@ class Trainer:
         state = {"network": self.model.initial_params(network_key)}
         if settings.autoencoder:
             state["encoder"] = decoder.initial_encoder(settings, latent_key)
-            return state | {"optimizer": self._rule.init(state)}
+            return state | {"optimizer": self._optimizer.init(state)}
         noise = jax.random.normal(latent_key, (self.sounds, settings.latent_size))
-        optimizer = self._rule.init(state["network"])
+        optimizer = self._optimizer.init(state["network"])
         return state | {"latents": self.optimizer.latent_spread * noise, "optimizer": optimizer}
 
     def batch_loss(
@@ -105,7 +105,7 @@ class Trainer:
 
     def _descend(self, weights: Any, optimizer: Any, value: jax.Array, gradient: Any) -> Any:
         value, gradient = devices.mean_over_devices((value, gradient))
-        change, optimizer = self._rule.update(gradient, optimizer, weights, value=value)
+        change, optimizer = self._optimizer.update(gradient, optimizer, weights, value=value)
         return optax.apply_updates(weights, change), optimizer
 
     def _update_autodecoder(self, state: State, batch: Any, indices: jax.Array) -> Any:

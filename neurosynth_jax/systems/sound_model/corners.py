@@ -8,8 +8,8 @@ from scipy.spatial import distance
 
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.io.audio import SILENT_PEAK, peak, read_audio
-from neurosynth_jax.systems.sound_model.material import Material
-from neurosynth_jax.systems.sound_model.painter import Painter
+from neurosynth_jax.systems.sound_model.generator import TrainedGenerator
+from neurosynth_jax.systems.sound_model.spectrograms import Spectrograms
 
 Choice = int | np.ndarray  # A candidate's number, from 1, or a recording.
 _LONGEST_RECORDING_SECONDS = 10
@@ -41,20 +41,26 @@ def check_count(choices: Sequence[Choice], *, pitched: bool) -> None:
 class Candidates:
     """Latents to audition, at the middle pitch. With anchors, up to half are those."""
 
-    def __init__(self, painter: Painter, material: Material, *, count: int, anchored: bool) -> None:
-        shape, rng = painter.shape, np.random.default_rng(2)
-        self._painter, self._material = painter, material
-        self._anchors = np.unique(material.anchors(shape.latent_size), axis=0)[: 1000 * anchored]
+    def __init__(
+        self, generator: TrainedGenerator, spectrograms: Spectrograms, *, count: int, anchored: bool
+    ) -> None:
+        shape, rng = generator.shape, np.random.default_rng(2)
+        self._painter, self._material = generator, spectrograms
+        self._anchors = np.unique(spectrograms.anchors(shape.latent_size), axis=0)[
+            : 1000 * anchored
+        ]
         known = rng.permutation(self._anchors)[: count // 2]
         drawn = rng.standard_normal((count - len(known), shape.latent_size), np.float32)
         self.latents = np.concatenate([known, drawn])
         self.pitch = shape.pitches[len(shape.pitches) // 2] if shape.pitches else None
-        self.painted = painter.paint(self.latents, [self.pitch] * count)
+        self.generated = generator.generate(self.latents, [self.pitch] * count)
 
     def far_apart(self, count: int) -> list[int]:
         """Numbers, from the half that is most like the data, as the farthest are freaks."""
-        spectra, material = self.painted[..., 0].mean(axis=2), self._material
-        real = material.steady[[self.pitch in (None, pitch) for pitch in material.pitches], :, 0]
+        spectra, spectrograms = self.generated[..., 0].mean(axis=2), self._material
+        real = spectrograms.steady[
+            [self.pitch in (None, pitch) for pitch in spectrograms.pitches], :, 0
+        ]
         unlike = distance.cdist(spectra, real).min(axis=1)
         usable = np.argsort(unlike)[: max(len(unlike) // 2, count)]
         apart = distance.cdist(spectra[usable], spectra[usable])

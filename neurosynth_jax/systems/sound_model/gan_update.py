@@ -18,7 +18,7 @@ from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.systems.sound_model import gan
 from neurosynth_jax.systems.sound_model.gan import LAST, STAGES, Critic, Generator, Shape
-from neurosynth_jax.systems.sound_model.material import Material, emphasis
+from neurosynth_jax.systems.sound_model.spectrograms import Spectrograms, emphasis
 from neurosynth_jax.training import hosts, loop, optimizers
 
 State = dict[str, Any]
@@ -27,7 +27,7 @@ _NOISE_FRAMES = 2048
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Growth:
+class GanTraining:
     """The `gan_training` section of configs/sound_model.py, which explains each value."""
 
     steps: tuple[int, ...]
@@ -45,24 +45,26 @@ class Growth:
         for name, least in (("steps", 0), ("batch_sizes", 1)):
             values = getattr(self, name)
             if len(values) != STAGES or min(values) < least or not values[-1]:
-                raise UserError(f"growth.{name} is {values}: give five numbers, the last over 0")
-        check_range("growth.fade_steps", self.fade_steps, 1, 2**31 - 1)
-        check_range("growth.learning_rate", self.learning_rate, 1e-12, math.inf)
-        check_range("growth.final_share", self.final_share, 0, 1)
-        check_range("growth.averaging", self.averaging, 0, 0.99999)
+                raise UserError(
+                    f"gan_training.{name} is {values}: give five numbers, the last over 0"
+                )
+        check_range("gan_training.fade_steps", self.fade_steps, 1, 2**31 - 1)
+        check_range("gan_training.learning_rate", self.learning_rate, 1e-12, math.inf)
+        check_range("gan_training.final_share", self.final_share, 0, 1)
+        check_range("gan_training.averaging", self.averaging, 0, 0.99999)
         for name in ("penalty_weight", "drift_weight", "pitch_weight", "anchor_weight"):
-            check_range(f"growth.{name}", getattr(self, name), 0, math.inf)
+            check_range(f"gan_training.{name}", getattr(self, name), 0, math.inf)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Grower:
+class GanTrainer:
     shape: Shape
-    growth: Growth
-    material: Material
+    training: GanTraining
+    spectrograms: Spectrograms
     seed: int
 
-    def _rule(self, stage: int) -> optax.GradientTransformation:
-        plan = self.growth
+    def _optimizer(self, stage: int) -> optax.GradientTransformation:
+        plan = self.training
         share = plan.final_share if stage == LAST else 1
         return optimizers.cosine_adam(
             plan.learning_rate, steps=plan.steps[-1], final_share=share, b1=0, b2=0.99
@@ -76,17 +78,19 @@ class Grower:
 
     def _reset(self, state: State) -> State:
         """Each stage starts its optimisers afresh."""
-        rule = self._rule(0)
-        moments = {name: optimizers.first_moments(rule, x) for name, x in state["params"].items()}
-        return state | {"optimizer": moments}
+        optimizer = self._optimizer(0)
+        optimizer_state = {
+            name: optimizers.zero_state(optimizer, x) for name, x in state["params"].items()
+        }
+        return state | {"optimizer": optimizer_state}
 
     def weights(self, packed: Any, name: str = "generator") -> Any:
         return gan.equalized(unpack(packed, gan.weight_shapes(self.shape)[name]))
 
     def update(self, stage: int, state: State, batch: Batch, _: jax.Array) -> tuple[State, Any]:
         """A step of the critic and one of the generator, from one pass through the generator."""
-        shape, plan, size = self.shape, self.growth, len(batch["z"])
-        descend = functools.partial(optimizers.apply_gradients, lambda _: self._rule(stage))
+        shape, plan, size = self.shape, self.training, len(batch["z"])
+        descend = functools.partial(optimizers.apply_gradients, lambda _: self._optimizer(stage))
         alpha, pitch, real = batch["alpha"][0], batch["pitch"], shape.seen(batch["image"])
         if stage:
             real = alpha * real + (1 - alpha) * gan.grow(
@@ -100,39 +104,39 @@ class Grower:
                 {"params": self.weights(params)}, z, pitches, stage, alpha
             )
             fake = gan.with_grain(shape, made[:size], batch["grain"])
-            return fake, self._strayed(made[size:], batch)
+            return fake, self._anchor_loss(made[size:], batch)
 
-        def criticize(params: jax.Array, image: jax.Array) -> tuple[jax.Array, Any]:
+        def critic(params: jax.Array, image: jax.Array) -> tuple[jax.Array, Any]:
             variables = {"params": self.weights(params, "critic")}
             score, logits = Critic(shape).apply(variables, image, pitch, stage, alpha)
-            wrong = optax.softmax_cross_entropy(logits, pitch).mean() if shape.pitches else 0.0
-            return score, plan.pitch_weight / plan.batch_sizes[stage] * wrong
+            pitch_loss = optax.softmax_cross_entropy(logits, pitch).mean() if shape.pitches else 0.0
+            return score, plan.pitch_weight / plan.batch_sizes[stage] * pitch_loss
 
-        (fake, strayed), backwards = jax.vjp(generate, state["params"]["generator"])
+        (fake, anchor_loss), backwards = jax.vjp(generate, state["params"]["generator"])
 
         def critic_loss(params: jax.Array) -> tuple[jax.Array, Any]:
-            scores, wrong = jax.vmap(criticize, (None, 0))(params, jnp.stack([real, fake]))
-            penalty = gradient_penalty(
-                lambda x: criticize(params, x)[0], real, fake, batch["share"]
-            )
+            scores, pitch_loss = jax.vmap(critic, (None, 0))(params, jnp.stack([real, fake]))
+            penalty = gradient_penalty(lambda x: critic(params, x)[0], real, fake, batch["share"])
             distance, drift = jnp.mean(scores[0] - scores[1]), jnp.mean(scores[0] ** 2)
-            total = plan.penalty_weight * penalty + plan.drift_weight * drift + wrong[0] - distance
+            total = (
+                plan.penalty_weight * penalty + plan.drift_weight * drift + pitch_loss[0] - distance
+            )
             return total, {"distance": distance, "penalty": penalty}
 
         gradient, terms = jax.grad(critic_loss, has_aux=True)(state["params"]["critic"])
         state = descend(state, {"critic": gradient})
 
         def generator_loss(image: jax.Array) -> jax.Array:
-            score, wrong = criticize(state["params"]["critic"], image)
-            return wrong - score.mean()
+            score, pitch_loss = critic(state["params"]["critic"], image)
+            return pitch_loss - score.mean()
 
         (gradient,) = backwards((jax.grad(generator_loss)(fake), jnp.float32(plan.anchor_weight)))
         state = descend(state, {"generator": gradient})
         memory = batch["memory"][0]
         state["average"] = memory * state["average"] + (1 - memory) * state["params"]["generator"]
-        return state, terms | ({"anchor": strayed} if plan.anchor_weight else {})
+        return state, terms | ({"anchor": anchor_loss} if plan.anchor_weight else {})
 
-    def _strayed(self, made: jax.Array, batch: Batch) -> jax.Array:
+    def _anchor_loss(self, made: jax.Array, batch: Batch) -> jax.Array:
         """The anchors' distance from their sounds' steady spectra."""
         if not len(made):
             return jnp.zeros(())
@@ -143,23 +147,23 @@ class Grower:
         return jnp.sqrt(squares.sum(axis=(1, 2)) + 1e-6).mean()
 
     def batches(self, stage: int, first: int) -> Iterator[Batch]:
-        shape, plan, material = self.shape, self.growth, self.material
+        shape, plan, spectrograms = self.shape, self.training, self.spectrograms
         noise = gan.noise_image(_NOISE_FRAMES, np.random.default_rng(0))
         size, fades = plan.batch_sizes[stage], stage and plan.steps[stage - 1]
         fading = min(plan.fade_steps, plan.steps[stage] / 2)
         for step in itertools.count(first):
             rng = np.random.default_rng([self.seed, stage, step])
-            rows = material.choose(size, rng)
+            rows = spectrograms.choose(size, rng)
             starts = rng.integers(_NOISE_FRAMES - shape.frames, size=size)
             images = {
-                "image": np.stack([material.crop(row, shape.frames, rng) for row in rows]),
+                "image": np.stack([spectrograms.crop(row, shape.frames, rng) for row in rows]),
                 "grain": np.stack([noise[:, start : start + shape.frames] for start in starts]),
-                "steady": material.steady[rows, :, None].repeat(shape.frames, axis=2),
+                "steady": spectrograms.steady[rows, :, None].repeat(shape.frames, axis=2),
             }
             batch = {name: gan.shrink(x, shape.size(stage)) for name, x in images.items()} | {
-                "pitch": shape.one_hot([material.pitches[row] for row in rows]),
+                "pitch": shape.one_hot([spectrograms.pitches[row] for row in rows]),
                 "z": rng.standard_normal((size, shape.latent_size)),
-                "anchor": material.anchors(shape.latent_size)[rows],
+                "anchor": spectrograms.anchors(shape.latent_size)[rows],
                 "share": rng.random(size),
                 "alpha": np.full(size, min(step / fading, 1) if fades else 1),
                 "memory": np.full(size, min(plan.averaging, step / (step + 10))),
@@ -175,5 +179,5 @@ class Grower:
                 functools.partial(self.batches, stage),
                 self._reset,
             )
-            for stage, steps in enumerate(self.growth.steps)
+            for stage, steps in enumerate(self.training.steps)
         ]

@@ -13,7 +13,7 @@ from neurosynth_jax.dsp import mulaw
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Autoregressive
 from neurosynth_jax.instrument.controls import Alias, Control, pitch_control
-from neurosynth_jax.systems.sound_model import performer
+from neurosynth_jax.systems.sound_model import gru
 from neurosynth_jax.systems.sound_model.settings import Settings
 
 
@@ -42,7 +42,7 @@ class SoundModelInstrument(Instrument, Autoregressive):
             return {"x": x, "y": _axis("y", "the timbre, from the lower corners to the upper ones")}
         low, high = self.settings.pitches
         pitch = pitch_control((low + high) / 2, trained=(low, high))
-        if not self.settings.harmonics:  # Only an oscillator leads it beyond what it has heard.
+        if not self.settings.harmonics:  # Only an oscillator leads it beyond what it has fed_back.
             pitch = dataclasses.replace(pitch, minimum=low, maximum=high)
         y = _axis("y", f"another name for pitch, from {low} to {high}", Alias("pitch", low, high))
         return {"x": x, "y": y, "pitch": pitch}
@@ -60,11 +60,11 @@ class SoundModelInstrument(Instrument, Autoregressive):
         return self.sample_rate // 4
 
     def expected_weights(self) -> Any:
-        return performer.weight_shapes(self.settings)
+        return gru.weight_shapes(self.settings)
 
     def init(self) -> Any:
         return {
-            "hidden": list(performer.first_state(self.settings, 1)[:, 0]),
+            "hidden": list(gru.first_state(self.settings, 1)[:, 0]),
             "past": np.full(self.settings.taps, mulaw.CODES // 2, np.float32),
             "turns": np.zeros((), np.float32),
         }
@@ -77,12 +77,12 @@ class SoundModelInstrument(Instrument, Autoregressive):
             low, high = settings.pitches
             y = jnp.clip((controls["pitch"] - low) * (1 / (high - low)), 0, 1)
         if settings.harmonics:
-            speed = performer.turns_per_sample(settings, controls["pitch"])
-            waves = performer.harmonics_of(settings, turns, speed)
+            speed = gru.turns_per_sample(settings, controls["pitch"])
+            waves = gru.harmonics_of(settings, turns, speed)
             turns = turns + speed - jnp.floor(turns + speed)
-        inputs = performer.inputs_of(settings, state["past"], jnp.stack([controls["x"], y]), waves)
-        outputs, hidden = performer.advance(settings, self.weights, inputs, state["hidden"])
-        sample = performer.draw(settings, outputs, noise)
+        inputs = gru.inputs_of(settings, state["past"], jnp.stack([controls["x"], y]), waves)
+        outputs, hidden = gru.advance(settings, self.weights, inputs, state["hidden"])
+        sample = gru.draw(settings, outputs, noise)
         past = jnp.concatenate([state["past"][1:], dsp.mulaw_encode(sample)[None]])
         return {"hidden": hidden, "past": past, "turns": turns}, settings.gain * sample
 

@@ -8,7 +8,7 @@ import numpy as np
 from neurosynth_jax.evaluation import judge as judging
 from neurosynth_jax.evaluation.judge import Judge
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.systems.sound_model import performer
+from neurosynth_jax.systems.sound_model import gru
 from neurosynth_jax.systems.sound_model.pad import Pad
 
 _RANGE_DB = 50
@@ -31,9 +31,9 @@ def points(
     pad: Pad, nodes: np.ndarray, instrument: Instrument, *, rows: int, columns: int
 ) -> list[Point]:
     """Both models' sounds at some nodes. The GAN's have the phases of PGHI."""
-    rate, painted = instrument.sample_rate, pad.paint(nodes)
+    rate, generated = instrument.sample_rate, pad.generate(nodes)
     found: list[Point] = []
-    seconds, rms = min(pad.plan.seconds, 1), performer.RMS * instrument.settings.gain
+    seconds, rms = min(pad.plan.seconds, 1), gru.RMS * instrument.settings.gain
     samples = round(seconds * rate)
     for row in spread_over(len(pad.y), rows):
         for column in spread_over(len(pad.x), columns):
@@ -41,7 +41,7 @@ def points(
             played = instrument.render(
                 {"x": x, "y": y}, seconds=seconds + _SETTLING_SECONDS, seed=seed
             )
-            made = pad.painter.sound(painted[row, column], samples=samples, rms=rms, seed=seed)
+            made = pad.generator.sound(generated[row, column], samples=samples, rms=rms, seed=seed)
             found.append(Point(x, y, made, played[-samples:]))
     return found
 

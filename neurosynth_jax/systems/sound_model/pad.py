@@ -11,9 +11,9 @@ from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.files import replacing
 from neurosynth_jax.progress import progress_bar
-from neurosynth_jax.systems.sound_model import gabor, mesh, performer
+from neurosynth_jax.systems.sound_model import gabor, gru, mesh
+from neurosynth_jax.systems.sound_model.generator import TrainedGenerator
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
-from neurosynth_jax.systems.sound_model.painter import Painter
 from neurosynth_jax.systems.sound_model.settings import Settings
 
 MESH_FILE = "mesh.npz"
@@ -22,13 +22,13 @@ _SAVE_SECONDS = 20
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pad:
-    painter: Painter
+    generator: TrainedGenerator
     corners: np.ndarray  # [4, latent_size]
     plan: Smoothing
 
     @property
     def pitched(self) -> bool:
-        return bool(self.painter.shape.pitches)
+        return bool(self.generator.shape.pitches)
 
     @property
     def x(self) -> np.ndarray:
@@ -36,22 +36,22 @@ class Pad:
 
     @property
     def y(self) -> np.ndarray:
-        pitches = np.array(self.painter.shape.pitches)
+        pitches = np.array(self.generator.shape.pitches)
         return (pitches - pitches[0]) / np.ptp(pitches) if self.pitched else self.x
 
     @property
     def even_mesh(self) -> np.ndarray:
         return mesh.bilinear(self.x, self.y)
 
-    def paint(self, nodes: np.ndarray) -> np.ndarray:
-        """`Painter.paint` for each of a mesh's [rows, columns]."""
+    def generate(self, nodes: np.ndarray) -> np.ndarray:
+        """`TrainedGenerator.generate` for each of a mesh's [rows, columns]."""
         rows, columns = nodes.shape[:2]
-        pitches = np.repeat(np.array(self.painter.shape.pitches or [None] * rows), columns)
-        painted = self.painter.paint(nodes.reshape(-1, 4) @ self.corners, list(pitches))
-        return painted.reshape(rows, columns, *painted.shape[1:])
+        pitches = np.repeat(np.array(self.generator.shape.pitches or [None] * rows), columns)
+        generated = self.generator.generate(nodes.reshape(-1, 4) @ self.corners, list(pitches))
+        return generated.reshape(rows, columns, *generated.shape[1:])
 
     def images(self, nodes: np.ndarray) -> np.ndarray:
-        return self.paint(nodes)[..., 0].reshape(*nodes.shape[:2], -1)
+        return self.generate(nodes)[..., 0].reshape(*nodes.shape[:2], -1)
 
     def smooth(self, folder: Path) -> np.ndarray:
         """The smoothed mesh. It goes on from what it has kept in `folder`."""
@@ -74,13 +74,15 @@ class Pad:
 
     def sounds(self, nodes: np.ndarray, settings: Settings) -> np.ndarray:
         """[rows, columns, samples] for the recurrent model to learn."""
-        samples, painted = round(self.plan.seconds * settings.sample_rate), self.paint(nodes)
+        samples, generated = round(self.plan.seconds * settings.sample_rate), self.generate(nodes)
         if settings.harmonics:
-            rows = zip(painted, self.painter.shape.pitches, strict=True)
-            return np.stack([_locked(settings, row, pitch, samples) for row, pitch in rows])
-        each = progress_bar(np.concatenate(painted), desc="Rendering the mesh", unit="sound")
+            rows = zip(generated, self.generator.shape.pitches, strict=True)
+            return np.stack(
+                [_with_oscillator(settings, row, pitch, samples) for row, pitch in rows]
+            )
+        each = progress_bar(np.concatenate(generated), desc="Rendering the mesh", unit="sound")
         made = [
-            self.painter.sound(x, samples=samples, rms=performer.RMS, seed=seed)
+            self.generator.sound(x, samples=samples, rms=gru.RMS, seed=seed)
             for seed, x in enumerate(each)
         ]
         return np.reshape(made, (*nodes.shape[:2], samples))
@@ -92,13 +94,15 @@ def oscillator(settings: Settings, pitch: np.ndarray, places: np.ndarray) -> tup
     return (places * speed % 1).astype(np.float32), speed.astype(np.float32)
 
 
-def _locked(settings: Settings, painted: np.ndarray, pitch: int, samples: int) -> np.ndarray:
+def _with_oscillator(
+    settings: Settings, generated: np.ndarray, pitch: int, samples: int
+) -> np.ndarray:
     """A row's sounds with the oscillator's phases in place of PGHI's, which wander."""
     turns, speed = oscillator(settings, np.array(float(pitch)), np.arange(samples))
-    waves = np.asarray(jax.jit(performer.harmonics_of, static_argnums=0)(settings, turns, speed))
+    waves = np.asarray(jax.jit(gru.harmonics_of, static_argnums=0)(settings, turns, speed))
     centres = np.arange(1, settings.harmonics + 1) * speed[0] * gabor.SIZE
     reach = min(3, max(centres[0] / 2, 0.5))
     near = np.abs(np.arange(gabor.BINS)[:, None] - centres[None]) <= reach
-    amplitudes = np.sqrt(np.mean(10 ** (painted[..., 0] / 5), axis=2) @ near)
+    amplitudes = np.sqrt(np.mean(10 ** (generated[..., 0] / 5), axis=2) @ near)
     audio = amplitudes @ waves.T
-    return (audio * performer.RMS / (audio.std(axis=1, keepdims=True) + 1e-20)).astype(np.float32)
+    return (audio * gru.RMS / (audio.std(axis=1, keepdims=True) + 1e-20)).astype(np.float32)

@@ -17,13 +17,13 @@ from neurosynth_jax.evaluation.results import noise_baseline, write_results
 from neurosynth_jax.evaluation.tuning import train_judge
 from neurosynth_jax.files import write_text
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.systems.sound_model import measures, mesh, performer
+from neurosynth_jax.systems.sound_model import gru, measures, mesh
 from neurosynth_jax.systems.sound_model.corners import Candidates
-from neurosynth_jax.systems.sound_model.material import steady_part
+from neurosynth_jax.systems.sound_model.generator import TrainedGenerator
 from neurosynth_jax.systems.sound_model.pad import Pad
-from neurosynth_jax.systems.sound_model.painter import Painter
 from neurosynth_jax.systems.sound_model.run import Run
 from neurosynth_jax.systems.sound_model.settings import Settings
+from neurosynth_jax.systems.sound_model.spectrograms import steady_part
 from neurosynth_jax.training import banner, journal
 
 _TILE_SECONDS = 0.5
@@ -33,13 +33,13 @@ _AGREEMENT_TITLES = {"points": "Points", "same_class": "Same class", "by_chance"
 
 
 def _tiles(
-    run: Run, painter: Painter, painted: np.ndarray, names: Sequence[str], columns: int
+    run: Run, generator: TrainedGenerator, generated: np.ndarray, names: Sequence[str], columns: int
 ) -> str:
     """Each sound with its mean spectrum, from the bass on the left."""
     rate, tiles = run.settings.sample_rate, []
-    for one, name in zip(painted, names, strict=True):
-        rms = performer.RMS * run.settings.gain
-        audio = painter.sound(one, samples=round(_TILE_SECONDS * rate), rms=rms, seed=0)
+    for one, name in zip(generated, names, strict=True):
+        rms = gru.RMS * run.settings.gain
+        audio = generator.sound(one, samples=round(_TILE_SECONDS * rate), rms=rms, seed=0)
         png = io.BytesIO()
         filled = one[..., 0].mean(axis=1)[None] > np.linspace(0, -50, 64)[:, None]
         images.imsave(png, filled, cmap="Oranges", vmin=0, vmax=1.5, format="png")
@@ -48,8 +48,10 @@ def _tiles(
     return f'<div class="tiles" style="--columns: {columns}">{"".join(tiles)}</div>'
 
 
-def write_candidates(path: Path, run: Run, painter: Painter, offered: Candidates) -> None:
-    names = [str(number + 1) for number in range(len(offered.painted))]
+def write_candidates(
+    path: Path, run: Run, generator: TrainedGenerator, offered: Candidates
+) -> None:
+    names = [str(number + 1) for number in range(len(offered.generated))]
     advice = (
         "two, for the left and the right: <code>--config.corners=3,4</code>"
         if run.pitched
@@ -57,7 +59,7 @@ def write_candidates(path: Path, run: Run, painter: Painter, offered: Candidates
         "<code>--config.corners=1,2,3,4</code>"
     )
     text = f"<p>Run the same command again with {advice}. A recording can stand for a number.</p>"
-    tiles = _tiles(run, painter, offered.painted, names, _AUDITIONED)
+    tiles = _tiles(run, generator, offered.generated, names, _AUDITIONED)
     write_text(path, "\n".join([report.head("Candidates for corners"), text, tiles, "</html>\n"]))
 
 
@@ -83,9 +85,9 @@ def draw_smoothing(pad: Pad, nodes: np.ndarray) -> bytes:
 
 def _audition(run: Run, pad: Pad, nodes: np.ndarray) -> str:
     rows, columns = (measures.spread_over(len(x), _AUDITIONED) for x in (pad.y, pad.x))
-    painted = np.concatenate(pad.paint(nodes)[rows[::-1]][:, columns])
+    generated = np.concatenate(pad.generate(nodes)[rows[::-1]][:, columns])
     names = [f"{x:.2f}, {y:.2f}" for y in pad.y[rows[::-1]] for x in pad.x[columns]]
-    return _tiles(run, pad.painter, painted, names, len(columns))
+    return _tiles(run, pad.generator, generated, names, len(columns))
 
 
 def judge_of(run: Run) -> tuple[Judge, float]:

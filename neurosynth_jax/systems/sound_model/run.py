@@ -10,19 +10,19 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.split import Split, check_split_config
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.evaluation.tuning import check_judge_config
-from neurosynth_jax.systems.sound_model import corners, performer
+from neurosynth_jax.systems.sound_model import corners, gru
 from neurosynth_jax.systems.sound_model.gan import Shape
-from neurosynth_jax.systems.sound_model.gan_update import Grower, Growth
-from neurosynth_jax.systems.sound_model.gru_update import Practice, Rehearsal
-from neurosynth_jax.systems.sound_model.material import Material
+from neurosynth_jax.systems.sound_model.gan_update import GanTrainer, GanTraining
+from neurosynth_jax.systems.sound_model.generator import TrainedGenerator
+from neurosynth_jax.systems.sound_model.gru_update import GruRun, GruTraining
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
-from neurosynth_jax.systems.sound_model.painter import Painter
 from neurosynth_jax.systems.sound_model.settings import Settings
+from neurosynth_jax.systems.sound_model.spectrograms import Spectrograms
 from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import shareable
 from neurosynth_jax.training.run import check_train_config
@@ -33,11 +33,11 @@ AFTER_THE_GAN = (
     "corners",
     "mesh",
     "model",
-    "practice",
-    "locked",
+    "gru_training",
+    "with_oscillator",
     "train",
     "judge",
-    "endpoints_too",
+    "endpoint_baseline",
 )
 _LONGEST_PIECE_SECONDS = 5.1
 
@@ -49,30 +49,30 @@ def check_config(config: ConfigDict) -> list[corners.Choice]:
     check_judge_config(config.judge)
     check_range("candidates", config.candidates, 4, 1000)
     rate = config.data.sample_rate
-    Shape(**config.gan), Growth(**config.growth), Smoothing(**config.mesh)
-    for locked in (False, True):
-        settings, practice = _performer(config, (60, 72), 1.0, locked=locked)
-        if config.mesh.seconds * rate < practice.samples + settings.taps:
-            raise UserError("mesh.seconds is shorter than practice.samples: raise it")
+    Shape(**config.gan), GanTraining(**config.gan_training), Smoothing(**config.mesh)
+    for has_oscillator in (False, True):
+        settings, training = _gru_settings(config, (60, 72), 1.0, has_oscillator=has_oscillator)
+        if config.mesh.seconds * rate < training.samples + settings.taps:
+            raise UserError("mesh.seconds is shorter than gru_training.samples: raise it")
     names = [name.strip() for name in config.corners.split(",") if name.strip()]
     return corners.read_choices(names, candidates=config.candidates, sample_rate=rate)
 
 
-def _performer(
-    config: ConfigDict, pitches: tuple[int, ...], gain: float, *, locked: bool
-) -> tuple[Settings, Practice]:
-    model, practice = config.model.to_dict(), config.practice.to_dict()
-    if locked:
-        model |= {name: config.locked[name] for name in ("taps", "temperature")}
-        practice["input_noise"] = config.locked.input_noise
+def _gru_settings(
+    config: ConfigDict, pitches: tuple[int, ...], gain: float, *, has_oscillator: bool
+) -> tuple[Settings, GruTraining]:
+    model, training = config.model.to_dict(), config.gru_training.to_dict()
+    if has_oscillator:
+        model |= {name: config.with_oscillator[name] for name in ("taps", "temperature")}
+        training["input_noise"] = config.with_oscillator.input_noise
     else:
         model["harmonics"] = 0
     settings = Settings(**model, sample_rate=config.data.sample_rate, pitches=pitches, gain=gain)
-    return settings, Practice(**practice)
+    return settings, GruTraining(**training)
 
 
 class Run:
-    def __init__(self, config: ConfigDict, recordings: Recordings) -> None:
+    def __init__(self, config: ConfigDict, recordings: Sounds) -> None:
         self.config, self.recordings, rate = config, recordings, config.data.sample_rate
         clips = [dataclasses.replace(x, label=x.family or x.label) for x in recordings.clips]
         longest = round(_LONGEST_PIECE_SECONDS * rate)
@@ -87,33 +87,39 @@ class Run:
         self.pitched = (
             config.pitched and len(pitches) > 1 and all(x.pitch is not None for x in known)
         )
-        self.material = Material(known, [x.audio for x in self.split.train], pitched=self.pitched)
+        self.spectrograms = Spectrograms(
+            known, [x.audio for x in self.split.train], pitched=self.pitched
+        )
         pitches, comb = (pitches, config.gan.comb) if self.pitched else ((), False)
         shape = Shape(**config.gan.to_dict() | {"comb": comb}, pitches=pitches, sample_rate=rate)
-        self.grower = Grower(shape, Growth(**config.growth), self.material, config.seed)
-        self.settings, self._practice = _performer(
+        self.gan_trainer = GanTrainer(
+            shape, GanTraining(**config.gan_training), self.spectrograms, config.seed
+        )
+        self.settings, self._gru_training = _gru_settings(
             config,
             pitches[:1] + pitches[-1:],
-            round(min(self.material.rms, performer.RMS) / performer.RMS, 6),
-            locked=self.pitched and config.model.harmonics > 0,
+            round(min(self.spectrograms.rms, gru.RMS) / gru.RMS, 6),
+            has_oscillator=self.pitched and config.model.harmonics > 0,
         )
 
     @property
     def flops(self) -> float:
         """About, with narrow convolutions counted at the time that they take."""
-        shape, plan, config = self.grower.shape, self.grower.growth, self.config
+        shape, plan, config = self.gan_trainer.shape, self.gan_trainer.training, self.config
         layers = [
             math.prod(shape.size(at)) * 36 * n * (n + 80) for at, n in enumerate(shape.channels)
         ]
         of_gan = 20 * np.cumsum(layers) @ (np.array(plan.steps, float) * plan.batch_sizes)
-        weights = sum(x.size for x in jax.tree.leaves(performer.weight_shapes(self.settings)))
-        samples = config.train.steps * config.train.batch_size * config.practice.samples
+        weights = sum(x.size for x in jax.tree.leaves(gru.weight_shapes(self.settings)))
+        samples = config.train.steps * config.train.batch_size * config.gru_training.samples
         return float(of_gan + samples * (6 * weights + 600_000))
 
-    def grow(self, workdir: Path) -> Painter:
+    def train_gan(self, workdir: Path) -> TrainedGenerator:
         config = self.config.train.copy_and_resolve_references()
-        config.batch_size = math.gcd(*self.grower.growth.batch_sizes)  # It chooses the devices.
-        start, stages = self.grower.initial_state(), self.grower.stages()
+        config.batch_size = math.gcd(
+            *self.gan_trainer.training.batch_sizes
+        )  # It chooses the devices.
+        start, stages = self.gan_trainer.initial_state(), self.gan_trainer.stages()
         state, _ = loop.train(
             start,
             stages,
@@ -122,12 +128,17 @@ class Run:
             seed=self.config.seed,
             when_done="the GAN is reused",
         )
-        return Painter(self.grower.shape, jax.device_put(self.grower.weights(state["average"])))
+        return TrainedGenerator(
+            self.gan_trainer.shape, jax.device_put(self.gan_trainer.weights(state["average"]))
+        )
 
     def pad_name(self, choices: list[corners.Choice]) -> str:
         """Of the folder for these corners, which tells apart all that changes the model."""
         config = json.loads(self.config.to_json())
-        shaping = [config[name] for name in ("candidates", "mesh", "model", "practice", "locked")]
+        shaping = [
+            config[name]
+            for name in ("candidates", "mesh", "model", "gru_training", "with_oscillator")
+        ]
         digest = hashlib.sha256(
             json.dumps([shaping, config["train"]["batch_size"]], sort_keys=True).encode()
         )
@@ -135,14 +146,14 @@ class Run:
             digest.update(np.asarray(choice, np.float32).tobytes())
         return digest.hexdigest()[:8]
 
-    def rehearsal(self, pad: Pad, nodes: np.ndarray) -> Rehearsal:
+    def gru_run(self, pad: Pad, nodes: np.ndarray) -> GruRun:
         config = shareable(self.config)
         # As with the data, the folders above a corner's recording stay private.
         config["corners"] = ",".join(Path(name).name for name in config["corners"].split(","))
-        return Rehearsal(
+        return GruRun(
             config=self.config,
             settings=self.settings,
-            practice=self._practice,
+            training=self._gru_training,
             sounds=pad.sounds(nodes, self.settings),
             y=pad.y,
             about={"credit": self.recordings.credit, "training": {"config": config}},

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.recordings import load_notes
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.errors import listed
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.systems.sound_model import corners, reporting
@@ -27,21 +27,21 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     config = run_folder.resolve(config, workdir := Path(workdir))
     choices = check_config(config)
     banner.say_preset("Sound Model Factory", config)
-    run = hosts.on_each(lambda: Run(config, load_notes(config.data)))
+    run = hosts.on_each(lambda: Run(config, load_sounds(config.data)))
     if run.pitched:
         print("  x is the timbre, and y the pitch from {} to {}".format(*run.settings.pitches))
     else:
         print("  x and y are both timbre; y is the pitch only if every name gives one")
     corners.check_count(choices, pitched=run.pitched)
     banner.say_plan(config, flops=run.flops, workdir=workdir)
-    print(f"Before those steps of the GRU come {sum(config.growth.steps):,} of the GAN")
+    print(f"Before those steps of the GRU come {sum(config.gan_training.steps):,} of the GAN")
     with run_folder.claim(workdir, "sound_model", config, run.recordings, free=AFTER_THE_GAN):
         pad, folder = choose_pad(run, choices, workdir)
         nodes = np.array(hosts.on_leader(lambda: pad.smooth(folder).tolist()))
-        instruments = {"the mesh": _rehearse(run, pad, nodes, folder, also_in=[workdir])}
-        if config.endpoints_too:
+        instruments = {"the mesh": _train_gru(run, pad, nodes, folder, also_in=[workdir])}
+        if config.endpoint_baseline:
             ends = dataclasses.replace(pad, plan=dataclasses.replace(pad.plan, size=2))
-            instruments["the endpoints"] = _rehearse(
+            instruments["the endpoints"] = _train_gru(
                 run, ends, ends.even_mesh, folder / "endpoints"
             )
         results = hosts.on_leader(
@@ -52,24 +52,26 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     return results
 
 
-def _rehearse(
+def _train_gru(
     run: Run, pad: Pad, nodes: np.ndarray, folder: Path, also_in: Sequence[Path] = ()
 ) -> Instrument:
-    rehearsal = run.rehearsal(pad, nodes)
-    state, step = train_run(rehearsal, rehearsal.initial_state(), folder, also_in=also_in)
-    return rehearsal.instrument(state, step)
+    gru_run = run.gru_run(pad, nodes)
+    state, step = train_run(gru_run, gru_run.initial_state(), folder, also_in=also_in)
+    return gru_run.instrument(state, step)
 
 
 def choose_pad(run: Run, choices: list[corners.Choice], workdir: Path) -> tuple[Pad, Path]:
     """Trains the GAN if need be, and offers its candidates. Returns the pad and its folder."""
-    config, painter = run.config, run.grow(workdir)
-    anchored = config.growth.anchor_weight > 0
-    offered = corners.Candidates(painter, run.material, count=config.candidates, anchored=anchored)
+    config, generator = run.config, run.train_gan(workdir)
+    anchored = config.gan_training.anchor_weight > 0
+    offered = corners.Candidates(
+        generator, run.spectrograms, count=config.candidates, anchored=anchored
+    )
     page = workdir / "candidates.html"
-    hosts.on_leader(lambda: reporting.write_candidates(page, run, painter, offered))
+    hosts.on_leader(lambda: reporting.write_candidates(page, run, generator, offered))
     choices = choices or [*offered.far_apart(2 if run.pitched else 4)]
     folder = workdir / "pads" / run.pad_name(choices)
     hosts.on_leader(lambda: folder.mkdir(parents=True, exist_ok=True))
     named = listed(str(x) if isinstance(x, int) else "a recording" for x in choices)
     print(f"Corners: {named}, in {folder}. For others, listen to {page} and add --config.corners=")
-    return Pad(painter, offered.corners(choices), Smoothing(**config.mesh)), folder
+    return Pad(generator, offered.corners(choices), Smoothing(**config.mesh)), folder

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.recordings import Recordings
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.instrument.ranges import Range
@@ -42,10 +42,10 @@ def check_config(config: ConfigDict) -> Settings:
 
 
 class Run:
-    def __init__(self, config: ConfigDict, recordings: Recordings) -> None:
+    def __init__(self, config: ConfigDict, recordings: Sounds) -> None:
         self.config, self.recordings, self.settings = config, recordings, check_config(config)
         self._stopping = stopping.EarlyStopping(config.train.patience)
-        frames = self.frames = examples.Frames.of(recordings.sounds, self.settings)
+        frames = self.frames = examples.Frames.of(recordings.audio, self.settings)
         self.places, self.held_out = frames.split(config.examples.held_out_share)
         self.notes = self.places[frames.in_note[self.places]]
         self.ranges = {

@@ -1,4 +1,4 @@
-"""One training step: Adam on the multi-scale spectral loss, and a look at the held-out audio."""
+"""One training step: Adam on the multi-scale spectral loss, and the held-out loss."""
 
 import dataclasses
 import functools
@@ -38,13 +38,13 @@ class Optimizer:
         check_range("optimizer.averaging", self.averaging, 0, 0.99999)
 
     def build(self) -> optax.GradientTransformation:
-        rules = {
+        optimizers_by_name = {
             name: optax.adam(optax.exponential_decay(rate, 10_000, self.decay))
             for name, rate in (("decoder", self.learning_rate), ("room", self.room_rate))
         }
         return optax.chain(
             optax.clip_by_global_norm(self.clip_norm),
-            optax.partition(rules, {name: name for name in rules}),
+            optax.partition(optimizers_by_name, {name: name for name in optimizers_by_name}),
         )
 
 
@@ -64,7 +64,7 @@ class Trainer:
             "average": weights,
             "optimizer": self.optimizer.build().init(weights),
             "step": jnp.int32(0),
-            "review": stopping.first_review(weights),
+            "review": stopping.first_validation(weights),
         }
 
     def _example_loss(self, shared: Any, _: Any, example: Any) -> jax.Array:
@@ -110,7 +110,7 @@ class Trainer:
         step = state["step"] + 1
         memory = optimizers.average_memory(self.optimizer.averaging, step)
         average = optax.incremental_update(weights, state["average"], 1 - memory)
-        review = stopping.review(
+        review = stopping.validate(
             state["review"], average, step, self._held_out_loss, every=self.review_every
         )
         state = {"weights": weights, "average": average, "optimizer": optimizer}

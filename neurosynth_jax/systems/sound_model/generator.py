@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.systems.sound_model import gabor, gan, material
+from neurosynth_jax.systems.sound_model import gabor, gan, spectrograms
 from neurosynth_jax.systems.sound_model.gan import Generator, Shape
 from neurosynth_jax.training import inversion
 
@@ -19,22 +19,22 @@ _MARGIN_FRAMES = 4
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _paint(shape: Shape, weights: Any, z: jax.Array, pitch: jax.Array) -> jax.Array:
+def _generate(shape: Shape, weights: Any, z: jax.Array, pitch: jax.Array) -> jax.Array:
     made: Any = Generator(shape).apply({"params": weights}, z, pitch, gan.LAST, 1.0)
     made = made.mean(axis=2, keepdims=True) if shape.grain else made
     return made.at[..., 0].set(jnp.clip(shape.unseen(made[..., 0]), -gabor.RANGE - 10, 10))
 
 
-def _mismatch(painted: Any, wanted: np.ndarray) -> Any:
-    errors = painted[..., 0].mean(axis=2) - wanted[None]
-    return (material.emphasis(wanted)[None] * errors**2).mean(axis=1)
+def _mismatch(generated: Any, wanted: np.ndarray) -> Any:
+    errors = generated[..., 0].mean(axis=2) - wanted[None]
+    return (spectrograms.emphasis(wanted)[None] * errors**2).mean(axis=1)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def invert_spectrum(shape: Shape, weights: Any, z: Any, pitch: Any, wanted: Any) -> jax.Array:
     """From `z` [size] on, the latent whose mean spectrum is nearest to `wanted`."""
     return inversion.invert_one(
-        lambda z: _paint(shape, weights, z[None], pitch),
+        lambda z: _generate(shape, weights, z[None], pitch),
         wanted,
         z,
         optimizer=inversion.cosine_adam(_INVERSION_RATE, _INVERSION_STEPS),
@@ -44,37 +44,37 @@ def invert_spectrum(shape: Shape, weights: Any, z: Any, pitch: Any, wanted: Any)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Painter:
+class TrainedGenerator:
     shape: Shape
     weights: Any
 
-    def paint(self, latents: np.ndarray, pitches: Sequence[int | None]) -> np.ndarray:
+    def generate(self, latents: np.ndarray, pitches: Sequence[int | None]) -> np.ndarray:
         """[count, bins, frames, channels]: the image; with `grain`, one frame and its noisiness."""
         given = latents.astype(np.float32), self.shape.one_hot(pitches)
         z, pitch = (np.pad(x, ((0, -len(x) % _AT_ONCE), (0, 0))) for x in given)
         parts = [
-            _paint(self.shape, self.weights, z[at : at + _AT_ONCE], pitch[at : at + _AT_ONCE])
+            _generate(self.shape, self.weights, z[at : at + _AT_ONCE], pitch[at : at + _AT_ONCE])
             for at in range(0, len(z), _AT_ONCE)
         ]
         return np.concatenate(parts)[: len(latents)]
 
-    def sound(self, painted: np.ndarray, *, samples: int, rms: float, seed: int) -> np.ndarray:
-        """One of `paint`'s results as audio, by PGHI. A short image runs to and fro."""
+    def sound(self, generated: np.ndarray, *, samples: int, rms: float, seed: int) -> np.ndarray:
+        """One of `generate`'s results as audio, by PGHI. A short image runs to and fro."""
         frames = -(-samples // gabor.HOP) + 2 * _MARGIN_FRAMES
-        image = np.pad(painted[..., 0], ((0, 0), (0, frames)), "symmetric")[:, :frames]
+        image = np.pad(generated[..., 0], ((0, 0), (0, frames)), "symmetric")[:, :frames]
         if self.shape.grain:
             grain = gan.noise_image(frames, np.random.default_rng(seed))
-            image = image + painted[..., 1].clip(0, 1) * grain
+            image = image + generated[..., 1].clip(0, 1) * grain
         audio = gabor.from_image(image.T, 1)[_MARGIN_FRAMES * gabor.HOP :][:samples]
         return audio * np.float32(rms / (audio.std() + 1e-20))
 
     def invert(self, audio: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The latent whose spectrum is nearest to a recording's, from the best of `starts` on."""
-        wanted = material.steady_spectrum(material.image_of(audio))[:, 0]
+        wanted = spectrograms.steady_spectrum(spectrograms.image_of(audio))[:, 0]
         pitches: list[Any] = list(self.shape.pitches) or [None]
 
         def errors(latents: np.ndarray, pitch: int | None) -> np.ndarray:
-            return _mismatch(self.paint(latents, [pitch] * len(latents)), wanted)
+            return _mismatch(self.generate(latents, [pitch] * len(latents)), wanted)
 
         pitch = min(pitches, key=lambda pitch: errors(starts[:_AT_ONCE], pitch).min())
         z = starts[errors(starts, pitch).argmin()].astype(np.float32)

@@ -38,11 +38,11 @@ def inputs_of(settings: Settings, past: jax.Array, place: jax.Array, waves: jax.
     """From the last codes [..., taps], the pad's [..., 2] and the oscillator's harmonics."""
     if settings.head == "softmax":
         return jnp.concatenate([past * (1 / mulaw.CODES), place, waves], axis=-1)
-    heard = dsp.mulaw_decode(past) * (1 / RMS)
-    return jnp.concatenate([heard, 6 * place - 3, waves], axis=-1)
+    fed_back = dsp.mulaw_decode(past) * (1 / RMS)
+    return jnp.concatenate([fed_back, 6 * place - 3, waves], axis=-1)
 
 
-class Performer(nn.Module):
+class SampleGru(nn.Module):
     """Maps inputs [samples, examples, ·] and a state to its head's outputs and the next state."""
 
     settings: Settings
@@ -61,7 +61,7 @@ def first_state(settings: Settings, examples: int) -> np.ndarray:
 
 def initial_weights(settings: Settings, key: jax.Array) -> Any:
     inputs = np.zeros((1, 1, settings.taps + 2 + settings.harmonics), np.float32)
-    return Performer(settings).init(key, inputs, first_state(settings, 1))["params"]
+    return SampleGru(settings).init(key, inputs, first_state(settings, 1))["params"]
 
 
 @functools.lru_cache(maxsize=8)
@@ -74,7 +74,7 @@ def _logistic(outputs: jax.Array) -> tuple[jax.Array, jax.Array]:
     return 2 * RMS * outputs[..., 0], jnp.exp(low + (high - low) * jax.nn.sigmoid(outputs[..., 1]))
 
 
-def surprise(settings: Settings, outputs: jax.Array, codes: jax.Array) -> jax.Array:
+def cross_entropy(settings: Settings, outputs: jax.Array, codes: jax.Array) -> jax.Array:
     """The cross-entropy of each code, in nats."""
     if settings.head == "softmax":
         chosen = jax.nn.one_hot(codes.astype(np.int32), mulaw.CODES)
@@ -104,7 +104,7 @@ def draw(settings: Settings, outputs: jax.Array, noise: jax.Array) -> jax.Array:
 
 
 def advance(settings: Settings, weights: Any, inputs: jax.Array, hidden: Any) -> tuple[Any, Any]:
-    """`Performer` for one sample of one example."""
+    """`SampleGru` for one sample of one example."""
 
     def dense(layer: Any, x: jax.Array) -> jax.Array:
         return x @ layer["kernel"] + layer["bias"]

@@ -46,7 +46,7 @@ def emphasis(spectrum: Any) -> Any:
     return 1 + 4 * (1 + spectrum / 30).clip(0, 1)
 
 
-class Material:
+class Spectrograms:
     def __init__(
         self, clips: Sequence[Clip], sounds: Sequence[np.ndarray], *, pitched: bool
     ) -> None:
