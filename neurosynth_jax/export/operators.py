@@ -54,6 +54,17 @@ def _slice(graph: Graph, equation: Any, x: str) -> str:
     return _cut(graph, x, starts, ends, range(len(starts)), steps) if starts else x
 
 
+def _dynamic_slice(graph: Graph, equation: Any, x: str, *starts: str) -> str:
+    """JAX 0.7 writes even a fixed index so. A slice that would overhang is moved inside."""
+    sizes = equation.params["slice_sizes"]
+    last = graph.constant(np.subtract(_shape(equation.invars[0]), sizes))
+    parts = [graph.reshape(graph.cast(start, np.int64), [1]) for start in starts]
+    first = graph.add("Max", graph.add("Concat", *parts, axis=0), graph.constant([0]))
+    first = graph.add("Min", first, last)
+    cut = graph.add("Slice", x, first, graph.add("Add", first, graph.constant(sizes)))
+    return graph.reshape(cut, sizes)  # So that ONNX knows the shape before it runs.
+
+
 def _reverse(graph: Graph, equation: Any, x: str) -> str:
     axes = equation.params["dimensions"]
     return _cut(graph, x, [-1] * len(axes), [-(2**62)] * len(axes), axes, [-1] * len(axes))
@@ -213,6 +224,7 @@ RULES: dict[str, Rule] = {name: _plain(operator) for name, operator in _SAME.ite
     "rsqrt": lambda g, _, x: g.add("Reciprocal", g.add("Sqrt", x)),
     "select_n": _select,
     "slice": _slice,
+    "dynamic_slice": _dynamic_slice,
     "split": _split,
     "square": lambda g, _, x: g.add("Mul", x, x),
     "squeeze": _to_output_shape,
