@@ -30,14 +30,16 @@ def test_array_record_is_asked_for_only_where_it_has_a_wheel(platform, wanted):
 
 
 @pytest.mark.parametrize("start", [0, 2, 9, -2, -9])
-def test_a_dynamic_slice_exports_because_colab_s_jax_indexes_with_it(start):
+def test_the_forms_in_which_colab_s_jax_indexes_export(start):
     import onnxruntime
 
     from neurosynth_jax.export.conversion import to_onnx
 
     def cut(arrays):
-        return {"y": jax.lax.dynamic_slice(arrays["x"], (1, arrays["start"]), (2, 3))}
+        x, at = arrays["x"], arrays["start"]
+        window = jax.lax.dynamic_slice(x, (1, at), (2, 3))
+        return {"y": window + x[1:3, at + np.array([1, -1, 0], "i4")]}
 
     arrays = {"x": np.arange(24, dtype=np.float32).reshape(4, 6), "start": np.array(start, "i4")}
     (found,) = onnxruntime.InferenceSession(to_onnx(cut, arrays)).run(None, arrays)
-    np.testing.assert_array_equal(found, cut(arrays)["y"])
+    np.testing.assert_array_equal(found, jax.jit(cut)(arrays)["y"])

@@ -154,15 +154,34 @@ def _convolution(graph: Graph, equation: Any, x: str, kernel: str) -> str:
 
 
 def _gather(graph: Graph, equation: Any, x: str, places: str) -> str:
-    """Only `x[..., places, ...]`, for one list of places."""
+    """`x[..., places, ...]`, for one list of places, is ONNX's own Gather."""
     numbers, shape = equation.params["dimension_numbers"], _shape(equation.invars[0])
     axis = numbers.start_index_map[0]
     whole = tuple(1 if i == axis else size for i, size in enumerate(shape))
     others = tuple(i for i in range(len(shape)) if i != axis)
     found = numbers.start_index_map, equation.params["slice_sizes"], numbers.offset_dims
     if found != ((axis,), whole, others) or len(_shape(equation.invars[1])) != 2:
-        raise Unsupported("indexing along several axes")
+        return _gather_flat(graph, equation, x, places)
     return graph.add("Gather", x, graph.reshape(places, [-1]), axis=axis)
+
+
+def _gather_flat(graph: Graph, equation: Any, x: str, places: str) -> str:
+    """Other indexing, by each element's place in the flattened `x`. JAX 0.7 slices so at times."""
+    numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
+    if numbers.operand_batching_dims or equation.params["mode"].name == "FILL_OR_DROP":
+        raise Unsupported("this indexing along several axes")
+    shape, result = _shape(equation.invars[0]), _shape(equation.outvars[0])
+    axes = list(numbers.start_index_map)
+    strides = np.array([math.prod(shape[i + 1 :]) for i in range(len(shape))])
+    starts = graph.add("Max", graph.cast(places, np.int64), graph.constant(0))
+    starts = graph.add("Min", starts, graph.constant(np.subtract(shape, sizes)[axes]))
+    starts = graph.add("Mul", starts, graph.constant(strides[axes]))
+    starts = graph.add("ReduceSum", starts, graph.constant([-1]))
+    inside = np.isin(range(len(result)), numbers.offset_dims)
+    starts = graph.reshape(starts, np.where(inside, 1, result).tolist())
+    offsets = np.tensordot(strides, np.indices(sizes), 1).reshape(np.where(inside, result, 1))
+    flat = graph.add("Add", starts, graph.constant(offsets))
+    return graph.add("Gather", graph.reshape(x, [-1]), flat)
 
 
 def _fourier(graph: Graph, equation: Any, x: str) -> str:
