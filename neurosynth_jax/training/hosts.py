@@ -8,6 +8,7 @@ import contextlib
 import importlib.util
 import json
 import os
+import signal
 import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -47,8 +48,14 @@ def connect(coordinator: str | None, count: int | None, index: int | None) -> No
 
 
 def _initialize(**options: Any) -> None:
-    jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
-    jax.distributed.initialize(**options)
+    # JAX's preemption service would swallow SIGTERM.
+    if hasattr(jax.config, "jax_enable_preemption_service"):
+        jax.config.update("jax_enable_preemption_service", False)
+        jax.distributed.initialize(**options)
+    else:  # JAX 0.7 always starts it, so take the signal back.
+        handler = signal.getsignal(signal.SIGTERM)
+        jax.distributed.initialize(**options)
+        signal.signal(signal.SIGTERM, handler or signal.SIG_DFL)
     highest(0)  # The first exchange times out soon, so it must not wait for data to be read.
 
 
