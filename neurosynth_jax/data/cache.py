@@ -101,7 +101,8 @@ def remembered(
         replacing(cache_folder(folder) / name) as draft,
         draft.open("wb") as file,
     ):
-        np.savez(file, allow_pickle=False, **arrays)
+        # NumPy 2.1 would store `allow_pickle` as an array. Loading refuses pickles anyway.
+        np.savez(file, **arrays)  # type: ignore[arg-type]
     return arrays
 
 
