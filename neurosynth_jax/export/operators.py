@@ -54,6 +54,17 @@ def _slice(graph: Graph, equation: Any, x: str) -> str:
     return _cut(graph, x, starts, ends, range(len(starts)), steps) if starts else x
 
 
+def _dynamic_slice(graph: Graph, equation: Any, x: str, *starts: str) -> str:
+    """JAX 0.7 writes even a fixed index so. A slice that would overhang is moved inside."""
+    sizes = equation.params["slice_sizes"]
+    last = graph.constant(np.subtract(_shape(equation.invars[0]), sizes))
+    parts = [graph.reshape(graph.cast(start, np.int64), [1]) for start in starts]
+    first = graph.add("Max", graph.add("Concat", *parts, axis=0), graph.constant([0]))
+    first = graph.add("Min", first, last)
+    cut = graph.add("Slice", x, first, graph.add("Add", first, graph.constant(sizes)))
+    return graph.reshape(cut, sizes)  # So that ONNX knows the shape before it runs.
+
+
 def _reverse(graph: Graph, equation: Any, x: str) -> str:
     axes = equation.params["dimensions"]
     return _cut(graph, x, [-1] * len(axes), [-(2**62)] * len(axes), axes, [-1] * len(axes))
@@ -143,15 +154,34 @@ def _convolution(graph: Graph, equation: Any, x: str, kernel: str) -> str:
 
 
 def _gather(graph: Graph, equation: Any, x: str, places: str) -> str:
-    """Only `x[..., places, ...]`, for one list of places."""
+    """`x[..., places, ...]`, for one list of places, is ONNX's own Gather."""
     numbers, shape = equation.params["dimension_numbers"], _shape(equation.invars[0])
     axis = numbers.start_index_map[0]
     whole = tuple(1 if i == axis else size for i, size in enumerate(shape))
     others = tuple(i for i in range(len(shape)) if i != axis)
     found = numbers.start_index_map, equation.params["slice_sizes"], numbers.offset_dims
     if found != ((axis,), whole, others) or len(_shape(equation.invars[1])) != 2:
-        raise Unsupported("indexing along several axes")
+        return _gather_flat(graph, equation, x, places)
     return graph.add("Gather", x, graph.reshape(places, [-1]), axis=axis)
+
+
+def _gather_flat(graph: Graph, equation: Any, x: str, places: str) -> str:
+    """Other indexing, by each element's place in the flattened `x`. JAX 0.7 slices so at times."""
+    numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
+    if numbers.operand_batching_dims or equation.params["mode"].name == "FILL_OR_DROP":
+        raise Unsupported("this indexing along several axes")
+    shape, result = _shape(equation.invars[0]), _shape(equation.outvars[0])
+    axes = list(numbers.start_index_map)
+    strides = np.array([math.prod(shape[i + 1 :]) for i in range(len(shape))])
+    starts = graph.add("Max", graph.cast(places, np.int64), graph.constant(0))
+    starts = graph.add("Min", starts, graph.constant(np.subtract(shape, sizes)[axes]))
+    starts = graph.add("Mul", starts, graph.constant(strides[axes]))
+    starts = graph.add("ReduceSum", starts, graph.constant([-1]))
+    inside = np.isin(range(len(result)), numbers.offset_dims)
+    starts = graph.reshape(starts, np.where(inside, 1, result).tolist())
+    offsets = np.tensordot(strides, np.indices(sizes), 1).reshape(np.where(inside, result, 1))
+    flat = graph.add("Add", starts, graph.constant(offsets))
+    return graph.add("Gather", graph.reshape(x, [-1]), flat)
 
 
 def _fourier(graph: Graph, equation: Any, x: str) -> str:
@@ -238,6 +268,7 @@ RULES: dict[str, Rule] = {name: _plain(operator) for name, operator in _SAME.ite
     "rsqrt": lambda g, _, x: g.add("Reciprocal", g.add("Sqrt", x)),
     "select_n": _select,
     "slice": _slice,
+    "dynamic_slice": _dynamic_slice,
     "split": _split,
     "square": lambda g, _, x: g.add("Mul", x, x),
     "squeeze": _to_output_shape,
