@@ -14,6 +14,7 @@ from benchmarks.harness import PYTORCH, relative_error, start_peer, time_in_turn
 from neurosynth_jax import dsp
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
+from neurosynth_jax.datasets.storage import InMemory
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.nn.packing import unpack
@@ -31,7 +32,7 @@ def _paper_run() -> Run:
     config = load_config("fader_rave:paper", {"data.sample_rate": _RATE} | _WARM)
     swell = 0.06 + 0.05 * np.sin(np.arange(4 * _RATE) / 9000)
     noise = np.float32(np.random.default_rng(0).normal(0, swell))
-    recordings = Sounds([Clip("noise", "noise")], [np.asarray(noise)], "", "")
+    recordings = Sounds([Clip("noise", "noise")], InMemory([np.asarray(noise)]), _RATE)
     return Run(config, recordings, check_config(config, {}))
 
 
@@ -40,7 +41,7 @@ def _for_peer(run: Run, state: Any, batch: Any) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     for name in ("encoder", "decoder", "fader"):
         for tree in (
-            unpack(state["params"][name], trainer.shapes[0][name]),
+            unpack(state["params"][name], trainer.shapes[name]),
             state["batch_stats"].get(name, {}),
         ):
             arrays |= traverse_util.flatten_dict({name: tree}, sep="/")

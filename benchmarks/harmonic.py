@@ -8,11 +8,12 @@ import numpy as np
 
 import neurosynth_jax as ns
 from benchmarks.harness import time_in_turn
-from neurosynth_jax.datasets.sounds import data_config, load_sounds
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.metrics import snr_db
 from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
 from neurosynth_jax.systems.pcinr.settings import Settings
+from neurosynth_jax.training.configs import load_config
 
 _NOTES, _RENDER_SECONDS = 8, 10
 
@@ -28,10 +29,7 @@ def _pcinr() -> ns.Instrument:
 
 
 def run() -> dict[str, Any]:
-    config = data_config()
-    config.update(
-        count=_NOTES, families=("keyboard", "mallet", "guitar"), min_pitch=36, max_pitch=84
-    )
+    config = load_config("diverse", {"data.count": _NOTES, "data.min_pitch": 36}).data
     notes = list(load_sounds(config).audio.take(range(_NOTES)))
     instruments = {"notes": ns.load("notes"), "pcinr": _pcinr()}
     found = list(instruments["notes"].encode_many(notes))

@@ -5,7 +5,6 @@ from typing import Any
 
 from benchmarks.harness import recordings_folder
 from neurosynth_jax.datasets.sounds import load_sounds
-from neurosynth_jax.evaluation.tuning import judge_config
 from neurosynth_jax.systems.icgan import measures
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument
 from neurosynth_jax.systems.icgan.run import Run, check_config
@@ -13,7 +12,7 @@ from neurosynth_jax.systems.icgan.training import judge_of
 from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
 
-_JUDGE = {f"judge.{name}": value for name, value in judge_config().items()}
+_JUDGE = {f"judge.{name}": value for name, value in load_config("icgan:cpu").judge.items()}
 PAIRS, POINTS = 16, 100
 # The paper's conditioning and losses, in the laptop's networks.
 _AS_PUBLISHED = {"loss.spread": 1.0, "loss.divergence_weight": 64.0}

@@ -19,6 +19,7 @@ from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
 from neurosynth_jax.training import devices, loop
+from neurosynth_jax.training.configs import load_config
 
 _REQUIREMENTS = ("torch==2.13.0", "numpy", "inr-collection==0.3", "adabelief-pytorch==0.2.1")
 _MODEL = Decoder(Settings())
@@ -30,7 +31,9 @@ class Case:
 
     def __init__(self, sounds: int, points: int) -> None:
         rng = np.random.default_rng(0)
-        self.trainer = Trainer(_MODEL, Loss(points=points), Optimizer(), sounds, sounds)
+        config = load_config("diverse:paper", {"loss.points": points})
+        loss, optimizer = Loss(**config.loss), Optimizer(**config.optimizer)
+        self.trainer = Trainer(_MODEL, loss, optimizer, sounds, sounds)
         self.state = loop.on_host(self.trainer.initial_state(0))
         self.state["latents"] = rng.normal(0, 0.3, self.state["latents"].shape).astype(np.float32)
         cycles = rng.uniform(100, 1000, (sounds, 1)) * np.arange(16_000) / 16_000

@@ -9,7 +9,7 @@ from benchmarks.solo import raw_pitch_accuracy
 from neurosynth_jax.analysis import tracking
 from neurosynth_jax.analysis.melody import read_melody
 from neurosynth_jax.dsp.loudness import SILENCE_DB, loudness_db
-from neurosynth_jax.dsp.pitch import YIN_WINDOW
+from neurosynth_jax.dsp.pitch import YIN_WINDOW, yin_of_windows
 from tests.helpers import tone
 
 
@@ -26,7 +26,7 @@ def test_yin_finds_the_fundamental_under_a_stronger_harmonic(hz):
 
 def test_yin_finds_no_pitch_in_silence_a_constant_or_noise():
     noise = np.random.default_rng(0).normal(size=YIN_WINDOW)
-    pitch, confidence = yin(np.float32([0 * noise, 0 * noise + 0.3, noise]))
+    pitch, confidence = yin_of_windows(np.float32([0 * noise, 0 * noise + 0.3, noise]))
     assert np.isfinite(pitch).all() and (confidence < 0.5).all()
 
 

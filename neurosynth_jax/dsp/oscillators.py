@@ -78,7 +78,8 @@ def _begun(frequency_hz: jax.Array, amplitudes: jax.Array) -> tuple[Oscillators,
     frequency_hz, amplitudes = (jnp.asarray(x, jnp.float32) for x in (frequency_hz, amplitudes))
     zeros = jnp.zeros(frequency_hz.shape[1])
     state = Oscillators(zeros, frequency_hz[0], amplitudes[0], zeros)
-    return state, *(jnp.concatenate([x[1:], x[-1:]]) for x in (frequency_hz, amplitudes))
+    later_hz, later = (jnp.concatenate([x[1:], x[-1:]]) for x in (frequency_hz, amplitudes))
+    return state, later_hz, later
 
 
 def harmonic_synth_init(harmonics: int) -> Oscillators:

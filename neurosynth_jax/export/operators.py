@@ -216,7 +216,7 @@ def _multiply(graph: Graph, equation: Any, a: str, b: str) -> str:
     return _complex(graph, equation, graph.add("Sub", rr, ii), graph.add("Add", ri, ir))
 
 
-def _part(index: int) -> Rule:
+def _part(index: int) -> Callable[..., str]:
     return lambda graph, _, x: graph.add("Gather", x, graph.constant(index), axis=-1)
 
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -37,7 +37,7 @@ class Encoder(NamedTuple):
 class Encoding(abc.ABC):
     """Turns audio into controls. A subclass supplies `encode_each`."""
 
-    system: Any
+    system: ClassVar[str]
 
     @abc.abstractmethod
     def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:

@@ -82,7 +82,8 @@ def build_config(
     if others:
         raise UserError(f"{listed([preset, *others])} are all presets: name one")
     config = Config({"preset": preset, "variants": (), **paper})
-    vars(config)["_origin"] = _Origin(flatten(config), set(), variants, exclusive, schedule)
+    origin = _Origin(flatten(config), set(), variants, exclusive, schedule)
+    object.__setattr__(config, "_origin", origin)  # Not as a key.
     set_defaults(config, presets[preset])
     for name in variants:
         if name in given:

@@ -53,7 +53,7 @@ def apply_gradients(
     state: dict[str, Any],
     gradients: dict[str, Any],
 ) -> dict[str, Any]:
-    """`apply_gradient` for some of the networks that a state's `params` and `optimizer` name."""
+    """`apply_gradient` for some of the networks in a state's `params` and `optimizer`."""
     params, optimizer_state = dict(state["params"]), dict(state["optimizer"])
     for name, gradient in devices.mean_over_devices(gradients).items():
         change, optimizer_state[name] = optimizer_of(name).update(

@@ -27,7 +27,7 @@ GROUP = 4  # Examples whose deviation the critic sees.
 _SLOPE, _FIRST_SLOPE = 0.02, 0.2
 _CENTRE, _SCALE = -30.0, 10.0
 _UNIT_VARIANCE: Any = {"kernel_init": normal(1.0), "bias_init": normal(0.0)}  # See `equalized`.
-_Dense = functools.partial(nn.Dense, **_UNIT_VARIANCE)
+_Dense: Any = functools.partial(nn.Dense, **_UNIT_VARIANCE)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
