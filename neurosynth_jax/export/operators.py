@@ -249,6 +249,10 @@ RULES: dict[str, Rule] = {name: _plain(operator) for name, operator in _SAME.ite
         "CumSum", x, g.constant(e.params["axis"]), reverse=int(e.params["reverse"])
     ),
     "dot_general": _product,
+    "erf": _plain("Erf"),
+    "erfc": lambda g, e, x: g.add("Sub", _like(g, e, 1), g.add("Erf", x)),
+    "exp2": lambda g, e, x: g.add("Pow", _like(g, e, 2), x),
+    "expm1": lambda g, e, x: g.add("Sub", g.add("Exp", x), _like(g, e, 1)),
     "fft": _fourier,
     "gather": _gather,
     "imag": _part(1),
