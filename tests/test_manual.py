@@ -1,18 +1,24 @@
 """The manual is true: its examples run, its links lead somewhere, and its reference is whole."""
 
 import importlib
+import inspect
 import re
 import shlex
 import shutil
 import socketserver
 
+import flax.linen as linen
+import jax
+import librosa
 import numpy as np
+import onnxruntime
 import pytest
 import soundfile
 
 import neurosynth_jax as ns
-from neurosynth_jax import metrics
+from neurosynth_jax import dsp, losses, metrics, nn, systems
 from neurosynth_jax.cli.main import build_parser
+from neurosynth_jax.export.conversion import to_onnx
 from neurosynth_jax.instrument.shipped import shipped
 from neurosynth_jax.training.configs import load_config
 from neurosynth_jax.web import site
@@ -23,6 +29,7 @@ PAGES = {
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
 REFERENCE = PAGES[ROOT / "docs/reference.md"]
+PARTS = PAGES[ROOT / "docs/parts.md"]
 
 
 def examples(language):
@@ -93,19 +100,72 @@ def test_a_page_s_training_commands_name_real_configs_and_flags(page):
         assert all(f'"{flag.partition(".")[0]}"' in source for flag in flags)
 
 
+def run_python(page):
+    """The names that a page's examples leave."""
+    names = {"__name__": "__main__"}
+    for block in (block for name, block in examples("python") if name == page):
+        exec(block.replace(":quick", ":test"), names)
+    return names
+
+
 @pytest.mark.extra
 @pytest.mark.parametrize("page", ["README", "reference", "fader-rave"])
 def test_a_page_s_python_runs(page, desk):
-    names = {}
-    for block in (block for name, block in examples("python") if name == page):
-        exec(block.replace(":quick", ":test"), names)
+    names = run_python(page)
     (instrument,) = (x for x in names.values() if isinstance(x, ns.Instrument))
     assert np.std(instrument.render()) > 1e-4
+    if page == "README":
+        np.testing.assert_allclose(names["found"].latents, [[0.4, 0.1, 0.2]], atol=0.01)
+
+
+def test_the_example_of_the_parts_runs():
+    assert 0 < run_python("parts")["error"] < np.inf
+
+
+@pytest.mark.extra
+def test_your_own_model_learns_inverts_plays_in_tune_and_exports(desk, monkeypatch, capsys):
+    monkeypatch.setattr(systems, "_registered", {})
+    names = run_python("your-own-model")
+    trained, untrained, after, before = map(
+        float, re.findall(r"(\S+) (?:trained|untrained|after|before)\b", capsys.readouterr().out)
+    )
+    assert trained < 0.6 * untrained
+    assert after < 0.9 * before and after < 1.2 * trained
+
+    tune, rate = soundfile.read("arpeggio.wav")
+    for place, pitch in enumerate((60, 64, 67)):
+        note = tune[round((place / 2 + 0.05) * rate) :][: rate // 4]
+        f0_hz = np.median(librosa.yin(note, fmin=100, fmax=1000, sr=rate))
+        assert librosa.hz_to_midi(f0_hz) == pytest.approx(pitch, abs=0.05)
+
+    # The instrument's streaming form is the model that was trained.
+    instrument, unseen = names["instrument"], names["notes"][32]
+    again = instrument.render(instrument.encode(unseen), seconds=len(unseen) / rate)
+    assert names["distance"](again, unseen) < 1.2 * after
+    assert (desk / "exported/pluck.onnx").is_file()
+
+
+LAYERS = {
+    "elu": jax.nn.elu,
+    "erf": jax.lax.erf,
+    "exact gelu": lambda x: jax.nn.gelu(x, approximate=False),
+    "exp2": jax.numpy.exp2,
+    "layer norm": lambda x: linen.LayerNorm(use_bias=False, use_scale=False).apply({}, x),
+    "softmax": jax.nn.softmax,
+}
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_model_of_your_own_can_export_the_usual_layers(name):
+    x = np.float32(np.random.default_rng(0).normal(size=(6, 4)))
+    model = to_onnx(lambda inputs: {"y": LAYERS[name](inputs["x"])}, {"x": x})
+    (found,) = onnxruntime.InferenceSession(model).run(None, {"x": x})
+    np.testing.assert_allclose(found, LAYERS[name](x), atol=1e-5)
 
 
 def test_no_python_example_is_left_out():
-    on_pages = {page for page, _ in examples("python")}
-    assert on_pages == {"README", "reference", "fader-rave", "export"}  # The last: test_export.
+    tested = {"README", "reference", "fader-rave", "parts", "your-own-model"}
+    assert {page for page, _ in examples("python")} == tested | {"export"}  # See test_export.
 
 
 def test_every_link_leads_somewhere():
@@ -139,10 +199,19 @@ def test_the_public_names_are_those_of_the_reference():
     ]
     assert {ns.__name__, metrics.__name__} < set(exporting)
     for module in exporting:
-        assert f"`{module}`" in REFERENCE
+        page = PARTS if module in (dsp.__name__, nn.__name__, losses.__name__) else REFERENCE
+        assert f"`{module}`" in page
         for name in importlib.import_module(module).__all__:
-            assert re.search(rf"`{name}[`(]", REFERENCE), name
+            assert re.search(rf"`{name}[`(]", page), name
     members = REFERENCE.partition("| On an `Instrument`")[2].partition("\n\n")[0]
     violin = ns.load("violin")
     for row in members.splitlines()[2:]:
         assert all(hasattr(violin, x) for x in re.findall(r"`(\w+)[^`]*`", row.split("|")[1])), row
+
+
+def test_the_parts_have_the_arguments_that_their_page_lists():
+    parts = {name: getattr(x, name) for x in (dsp, nn, losses) for name in x.__all__}
+    for name, part in (parts | {"ns.fit": ns.fit, "ns.invert": ns.invert}).items():
+        listed = re.search(rf"`{name}\((.*?)\)`", PARTS)[1]
+        actual = [x for x in inspect.signature(part).parameters if x not in ("parent", "name")]
+        assert listed == "..." or re.findall(r"(?:^|, )([a-z]\w*)", listed) == actual, name

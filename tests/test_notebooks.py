@@ -1,5 +1,6 @@
 """The notebooks install and run on what Colab has."""
 
+import ast
 import importlib.metadata
 import importlib.util
 import json
@@ -25,6 +26,7 @@ LAST_WORDS = {
     "pcinr": "| silence |",
     "sound_model": "Your controls: x, y, pitch",
     "tone_transfer": "checked against JAX",
+    "your_own_model": "exported/pluck.onnx",
 }
 CONFLICT = "ERROR: ResolutionImpossible"
 
@@ -41,6 +43,24 @@ def cell_with(words, name="pcinr"):
 @pytest.mark.parametrize("name", NOTEBOOKS)
 def test_a_notebook_is_stored_without_outputs(name):
     assert not any(cell.get("outputs") for cell in cells(name))
+
+
+def code(name):
+    return ["".join(cell["source"]) for cell in cells(name) if cell["cell_type"] == "code"]
+
+
+def test_the_notebook_of_your_own_model_has_the_page_s_code():
+    page = (ROOT / "docs/your-own-model.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"```python\n(.*?)\n```", page, re.S)
+    assert code("your_own_model")[3:-1] == blocks  # After setting up, and before listening.
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_a_notebook_imports_public_names_only(name):
+    statements = re.findall(r"^ *(from neurosynth_jax.*)", "\n".join(code(name)), re.M)
+    for statement in ast.parse("\n".join(statements)).body:
+        public = importlib.import_module(statement.module).__all__
+        assert {alias.name for alias in statement.names} <= set(public)
 
 
 def test_the_install_cells_differ_only_in_their_extras():

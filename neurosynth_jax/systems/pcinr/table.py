@@ -26,6 +26,8 @@ from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import hosts, run_folder
 from neurosynth_jax.training.configs import apply_variant, config_name, load_config, override
 
+__all__ = ["Study", "make_table"]
+
 BASE = "pcinr"  # The row with no variant.
 # Title, factor and decimals. The paper's MSE is in thousandths too.
 _COLUMNS = {
@@ -39,6 +41,8 @@ Cells = dict[tuple[str, str], list[Scores]]  # By row and data set: each seed's 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Study:
+    """The runs of a table: each of `variants` on each of `configs`, once for each seed."""
+
     configs: Sequence[str]  # A config file for each data set.
     words: str  # The preset, and variants that every row has.
     overrides: Mapping[str, Any]
@@ -75,8 +79,9 @@ class Study:
         return config
 
 
-def make_table(study: Study, workdir: Path) -> str:
+def make_table(study: Study, workdir: Path | str) -> str:
     """Trains what is missing, writes table.md and table.csv, and returns the Markdown."""
+    workdir = Path(workdir)
     for file in study.configs:
         for row in study.rows(file):
             check_config(study.config(file, row))
