@@ -22,7 +22,9 @@ _RATE, _SECONDS, _WINDS_SECONDS = 16_000, 0.5, 5
 
 
 def run() -> dict[str, Any]:
-    weights = draw_weights(gru.weight_shapes(Settings()), np.random.default_rng(0))
+    weights = draw_weights(
+        lambda key: gru.initial_weights(Settings(), key), np.random.default_rng(0)
+    )
     paper, winds = SoundModelInstrument(Settings(), jax.device_put(weights)), ns.load("winds")
     noise = frame_noise(paper, {"x": np.zeros(round(_SECONDS * _RATE))}, 0, 0)[:, 0]
     with (

@@ -8,6 +8,8 @@ import mido
 import numpy as np
 import soundfile
 
+from neurosynth_jax.datasets.sounds import Sounds
+from neurosynth_jax.datasets.storage import InMemory
 from neurosynth_jax.training.configs import load_config
 
 ROOT = Path(__file__).parents[1]
@@ -121,3 +123,18 @@ def assert_trees_close(ours, theirs, *, tolerance):
     for (path, a), b in zip(jax.tree.leaves_with_path(ours), jax.tree.leaves(theirs), strict=True):
         atol = tolerance * float(np.abs(b).max())
         np.testing.assert_allclose(a, b, rtol=0, atol=atol, err_msg=jax.tree_util.keystr(path))
+
+
+def paper(kind, section, config="diverse", **changes):
+    """The dataclass of a section of a `paper` config."""
+    return kind(**load_config(f"{config}:paper")[section].to_dict() | changes)
+
+
+def whole_sounds(clips, audio, rate=16_000):
+    return Sounds(clips, InMemory(audio), rate)
+
+
+def data_config():
+    """A `data` section that takes the first second of everything."""
+    everything = {"data.families": (), "data.min_pitch": 0, "data.max_pitch": 127, "data.count": 0}
+    return load_config("diverse", everything).data

@@ -12,8 +12,9 @@ import soundfile
 
 import neurosynth_jax as ns
 from neurosynth_jax.export import bundle
+from neurosynth_jax.instrument import capabilities
 from neurosynth_jax.instrument.controls import as_curves, take_frames
-from neurosynth_jax.instrument.shipped import shipped
+from neurosynth_jax.instrument.shipped import FEATURES, shipped
 from neurosynth_jax.instrument.stream import frame_noise
 from neurosynth_jax.systems import _INSTRUMENTS, find_model
 from tests.helpers import ROOT, note_off, note_on, snr_db, tone, write, write_midi
@@ -169,17 +170,14 @@ def test_what_it_cannot_do_is_refused_in_one_line(name, neurosynth, tmp_path, mo
     write(tmp_path / "in.wav", tone(220))
     write_midi(tmp_path, [note_on(0, 60), note_off(0.2, 60)])
 
-    def inherits(method):
-        return getattr(type(instrument), method) is getattr(ns.Instrument, method)
-
     lacks = {
         "play tune.mid": "pitch" not in instrument.controls,
         "resynth in.wav": "encode" not in instrument.abilities,
         "render --like in.wav": "encode" not in instrument.abilities,
-        "render --like random": inherits("draw"),
-        "render --room": inherits("room_response"),
-        "render --vocoder pghi": inherits("with_vocoder"),
-        "resynth --tracker yin in.wav": inherits("with_tracker"),
+        "render --like random": not isinstance(instrument, capabilities.RandomTimbres),
+        "render --room": not isinstance(instrument, capabilities.Room),
+        "render --vocoder pghi": not isinstance(instrument, capabilities.Vocoding),
+        "resynth --tracker yin in.wav": not isinstance(instrument, capabilities.PitchTracking),
         "render --set nothing=1": True,
     }
     for command, *rest in (words.split() for words, lacking in lacks.items() if lacking):
@@ -187,6 +185,36 @@ def test_what_it_cannot_do_is_refused_in_one_line(name, neurosynth, tmp_path, mo
         assert (status, len(err.splitlines())) == (2, 1), (command, rest, err)
         assert any(word in err for word in ("nothing", "shipped", *set(shipped()) - {name})), err
     assert not (tmp_path / "out.wav").exists()
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_a_refusal_suggests_a_shipped_instrument_for_just_what_it_can_do(name):
+    instrument = load(name)
+    declared, encodes = instrument.controls, "encode" in instrument.abilities
+    kinds = {
+        "descriptors": capabilities.CustomDescriptors,
+        "draw": capabilities.RandomTimbres,
+        "note": capabilities.NoteEncoding,
+        "room": capabilities.Room,
+        "tracker": capabilities.PitchTracking,
+        "vocoder": capabilities.Vocoding,
+    }
+    can = {feature: isinstance(instrument, kind) for feature, kind in kinds.items()} | {
+        "encode": encodes,
+        "follow": encodes and any(not x.shape and x.varies for x in declared.values()),
+        "play": "pitch" in declared,
+        "presets": encodes and "timbre" in declared and not instrument.encoder,
+        "stream": "stream" in instrument.abilities,
+        "timbre": {"pitch", "timbre"} <= declared.keys(),
+    }
+    assert set(FEATURES[name]) == {feature for feature in can if can[feature]}
+
+
+@pytest.mark.parametrize("flag", ["--no-adapt", "--seed=3", "--takes=2"])
+def test_an_option_that_does_nothing_gets_a_warning(flag, neurosynth, tmp_path):
+    words = "resynth", MODELS["pcinr"], ROOT / "tests/fixtures/sounds/a.wav", tmp_path / "out.wav"
+    status, _, err = neurosynth(*words, flag)
+    assert status == 0 and f"warning: {flag.partition('=')[0]} " in err
 
 
 @pytest.mark.extra

@@ -10,10 +10,10 @@ from neurosynth_jax import AudioWarning, UserError
 from neurosynth_jax.datasets import soundfont
 from neurosynth_jax.datasets.batches import batch_rows
 from neurosynth_jax.datasets.selection import balanced_order
-from neurosynth_jax.datasets.sounds import data_config, load_sounds, open_source
+from neurosynth_jax.datasets.sounds import load_sounds, open_source
 from neurosynth_jax.datasets.source import Clip, parse_note_name
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import tone, write
+from tests.helpers import data_config, tone, write
 
 
 def load(source="", **changes):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import neurosynth_jax as ns
 from neurosynth_jax import dsp
-from neurosynth_jax.dsp import descriptors, pqmf, stft
+from neurosynth_jax.dsp import descriptors, fourier, pqmf
 from neurosynth_jax.dsp.mel import mel_filters
 from neurosynth_jax.losses.spectral import rave_distance
 from neurosynth_jax.nn import correlation
@@ -29,7 +29,7 @@ def normal(*shape, seed=0):
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def describe(audio, rate=16_000, window=2048, hop=512):
-    frames = stft.frames_of(audio, size=window, hop=hop)
+    frames = fourier.frame(audio, size=window, hop=hop)
     return descriptors.describe(frames, sample_rate=rate)
 
 

@@ -18,6 +18,7 @@ from neurosynth_jax.evaluation.frechet import frechet_distance
 from neurosynth_jax.evaluation.judge import Judge
 from neurosynth_jax.export.conversion import to_onnx
 from neurosynth_jax.io import hub
+from neurosynth_jax.training.configs import load_config
 from tests.helpers import ROOT, hit, write
 
 FIXTURE = ROOT / "tests/fixtures/models-1/judge.safetensors"
@@ -44,7 +45,7 @@ def test_a_small_set_is_no_distance_from_itself(rows, seed):
 
 
 def test_a_judge_learns_its_classes_at_any_level_and_is_kept(tmp_path, cache):
-    config = tuning.judge_config()
+    config = load_config("icgan:cpu").judge
     config.kind, config.steps = "small", 40
     judge = tuning.train_judge(config, hits(200, 0.01) + hits(200, 1), ["ring"] * 6 + ["hiss"] * 6)
     judge.save(tmp_path / "judge.safetensors")

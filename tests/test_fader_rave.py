@@ -15,12 +15,11 @@ from hypothesis import strategies as st
 
 import neurosynth_jax as ns
 from neurosynth_jax import dsp
-from neurosynth_jax.datasets.sounds import Sounds, load_sounds
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.datasets.source import Clip
-from neurosynth_jax.datasets.split import Split, split_config
+from neurosynth_jax.datasets.split import Split
 from neurosynth_jax.export import bundle
 from neurosynth_jax.instrument.editing import Edits
-from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.nn.packing import unpack
 from neurosynth_jax.systems.fader_rave import attributes, measures, model
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
@@ -30,7 +29,7 @@ from neurosynth_jax.systems.fader_rave.settings import Settings
 from neurosynth_jax.systems.fader_rave.training import train
 from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import assert_trees_close, hit, python, snr_db, tone, write
+from tests.helpers import assert_trees_close, hit, python, snr_db, tone, whole_sounds, write
 
 RATE = 48_000
 on_one_worker = pytest.mark.xdist_group("percussion")
@@ -38,7 +37,7 @@ on_one_worker = pytest.mark.xdist_group("percussion")
 
 def as_recordings(sounds, labels=None):
     labels = labels or [None] * len(sounds)
-    return Sounds([Clip(f"{i}", "", label) for i, label in enumerate(labels)], sounds, "", "")
+    return whole_sounds([Clip(f"{i}", "", label) for i, label in enumerate(labels)], sounds)
 
 
 def small_run(words="test", descriptors=None, **changes):
@@ -206,7 +205,7 @@ def test_rendering_in_blocks_equals_decoding_at_once_as_training_does(causal):
 
 
 def test_the_paper_s_networks_have_the_paper_s_sizes():
-    shapes = small_run("paper").trainer.shapes[0]
+    shapes = small_run("paper").trainer.shapes
     millions = {n: sum(x.size for x in jax.tree.leaves(tree)) / 1e6 for n, tree in shapes.items()}
     expected = {"encoder": 4.83, "decoder": 12.8, "fader": 0.38, "discriminator": 16.9}
     assert {name: millions[name] for name in expected} == pytest.approx(
@@ -227,7 +226,11 @@ def test_classes_are_equally_full_of_sounding_frames():
 @given(st.lists(st.integers(1, 30), min_size=1, max_size=8))
 def test_a_split_shares_out_every_sound_once_and_keeps_each_class_in_training(sizes):
     labels = [f"{label}" for label, size in enumerate(sizes) for _ in range(size)]
-    split = Split.of(as_recordings([np.ones(3)] * len(labels), labels), split_config(), longest=9)
+    split = Split.of(
+        as_recordings([np.ones(3)] * len(labels), labels),
+        load_config("fader_rave").split,
+        longest=9,
+    )
     names = [piece.name for piece in (*split.train, *split.validation, *split.test)]
     assert sorted(map(int, names)) == list(range(len(labels)))
     assert {piece.label for piece in split.train} == set(labels)
@@ -236,7 +239,7 @@ def test_a_split_shares_out_every_sound_once_and_keeps_each_class_in_training(si
 
 def test_one_long_recording_is_cut_up_and_loses_only_its_silence():
     audio = np.r_[np.arange(1, 101) / 100, np.zeros(10)]
-    split = Split.of(as_recordings([audio]), split_config(), longest=10)
+    split = Split.of(as_recordings([audio]), load_config("fader_rave").split, longest=10)
     pieces = [*split.train, *split.validation, *split.test]
     assert len(split.test) == 1 and np.array_equal(
         np.sort(np.hstack([p.audio for p in pieces])), audio[:100]
@@ -385,7 +388,7 @@ def test_four_devices_step_as_one_does_batch_statistics_included(stage):
         assert frozen == (stage == "fine_tune")
         kernels = []  # Of Adam's first moments, which hold the gradients.
         for name, rule in state["optimizer"].items():
-            layers = unpack(optax.tree.get(rule, "mu"), run.trainer.shapes[0][name])
+            layers = unpack(optax.tree.get(rule, "mu"), run.trainer.shapes[name])
             kernels += [x for x in jax.tree.leaves(layers) if x.ndim > 1 and len(x) > 1]
         return kernels, state["batch_stats"], measured
 
@@ -425,10 +428,3 @@ def test_after_half_an_hour_a_stream_has_its_first_spectrum(percussion):
         for x in (kept[:10], kept[10:])
     )
     assert np.abs(10 * np.log10(first / last)).max() < 3
-
-
-def test_drawn_weights_follow_pytorch_s_rule():
-    shapes = {"a": {"kernel": np.empty((4, 25, 50)), "bias": np.empty(2), "scale": np.empty(2)}}
-    drawn = draw_weights(shapes, np.random.default_rng(0))["a"]
-    assert np.abs(drawn["kernel"]).max() == pytest.approx(0.1, rel=0.01)
-    assert drawn["bias"].tolist() == [0, 0] and drawn["scale"].tolist() == [1, 1]

@@ -15,11 +15,8 @@ from scipy import stats
 
 import neurosynth_jax as ns
 from benchmarks.harness import PYTORCH, start_peer
-from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
-from neurosynth_jax.datasets.storage import InMemory
-from neurosynth_jax.nn import planar
-from neurosynth_jax.nn.gru import Gru
+from neurosynth_jax.nn import GRU, planar
 from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.nn.packing import unpack
 from neurosynth_jax.systems.icgan import features, hifigan, measures
@@ -29,7 +26,7 @@ from neurosynth_jax.systems.icgan.settings import Settings
 from neurosynth_jax.systems.icgan.training import train
 from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import assert_trees_close, hit, python, snr_db, tone, write
+from tests.helpers import assert_trees_close, hit, python, snr_db, tone, whole_sounds, write
 
 RATE = 16_000
 RNG = np.random.default_rng
@@ -44,7 +41,7 @@ def small_run(words="test", labels="aabb", **changes):
     config = load_config(f"icgan:{words}", {k.replace("__", "."): v for k, v in changes.items()})
     clips = [Clip(f"{n}", f"{n}", label=label) for n, label in enumerate(labels)]
     sounds = [hit(200 + 90 * n, hiss=0.01 if n < 2 else 3, rate=RATE) for n in range(len(labels))]
-    return Run(config, Sounds(clips, InMemory(sounds), 16_000), check_config(config))
+    return Run(config, whole_sounds(clips, sounds), check_config(config))
 
 
 def level_db(audio):
@@ -58,7 +55,7 @@ def centroid_hz(audio):
 
 def test_the_gru_and_its_gradient_are_flax_s():
     x, first = np.float32(RNG(0).normal(size=(7, 2, 3))), np.float32(RNG(1).normal(size=(2, 4)))
-    shapes = jax.eval_shape(Gru().init, jax.random.key(0), x, first)
+    shapes = jax.eval_shape(GRU(first.shape[1]).init, jax.random.key(0), x, first)
     weights = jax.tree.map(lambda leaf: np.float32(RNG(2).normal(size=leaf.shape)), shapes)
 
     def theirs(weights, x, hidden):
@@ -74,7 +71,7 @@ def test_the_gru_and_its_gradient_are_flax_s():
         total = jax.value_and_grad(lambda *inputs: (layer(*inputs) ** 3).sum(), (0, 1, 2))
         return jax.jit(total)(weights, x, first)
 
-    assert_trees_close(outcome(Gru().apply), outcome(theirs), tolerance=1e-4)
+    assert_trees_close(outcome(GRU(first.shape[1]).apply), outcome(theirs), tolerance=1e-4)
 
 
 @pytest.mark.parametrize(("size", "stride"), [((5, 3), 2), ((3, 3), 1), ((1, 1), 2), ((7, 7), 2)])
@@ -272,8 +269,8 @@ def test_the_experiment_learns_two_classes_with_awkward_names(neurosynth, tmp_pa
 
 def random_vocoder(channels=32):
     network = hifigan.HifiGan(channels)
-    shapes = jax.eval_shape(network.init, jax.random.key(0), np.zeros((1, 1, 64), "f"))["params"]
-    return hifigan.Vocoder(network, draw_weights(shapes, RNG(0)))
+    drawn = draw_weights(lambda key: network.init(key, np.zeros((1, 1, 64), "f")), RNG(0))
+    return hifigan.Vocoder(network, drawn["params"])
 
 
 @pytest.mark.extra

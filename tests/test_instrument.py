@@ -23,7 +23,7 @@ class ToySettings:
 class Toy(Instrument):
     """Holds `level`, adds `hiss`, and delays both by three samples."""
 
-    system, settings_type, abilities = "toy", ToySettings, frozenset({"stream"})
+    system, settings_type = "toy", ToySettings
     hop, noise_size, latency = 4, 4, 3
 
     @property
@@ -34,9 +34,6 @@ class Toy(Instrument):
             "hiss": Control(name="hiss", default=np.array(0.0), varies=False, **shared),
             "shape": Control(name="shape", default=np.zeros(2), **shared),
         }
-
-    def expected_weights(self):
-        return {}
 
     def init(self):
         return jnp.zeros(self.latency)

@@ -16,11 +16,11 @@ from benchmarks.harness import TENSORFLOW, peer_python
 from neurosynth_jax import UserError
 from neurosynth_jax.datasets.nsynth import release as releases
 from neurosynth_jax.datasets.nsynth import sources
-from neurosynth_jax.datasets.sounds import data_config, load_sounds
+from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import hosts
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import python, tone, tone_config, write
+from tests.helpers import data_config, python, tone, tone_config, write
 from tests.server import serving
 
 extra = pytest.mark.extra

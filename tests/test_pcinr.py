@@ -14,13 +14,19 @@ from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
 from neurosynth_jax.training import devices, loop
-from tests.helpers import TONE_RATE, TONE_SECONDS, TONES_HZ, assert_trees_close, snr_db, tone
+from tests.helpers import TONE_RATE, TONE_SECONDS, TONES_HZ, assert_trees_close, paper, snr_db, tone
 
 SMALL = Settings(window=800, layers=3, width=16, latent_size=8, mapping_width=16)
 
 
 def small_trainer(**loss):
-    return Trainer(Decoder(SMALL), Loss(points=100, **loss), Optimizer(), sounds=6, batch_size=8)
+    return Trainer(
+        Decoder(SMALL),
+        paper(Loss, "loss", points=100, **loss),
+        paper(Optimizer, "optimizer"),
+        sounds=6,
+        batch_size=8,
+    )
 
 
 def small_batch():
@@ -78,7 +84,9 @@ def test_output_loss_and_gradients_equal_the_authors_package():
 def test_drawn_points_are_evenly_spread_and_reach_every_sample(shape):
     window, points = shape
     keys = jax.random.split(jax.random.key(0), 2000)
-    drawn = np.asarray(jax.vmap(lambda key: Loss(points=points).draw_points(key, window))(keys))
+    drawn = np.asarray(
+        jax.vmap(lambda key: paper(Loss, "loss", points=points).draw_points(key, window))(keys)
+    )
     assert set(drawn.ravel()) == set(range(window))
     assert np.abs(np.diff(drawn) - window / min(points, window)).max() < 2
 
@@ -86,8 +94,8 @@ def test_drawn_points_are_evenly_spread_and_reach_every_sample(shape):
 def test_both_derivative_losses_have_their_known_values():
     indices, target = jnp.array([0, 4, 8]), jnp.arange(10.0)
     squares = 0 + 8**2 + 16**2
-    assert Loss()(lambda x: 3 * x, target, indices) == squares + 2 * 8**2
-    analytic = Loss(derivative="analytic", derivative_weight=0.5)
+    assert paper(Loss, "loss")(lambda x: 3 * x, target, indices) == squares + 2 * 8**2
+    analytic = paper(Loss, "loss", derivative="analytic", derivative_weight=0.5)
     assert analytic(lambda x: 3 * x, target, indices) == squares + 0.5 * 3 * 2**2
 
 
@@ -106,7 +114,7 @@ def test_four_devices_equal_one_latents_included(derivative):
 
 
 def test_a_latent_takes_one_plain_step_per_visit():
-    trainer = dataclasses.replace(small_trainer(), loss=Loss(points=800))
+    trainer = dataclasses.replace(small_trainer(), loss=paper(Loss, "loss", points=800))
     start, batch = trainer.initial_state(0), small_batch()
 
     def loss(latents):
@@ -119,7 +127,7 @@ def test_a_latent_takes_one_plain_step_per_visit():
 
 
 def test_the_rate_falls_after_a_plateau():
-    transform = Optimizer(plateau_epochs=3).build(steps_per_epoch=2)
+    transform = paper(Optimizer, "optimizer", plateau_epochs=3).build(steps_per_epoch=2)
     state, scales = transform.init(jnp.ones(1)), []
     for _ in range(8):
         _, state = transform.update(jnp.ones(1), state, jnp.ones(1), value=1.0)
@@ -135,7 +143,13 @@ def test_silence_gives_a_finite_step():
 
 
 def paper_step():
-    trainer = Trainer(Decoder(Settings()), Loss(), Optimizer(), sounds=1024, batch_size=128)
+    trainer = Trainer(
+        Decoder(Settings()),
+        paper(Loss, "loss"),
+        paper(Optimizer, "optimizer"),
+        sounds=1024,
+        batch_size=128,
+    )
     batch = {"rows": np.zeros(128, np.int32), "audio": np.zeros((128, 16_000), np.float32)}
     return trainer, jax.eval_shape(lambda: trainer.initial_state(0)), batch
 

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
-from neurosynth_jax.dsp import stft
-from neurosynth_jax.dsp.fourier import hann
+from neurosynth_jax import dsp
+from neurosynth_jax.dsp import phase
 from neurosynth_jax.dsp.mel import invert_mel, mel_filters
 from neurosynth_jax.dsp.pghi import HANN_SPREAD, pghi, phase_steps
 from tests.helpers import snr_db
@@ -41,22 +41,32 @@ def chirp(samples=8000):
 @given(st.sampled_from([(128, 40), (256, 64)]), st.integers(0, 99))
 def test_the_stft_is_librosa_s_and_has_an_exact_inverse(sizes, seed):
     (size, hop), rng = sizes, np.random.default_rng(seed)
-    audio, edge = rng.normal(size=20 * hop).astype(np.float32), 3 * hop
-    spectra = stft.analyze(audio, hann(size), hop)
-    theirs = librosa.stft(audio, n_fft=size, hop_length=hop, center=False).T[: spectra.shape[1]]
-    np.testing.assert_allclose(spectra, [theirs.real, theirs.imag], atol=1e-4)
-    again = stft.synthesize(spectra, hann(size), hop)
-    np.testing.assert_allclose(again[edge:-edge], audio[edge:-edge], atol=1e-5)
+    audio, center = rng.normal(size=20 * hop + 7).astype(np.float32), bool(seed % 2)
+    options, inner = (
+        {"size": size, "hop": hop, "center": center},
+        slice(None if center else size, None if center else -size),
+    )
+    spectrum = dsp.stft(audio, **options)
+    theirs = librosa.stft(audio, n_fft=size, hop_length=hop, center=center).T
+    np.testing.assert_allclose(spectrum, theirs, atol=1e-4)
+    again = dsp.istft(spectrum, length=len(audio), **options)
+    np.testing.assert_allclose(again[inner], audio[inner], atol=1e-5)
+
+
+def project(spectrum, size=SIZE):
+    options = {"size": size, "hop": HOP, "center": False}
+    return dsp.stft(
+        dsp.istft(spectrum, length=(len(spectrum) - 1) * HOP + size, **options), **options
+    )
 
 
 def test_griffin_lim_converges_and_keeps_the_fixed_frames():
-    wanted = stft.magnitudes_of(stft.analyze(np.float32(chirp()), hann(512), HOP))
-    start = stft.with_magnitudes(np.random.default_rng(0).normal(size=(2, *wanted.shape)), wanted)
-    errors = []
+    wanted = abs(dsp.stft(np.float32(chirp()), size=512, hop=HOP, center=False))
+    start = phase.with_magnitudes(np.random.default_rng(0).normal(size=(2, *wanted.shape)), wanted)
+    errors, nearest = [], functools.partial(project, size=512)
     for iterations in (0, 2, 16):
-        found = stft.griffin_lim(start, hann(512), HOP, iterations=iterations, fixed=2)
-        heard = stft.analyze(stft.synthesize(found, hann(512), HOP), hann(512), HOP)
-        errors.append(-snr_db(wanted, stft.magnitudes_of(heard)))
+        found = phase.refine_phases(start, wanted[2:], nearest, iterations=iterations)
+        errors.append(-snr_db(wanted, abs(nearest(phase.as_complex(found)))))
     assert errors[2] < errors[1] - 4 < errors[0] - 8
     np.testing.assert_array_equal(found[:, :2], start[:, :2])
 
@@ -111,7 +121,9 @@ def test_pghi_is_finite_for_any_magnitudes(frames, scale, seed):
 
 @functools.partial(jax.jit, static_argnums=1)
 def griffin_lim(spectra, iterations):
-    return stft.griffin_lim(spectra, hann(SIZE), HOP, iterations=iterations)
+    return phase.refine_phases(
+        spectra, phase.magnitudes_of(spectra), project, iterations=iterations
+    )
 
 
 def refined(wanted, phases, iterations):

@@ -15,9 +15,7 @@ from scipy import special, stats
 import neurosynth_jax as ns
 from benchmarks import pads
 from neurosynth_jax import dsp
-from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
-from neurosynth_jax.datasets.storage import InMemory
 from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.systems.sound_model import gabor, gan, gru, mesh, spectrograms
 from neurosynth_jax.systems.sound_model.generator import TrainedGenerator
@@ -32,10 +30,12 @@ from tests.helpers import (
     assert_trees_close,
     note_off,
     note_on,
+    paper,
     python,
     snr_db,
     strongest_hz,
     tone,
+    whole_sounds,
     write,
     write_midi,
 )
@@ -59,7 +59,7 @@ def small_run(words="test", **changes):
         f"sound_model:{words}", {k.replace("__", "."): v for k, v in changes.items()}
     )
     clips = [Clip(f"a_{n}", "", pitch=pitch) for n, pitch in enumerate((64, 70, 76))]
-    return Run(config, Sounds(clips, InMemory([note(clip.pitch) for clip in clips]), 16_000))
+    return Run(config, whole_sounds(clips, [note(clip.pitch) for clip in clips]))
 
 
 def small_pad(run, size=3):
@@ -67,7 +67,11 @@ def small_pad(run, size=3):
         run.gan_trainer.shape, run.gan_trainer.weights(run.gan_trainer.initial_state()["average"])
     )
     corners = RNG(0).normal(size=(4, generator.shape.latent_size))
-    return Pad(generator, corners, Smoothing(size=size, iterations=4, seconds=0.1))
+    return Pad(
+        generator,
+        corners,
+        paper(Smoothing, "mesh", "sound_model", size=size, iterations=4, seconds=0.1),
+    )
 
 
 @given(st.integers(1, 40), st.integers(0, 99))
@@ -111,7 +115,9 @@ def test_codes_are_drawn_by_the_distribution_that_is_trained(head):
 
 def test_sampling_runs_the_network_that_was_trained():
     settings = Settings(width=8, layers=2)
-    weights = jax.tree.map(lambda x: x + 0.1, draw_weights(gru.weight_shapes(settings), RNG(0)))
+    weights = jax.tree.map(
+        lambda x: x + 0.1, draw_weights(functools.partial(gru.initial_weights, settings), RNG(0))
+    )
     inputs, first = np.float32(RNG(1).normal(size=(3, 1, 3))), gru.first_state(settings, 1)
     whole, hidden = (
         gru.SampleGru(settings).apply({"params": weights}, inputs, first)[0],
@@ -129,19 +135,22 @@ def test_a_pop_does_not_hide_a_texture():
 
 
 def test_the_paper_s_networks_have_the_authors_sizes():
-    trees = gan.weight_shapes(gan.Shape(pitches=tuple(range(64, 77))))
+    trees = gan.weight_shapes(paper(gan.Shape, "gan", "sound_model", pitches=tuple(range(64, 77))))
     trees |= {"gru": gru.weight_shapes(Settings())}
     sizes = {name: sum(x.size for x in jax.tree.leaves(tree)) for name, tree in trees.items()}
     assert sizes.pop("gru") == 1_251_072
     assert sizes == pytest.approx({"generator": 2.81e6 + 13 * 17_408, "critic": 2.66e6}, rel=0.025)
-    assert [gan.Shape().size(stage) for stage in (0, 4)] == [(17, 8), (257, 128)]
+    assert [paper(gan.Shape, "gan", "sound_model").size(stage) for stage in (0, 4)] == [
+        (17, 8),
+        (257, 128),
+    ]
 
 
 @pytest.mark.parametrize(("pitched", "edges"), [(True, True), (False, True), (False, False)])
 def test_smoothing_spreads_a_cliff_and_leaves_the_corners(pitched, edges):
     corners = np.eye(4)[[0, 1, 0, 1] if pitched else [0, 1, 2, 3]] + 5  # Far from the origin.
     plan, start = (
-        Smoothing(power=4, constrain_edges=edges),
+        paper(Smoothing, "mesh", "sound_model", power=4, constrain_edges=edges),
         mesh.bilinear(*[np.linspace(0, 1, 11)] * 2),
     )
 

@@ -13,6 +13,7 @@ from scipy import ndimage
 import neurosynth_jax as ns
 from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
+from neurosynth_jax.instrument.rendering import synthesize
 from neurosynth_jax.systems.tone_transfer import examples, model
 from neurosynth_jax.systems.tone_transfer.instrument import ToneTransferInstrument
 from neurosynth_jax.systems.tone_transfer.run import Run
@@ -69,7 +70,7 @@ def test_a_stream_equals_render_in_blocks_of_any_size(frames):
 def test_a_noncausal_model_looks_ahead_has_no_seams_and_does_not_stream():
     instrument, controls = untrained(causal=False), wandering(300)
     whole, pieces = (
-        np.hstack(list(instrument.synthesize(controls, seconds=1.2, seed=0, frames=frames)))
+        np.hstack(list(synthesize(instrument, controls, seconds=1.2, seed=0, frames=frames)))
         for frames in (320, 7)
     )
     assert snr_db(whole, pieces) > 70

@@ -9,12 +9,12 @@ import numpy as np
 import optax
 import pytest
 import scipy.signal
-from neurosynth_jax.nn.strided import Downsample
 
 import neurosynth_jax as ns
+from configs.diverse import VARIANTS
 from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.losses.spectral import multi_scale_spectral
-from neurosynth_jax.systems.pcinr.config import VARIANTS
+from neurosynth_jax.nn.autoencoder import Downsample
 from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.objective import Loss
 from neurosynth_jax.systems.pcinr.run import Run, reconstruct
@@ -22,7 +22,7 @@ from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
 from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import assert_trees_close, snr_db, tone, tone_config
+from tests.helpers import assert_trees_close, paper, snr_db, tone, tone_config
 
 RNG = np.random.default_rng(0)
 
@@ -73,7 +73,7 @@ def test_the_tcnn_equals_repeating_and_convolving():
 
 
 def test_downsampling_equals_a_strided_convolution():
-    layer, x = Downsample(features=3, factor=4, taps=7), RNG.normal(size=(48, 2)).astype(np.float32)
+    layer, x = Downsample(features=3), RNG.normal(size=(48, 2)).astype(np.float32)
     variables = layer.init(jax.random.key(0), x)
     kernel = variables["params"]["kernel"]["kernel"].reshape(28, 2, 3)
     expected = jax.lax.conv_general_dilated(
@@ -124,7 +124,10 @@ def test_the_spectral_loss_matches_librosa_and_has_a_finite_gradient_on_silence(
 
 
 def test_the_spectral_term_hears_an_unbroken_excerpt_and_ignores_polarity():
-    target, loss = jnp.asarray(tone(440, seconds=0.2)), Loss(points=10, spectral_weight=1.0)
+    target, loss = (
+        jnp.asarray(tone(440, seconds=0.2)),
+        paper(Loss, "loss", points=10, spectral_weight=1.0),
+    )
     indices = loss.draw_points(jax.random.key(0), len(target))
     assert len(indices) == 1034 and (np.diff(indices[10:]) == 1).all()
 
@@ -132,7 +135,9 @@ def test_the_spectral_term_hears_an_unbroken_excerpt_and_ignores_polarity():
         def sound(positions):
             return gain * target[positions.astype(int)]
 
-        return loss(sound, target, indices) - Loss(points=10)(sound, target, indices[:10])
+        return loss(sound, target, indices) - paper(Loss, "loss", points=10)(
+            sound, target, indices[:10]
+        )
 
     assert spectral_part(-1) == pytest.approx(0, abs=1e-3) and spectral_part(2) > 10
 
@@ -142,9 +147,11 @@ def test_weight_decay_acts_on_the_sine_network_s_weights_alone():
     params = random_params(model)
     batch = (jnp.ones((1, 2)), jnp.zeros((1, 50)), jnp.arange(50)[None])
     plain, decayed = (
-        jax.jit(Trainer(model, Loss(weight_decay=weight), Optimizer(), 1, 1).batch_loss)(
-            params, *batch
-        )
+        jax.jit(
+            Trainer(
+                model, paper(Loss, "loss", weight_decay=weight), paper(Optimizer, "optimizer"), 1, 1
+            ).batch_loss
+        )(params, *batch)
         for weight in (0, 1000)
     )
     lengths = np.hstack([params[name]["length"] for name in ("sine_0", "sine_1", "output")])
@@ -153,7 +160,9 @@ def test_weight_decay_acts_on_the_sine_network_s_weights_alone():
 
 @pytest.mark.parametrize(("name", "first_step"), [("adam", 1), ("adabelief", 1 / 0.9)])
 def test_each_optimiser_takes_its_known_first_step(name, first_step):
-    transform = Optimizer(name=name, learning_rate=0.1, plateau_epochs=0).build(1)
+    transform = paper(Optimizer, "optimizer", name=name, learning_rate=0.1, plateau_epochs=0).build(
+        1
+    )
     change, _ = transform.update(jnp.full(1, 5.0), transform.init(jnp.zeros(1)))
     assert optax.apply_updates(jnp.zeros(1), change)[0] == pytest.approx(
         -0.1 * first_step, rel=1e-4
@@ -179,7 +188,13 @@ def test_each_network_learns_and_its_model_file_encodes_and_renders(tones, tmp_p
 
 @pytest.mark.parametrize("platform", ["cpu", "tpu", "cuda"])
 def test_the_tcnn_s_step_lowers_with_no_convolution(platform):
-    trainer = Trainer(paper_decoder("tcnn"), Loss(points=16_000), Optimizer(), 8, 8)
+    trainer = Trainer(
+        paper_decoder("tcnn"),
+        paper(Loss, "loss", points=16_000),
+        paper(Optimizer, "optimizer"),
+        8,
+        8,
+    )
     batch = {"rows": np.zeros((1, 8), np.int32), "audio": np.zeros((1, 8, 16_000), np.float32)}
     update = jax.jit(loop.parallelize(trainer, seed=0, on=jax.devices()[:1]))
     state = jax.eval_shape(trainer.initial_state, 0)
@@ -214,5 +229,5 @@ def test_each_paper_variant_takes_a_step(tones, variant):
 
 
 def test_two_shapes_at_once_are_refused():
-    with pytest.raises(ns.UserError, match="tcnn, wide are different networks"):
+    with pytest.raises(ns.UserError, match="tcnn, wide exclude each other"):
         load_config("diverse:wide,tcnn")

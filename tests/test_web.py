@@ -12,6 +12,7 @@ import soundfile
 
 import neurosynth_jax as ns
 from benchmarks import browser
+from neurosynth_jax.instrument.capabilities import Autoregressive
 from neurosynth_jax.systems.tone_transfer.training import train
 from neurosynth_jax.training.configs import load_config
 from neurosynth_jax.web.site import build_site
@@ -54,9 +55,11 @@ def instruments(tmp_path_factory, runtime):
     overrides = {"data.sample_rate": 22_050, "train.steps": 30, "data.phrases": 1}
     with runtime():
         train(load_config("tone_transfer:test,noncausal", overrides), workdir)
-    notes = ns.load("notes")
-    own = notes.with_presets({"<b>mine</b>": notes.draw(1)})
-    shipped = {"violin": ns.load("violin"), "notes": own, "percussion": ns.load("percussion")}
+    shipped = {
+        "violin": ns.load("violin"),
+        "notes": ns.load("notes"),
+        "percussion": ns.load("percussion"),
+    }
     shipped |= {
         "footsteps": ns.load("footsteps").with_vocoder("griffin-lim"),
         "winds": ns.load("winds"),
@@ -66,7 +69,8 @@ def instruments(tmp_path_factory, runtime):
 
 @pytest.fixture(scope="module")
 def address(instruments, runtime):
-    with runtime(), browser.hosting(build_site(instruments)) as found:
+    presets = {"notes": {"<b>mine</b>": instruments["notes"].draw(1)}}
+    with runtime(), browser.hosting(build_site(instruments, presets)) as found:
         yield found
 
 
@@ -159,7 +163,9 @@ def test_identical_controls_give_python_s_waveform(page, instruments):
         curves = {k: np.float32(v).tolist() for k, v in curves.items() if k in instrument.controls}
         python = instrument.render(curves)
         ours = np.array(page.evaluate(RENDER, [index, curves, len(python)]))
-        assert snr_db(python, ours) > (35 if instrument.draws_samples else 45), instrument
+        assert snr_db(python, ours) > (35 if isinstance(instrument, Autoregressive) else 45), (
+            instrument
+        )
 
 
 def test_the_sliders_change_octave_level_mix_and_reverb(page, tmp_path):

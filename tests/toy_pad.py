@@ -4,8 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from neurosynth_jax import Control, Instrument
-from neurosynth_jax.dsp import oscillators
+from neurosynth_jax import Control, Instrument, dsp
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,7 +13,7 @@ class Settings:
 
 
 class Pad(Instrument):
-    system, settings_type, abilities = "pad", Settings, frozenset({"stream"})
+    system, settings_type = "pad", Settings
     hop = latency = 32
 
     @property
@@ -22,15 +21,12 @@ class Pad(Instrument):
         shared = {"unit": "", "minimum": 0, "maximum": 1, "default": np.array(0.5, np.float32)}
         return {name: Control(name=name, **shared) for name in "xy"}
 
-    def expected_weights(self):
-        return {}
-
     def init(self):
-        return oscillators.harmonic_synth_init(1)
+        return dsp.harmonic_synth_init(1)
 
     def step(self, state, controls, noise):
         f0_hz, level = 200 + 400 * controls["x"], 0.5 * controls["y"][:, None]
-        return oscillators.harmonic_synth_step(state, f0_hz, level, sample_rate=8000, hop=self.hop)
+        return dsp.harmonic_synth_step(state, f0_hz, level, sample_rate=8000, hop=self.hop)
 
 
 PAD = Pad(Settings(), {})

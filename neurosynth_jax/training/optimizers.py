@@ -41,7 +41,7 @@ def zero_state(optimizer: optax.GradientTransformation, params: Any) -> Any:
 def apply_gradient(
     optimizer: optax.GradientTransformation, params: Any, optimizer_state: Any, gradient: Any
 ) -> tuple[Any, Any]:
-    """Inside an update: the next parameters and optimiser state, by the mean gradient over devices."""
+    """Inside an update: the next parameters and state, by the mean gradient over devices."""
     change, optimizer_state = optimizer.update(
         devices.mean_over_devices(gradient), optimizer_state, params
     )

@@ -15,6 +15,7 @@ from flax import traverse_util
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.io.hub import find_weights, read_weights
 from neurosynth_jax.nn.correlation import conv_transpose
+from neurosynth_jax.nn.initializers import torch_uniform
 from neurosynth_jax.nn.temporal import Conv
 
 SAMPLE_RATE, HOP, BANDS, WINDOW = 16_000, 160, 64, 1024
@@ -37,7 +38,7 @@ class _Upsampler(nn.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         """As in PyTorch, an odd `size − stride` gives one step more."""
         outputs, zeros = x.shape[2] // 2, nn.initializers.zeros
-        kernel = self.param("kernel", zeros, (self.size, x.shape[2], outputs))
+        kernel = self.param("kernel", torch_uniform, (self.size, x.shape[2], outputs))
         overlap, (skipped, odd) = (self.size - 1) // self.stride, divmod(self.size - self.stride, 2)
         y = conv_transpose(
             jnp.pad(x, ((0, 0), (overlap, overlap), (0, 0))), kernel, stride=self.stride

@@ -1,0 +1,140 @@
+"""What the first release did, as it recorded it. Never regenerate these fixtures."""
+
+import importlib
+import json
+import shutil
+
+import numpy as np
+import pytest
+import soundfile
+
+import neurosynth_jax as ns
+from neurosynth_jax.training import configs, journal, loop
+from neurosynth_jax.training.configs import load_config
+from tests.helpers import ROOT, snr_db, tone
+from tests.toy_pad import PAD, Pad
+
+FIXTURES = ROOT / "tests/fixtures"
+RUNS, KEYS, FIRST_STEPS = (
+    json.loads((FIXTURES / f"{name}.json").read_bytes())
+    for name in ("runs-1/runs", "config-keys-1", "first-steps-1")
+)
+RENDERS = dict(np.load(FIXTURES / "shipped-1.npz"))
+
+
+class Enough(Exception):
+    """Ends a run before its report."""
+
+
+def train_until_enough(system, config, workdir):
+    with pytest.raises(Enough):
+        importlib.import_module(f"neurosynth_jax.systems.{system}.training").train(config, workdir)
+
+
+@pytest.mark.parametrize("system", RUNS)
+def test_a_run_folder_loads_and_sounds_as_it_did(system):
+    expected = soundfile.read(FIXTURES / f"runs-1/{system}.wav")[0]
+    assert snr_db(expected, ns.load(FIXTURES / "runs-1" / system).render(seconds=0.1)) > 40
+
+
+@pytest.mark.extra
+@pytest.mark.filterwarnings("ignore:.*s of notes is little")
+@pytest.mark.parametrize("system", RUNS)
+def test_a_run_folder_resumes_as_it_did_after_its_preset_has_changed(system, tmp_path, monkeypatch):
+    def changed(words, paper, *rest, **options):
+        return build(words, paper | {"seed": 9}, *rest, **options)
+
+    def stop_at_the_end(*arguments, **options):
+        state, step = train(*arguments, **options)
+        if step == 6:
+            raise Enough
+        return state, step
+
+    build, train = configs.build_config, loop.train
+    monkeypatch.setattr(configs, "build_config", changed)
+    monkeypatch.setattr(loop, "train", stop_at_the_end)
+    monkeypatch.chdir(FIXTURES / "runs-1")
+    workdir = shutil.copytree(system, tmp_path / "run")
+    spec, overrides = system.replace("pcinr", "diverse") + ":test", RUNS[system]["overrides"]
+    with pytest.warns(ns.AudioWarning, match=r"began with \(seed=0\)"):
+        train_until_enough(system, load_config(spec, overrides | {"train.steps": 6}), workdir)
+    (folder,) = list(workdir.glob("pads/*")) or [workdir]
+    expected = [pytest.approx(row, rel=2e-3, abs=1e-4) for row in RUNS[system]["next_rows"]]
+    assert journal.read_rows(folder)[-2:] == expected
+
+
+@pytest.mark.extra
+@pytest.mark.slow
+@pytest.mark.parametrize("spec", FIRST_STEPS)
+def test_a_test_preset_begins_with_the_losses_that_it_had(spec, tmp_path, monkeypatch):
+    def two_steps(*arguments, **options):
+        for _, (*_, measured) in zip(range(2), take_steps(*arguments, **options), strict=False):
+            found.append({name: float(value) for name, value in measured.items()})
+        raise Enough
+
+    take_steps, found = loop.take_steps, []
+    monkeypatch.setattr(loop, "take_steps", two_steps)
+    system = spec.partition(":")[0].replace("diverse", "pcinr")
+    train_until_enough(system, load_config(spec), tmp_path)
+    assert found == [pytest.approx(row, rel=0.01, abs=1e-3) for row in FIRST_STEPS[spec]]
+
+
+@pytest.mark.parametrize("name", RENDERS)
+def test_a_shipped_instrument_sounds_as_it_did(name):
+    assert snr_db(RENDERS[name], ns.load(name).render(seconds=0.1, seed=1)) > 30
+
+
+@pytest.mark.parametrize("name", KEYS)
+def test_every_config_key_can_be_set_and_read(name):
+    values = {key: x for key, x in KEYS[name].items() if key not in ("preset", "variants")}
+    as_flags = {
+        k: ",".join(map(str, x)) if isinstance(x, list) else str(x) for k, x in values.items()
+    }
+    config = load_config(f"{name}:paper", as_flags)
+    assert json.loads(json.dumps({key: config[key] for key in values})) == values
+
+
+def test_a_copy_of_a_config_file_still_loads(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from neurosynth_jax.systems.sound_model.config import base_config\n"
+        "def get_config(words=''):\n"
+        "    config = base_config(words)\n"
+        "    config.practice.samples, config.endpoints_too = 77, True\n"
+        "    return config\n"
+    )
+    config = load_config(f"{tmp_path / 'mine.py'}:test")
+    assert (config.gru_training.samples, config.endpoint_baseline) == (77, True)
+    assert "practice" not in config.to_dict()
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "systems.pcinr.config.base_config",
+        "systems.pcinr.table.Study",
+        "systems.pcinr.table.make_table",
+        "training.configs.assemble",
+        "training.course.complete",
+        "training.devices.example_keys",
+        "training.launch.launch",
+        "training.loop.Stage",
+        "training.optimizers.apply_gradient",
+        "training.plots.comparison",
+        "training.results.write_results",
+        "training.run_folder.claim",
+    ],
+)
+def test_a_name_from_the_manual_or_a_notebook_imports(path):
+    module, _, name = path.rpartition(".")
+    assert callable(getattr(importlib.import_module(f"neurosynth_jax.{module}"), name))
+
+
+def test_every_instrument_still_adapts_and_a_subclass_still_encodes():
+    class Former(Pad):
+        abilities = frozenset({"encode"})
+
+        def _encode(self, sounds, pitch):
+            return ({"y": audio.max()} for audio in sounds)
+
+    assert PAD.adapt({"x": 1}, tone(200)) == ({"x": 1}, [])
+    assert Former(PAD.settings, {}).encode(tone(200)) == {"y": 0.5}
