@@ -9,13 +9,13 @@ from neurosynth_jax.analysis import tracking
 from neurosynth_jax.dsp.loudness import SILENCE_DB, loudness_db
 
 _NOTE_RANGE_DB = 55  # Below the loudest frame, a pitch is hum or echo.
-_SHORTEST_NOTE_FRAMES = 3  # Of the tracker's.
+_SHORTEST_NOTE_FRAMES = 3  # In the tracker's frames.
 # The tracker loses the pitch between two notes. The gap is no rest if it is short and loud.
 _LONGEST_JOIN_FRAMES, _JOIN_RANGE_DB = 6, 12
 
 
 class Melody(NamedTuple):
-    """Each is float32 [frames], and frame k describes sample k · hop."""
+    """A melody's curves. Each is float32 [frames], and frame k describes sample k · hop."""
 
     pitch: np.ndarray  # MIDI. Between notes, that of the nearest one.
     loudness: np.ndarray  # dBFS
@@ -29,7 +29,7 @@ class Melody(NamedTuple):
 def read_melody(
     audio: np.ndarray, *, sample_rate: int, hop: int, tracker: str, default_pitch: float = 60
 ) -> Melody:
-    """`default_pitch` stands in where the audio has no note at all."""
+    """Tracks the melody of mono audio. If it has no note, the pitch is `default_pitch`."""
     loudness = loudness_db(audio, sample_rate=sample_rate, hop=hop)
     track = tracking.track_pitch(audio, sample_rate=sample_rate, tracker=tracker)
     seconds = np.arange(len(loudness)) * (hop / sample_rate)

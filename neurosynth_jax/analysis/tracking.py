@@ -30,11 +30,12 @@ TRACKERS = ("swift-f0", "yin", "crepe", "crepe-tiny")
 HOP = 256  # At 16 kHz.
 FRAME_RATE = YIN_RATE_HZ / HOP
 VOICED_CONFIDENCE = 0.5
-_REVISION = 2  # Raise it when a tracker's results change, to leave the cached ones behind.
+_REVISION = 2  # Raise it when a tracker's results change, to invalidate the cache.
 _CHUNK_FRAMES, _MARGIN_FRAMES = 1024, 16  # swift-f0 sees 11 frames to each side.
 _WINDOWS_AT_ONCE = 64
 _SWIFT_PITCHES = (32.0, 94.5)  # It knows 47 to 2094 Hz, and errs near both ends.
-_YIN_CONFIDENCES = (0.8, 0.9)  # To refine or extend swift-f0, and to contradict it.
+# The confidence that YIN needs to refine or extend swift-f0's pitch, and to contradict it.
+_YIN_CONFIDENCES = (0.8, 0.9)
 _SHORTEST_CACHED_SECONDS = 2
 
 
@@ -105,7 +106,7 @@ def _swift() -> Any:
 
 
 def _swift_with_yin(chunk: np.ndarray) -> Track:
-    """swift-f0, but YIN where the sound is plainly periodic: it is finer, and has more range."""
+    """swift-f0, overridden by YIN where YIN is confident, since YIN is finer and has more range."""
     found, inner = _swift().detect(chunk, YIN_RATE_HZ), slice(_MARGIN_FRAMES, -_MARGIN_FRAMES)
     pitch, confidence = hz_to_midi(found.pitch_hz[inner]), found.confidence[inner]
     fine = _yin(chunk)

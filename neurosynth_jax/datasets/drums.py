@@ -10,7 +10,7 @@ from neurosynth_jax.datasets.source import Clip, Source
 from neurosynth_jax.io.audio import peak
 from neurosynth_jax.io.decoding import UnreadableAudio
 
-_KEYS = {  # Of General MIDI.
+_KEYS = {  # General MIDI's percussion keys.
     "kick": (35, 36),
     "snare": (38, 40),
     "hi-hat": (42, 44),
@@ -27,7 +27,7 @@ _LOUDEST_PEAK = 0.9
 
 
 def open_drums(path: Path | None) -> Source:
-    """Takes that differ in key, kit, tuning and force. A SoundFont without kits gives its notes."""
+    """Hits that vary in key, kit, tuning and velocity. A SoundFont without kits gives notes."""
     font = SoundFont(path, kits_suffice=True)
     if not font.kits:
         return open_soundfont(path)

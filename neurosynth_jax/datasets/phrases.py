@@ -37,7 +37,7 @@ def open_phrases(path: Path | None, *, program: int, count: int, seed: int) -> S
 
 
 def _phrase(rng: np.random.Generator) -> list[tuple[int, mido.Message]]:
-    """Messages at their ticks."""
+    """A random melody as (tick, message) pairs."""
     timed, now, pitch = [], 0.1, int(rng.integers(*_PITCHES, endpoint=True))
     while now < _SECONDS - 0.7:
         length = min(rng.choice([0.2, 0.35, 0.6, 1.2]), _SECONDS - 0.4 - now)

@@ -76,7 +76,7 @@ class SoundFont:
     def play(
         self, bank: int, program: int, messages: Timed, seconds: float, sample_rate: int
     ) -> np.ndarray:
-        """Dry mono audio of messages at their ticks."""
+        """Renders (tick, message) pairs as mono audio without reverb or chorus."""
         midi = _as_midi(bank, program, messages, seconds)
         audio, rate = _render(self._path, self._font, midi)
         audio = resample(audio, from_rate=rate, to_rate=sample_rate)

@@ -26,8 +26,8 @@ from neurosynth_jax.io.cache import cache_folder
 from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.progress import progress_bar, say
 
-_SHORTEST_SECONDS = 0.1  # Of a sound that is taken whole.
-Played = Literal["notes", "hits", "phrases"]
+_SHORTEST_SECONDS = 0.1  # A shorter recording is padded to this.
+SoundKind = Literal["notes", "hits", "phrases"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Sounds:
 
     @functools.cached_property
     def rms(self) -> float:
-        """Over all sounds together."""
+        """The RMS over all sounds, each weighted equally."""
         powers = (float(np.mean(np.square(x, dtype=np.float64))) for x in self.audio)
         return (sum(powers) / len(self.clips)) ** 0.5
 
@@ -64,7 +64,7 @@ def open_source(location: str, *, split: str = "train", may_download: bool = Fal
 
 
 def load_sounds(
-    config: ConfigDict, *, soundfont: Played = "notes", say: Callable[[str], None] = say
+    config: ConfigDict, *, soundfont: SoundKind = "notes", say: Callable[[str], None] = say
 ) -> Sounds:
     """Reads what the `data` section of a config asks for, and says what was left out and why.
 
@@ -100,7 +100,7 @@ def load_sounds(
     )
 
 
-def _open(config: ConfigDict, soundfont: Played) -> Source:
+def _open(config: ConfigDict, soundfont: SoundKind) -> Source:
     path = Path(config.source).expanduser() if config.source else None
     if soundfont == "notes" or (path and not is_soundfont(path)):
         return open_source(config.source, split=config.split, may_download=config.download)
@@ -112,7 +112,7 @@ def _open(config: ConfigDict, soundfont: Played) -> Source:
 
 
 class _Reader:
-    """Reads sounds one at a time, and keeps account of them."""
+    """Reads sounds one at a time, recording which were kept, skipped, padded or cut."""
 
     def __init__(self, source: Source, config: ConfigDict) -> None:
         self._source, self._rate, self.seconds = source, config.sample_rate, config.get("seconds")

@@ -26,7 +26,7 @@ class Clip:
 
     @property
     def player(self) -> str | None:
-        """The instrument that it is a note of: by a name in NSynth's form, or else its label."""
+        """The note's instrument, from a name in NSynth's form, or else the clip's label."""
         match = _PLAYER.search(self.name) if self.pitch is not None else None
         return match[1] if match else self.label
 

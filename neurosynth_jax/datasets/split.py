@@ -31,7 +31,7 @@ class Split:
 
     @classmethod
     def of(cls, recordings: Sounds, config: ConfigDict, *, longest: int) -> Self:
-        """Each label gives its share, and keeps at least half for training.
+        """Splits each label's pieces by the config's shares, keeping at least half for training.
 
         A recording of over `longest` samples is cut into equal pieces first.
         """
@@ -57,7 +57,7 @@ class Split:
 
     @property
     def scored(self) -> list[Piece]:
-        """What a run's report is about: the validation pieces, or without any the others."""
+        """The pieces that a run is scored on: the validation ones, or else the training ones."""
         return self.validation or self.train
 
     def describe(self) -> str:

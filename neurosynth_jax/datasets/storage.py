@@ -1,4 +1,4 @@
-"""Where the chosen sounds wait during training: in memory, or on disk if they are too many."""
+"""Storage for the training sounds: in memory, or on disk if they are too large."""
 
 import contextlib
 import itertools

@@ -1,1 +1,1 @@
-"""What needs a trained network: the judge and the Fréchet distance."""
+"""Evaluation: a classifier as judge, the Fréchet distance, and a run's results and report."""

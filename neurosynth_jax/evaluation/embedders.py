@@ -33,7 +33,7 @@ def vggish_patches(audio: np.ndarray) -> np.ndarray:
     audio = np.pad(audio, (0, max((_PATCH[0] - 1) * hop + len(window) - len(audio), 0)))
     frames = np.lib.stride_tricks.sliding_window_view(audio, len(window))[::hop]
     frames = frames[: len(frames) // _PATCH[0] * _PATCH[0]].reshape(-1, _PATCH[0], len(window))
-    mels = np.log1p(np.fft.rfftfreq(512, 1 / 16_000) / 700)  # HTK's scale, but for a factor.
+    mels = np.log1p(np.fft.rfftfreq(512, 1 / 16_000) / 700)  # HTK's mel scale, up to a factor.
     centres, step = np.linspace(np.log1p(125 / 700), np.log1p(7500 / 700), 66, retstep=True)
     filters = np.maximum(1 - abs(mels[:, None] - centres[None, 1:-1]) / step, 0)
     return np.stack([np.log(abs(np.fft.rfft(x * window, 512)) @ filters + 0.01) for x in frames])
@@ -49,7 +49,7 @@ def _image(audio: np.ndarray, size: Sequence[Any]) -> np.ndarray:
 
 
 class OnnxEmbedder:
-    """The shape of the network's input says what it takes; its first output is the embedding."""
+    """Embeds sounds as an ONNX network's first output. Its input's shape selects the features."""
 
     def __init__(self, path: Path, sample_rate: int) -> None:
         self.name = path.name

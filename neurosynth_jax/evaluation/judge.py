@@ -21,7 +21,7 @@ from neurosynth_jax.nn.initializers import Linear
 
 FILE_NAME = "judge.safetensors"
 SAMPLE_RATE = 16_000
-FRAMES, BANDS = 96, 64  # Of a picture.
+FRAMES, BANDS = 96, 64  # The size of a picture: the classifier's log-mel input.
 KINDS = {"resnet18": ResNet(), "small": ResNet((16, 32, 64), 1)}
 _WINDOW, _HOP = 512, 160  # As PANNs, the judge of the ICGAN paper: 32 and 10 ms.
 _RANGE_DB = 70
@@ -30,6 +30,7 @@ _AT_ONCE = 16
 
 
 def at_its_rate(sounds: Sequence[np.ndarray], sample_rate: int) -> list[np.ndarray]:
+    """Resamples the sounds to the judge's `SAMPLE_RATE`."""
     return [resample(x, from_rate=sample_rate, to_rate=SAMPLE_RATE) for x in sounds]
 
 
@@ -42,14 +43,14 @@ def levels_db(audio: np.ndarray) -> np.ndarray:
 
 
 def picture(levels: np.ndarray) -> np.ndarray:
-    """[FRAMES, BANDS] from at most that many levels, against their peak: no gain changes it."""
+    """Up to FRAMES frames of dB as a picture [FRAMES, BANDS], normalised to their peak."""
     below = np.maximum(levels - levels.max(), -_RANGE_DB)
     below = np.pad(below, ((0, FRAMES - len(below)), (0, 0)), constant_values=-_RANGE_DB)
     return (4 * below / _RANGE_DB + 2).astype(np.float32)
 
 
 def _pictures(audio: np.ndarray) -> list[np.ndarray]:
-    """One for each stretch that sounds. A short remainder is left out."""
+    """A picture for each non-silent stretch of FRAMES frames. A short remainder is dropped."""
     levels = levels_db(audio)
     parts = [levels[i : i + FRAMES] for i in range(0, max(len(levels) - FRAMES // 2, 1), FRAMES)]
     loudest = max(part.max() for part in parts)
@@ -72,13 +73,13 @@ class Network(nn.Module):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _look(network: Network, variables: Any, pictures: np.ndarray) -> Any:
+def _apply(network: Network, variables: Any, pictures: np.ndarray) -> Any:
     return network.apply(variables, pictures)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Judge:
-    """It takes mono sounds at `SAMPLE_RATE`, of any length."""
+    """A trained classifier of mono sounds at `SAMPLE_RATE`, of any length."""
 
     kind: str
     classes: tuple[str, ...]
@@ -90,26 +91,26 @@ class Judge:
     def name(self) -> str:
         return f"the {self.kind} judge"
 
-    def _see(self, sounds: Sequence[np.ndarray], output: int) -> list[np.ndarray]:
+    def _outputs(self, sounds: Sequence[np.ndarray], output: int) -> list[np.ndarray]:
         of_sounds = [_pictures(audio) for audio in sounds]
         pictures = np.concatenate(of_sounds)
         padded = np.pad(pictures, ((0, -len(pictures) % _AT_ONCE), (0, 0), (0, 0)))
         network, variables = Network(self.kind, len(self.classes)), jax.device_put(self.variables)
         batches = padded.reshape(-1, _AT_ONCE, FRAMES, BANDS)
-        seen = np.concatenate([_look(network, variables, batch)[output] for batch in batches])
-        return np.split(seen, np.cumsum([len(one) for one in of_sounds]))[:-1]
+        outputs = np.concatenate([_apply(network, variables, batch)[output] for batch in batches])
+        return np.split(outputs, np.cumsum([len(one) for one in of_sounds]))[:-1]
 
     def embed(self, sounds: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """For each sound, the features [pictures, width] of about each second that sounds."""
-        return self._see(sounds, 0)
+        """For each sound, features [pictures, width]: a row for about each non-silent second."""
+        return self._outputs(sounds, 0)
 
     def probabilities(self, sounds: Sequence[np.ndarray]) -> np.ndarray:
-        """[sounds, classes]."""
-        return special.softmax([logits.mean(axis=0) for logits in self._see(sounds, 1)], axis=1)
+        """Class probabilities [sounds, classes], from each sound's mean logits."""
+        return special.softmax([logits.mean(axis=0) for logits in self._outputs(sounds, 1)], axis=1)
 
     def accuracy(self, sounds: Sequence[np.ndarray], labels: Sequence[str]) -> float:
-        heard = self.probabilities(sounds).argmax(axis=1)
-        return float(np.mean(heard == [self.classes.index(label) for label in labels]))
+        predicted = self.probabilities(sounds).argmax(axis=1)
+        return float(np.mean(predicted == [self.classes.index(label) for label in labels]))
 
     def save(self, path: Path) -> None:
         settings = {"kind": self.kind, "classes": self.classes}

@@ -46,7 +46,7 @@ class ResNet(nn.Module):
 
 
 def imagenet_variables(place: str = IMAGENET) -> dict[str, Any]:
-    """Those of `ResNet()` for RGB images, from the hub or from a copy of that repository."""
+    """`ResNet()`'s variables for RGB images, from the hub or a copy of that repository."""
     flat: dict[tuple[str, ...], np.ndarray] = {}
     for name, array in read_weights(find_weights(place, ["model.safetensors"])).items():
         layer, _, kind = name.rpartition(".")

@@ -20,12 +20,12 @@ _PAIRS_IN_REPORT = 16
 
 
 def spaced(items: Sequence[Item], most: int) -> Sequence[Item]:
-    """At most so many, at even steps from the first on."""
+    """At most `most` items, evenly spaced and starting with the first."""
     return items[:: -(-len(items) // most)]
 
 
 def noise_baseline(original: np.ndarray) -> dict[str, np.ndarray]:
-    """For `Pair.baselines`."""
+    """White noise at the original's RMS, as an entry for `Pair.baselines`."""
     noise = np.random.default_rng(0).normal(0, original.std(), len(original))
     return {"white noise as loud": noise.astype(np.float32)}
 

@@ -1,4 +1,4 @@
-"""Teaching a judge its classes."""
+"""Training the judge, a classifier of the data's labels."""
 
 import functools
 import hashlib
@@ -22,7 +22,7 @@ from neurosynth_jax.progress import progress_bar
 
 _BATCH_SIZE = 16
 _RATES = {"resnet18": 1e-3, "small": 5e-3}
-_VERSION = 1  # Of this recipe, for the cache.
+_VERSION = 1  # Raise it when this recipe changes, to invalidate the cache.
 
 
 def check_judge_config(config: ConfigDict) -> None:
@@ -47,16 +47,16 @@ def untuned(kind: str, classes: Sequence[str], weights: str = IMAGENET) -> Judge
 
 
 def _example(levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A stretch around a loud moment, a little tilted, shifted and masked."""
+    """An augmented picture: a crop around a loud moment, randomly tilted, shifted and masked."""
     amplitudes = 10 ** (levels.max(axis=1).astype(float) / 20)
     moment = rng.choice(len(levels), p=amplitudes / amplitudes.sum())
     start = np.clip(moment - rng.integers(FRAMES), 0, max(len(levels) - FRAMES, 0))
     part = levels[start : start + FRAMES] + rng.normal(0, 3) * np.linspace(-1, 1, BANDS)[None]
     delay = rng.integers(min(FRAMES - len(part), 16) + 1)
-    seen = np.roll(picture(part), delay, axis=0)
+    augmented = np.roll(picture(part), delay, axis=0)
     frame, band = rng.integers(FRAMES), rng.integers(BANDS)
-    seen[frame : frame + rng.integers(8)] = seen[:, band : band + rng.integers(8)] = -2
-    return seen
+    augmented[frame : frame + rng.integers(8)] = augmented[:, band : band + rng.integers(8)] = -2
+    return augmented
 
 
 def _tune(start: Judge, sounds: Sequence[np.ndarray], labels: np.ndarray, steps: int) -> Any:
@@ -79,9 +79,9 @@ def _tune(start: Judge, sounds: Sequence[np.ndarray], labels: np.ndarray, steps:
     params, rng = pack(shapes), np.random.default_rng(0)
     state = params, start.variables["batch_stats"], optimizer.init(params)
     levels = [levels_db(audio) for audio in sounds]
-    chances = 1 / np.bincount(labels)[labels]  # Every class as often.
+    weights = 1 / np.bincount(labels)[labels]  # Samples the classes uniformly.
     for _ in progress_bar(range(steps), desc="Training the judge", unit="step"):
-        rows = rng.choice(len(levels), _BATCH_SIZE, p=chances / chances.sum())
+        rows = rng.choice(len(levels), _BATCH_SIZE, p=weights / weights.sum())
         pictures = np.stack([_example(levels[row], rng) for row in rows])
         state = update(jax.block_until_ready(state), pictures, labels[rows])
     params = unpack(to_half_precision(np.asarray(state[0])), shapes)
@@ -89,7 +89,7 @@ def _tune(start: Judge, sounds: Sequence[np.ndarray], labels: np.ndarray, steps:
 
 
 def train_judge(config: ConfigDict, sounds: Sequence[np.ndarray], labels: Sequence[str]) -> Judge:
-    """From sounds at the judge's rate. Runs on the same sounds share one, through the cache."""
+    """Trains a judge on 16 kHz sounds, or loads it from the cache if they were seen before."""
     classes = tuple(sorted(set(labels)))
     digest = hashlib.sha256(repr([_VERSION, config.to_json(), labels]).encode())
     for audio in sounds:

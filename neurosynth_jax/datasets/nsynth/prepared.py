@@ -110,7 +110,7 @@ def _features(record: bytes) -> Any:
 
 
 def _places(shards: _Shards, number: int) -> dict[str, int]:
-    """Where each note lies in one shard. Cached by shard, so that a cut pass resumes."""
+    """Where each note lies in one shard. Cached by shard, so that an interrupted pass resumes."""
     path = shards.paths[number]
     cached = cache_folder("index-1") / shards.identity / f"{number}.json"
     if cached.exists():

@@ -46,7 +46,7 @@ def open_nsynth(location: str, *, split: str, may_download: bool) -> Source | No
 
 
 def _identity(release: Path) -> str:
-    """Changes when a file of the release does."""
+    """A hash that changes whenever a file of the release does."""
     files = [release] if release.is_file() else sorted((release / "audio").iterdir())
     stamps = [(path.name, (stat := path.lstat()).st_size, stat.st_mtime_ns) for path in files]
     return hashlib.sha256(repr((str(release.resolve()), stamps)).encode()).hexdigest()[:24]

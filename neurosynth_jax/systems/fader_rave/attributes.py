@@ -22,9 +22,9 @@ CLASSES = 16  # Levels that the latent discriminator tells apart in each attribu
 SOUNDING_RANGE_DB = 70  # Frames this far under the data's loudest count as silence.
 _IN_HZ = ("centroid", "bandwidth")
 _KNEE_HZ = 50
-_HIGHEST = 1.1  # Times the data's highest frequency. Beyond it the level runs away.
+_HIGHEST = 1.1  # A knob's limit over the data's highest frequency, past which the level blows up.
 _LEAST_SPANS = {"loudness": 20, "sharpness": 10, "boominess": 10}
-_FARTHEST = 1.5  # Of a scaled attribute, where the data spans −1 to 1.
+_FARTHEST = 1.5  # The bound on a scaled attribute, where the data spans −1 to 1.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,7 +100,7 @@ def _warped(settings: Settings, name: str, values: Any) -> jax.Array:
 
 
 def scaled(settings: Settings, statistics: Any, curves: Mapping[str, Any]) -> Curves:
-    """Each attribute, so that the data spans −1 to 1."""
+    """Each attribute's curve, rescaled so that the training data spans −1 to 1."""
     result = {}
     for name in settings.attributes:
         low, high = _warped(settings, name, statistics[name]["extremes"])
@@ -109,13 +109,13 @@ def scaled(settings: Settings, statistics: Any, curves: Mapping[str, Any]) -> Cu
 
 
 def decoder_inputs(settings: Settings, statistics: Any, curves: Any, like: jax.Array) -> jax.Array:
-    """[..., attributes], to go beside the latent `like`."""
+    """The scaled attributes [..., attributes], with the leading axes of the latent `like`."""
     columns = [x[..., None] for x in scaled(settings, statistics, curves).values()]
     return jnp.clip(jnp.concatenate([like[..., :0], *columns], axis=-1), -_FARTHEST, _FARTHEST)
 
 
 def knob_range(settings: Settings, name: str, extremes: np.ndarray) -> tuple[float, float]:
-    """Where the knob still acts, and acts well. Not for loudness."""
+    """The range in which an attribute other than loudness still controls the sound well."""
     if name in _IN_HZ and settings.log_attributes:
         low, high = np.exp(_widened(np.log(extremes + _KNEE_HZ))) - _KNEE_HZ
     else:
@@ -134,7 +134,7 @@ def is_sounding(statistics: Any, loudness: jax.Array) -> jax.Array:
 
 
 def classes(settings: Settings, statistics: Any, curves: Curves) -> jax.Array:
-    """[..., attributes], from 0 to CLASSES − 1."""
+    """The quantile bin of each attribute, [..., attributes] from 0 to CLASSES − 1."""
     found = [
         jnp.searchsorted(statistics[n]["edges"], curves[n], method="compare_all")
         for n in settings.attributes

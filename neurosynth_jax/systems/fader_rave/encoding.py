@@ -12,7 +12,7 @@ from neurosynth_jax.systems.fader_rave import model
 from neurosynth_jax.systems.fader_rave.attributes import Curves, Meter
 from neurosynth_jax.systems.fader_rave.settings import Settings
 
-FRAMES = 64  # In each window, margins aside.
+FRAMES = 64  # Frames in each window, not counting its margins.
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -10,7 +10,7 @@ from scipy import signal
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.systems.fader_rave.settings import Settings
 
-_SINGLE_SHARE = 0.55  # Of the swaps, that move one attribute alone.
+_SINGLE_SHARE = 0.55  # The share of swaps that move only one attribute.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,7 +33,7 @@ class Examples:
     def draw(
         self, sounds: Sequence[np.ndarray], rng: np.random.Generator, settings: Settings
     ) -> np.ndarray:
-        """`frames` frames and the encoder's margins. Short sounds follow one another."""
+        """Audio of `frames` frames plus the encoder's margins. Short sounds are chained."""
         hop, margin, sample_rate = settings.hop, settings.encoder_reach, settings.sample_rate
         body = self.frames * hop
         audio = np.zeros(body + 2 * margin * hop)
@@ -56,7 +56,7 @@ class Examples:
 def draw_swap(
     names: Sequence[str], rng: np.random.Generator, *, row: int, batch_size: int
 ) -> dict[str, Any]:
-    """Which example gives `row` its curves, whether backwards, and how far each attribute goes."""
+    """A random swap for `row`: the donor example, its direction, and each attribute's share."""
     count = 1 if rng.random() < _SINGLE_SHARE else rng.integers(1, len(names) + 2)
     shares = (rng.permutation(len(names)) < count) * np.float32(min(rng.uniform(0.1, 2), 1))
     donor = rng.integers(batch_size)

@@ -33,7 +33,7 @@ _DESCRIPTIONS = {
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FaderRaveInstrument(Instrument, Encoding, CustomDescriptors):
-    """Its weights are the `encoder`, its `batch_stats`, `decoder`, `prior` and `statistics`."""
+    """Fader-RAVE, with weights `encoder`, `batch_stats`, `decoder`, `prior` and `statistics`."""
 
     descriptors: Mapping[str, Descriptor] = dataclasses.field(default_factory=dict)  # Not saved.
 
@@ -139,20 +139,22 @@ class FaderRaveInstrument(Instrument, Encoding, CustomDescriptors):
         self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
     ) -> tuple[Any, jax.Array]:
         settings, weights, frames = self.settings, self.weights, len(noise)
-        timbre, (white, chance) = controls["timbre"], jnp.split(noise, [self.hop], axis=1)
+        timbre, (white, prior_noise) = controls["timbre"], jnp.split(noise, [self.hop], axis=1)
         knobs = attributes.decoder_inputs(settings, weights["statistics"], controls, timbre)
-        drawn, timbre = prior.fill_in(
-            settings, weights["prior"], state["prior"], timbre, knobs, chance
+        prior_state, timbre = prior.fill_in(
+            settings, weights["prior"], state["prior"], timbre, knobs, prior_noise
         )
         now = {
             "inputs": jnp.concatenate([timbre, knobs], axis=1)[None],
             "white": white[None],
             "loudness": controls.get("loudness", jnp.zeros(frames))[None],
         }
-        after, audio = (self._go_on if settings.causal else self._overlap)(state, now)
-        return after | {"prior": drawn}, audio[0]
+        decode = self._decode_causal if settings.causal else self._decode_windowed
+        after, audio = decode(state, now)
+        return after | {"prior": prior_state}, audio[0]
 
-    def _go_on(self, state: Any, now: dict[str, jax.Array]) -> tuple[Any, jax.Array]:
+    def _decode_causal(self, state: Any, now: dict[str, jax.Array]) -> tuple[Any, jax.Array]:
+        """Decodes causally, carrying each convolution's history from block to block."""
         bands, after = self._decode(state["history"], now["inputs"], now["white"])
         if self.settings.has_gain:
             bands = model.with_gain(self.settings, bands, now["loudness"], state["loudness"])
@@ -163,8 +165,8 @@ class FaderRaveInstrument(Instrument, Encoding, CustomDescriptors):
             "loudness": now["loudness"][:, -1:],
         }, audio
 
-    def _overlap(self, state: Any, now: dict[str, jax.Array]) -> tuple[Any, jax.Array]:
-        """Windows overlap by all that the decoder sees, so their edges leave no trace."""
+    def _decode_windowed(self, state: Any, now: dict[str, jax.Array]) -> tuple[Any, jax.Array]:
+        """Decodes windows that overlap by the receptive field, so blocks join exactly."""
         now = now | {"present": jnp.ones_like(now["loudness"])}
         window = {name: jnp.concatenate([x, now[name]], 1) for name, x in state["recent"].items()}
         bands = self._decode({}, window["inputs"], window["white"], window["present"][0])[0]

@@ -16,7 +16,7 @@ from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 
 TITLES = {"multi_stft": "Multi-scale STFT", "mel_l1": "Mel L1", "cdpam": "JND (CDPAM)"}
 _SIZES = (2048, 1024, 512, 256, 128)
-_SOUNDING_DB = 40  # Under a sound's own peak.
+_SOUNDING_DB = 40  # Frames further than this below a sound's peak count as silence.
 _FEWEST_FRAMES = 5
 
 Measure = Callable[[np.ndarray], Mapping[str, np.ndarray]]
@@ -46,7 +46,7 @@ def score(
 
 
 def own_measure(instrument: FaderRaveInstrument) -> Measure:
-    """Loudness and every attribute, by the functions that it was trained with."""
+    """A function that measures loudness and every attribute as training did."""
     window = functools.partial(encoding.measure_window, instrument.meter)
     return functools.partial(encoding.by_windows, instrument.settings, window)
 
@@ -62,7 +62,7 @@ class Swap:
     original: np.ndarray
     own: Controls
     wanted: Controls  # Only the swapped curves.
-    counts: np.ndarray  # [frames]: where there should be sound.
+    counts: np.ndarray  # [frames]: true where there should be sound.
 
     def render(self, instrument: FaderRaveInstrument, changes: Controls) -> np.ndarray:
         seconds = len(self.original) / instrument.sample_rate
@@ -77,10 +77,10 @@ def draw_swaps(
     donors: Sequence[np.ndarray] = (),
     turns: int = 2,
 ) -> list[Swap]:
-    """`turns` times for each sound, the curves that `choose` names from a donor or another sound.
+    """Draws `turns` swaps for each sound, of the curves that `choose` names.
 
-    The sounding part of a donor's curve is stretched over the sound's, and every other turn it
-    runs backwards, so that it rises.
+    They come from `donors`, or else from another sound. Their sounding part is stretched over
+    the sound's, and reversed on every other turn so that decaying curves also rise.
     """
     if len(sounds) < 2 and not donors:
         return []
@@ -106,7 +106,7 @@ def draw_swaps(
 def control(
     instrument: FaderRaveInstrument, swaps: Sequence[Swap], measure: Measure
 ) -> dict[str, float | None]:
-    """How the swapped attributes follow, and how they seem to with the controls left unchanged.
+    """How closely the output follows the swapped curves, beside a baseline with no swap.
 
     Spearman's correlation is taken within each sound and then averaged. L1 is in units of half
     the training data's span, as the paper scales its attributes, with loudness as linear RMS.

@@ -13,7 +13,7 @@ from neurosynth_jax.systems.fader_rave.prior import Prior, first_state
 from neurosynth_jax.systems.fader_rave.settings import Settings
 
 _HEADROOM = 4  # The decoder's output is bounded, and a hit peaks far above its RMS.
-_FAINTEST_GAIN = 3e-4  # The encoder turns up nothing quieter.
+_FAINTEST_GAIN = 3e-4  # Added to the gain that the encoder divides by, so silence stays quiet.
 
 
 class Posterior(NamedTuple):
@@ -74,7 +74,7 @@ def inner_curves(settings: Settings, curves: Curves) -> Curves:
 
 
 def with_gain(settings: Settings, bands: jax.Array, loudness: jax.Array, before: Any) -> jax.Array:
-    """Gives the decoder's sub-bands the loudness [examples, frames].
+    """Scales the decoder's sub-bands to `loudness` [examples, frames], in dBFS.
 
     A causal decoder's sound is a frame late, so it starts from the loudness `before`.
     """
@@ -83,7 +83,7 @@ def with_gain(settings: Settings, bands: jax.Array, loudness: jax.Array, before:
 
 
 def flops_per_frame(settings: Settings) -> tuple[float, float]:
-    """Of the encoder and of the decoder."""
+    """Approximate FLOPs per frame of the encoder and of the decoder."""
     encoder = 14 * settings.bands * settings.channels * settings.steps
     width, steps = settings.channels, settings.steps
     decoder = encoder

@@ -17,7 +17,7 @@ _EQUALIZER_WIDTH = 64
 
 
 def batch_norm(x: jax.Array, learning: bool) -> jax.Array:
-    """While `learning`, by the statistics of the batch on all devices."""
+    """Batch normalisation. While `learning`, its statistics span all devices."""
     return nn.BatchNorm(use_running_average=not learning, momentum=0.9, axis_name=AXIS)(x)
 
 
@@ -58,7 +58,7 @@ class Decoder(nn.Module):
     """The latent and the attributes to sub-bands."""
 
     settings: Settings
-    present: jax.Array | None = None  # [frames]: those where it is 0 lie before the start.
+    present: jax.Array | None = None  # [frames]: 0 for padding before the stream's start.
 
     @nn.compact
     def __call__(self, inputs: jax.Array, white: jax.Array | None) -> jax.Array:

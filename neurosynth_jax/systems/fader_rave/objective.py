@@ -16,8 +16,8 @@ from neurosynth_jax.systems.fader_rave.attributes import Curves, Meter
 from neurosynth_jax.training import devices
 
 _CONFUSIONS = ("opposite", "uniform")
-# Attributes conflict. Then a swapped one matters more than the rest, and the level and the
-# brightness, which anyone hears, more than the finer ones.
+# Attributes can conflict. A swapped one then outweighs those that are kept, and loudness and
+# centroid, the most audible, outweigh the others.
 _KEPT_WEIGHT = 0.1
 _PRIORITIES = {"loudness": 2, "centroid": 2}
 _SHAPE_WEIGHT = 0.3
@@ -61,7 +61,7 @@ class Objective:
             raise unknown("loss.confusion", self.confusion, _CONFUSIONS)
 
     def distance(self, bands: jax.Array, audio: jax.Array, target: jax.Array) -> jax.Array:
-        """Of the decoder's sub-bands, and of their audio, from the target's."""
+        """The spectral distance from `target` audio, over the full band and the sub-bands."""
         options: dict[str, Any] = {"floor": self.floor, "axis_name": devices.AXIS}
         total = rave_distance(
             audio, target, sizes=self.sizes, bass_emphasis=self.bass_emphasis, **options
@@ -79,6 +79,7 @@ class Objective:
         return total
 
     def confusion_of(self, logits: jax.Array, labels: jax.Array, counts: jax.Array) -> jax.Array:
+        """The encoder's adversarial loss against the latent discriminator."""
         if self.confusion == "opposite":
             return -cross_entropy(logits, labels, counts)
         return weighted_mean(-jax.nn.log_softmax(logits).mean(axis=(2, 3)), counts)
@@ -152,7 +153,7 @@ def swap_error(
 
 
 def _correlation(a: jax.Array, b: jax.Array, counts: jax.Array) -> jax.Array:
-    """Pearson's [examples, 1] over the frames that count; near 0 where either is flat."""
+    """Pearson's r [examples, 1] over the frames in `counts`; near 0 if either curve is flat."""
 
     def mean(x: jax.Array) -> jax.Array:
         return jnp.sum(x * counts, 1, keepdims=True) / (jnp.sum(counts, 1, keepdims=True) + 1e-6)

@@ -13,7 +13,7 @@ _LEAST_DEVIATION = 0.01
 
 
 class Prior(nn.Module):
-    """Its hidden layers are bounded, so a latent that it draws can never run away."""
+    """An MLP with tanh layers, which keep autoregressive samples bounded."""
 
     settings: Settings
 
@@ -30,7 +30,7 @@ class Prior(nn.Module):
 def negative_log_likelihood(
     settings: Settings, params: Any, latent: jax.Array, inputs: jax.Array
 ) -> jax.Array:
-    """The mean negative log-likelihood, but for a constant, of [examples, frames, latent]."""
+    """The mean negative log-likelihood of [examples, frames, latent], up to a constant."""
     last = (jnp.pad(x, ((0, 0), (1, 0), (0, 0)))[:, :-1] for x in (latent, inputs))
     found: Any = Prior(settings).apply({"params": params}, *last, inputs)
     mean, deviation = found
@@ -44,7 +44,7 @@ def first_state(settings: Settings) -> tuple[jax.Array, jax.Array]:
 def fill_in(
     settings: Settings, params: Any, state: Any, latent: jax.Array, inputs: jax.Array, noise: Any
 ) -> tuple[Any, jax.Array]:
-    """Draws the elements of [frames, latent] that are exactly zero, by noise in [−1, 1)."""
+    """Samples the prior wherever `latent` [frames, latent] is 0, from `noise` in [−1, 1)."""
 
     def draw(last: Any, frame: Any) -> tuple[Any, jax.Array]:
         given, now, uniform = frame

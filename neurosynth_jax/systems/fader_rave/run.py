@@ -1,4 +1,4 @@
-"""The parts that a config and its recordings give: the steps, the batches and the instrument."""
+"""A Fader-RAVE run's training steps, batches and instrument, built from a config."""
 
 import functools
 import itertools
@@ -30,7 +30,7 @@ from neurosynth_jax.training.store import Preview
 _LONGEST_PIECE_SECONDS = 5
 _MOST_MEASURED = 2000
 _PREVIEWS = 3
-_OTHER_FLOPS_PER_SAMPLE = 150_000  # What the losses and the descriptors cost, in like time.
+_OTHER_FLOPS_PER_SAMPLE = 150_000  # The losses and descriptors, as FLOPs that take as long.
 
 
 def check_config(config: ConfigDict, descriptors: Mapping[str, Descriptor]) -> Meter:
@@ -99,7 +99,7 @@ class Run:
         ]
 
     def _example(self, step: int, row: int) -> Batch:
-        """With all its chance, since XLA is slow to compile random numbers."""
+        """One example with its random numbers, drawn here because XLA compiles them slowly."""
         settings, frames = self.settings, self._examples.frames
         rng = np.random.default_rng([self.config.seed, step, row])
         swappable = [n for n in settings.attributes if n not in self.trainer.meter.in_numpy]

@@ -1,4 +1,4 @@
-"""All that shapes a Fader-RAVE graph. A model file stores these."""
+"""The hyperparameters that define a Fader-RAVE network, as stored in a model file."""
 
 import dataclasses
 import math
@@ -17,7 +17,7 @@ DILATIONS = (1, 3, 9)
 class Settings:
     sample_rate: int = 16_000
     attributes: tuple[str, ...] = ("loudness", "centroid", "bandwidth", "sharpness", "boominess")
-    window: int = 2048  # Of the descriptors.
+    window: int = 2048  # Samples over which a descriptor is measured.
     bands: int = 8
     ratios: tuple[int, ...] = (4, 4, 4, 2)
     channels: int = 64  # At the sub-band rate. They double at each ratio.
@@ -28,7 +28,7 @@ class Settings:
     prior_channels: int = 256
     causal: bool = False
     log_attributes: bool = False  # The decoder gets loudness in dB and frequencies in octaves.
-    # Both networks work on audio over its own RMS, and `loudness` is a gain on the output.
+    # The networks work on audio divided by its RMS, and `loudness` is a gain on the output.
     level_gain: bool = False
     equalizer: bool = False  # A small head sets each sub-band's gain straight from the attributes.
     shortcut: bool = False  # A linear path takes the lowest sub-band to the latent and back.
@@ -86,7 +86,7 @@ class Settings:
 
     @property
     def window_reach(self) -> int:
-        """Frames that a descriptor looks each way."""
+        """Frames that a descriptor's window covers on each side of its centre."""
         return self.window // 2 // self.hop
 
     @property
@@ -101,7 +101,7 @@ class Settings:
 
     @property
     def decoder_reach(self) -> int:
-        """Frames that a centred decoder looks each way, filter bank included."""
+        """The non-causal decoder's receptive field on each side, in frames, with the PQMF."""
         frames, rate = 3.0, 1
         for ratio in self.ratios:
             frames += 1 / rate + (sum(DILATIONS) + len(DILATIONS)) / (rate := rate * ratio)

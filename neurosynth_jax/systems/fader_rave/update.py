@@ -104,7 +104,7 @@ class Trainer:
 
     @functools.cached_property
     def shapes(self) -> dict[str, Any]:
-        """Of each network's parameters, as they are packed."""
+        """The shapes of each network's parameters, for `unpack`."""
         params, _ = jax.eval_shape(self._initialize, jax.random.key(0))
         return params | {n: jax.eval_shape(with_gains, params[n]) for n in _NORMALIZED}
 
@@ -127,7 +127,7 @@ class Trainer:
         return without_gains(unpacked) if name in _NORMALIZED else unpacked
 
     def weights(self, state: State) -> dict[str, Any]:
-        """Those of the instrument."""
+        """The weights that the instrument keeps, averaged if averaging is on."""
         kept = {
             name: self._plain(state["average"] or state["params"], name) for name in _IN_INSTRUMENT
         }
@@ -168,7 +168,7 @@ class Trainer:
     def _decoder_losses(
         self, params: Any, posterior: model.Posterior, curves: Curves, batch: Batch, step: jax.Array
     ) -> tuple[jax.Array, jax.Array, Measured]:
-        """What both stages lower, the reconstruction, and the terms."""
+        """The loss that both stages share, the reconstructed audio, and the loss's terms."""
         settings, plan, size = self.settings, batch["swap"], len(batch["audio"])
         given = [(posterior.draw(batch["normal"][:, 0]), curves, batch["white"])]
         if swaps := bool(self.loss.swap_weight and plan["shares"]):
@@ -197,7 +197,7 @@ class Trainer:
         return total, audio[:size], terms
 
     def represent(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Measured]:
-        """The first stage's `Stage.update`."""
+        """One step of representation learning: the autoencoder, then the latent discriminator."""
         settings, fader, step, audio = self.settings, self._fader, state["step"], batch["audio"]
         batch = batch if self.loss.early_noise else batch | {"white": None}
         whole = self.meter(audio)
@@ -224,9 +224,9 @@ class Trainer:
             return total, (posterior.batch_stats, terms)
 
         params = {name: state["params"][name] for name in _IN_INSTRUMENT}
-        gradients, (seen, terms) = jax.grad(autoencoder_loss, has_aux=True)(params)
+        gradients, (batch_stats, terms) = jax.grad(autoencoder_loss, has_aux=True)(params)
         state = optimizers.apply_gradients(self._optimizer, state, gradients)
-        state["batch_stats"] = state["batch_stats"] | {"encoder": seen}
+        state["batch_stats"] = state["batch_stats"] | {"encoder": batch_stats}
         if fader:
             fresh = self._infer(state, audio, whole, learning=False).draw(batch["normal"][:, 1])
 
@@ -241,7 +241,7 @@ class Trainer:
         return self._finish(state), terms
 
     def fine_tune(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Measured]:
-        """The second stage's. The encoder is frozen, and both networks learn from one decoding."""
+        """One adversarial step for the decoder and the discriminator, with the encoder frozen."""
         whole, size = self.meter(batch["audio"]), len(batch["audio"])
         posterior = self._infer(state, batch["audio"], whole, learning=False)
         curves = model.inner_curves(self.settings, whole)
@@ -255,10 +255,10 @@ class Trainer:
         def discriminate(params: Any, fake: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             both = jnp.concatenate([self._target(batch), fake])
             maps = self.discriminator.apply({"params": self._plain(params, "discriminator")}, both)
-            real, made = (
+            real, generated = (
                 jax.tree.map(lambda x, at=at: x[at : at + size], maps) for at in (0, size)
             )
-            pairs = list(zip(real, made, strict=True))
+            pairs = list(zip(real, generated, strict=True))
             return (
                 jnp.stack([hinge_discriminator(a[-1], b[-1]) for a, b in pairs]).sum(),
                 jnp.stack([hinge_generator(b[-1]) for _, b in pairs]).sum(),
@@ -270,8 +270,10 @@ class Trainer:
         discriminator = {"discriminator": state["params"]["discriminator"]}
         found, through_discriminator = jax.vjp(discriminate, discriminator, fake)
         terms["discriminator"], _, terms["features"] = found
-        of_fake = through_discriminator(
+        fake_gradient = through_discriminator(
             (0.0, self.loss.adversarial_weight, self.loss.feature_weight)
         )[1]
-        gradients = through_decoder((1.0, of_fake))[0] | through_discriminator((1.0, 0.0, 0.0))[0]
+        gradients = (
+            through_decoder((1.0, fake_gradient))[0] | through_discriminator((1.0, 0.0, 0.0))[0]
+        )
         return self._finish(optimizers.apply_gradients(self._optimizer, state, gradients)), terms

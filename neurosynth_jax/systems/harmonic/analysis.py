@@ -24,15 +24,15 @@ _RELEASE_DROP_DB, _RELEASE_SECONDS, _SHORTEST_HELD_SECONDS = 12.0, 0.25, 0.3
 
 @dataclasses.dataclass(frozen=True)
 class Note:
-    audio: np.ndarray  # At `PEAK`, from a frame's start shortly before the onset.
-    skipped_frames: int  # Those before `audio`.
+    audio: np.ndarray  # Normalised to `PEAK`, and starting shortly before the onset.
+    skipped_frames: int  # Frames of the recording that were cut before `audio`.
     level: float  # ln of the gain that undoes the scaling.
     onset_seconds: float  # Within `audio`.
-    held_seconds: float  # Infinite if it is never let go.
-    pitch: np.ndarray  # [frames + 1]
-    home: float  # The pitch, on the whole.
-    stretch: float
-    ratios: np.ndarray  # [partials], over the pitch.
+    held_seconds: float  # Until the release; infinite if there is none.
+    pitch: np.ndarray  # [frames + 1], MIDI
+    home: float  # The power-weighted mean of `pitch`.
+    stretch: float  # Inharmonicity, in units of `STRETCH_UNIT`.
+    ratios: np.ndarray  # [partials], frequencies over the fundamental's.
     phases_turns: np.ndarray  # [partials], at the start of `audio`.
     is_single: bool  # False for noise, a chord or a bell.
 
@@ -40,7 +40,7 @@ class Note:
 def analyze(
     audio: np.ndarray, settings: Settings, *, pitch: float | None = None, sure: bool = False
 ) -> Note:
-    """Four seconds from the onset. `pitch` is taken if `sure` or the sound bears it out."""
+    """Analyses four seconds from the onset. `pitch` is used if `sure` or the spectrum agrees."""
     rate, hop, onset = settings.sample_rate, settings.hop, _find_onset(audio, settings.hop)
     skipped = max(onset // hop - 1, 0)
     audio = audio[skipped * hop :][: round(NOTE_SECONDS * rate)]
@@ -61,10 +61,10 @@ def analyze(
 
     fine = resample(audio, from_rate=rate, to_rate=_OVERSAMPLING * rate)
     for most in (3, 8):
-        steady = _Steadied(fine, curve, settings)
-        curve = curve + steady.pitch_error(steady.find_ratios()[1][:most])
-    steady = _Steadied(fine, curve, settings)
-    stretch, ratios = steady.find_ratios()
+        warped = _TimeWarped(fine, curve, settings)
+        curve = curve + warped.pitch_error(warped.find_ratios()[1][:most])
+    warped = _TimeWarped(fine, curve, settings)
+    stretch, ratios = warped.find_ratios()
     curve = np.clip(curve + 12 * np.log2(ratios[0]), 0, 127)
     return Note(
         audio=audio,
@@ -76,13 +76,13 @@ def analyze(
         home=float(np.average(curve[:-1], weights=10 ** (level_db / 10))),
         stretch=stretch,
         ratios=ratios / ratios[0],
-        phases_turns=steady.phases_turns(ratios),
+        phases_turns=warped.phases_turns(ratios),
         is_single=note_pitch.is_single(peaks, home),
     )
 
 
 def _find_onset(audio: np.ndarray, hop: int) -> int:
-    """Where the rise begins that leads to the note, above any noise or clicks before it."""
+    """The sample at which the note's attack begins, ignoring noise or clicks before it."""
     peaks = np.maximum.reduceat(np.abs(audio), np.arange(0, len(audio), hop))
     loud, least = int(np.argmax(peaks >= 0.25 * peaks.max())), _ONSET_SHARE * peaks.max()
     if loud >= _LEAD_IN_FRAMES:
@@ -94,7 +94,7 @@ def _find_onset(audio: np.ndarray, hop: int) -> int:
 
 
 def _held_seconds(level_db: np.ndarray, frame_rate: float) -> float:
-    """When the level starts to fall much faster than it did, never to return."""
+    """The release time, at which the level starts its final fast fall; infinite if none."""
     reach = round(_RELEASE_SECONDS * frame_rate)
     ceiling = np.maximum.accumulate(np.maximum(level_db, level_db.max() - 80)[::-1])[::-1]
     frames = np.arange(round(_SHORTEST_HELD_SECONDS * frame_rate), len(level_db) - 3)
@@ -108,8 +108,8 @@ def _held_seconds(level_db: np.ndarray, frame_rate: float) -> float:
     return float(frames[np.flatnonzero(knee >= knee.max() - 2)[-1]] / frame_rate - 0.03)
 
 
-class _Steadied:
-    """The note resampled so that its pitch stands still. Its time is in cycles of the pitch."""
+class _TimeWarped:
+    """The note time-warped to a constant pitch, with time in cycles of the fundamental."""
 
     def __init__(self, fine: np.ndarray, curve: np.ndarray, settings: Settings) -> None:
         self._settings, step = settings, _OVERSAMPLING * settings.hop
@@ -162,14 +162,14 @@ class _Steadied:
         return audio * np.cos(angle) - 1j * (audio * np.sin(angle))
 
     def phases_turns(self, ratios: np.ndarray) -> np.ndarray:
-        """Of sines, at the start."""
+        """Each partial's phase as a sine at the first sample, in turns."""
         phases = np.zeros(len(ratios))
         for index, ratio in enumerate(ratios[: self._settings.phased_partials]):
             phases[index] = np.angle(self._heterodyne(self._weighted, ratio).sum()) / (2 * np.pi)
         return phases + 0.25
 
     def pitch_error(self, ratios: np.ndarray) -> np.ndarray:
-        """Semitones at each frame, from the drift in phase that these partials share."""
+        """The pitch curve's error in semitones per frame, from these partials' phase drift."""
         size = max(round(2 * self._per_cycle), 1)
         edges = np.interp(
             np.arange(-0.5, len(self._hz)), np.arange(len(self._hz)), self._frame_cycles

@@ -1,4 +1,4 @@
-"""The two compiled descents of inversion: against measured levels, and against the waveform."""
+"""Inversion's two optimisations: against measured levels, and against the waveform."""
 
 import dataclasses
 import functools
@@ -21,7 +21,7 @@ from neurosynth_jax.systems.harmonic.settings import NOISE_BANDS, SLICES, Settin
 from neurosynth_jax.training import inversion
 
 _FLOOR = 1e-4  # Of the spectral distance: 80 dB below a full-scale sine.
-_LOG_MEAN_OF_NOISE = 0.56  # Noise's power in a bin has this geometric mean, over its mean.
+_LOG_MEAN_OF_NOISE = 0.56  # The geometric mean of noise's power in a bin, over its mean.
 _DB = 10 / math.log(10)
 _DETAILS = ("level_terms", "noise_terms")
 
@@ -37,10 +37,10 @@ class Plan:
     roughness_penalty: float = 0.05  # On the pitch's squared curvature, in cents.
 
 
-def _descend(
+def _minimize(
     loss: Callable[[Any, Any], jax.Array], start: Any, target: Any, *, rates: Any, steps: int
 ) -> Any:
-    """`invert` for a `loss(latent, target)` that decodes for itself, as it also has priors."""
+    """Minimises `loss(latent, target)`, which does its own decoding and may include priors."""
     optimizer = inversion.cosine_adam(rates, steps)
     return inversion.invert_one(
         lambda x: x, target, start, optimizer=optimizer, steps=steps, loss=loss
@@ -48,7 +48,7 @@ def _descend(
 
 
 def _rates(**moving: Any) -> layout.Timbre:
-    """Step sizes for these parts of a timbre, while the others stay."""
+    """A `Timbre` of learning rates: as given for the named parts, and 0 for the rest."""
     return layout.Timbre._make(moving.get(name, 0.0) for name in layout.Timbre._fields)
 
 
@@ -56,7 +56,7 @@ def _rates(**moving: Any) -> layout.Timbre:
 def fit_levels(
     settings: Settings, plan: Plan, weights: Any, target: targets.Target, start: layout.Timbre
 ) -> layout.Timbre:
-    """The latent that comes nearest on its own, and then the details that it lacks."""
+    """Fits the latent to the target's levels, and then the details to what remains."""
     clock = model.Clock(target.age_seconds[None], target.released_seconds[None])
 
     def error(timbre: layout.Timbre, target: targets.Target) -> jax.Array:
@@ -80,7 +80,7 @@ def fit_levels(
     def stage(timbre: layout.Timbre, with_details: jax.Array) -> tuple[layout.Timbre, None]:
         latent, details = 0.1 * (1 - with_details), 0.1 * with_details
         rates = _rates(shared=latent, own=latent, level_terms=details, noise_terms=details)
-        return _descend(loss, timbre, target, rates=rates, steps=plan.level_steps), None
+        return _minimize(loss, timbre, target, rates=rates, steps=plan.level_steps), None
 
     errors = jax.vmap(lambda shared: error(start._replace(shared=shared), target))(
         weights["shared"]
@@ -90,11 +90,14 @@ def fit_levels(
 
 
 def as_controls(settings: Settings, free: dict[str, Any], fixed: dict[str, Any]) -> model.Curves:
-    """The controls for moves that are in turns of phase, in which the error is evenly steep."""
+    """Controls from the optimised values `free` and the analysed constants `fixed`.
+
+    Pitch and tuning are optimised as turns of phase, so that the loss is well conditioned.
+    """
     f0_hz = midi_to_hz(fixed["pitch"])
     turns = jnp.pad(free["pitch_turns"], 1, mode="edge")
     bend_hz = (turns[2:] - turns[:-2]) * (settings.frame_rate / 2)
-    # A move in frequency turns a partial about the middle of its energy, not about its start.
+    # Retuning keeps a partial's phase at its energy's centre in time, not at its start.
     shift_hz = free["tuning_turns"] / fixed["pivot_seconds"]
     cents = (1200 / math.log(2)) * shift_hz / fixed["tuned_hz"]
     tuned, phased = settings.tuned_partials - 1, settings.phased_partials
@@ -118,7 +121,7 @@ def _as_frames(settings: Settings, controls: model.Curves) -> tuple[model.Curves
     return curves, model.read_clock(settings, curves, counts, 0 * counts)
 
 
-def _play(
+def _render_partials(
     settings: Settings, shape: Envelope, controls: model.Curves
 ) -> tuple[jax.Array, model.Sound]:
     """The partials' audio as `model.step` makes it, with the latency taken out."""
@@ -133,7 +136,7 @@ def _play(
 def fit_waveform(
     settings: Settings, plan: Plan, network: Any, free: dict[str, Any], fixed: dict[str, Any]
 ) -> tuple[dict[str, Any], jax.Array]:
-    """Returns the moved values and the residual.
+    """Optimises `free` against `fixed["audio"]`, and returns it with the residual audio.
 
     Noise cannot match a waveform, so it enters by its expected power: it costs SNR, and fills
     the spectrum between the partials. The loss weighs the two.
@@ -152,14 +155,14 @@ def fit_waveform(
         return _DB / 2 * jnp.log(power**2 + _FLOOR**4)
 
     wanted_db, start = spectrum_db(audio), free["timbre"]
-    # The latent stays as it is, which spares every step the network.
+    # The latent is frozen here, so the network runs once and not at every step.
     shape = model.envelope(
         settings, network, *_as_frames(settings, as_controls(settings, free, fixed))
     )
 
     def loss(free: dict[str, Any], audio: jax.Array) -> jax.Array:
         controls = as_controls(settings, free, fixed)
-        tone, sound = _play(settings, shape, controls)
+        tone, sound = _render_partials(settings, shape, controls)
         present = (sound.opening[SLICES:] ** 2 * counted.reshape(-1, settings.slice_hop)).mean(1)
         hiss = noise.UNIFORM_POWER * sound.magnitudes[SLICES:] ** 2 * present[:, None]
         error = jnp.sum(counted * (tone - audio) ** 2) + settings.slice_hop * hiss.mean(1).sum()
@@ -187,7 +190,8 @@ def fit_waveform(
         mode_amplitudes=0.15 * jnp.abs(start.mode_amplitudes), mode_decays=0.15,
     )  # fmt: skip
     rates = {"pitch_turns": 0.003, "tuning_turns": 0.03, "phase_turns": 0.045, "onset": 3e-4}
-    free = _descend(
+    free = _minimize(
         loss, free, audio, rates=rates | {"timbre": timbre_rates}, steps=plan.waveform_steps
     )
-    return free, counted * (audio - _play(settings, shape, as_controls(settings, free, fixed))[0])
+    tone, _ = _render_partials(settings, shape, as_controls(settings, free, fixed))
+    return free, counted * (audio - tone)

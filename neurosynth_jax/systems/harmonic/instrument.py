@@ -29,8 +29,8 @@ _PRIOR_TEMPERATURE = 0.8
 
 
 class HarmonicInstrument(Instrument, NoteEncoding, RandomTimbres):
-    """Its weights are the `network`; the `shared` latent, `stretch` and `home` pitch of each
-    training instrument; and the `pitch_range` of the training notes.
+    """The Harmonic PCINR. Its weights are the `network`; the `shared` latent, `stretch` and `home`
+    pitch of each training instrument; and the `pitch_range` of the training notes.
     """
 
     system = "harmonic"
@@ -42,7 +42,7 @@ class HarmonicInstrument(Instrument, NoteEncoding, RandomTimbres):
 
     @functools.cached_property
     def _order(self) -> list[int]:
-        """Of the training instruments. The first is the default, so a keyboard goes there."""
+        """The training instruments' rows, with keyboards first because the first is the default."""
         names = dict(enumerate(self.about.get("instruments", ())))
         rows = range(len(self._known["shared"]))
         return sorted(rows, key=lambda row: not str(names.get(row)).startswith("keyboard"))

@@ -43,7 +43,7 @@ def invert(settings: Settings, weights: Any, note: Note, plan: Plan | None = Non
 def starting_point(
     settings: Settings, note: Note, timbre: layout.Timbre, *, middle_seconds: float
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """What descent is free to move, and what stays fixed where analysis left it."""
+    """The initial values that `fit_waveform` optimises (`free`) and its constants (`fixed`)."""
     # Whole seconds, in powers of two, so that three compilations serve every length.
     seconds = 2 ** math.ceil(math.log2(max(len(note.audio) / settings.sample_rate, 1)))
     frames = math.ceil(seconds * settings.frame_rate)
@@ -87,7 +87,7 @@ def _add_modes(
     onset = min(round(max(float(free["onset"]), 0) * rate), len(residual) - 1)
     found = modes.pursue(residual[onset:], count=count, sample_rate=rate)
     hz, decay_rates, amplitudes, phases = np.array(found).T
-    # A mode follows the pitch curve, so its ratio is to the mean pitch over its own life.
+    # A mode follows the pitch curve, so its ratio is to the mean pitch while it sounds.
     pitch = np.asarray(jax.jit(as_controls, static_argnums=0)(settings, free, fixed)["pitch"])
     f0_hz, seconds = midi_to_hz(pitch), np.arange(len(pitch)) / settings.frame_rate
     life = np.exp(-2 * decay_rates[:, None] * np.abs(seconds - onset / rate))
@@ -114,7 +114,7 @@ def _add_modes(
 def _finish(
     settings: Settings, note: Note, free: dict[str, Any], fixed: dict[str, Any]
 ) -> Controls:
-    """Gives back the level and the leading silence that analysis took away."""
+    """The final controls. Restores the level and the leading silence that analysis removed."""
     timbre = free["timbre"]._replace(level=free["timbre"].level + note.level)
     found = jax.jit(as_controls, static_argnums=0)(settings, free | {"timbre": timbre}, fixed)
     controls = {name: np.array(value) for name, value in found.items()}

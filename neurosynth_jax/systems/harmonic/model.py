@@ -19,9 +19,9 @@ _STRETCH_DOUBLING_SEMITONES = 9.6  # Higher strings are shorter, and so stiffer.
 _BESIDE_PITCH_CENTS = 200
 MODE_RATE = 10.0  # The decay, in nepers a second, of a mode whose number in `timbre` is 0.
 ATTACK_SECONDS = 0.002
-_SOFT_TILT = 0.5  # At velocity 0, partial k is a further k to this power weaker.
+_SOFT_TILT = 0.5  # At velocity 0, partial k is further divided by k to this power.
 _HIGHEST_LEVEL = 1.0
-_NYQUIST_FADE = 0.02  # Of Nyquist, so that a glide carries a partial out without a click.
+_NYQUIST_FADE = 0.02  # A share of Nyquist, over which a rising partial fades without a click.
 
 Curves = dict[str, jax.Array]
 
@@ -30,7 +30,7 @@ class Clock(NamedTuple):
     """Seconds at the end of each slice, [frames, SLICES]."""
 
     age: jax.Array  # Since the note began; negative before.
-    released: jax.Array  # Since it was let go, or 0.
+    released: jax.Array  # Since the note's release, or 0.
 
 
 class Sound(NamedTuple):
@@ -40,7 +40,7 @@ class Sound(NamedTuple):
     amplitudes: jax.Array
     shift_turns: jax.Array
     magnitudes: jax.Array  # [slices, NOISE_BANDS]
-    opening: jax.Array  # [slices, slice_hop]: the ramp with which the note begins.
+    opening: jax.Array  # [slices, slice_hop]: the attack ramp.
 
 
 def spread_phases(settings: Settings) -> np.ndarray:
@@ -62,7 +62,7 @@ def _place(values: jax.Array, settings: Settings, *, start: int) -> jax.Array:
 
 
 def frequency_ratios(settings: Settings, controls: Curves) -> jax.Array:
-    """[frames, partials + modes], over the pitch. The first partial is the pitch."""
+    """[frames, partials + modes] frequencies over the fundamental's."""
     timbre = layout.unpack(settings, controls["timbre"])
     semitones = jnp.clip(layout.semitones_from_home(timbre, controls["pitch"])[:, 0], -48, 48)
     growth = jnp.exp(semitones * (math.log(2) / _STRETCH_DOUBLING_SEMITONES))
@@ -72,7 +72,7 @@ def frequency_ratios(settings: Settings, controls: Curves) -> jax.Array:
 
 
 def envelope(settings: Settings, network: Any, controls: Curves, clock: Clock) -> Envelope:
-    """The network's part. Here and below, a control that is constant may have one frame."""
+    """Runs the network. Here and below, a constant control may have a single frame."""
     pitch, timbre = controls["pitch"], layout.unpack(settings, controls["timbre"])
     shared = jnp.broadcast_to(timbre.shared, (len(pitch), settings.shared_size))
     latent = jnp.concatenate([shared, layout.nearness(timbre, pitch) * timbre.own], axis=1)
@@ -99,7 +99,7 @@ def levels(
 
 
 def _progress(timbre: layout.Timbre, clock: Clock) -> jax.Array:
-    """Rises from 0 towards 1, so that details settle instead of running wild in a long note."""
+    """The note's age mapped to [0, 1), so that the details settle in a long note."""
     time = jnp.maximum(clock.age, 0) * jnp.exp(-jnp.clip(timbre.span, -5, 3))
     return 1 - jnp.exp(-jnp.exp(0.7 * jnp.log(time + 1e-3)))
 
@@ -107,15 +107,17 @@ def _progress(timbre: layout.Timbre, clock: Clock) -> jax.Array:
 def describe(
     settings: Settings, shape: Envelope, controls: Curves, pitch_before: jax.Array, clock: Clock
 ) -> Sound:
-    """For frames that glide from `pitch_before` [frames] to the pitch of `controls`."""
+    """The synthesisers' controls, with each frame gliding from `pitch_before` [frames]."""
     pitch, ratios = controls["pitch"], frequency_ratios(settings, controls)
     timbre = layout.unpack(settings, controls["timbre"])
     share = layout.nearness(timbre, pitch)[..., None]
     partials, bands = levels(settings, shape, timbre, share, clock)
 
-    touch = controls["velocity"][:, None, None] * (1 / PLAIN_VELOCITY)
+    velocity = controls["velocity"][:, None, None] * (1 / PLAIN_VELOCITY)
     numbers = np.log(np.arange(1, settings.partials + 1, dtype=np.float32))[None, None]
-    partials = jnp.exp(jnp.minimum(partials + _SOFT_TILT * (touch - 1) * numbers, _HIGHEST_LEVEL))
+    partials = jnp.exp(
+        jnp.minimum(partials + _SOFT_TILT * (velocity - 1) * numbers, _HIGHEST_LEVEL)
+    )
     rates = MODE_RATE * jnp.exp(jnp.clip(timbre.mode_decays, -6, 6))[:, None]
     common = (timbre.level - shape.fall(*clock))[..., None]
     decayed = common - rates * jnp.maximum(clock.age, 0)[..., None]
@@ -144,9 +146,9 @@ def describe(
     ramp = jnp.clip((clock.age[..., None] + before_end[None, None]) * pace, 0, 1)
     sound = Sound(
         frequency_hz,
-        touch * audible * jnp.concatenate([partials, modes], axis=-1),
+        velocity * audible * jnp.concatenate([partials, modes], axis=-1),
         phases[:, None] + share * drift,
-        touch * magnitudes,
+        velocity * magnitudes,
         ramp * ramp * (3 - 2 * ramp),
     )
     return Sound(*(part.reshape(-1, part.shape[-1]) for part in sound))
@@ -155,9 +157,9 @@ def describe(
 def read_clock(
     settings: Settings, controls: Curves, open_frames: jax.Array, closed_frames: jax.Array
 ) -> Clock:
-    """From the frames [frames] since the gate opened and since it closed, at each frame's end.
+    """The note's times, from counts [frames] of frames since the gate opened and closed.
 
-    Each is 0 until that has happened.
+    Counts are taken at each frame's end, and are 0 until that event.
     """
     before_end = np.arange(1 - SLICES, 1, dtype=np.float32)[None] / SLICES
     since_open, since_closed = (
@@ -171,7 +173,7 @@ def read_clock(
 def sum_partials(
     settings: Settings, bank: oscillators.Oscillators, sound: Sound, running: jax.Array
 ) -> tuple[oscillators.Oscillators, jax.Array]:
-    """`running` [frames] is 0 for a frame at whose start the phases begin anew."""
+    """Runs the oscillator bank. Phases reset at the frames where `running` [frames] is 0."""
     keep = jnp.pad(running[:, None], ((0, 0), (0, SLICES - 1)), constant_values=1).reshape(-1)
     bank, audio = oscillators.oscillator_bank_step(
         bank,

@@ -17,7 +17,7 @@ class Mode(NamedTuple):
 
 
 def pursue(residual: np.ndarray, *, count: int, sample_rate: int) -> list[Mode]:
-    """Matching pursuit: again and again, takes out the decaying sine that explains the most."""
+    """Matching pursuit: `count` times, subtracts the decaying sine that explains the most."""
     residual = residual[:sample_rate].astype(np.float32)
     seconds = np.arange(len(residual)) / sample_rate
     envelopes = np.exp(-np.minimum(_RATES[:, None] * seconds, 30)).astype(np.float32)

@@ -21,16 +21,16 @@ _NOISE_LEVEL = -6.0
 
 
 class Envelope(NamedTuple):
-    """Levels are natural logarithms of amplitude, and rates their fall in a second."""
+    """The network's output. Levels are ln amplitude, and decay rates are nepers a second."""
 
     partials: jax.Array  # [frames, slices, partials]
     noise: jax.Array  # [frames, slices, bands]
-    tail_rate: jax.Array  # [frames, slices], past the age that was learned. Below 0, it holds.
+    tail_rate: jax.Array  # [frames, slices], after `HELD_SECONDS`. A negative one sustains.
     release_rate: jax.Array  # [frames, 1]
     release_lag_seconds: jax.Array  # [frames, 1]
 
     def fall(self, age_seconds: jax.Array, released_seconds: jax.Array) -> jax.Array:
-        """What the tail and the release take from every level, [frames, slices]."""
+        """The attenuation in nepers [frames, slices] from the tail and the release."""
         tail = jnp.maximum(self.tail_rate, 0) * jnp.maximum(age_seconds - HELD_SECONDS, 0)
         damped = jnp.maximum(released_seconds - self.release_lag_seconds, 0)
         return tail + self.release_rate * damped
@@ -55,7 +55,7 @@ class Network(nn.Module):
         """Takes [frames, latent_size], [frames], [frames, partials] and [frames, slices]."""
         settings, width = self.settings, self.settings.width
         place = (jnp.clip(pitch, *_KNOWN_PITCHES)[:, None] - PITCH_CENTRE) * (1 / PITCH_UNIT)
-        # The root spends half the range on the first quarter, where most happens.
+        # The square root gives half the input range to the first quarter, where most changes.
         time = 2 * jnp.sqrt(jnp.clip(age_seconds * (1 / HELD_SECONDS), 0, 1) + 1e-4) - 1
         x = jnp.stack([time, jnp.broadcast_to(_PITCH_SCALE * place, time.shape)], axis=-1)
         film = MappingNetwork(settings.layers * width, width=0, layers=0, name="mapping")(latent)

@@ -21,7 +21,7 @@ class Peaks(NamedTuple):
 
 
 def falling_window(samples: int) -> np.ndarray:
-    """Keeps the attack, where a struck note has its energy, and tapers to nothing."""
+    """A window that keeps the attack, where a struck note has its energy, and decays to zero."""
     rise = np.minimum(np.arange(1, samples + 1) / max(samples // 200, 1), 1)
     return rise * np.cos(np.linspace(0, np.pi / 2, samples, endpoint=False)) ** 2
 
@@ -55,7 +55,7 @@ def explained(peaks: Peaks, f0_hz: float) -> float:
 
 
 def is_single(peaks: Peaks, pitch: float) -> bool:
-    """A chord fits the harmonics of a note below it, but leaves that note's lowest ones empty."""
+    """Whether this is one note. A chord can fit a low pitch, but lacks its fundamental."""
     f0_hz = midi_to_hz(pitch)
     numbers, fits = _matches(peaks, f0_hz)
     has_root = (peaks.amplitudes * fits)[numbers == 1].max(initial=0) > 0.01 or pitch < 36
@@ -63,13 +63,13 @@ def is_single(peaks: Peaks, pitch: float) -> bool:
 
 
 def _merit(peaks: Peaks, f0_hz: float) -> float:
-    """Low harmonics count for more, or else any subharmonic would do as well."""
+    """How well `f0_hz` fits. Low harmonics weigh more, or any subharmonic would fit as well."""
     numbers, fits = _matches(peaks, f0_hz)
     return float(np.sum(np.sqrt(peaks.amplitudes) * fits * numbers**-0.3))
 
 
 def supports(peaks: Peaks, pitch: float, *, guess: float) -> bool:
-    """Whether the sound can be heard as `pitch`, and not only as `guess`."""
+    """Whether the peaks make `pitch` a plausible alternative to the estimate `guess`."""
     hz, guess_hz = (midi_to_hz(p) for p in (pitch, guess))
     if abs(pitch - guess) < 0.7:
         return True
@@ -83,7 +83,7 @@ def supports(peaks: Peaks, pitch: float, *, guess: float) -> bool:
 def choose_pitch(
     peaks: Peaks, track: tracking.Track, weights: np.ndarray, near: float | None
 ) -> float:
-    """The note's pitch: what the tracker or a strong peak suggests, and the peaks bear out.
+    """The MIDI pitch that best fits the peaks, of those the tracker or a strong peak suggests.
 
     `weights` says how loud each frame of the track is. With `near`, it is within half a
     semitone or so of that.
@@ -92,15 +92,15 @@ def choose_pitch(
     pitches = hz_to_midi(np.outer(strong, 1 / np.arange(1, 5))).ravel()
     bonus = np.ones(len(pitches))
     if track.voiced.any():
-        heard = np.quantile(
+        tracked = np.quantile(
             track.pitch[track.voiced],
             0.5,
             weights=weights[track.voiced] + 1e-9,
             method="inverted_cdf",
         )
         trust = weights[track.voiced].sum() / (weights.sum() + 1e-30)
-        pitches = np.append(pitches, heard)
-        bonus = 1 + 0.5 * trust * (np.abs(pitches - heard) < 0.5)
+        pitches = np.append(pitches, tracked)
+        bonus = 1 + 0.5 * trust * (np.abs(pitches - tracked) < 0.5)
     allowed = (
         pitches >= hz_to_midi(np.array(_LOWEST_HZ)) if near is None else abs(pitches - near) < 0.7
     )
@@ -111,7 +111,7 @@ def choose_pitch(
 
 
 def rough_curve(track: tracking.Track, weights: np.ndarray, pitch: float) -> np.ndarray:
-    """The track where it stays with the note; level if it barely moves, as its noise would hurt."""
+    """The track's pitch where it is near `pitch`; constant if it varies only by tracker noise."""
     offsets = track.pitch - pitch
     offsets -= 12 * np.round(offsets / 12) * (np.abs(offsets - 12 * np.round(offsets / 12)) < 1)
     usable = track.voiced & (weights > 0.02 * weights.max())

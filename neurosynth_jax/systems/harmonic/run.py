@@ -1,4 +1,4 @@
-"""The parts that a config and its notes give: the step, the batches and the instrument."""
+"""A Harmonic PCINR run's training step, batches and instrument, built from a config."""
 
 import itertools
 from collections.abc import Iterator
@@ -27,8 +27,8 @@ from neurosynth_jax.training.run import check_train_config
 from neurosynth_jax.training.store import Preview
 
 _PREVIEWS = 4
-_ANALYSIS_REVISION = 1  # Raise it when targets change, to leave the cached ones behind.
-_ANALYSIS_FLOPS = 16e9  # For a note, in like time.
+_ANALYSIS_REVISION = 1  # Raise it when targets change, to invalidate the cache.
+_ANALYSIS_FLOPS = 16e9  # Analysing one note, as FLOPs that take as long.
 
 
 def check_config(config: ConfigDict) -> Settings:
@@ -41,7 +41,7 @@ def check_config(config: ConfigDict) -> Settings:
 
 def count_flops(config: ConfigDict, sounds: Sounds) -> float:
     points = (targets.HELD_POINTS + targets.RELEASE_POINTS) * config.train.batch_size
-    step = 12.0 * config.model.layers * config.model.width**2 * points  # Half is not products.
+    step = 12.0 * config.model.layers * config.model.width**2 * points  # Half are not matmuls.
     return step * config.train.steps + _ANALYSIS_FLOPS * (len(sounds.clips) + 25 * config.inverted)
 
 

@@ -1,13 +1,13 @@
-"""All that shapes a Harmonic PCINR's graph. A model file stores these."""
+"""The hyperparameters that define a Harmonic PCINR, as stored in a model file."""
 
 import dataclasses
 
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers
 from neurosynth_jax.io import limits
 
-SLICES = 4  # The network is read this often in each frame of the controls.
+SLICES = 4  # Evaluations of the network in each frame of the controls.
 NOISE_BANDS = 65
-HELD_SECONDS, NOTE_SECONDS = 3.0, 4.0  # The longest held part that is learned, and whole note.
+HELD_SECONDS, NOTE_SECONDS = 3.0, 4.0  # The longest sustain and the longest note in training.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,10 +21,10 @@ class Settings:
     # The latent: a part that an instrument's notes share, and a part of each note's own.
     shared_size: int = 20
     own_size: int = 8
-    # Details, which only inversion finds. Entry j is how many partials have a j-th term in time.
+    # Details are per-note corrections from inversion. Entry j counts partials with a j-th cosine.
     level_terms: tuple[int, ...] = (28, 16, 8, 4, 3)
     phase_terms: tuple[int, ...] = (4, 2)
-    noise_terms: tuple[int, ...] = (8, 4, 3)  # Here, how many terms over frequency.
+    noise_terms: tuple[int, ...] = (8, 4, 3)  # Here entry j counts cosines over frequency.
     tuned_partials: int = 22
     phased_partials: int = 14
     modes: int = 26  # Decaying sines that lie outside the series of partials.

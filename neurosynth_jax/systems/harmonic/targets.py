@@ -17,7 +17,7 @@ from neurosynth_jax.systems.harmonic.settings import HELD_SECONDS, Settings
 HELD_POINTS, RELEASE_POINTS = 40, 8
 _LONGEST_RELEASE_SECONDS = 0.8
 _FLOOR, _EXPONENT = 3e-5, 0.3
-_RAYLEIGH_MEDIAN = 0.75  # The geometric mean of noise's magnitudes, over their RMS.
+_RAYLEIGH_GEOMETRIC_MEAN = 0.75  # The geometric mean of noise's magnitudes, over their RMS.
 _NOISE_WEIGHT = 0.3
 _SUSTAINED_RATE = 0.35  # 3 dB a second.
 
@@ -39,7 +39,7 @@ def _band_averages(settings: Settings, size: int) -> np.ndarray:
 
 
 def measure(note: Note, settings: Settings) -> Target:
-    """At times that crowd towards the onset, and then towards the release."""
+    """Measures a note's levels, at times that are densest just after the onset and release."""
     rate = settings.sample_rate
     audio = note.audio[round(note.onset_seconds * rate) :]
     held = min(max(note.held_seconds, 0.01), len(audio) / rate)
@@ -86,7 +86,7 @@ def _measure_at(
     between[0] = True
     levels = np.interp(hz, hz[between], np.log(magnitudes[between] + 1e-7))
     noise = np.exp(levels @ _band_averages(settings, 2 * (len(hz) - 1)))
-    return partials, noise / (_RAYLEIGH_MEDIAN * np.sqrt(UNIFORM_POWER * np.sum(window**2)))
+    return partials, noise / (_RAYLEIGH_GEOMETRIC_MEAN * np.sqrt(UNIFORM_POWER * np.sum(window**2)))
 
 
 def level_loss(
@@ -94,8 +94,8 @@ def level_loss(
 ) -> jax.Array:
     """For levels [points, partials] and [points, bands]: the squared error of amplitude^0.3.
 
-    That lies between amplitude, which only loud partials move, and its logarithm, which silence
-    moves as much as sound.
+    That is a compromise: on amplitude only loud partials count, and on its logarithm silence
+    counts as much as sound.
     """
 
     def error(level: jax.Array, amplitude: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""What the numbers of `timbre` mean. All zeros is the average instrument, without details."""
+"""The layout of the `timbre` vector. All zeros is the average instrument, without details."""
 
 import itertools
 from collections.abc import Sequence
@@ -22,8 +22,8 @@ class Timbre(NamedTuple):
     shared: jax.Array  # The latent of the instrument.
     own: jax.Array  # The latent of the note.
     level: jax.Array
-    home: jax.Array  # The pitch at which the note was found, in `PITCH_UNIT`s from the centre.
-    attack: jax.Array  # ln of the length of the opening ramp.
+    home: jax.Array  # The note's original pitch, in `PITCH_UNIT`s from `PITCH_CENTRE`.
+    attack: jax.Array  # ln of the attack's length over the default.
     span: jax.Array  # ln of the seconds over which the details unfold.
     level_terms: jax.Array
     phase_terms: jax.Array  # In turns.
@@ -63,9 +63,9 @@ def semitones_from_home(timbre: Timbre, pitch: jax.Array) -> jax.Array:
 
 
 def nearness(timbre: Timbre, pitch: jax.Array, lasting: jax.Array | float = 1) -> jax.Array:
-    """How much counts, at each pitch, of what is peculiar to the one note.
+    """The weight [frames, 1] of a note's own latent and details, which is 1 at its home pitch.
 
-    What is not `lasting` fades to nothing, and the rest to a third.
+    Away from that pitch it falls to `lasting` times about a third.
     """
     kept, distance = _KEPT_AFAR * lasting, semitones_from_home(timbre, pitch)
     return kept + (1 - kept) * jnp.exp(-((distance * (1 / _FADE_SEMITONES)) ** 2))

@@ -1,4 +1,4 @@
-"""Audio as a loudness curve and a mel spectrogram, and that as the image which the networks see."""
+"""Audio as a loudness curve and a mel spectrogram, and the normalised image of the latter."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from neurosynth_jax.systems.icgan.settings import Settings
 
 _FLOOR = 1e-5
 _RELATIVE_FLOOR = 2e-4
-_FADE_DB = (-95, -80)  # Below, a frame holds the rounding of 16 bits and no timbre.
+_FADE_DB = (-95, -80)  # Below this, a frame holds only 16-bit quantisation noise.
 
 
 class Features(NamedTuple):
@@ -24,14 +24,16 @@ class Features(NamedTuple):
 def rms_of(settings: Settings, magnitudes: Any) -> Any:
     """The RMS under the window of each of [frames, bins], by Parseval's theorem."""
     weights = np.pad(np.full(settings.window // 2 - 1, 2.0), 1, constant_values=1)
-    weights /= settings.window * np.sum(settings.taper**2)
+    weights /= settings.window * np.sum(settings.hann_window**2)
     return (magnitudes**2 @ weights.astype(np.float32)) ** 0.5
 
 
 def measure(settings: Settings, audio: np.ndarray) -> Features:
     """Frame k is centred on sample k · hop."""
     mels, levels = [], []
-    for block in magnitude_blocks(audio, window=settings.taper, hop=settings.hop, reflect=False):
+    for block in magnitude_blocks(
+        audio, window=settings.hann_window, hop=settings.hop, reflect=False
+    ):
         rms, mel = rms_of(settings, block), block @ settings.filters
         if settings.level_gain:
             mel = np.maximum(mel / (rms[:, None] + 1e-20), _RELATIVE_FLOOR)
@@ -46,8 +48,8 @@ def silence(settings: Settings, frames: int) -> Features:
 
 
 def grain_of(settings: Settings, magnitudes: Any) -> Any:
-    """How the mel of uniform white noise, with these [frames, bins], departs from its mean."""
-    mean = np.sqrt(np.pi / 12 * np.sum(settings.taper**2)) * settings.filters.sum(axis=0)
+    """The mel of uniform white noise's magnitudes [frames, bins], over its expected value."""
+    mean = np.sqrt(np.pi / 12 * np.sum(settings.hann_window**2)) * settings.filters.sum(axis=0)
     return magnitudes @ (settings.filters / mean[None]).astype(np.float32)
 
 
@@ -67,7 +69,7 @@ def _by_band(values: Any, like: Any) -> Any:
 
 
 def masked(settings: Settings, image: Any, loudness: Any) -> Any:
-    """With `level_gain`, silence is blank."""
+    """With `level_gain`, fades the image to 0 in silent frames."""
     if not settings.level_gain:
         return image
     low, high = _FADE_DB

@@ -117,7 +117,7 @@ class Vocoder:
         return np.asarray(_apply(self.network, self.params, log_mel))
 
     def blocks(self, mels: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """The sound of consecutive mel magnitudes, from the centre of their first frame on."""
+        """Vocodes a stream of mel magnitudes. The audio starts at the first frame's centre."""
         window = _BLOCK_FRAMES + 2 * _REACH_FRAMES
         waiting = np.zeros((_REACH_FRAMES, BANDS), np.float32)
         skipped = _REACH_FRAMES * HOP + HOP // 2

@@ -29,7 +29,7 @@ _MOST_CLASSIFIED = 64
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
-    """Its weights are the `generator`, the `encoder` if it has one, and `statistics`."""
+    """ICGAN, with weights `generator`, `statistics` and, except for a CGAN, `encoder`."""
 
     vocoder: str | hifigan.Vocoder = "pghi"  # Not saved.
 
@@ -89,7 +89,7 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
 
     @property
     def block_frames(self) -> int:
-        """So that one second takes one block."""
+        """Enough frames to render one second in one block."""
         return math.ceil((self.sample_rate + self.latency) / self.hop)
 
     @property
@@ -133,7 +133,7 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
         drawn = jnp.sqrt(-2 * jnp.log((1 - radius) / 2)) * jnp.cos(np.pi * angle)  # Box–Muller.
 
         def hold(carried: Any, now: Any) -> Any:
-            """Each silence ends a take, and the next gets a z of its own."""
+            """Holds z while the sound lasts, and draws a new one after each silence."""
             z = jnp.where(carried[1] > 0, carried[0], now[0])
             return (z, (now[1] > SILENCE_DB).astype(np.float32)), z
 
@@ -145,7 +145,7 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
         return state | {"hidden": hidden, "z": z, "begun": begun}, jnp.squeeze(image, 1)
 
     def draft(self, state: Any, controls: Any, noise: jax.Array) -> tuple[Any, jax.Array]:
-        """`step` as far as spectra, which have the phases of noise."""
+        """The first half of `step`: from controls to spectra that have the phases of noise."""
         loudness = controls.get("loudness", jnp.zeros(len(noise)))
         white, others = jnp.split(noise, [self.hop], axis=1)
         state, image = self._image(state, controls, loudness, others)
@@ -162,7 +162,7 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
         return state | {"spectra": waiting}, audio
 
     def vocode(self, curves: Controls, starts: range, seed: int) -> Iterator[np.ndarray]:
-        """PGHI is no part of `step`, as it needs a tree that neither XLA nor ONNX builds well."""
+        """Renders with the vocoder. PGHI is not in `step`: XLA and ONNX build its tree badly."""
         if self.vocoder == "griffin-lim":
             yield from step_blocks(self, curves, starts, seed)
             return
@@ -195,8 +195,8 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
         def loudness(audio: jax.Array) -> dict[str, jax.Array]:
             first = margin * self.hop - settings.window // 2
             frames = frame(audio[first:], size=settings.window, hop=self.hop)[:_ENCODER_FRAMES]
-            frames *= settings.taper.astype(np.float32)[None]
-            power = jnp.sum(frames**2, axis=1) / np.float32(np.sum(settings.taper**2))
+            frames *= settings.hann_window.astype(np.float32)[None]
+            power = jnp.sum(frames**2, axis=1) / np.float32(np.sum(settings.hann_window**2))
             return {"loudness": jnp.log(jnp.maximum(power, 1e-13)) * (10 / math.log(10))}
 
         return Encoder(loudness, _ENCODER_FRAMES, margin) if settings.has_loudness else None
@@ -208,7 +208,7 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
             yield controls | (self._recognize(found) if "encoder" in self.weights else {})
 
     def _recognize(self, found: features.Features) -> Controls:
-        """One blend for the whole sound, from its loudest stretches; or a latent for each frame."""
+        """Class weights from the sound's loudest stretches; for LTS, a latent for each frame."""
         settings, count = self.settings, len(found.loudness)
         rest = features.silence(settings, -count % settings.frames)
         whole = features.Features(*map(np.concatenate, zip(found, rest, strict=True)))

@@ -75,9 +75,9 @@ def walk(
     points: int,
     with_envelope: bool,
 ) -> list[Path]:
-    """From a sound of one class to one of another, for some pairs. A path keeps its noise.
+    """The judge's probabilities along interpolations between sounds of two classes.
 
-    Without `with_envelope` it keeps the first sound's envelope too.
+    A path keeps one seed, and without `with_envelope` the first sound's envelope too.
     """
     rng, rate, paths = np.random.default_rng(0), instrument.sample_rate, []
     by_class = {name: [x for x in pieces if x.label == name] for name in judge.classes}
@@ -87,9 +87,11 @@ def walk(
         ends = [by_class[name][rng.integers(len(by_class[name]))] for name in names]
         blends = _blends(instrument, [loudest_second(x, rate) for x in ends], points, with_envelope)
         sounds = [instrument.render(controls, seconds=1, seed=int(seed)) for controls in blends]
-        heard = judge.probabilities(judging.at_its_rate(sounds, rate))
+        probabilities = judge.probabilities(judging.at_its_rate(sounds, rate))
         paths.append(
-            Path(names[0], names[1], heard[:, [judge.classes.index(name) for name in names]])
+            Path(
+                names[0], names[1], probabilities[:, [judge.classes.index(name) for name in names]]
+            )
         )
     return paths
 
@@ -135,7 +137,7 @@ def mel_distance_db(original: np.ndarray, estimate: np.ndarray, *, sample_rate: 
 def quality(
     instrument: IcganInstrument, judge: Judge, held_out: Sequence[Piece], train: Sequence[Piece]
 ) -> dict[str, dict[str, Any]]:
-    """Of a take for each held-out sound; and the floor, where a real sound stands in for each."""
+    """Quality of a generated take per held-out sound, and of training sounds as a reference."""
     rate, rng = instrument.sample_rate, np.random.default_rng(0)
     pieces, labels = [loudest_second(x, rate) for x in held_out], [str(x.label) for x in held_out]
     shuffled = [train[index] for index in rng.permutation(len(train))]
@@ -147,10 +149,10 @@ def quality(
     real = np.concatenate(judge.embed(judging.at_its_rate([piece.audio for piece in pieces], rate)))
     found = {}
     for row, sounds in rows.items():
-        pairs, heard = zip(pieces, sounds, strict=True), judging.at_its_rate(sounds, rate)
-        features = np.concatenate(judge.embed(heard))
+        pairs, resampled = zip(pieces, sounds, strict=True), judging.at_its_rate(sounds, rate)
+        features = np.concatenate(judge.embed(resampled))
         found[row] = {
-            "recognised": judge.accuracy(heard, labels),
+            "recognised": judge.accuracy(resampled, labels),
             "frechet": frechet_distance(real, features) if len(real) > 1 else None,
             "lsd_db": float(
                 np.mean([mel_distance_db(x.audio, y, sample_rate=rate) for x, y in pairs])

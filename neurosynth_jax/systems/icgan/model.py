@@ -23,7 +23,7 @@ def first_state(settings: Settings, examples: int) -> np.ndarray:
 
 
 def guides(settings: Settings, loudness: jax.Array, frame_noise: jax.Array) -> jax.Array:
-    """What the generator gets beside z and the blend."""
+    """The generator's inputs beside z and the blend: the envelope and per-frame noise."""
     parts = [features.envelope(settings, loudness)] if settings.envelope else []
     return jnp.concatenate([*parts, frame_noise], axis=-1)
 

@@ -29,7 +29,7 @@ class Encoder(nn.Module):
 
 
 class Generator(nn.Module):
-    """All that it takes is [frames, examples, ·]. Gives such an image, and the next state."""
+    """Maps [frames, examples, ·] inputs to an image [frames, examples, bands] and a state."""
 
     settings: Settings
 

@@ -42,5 +42,5 @@ class Objective:
 
 
 def divergence(mean: jax.Array, log_variance: jax.Array) -> jax.Array:
-    """From the standard normal, summed over the last axis: the paper's equation 3."""
+    """KL divergence from N(0, I), summed over the last axis: the paper's equation 3."""
     return jnp.sum(mean**2 + jnp.exp(log_variance) - 1 - log_variance, axis=-1).mean() / 2

@@ -1,6 +1,6 @@
-"""From mel to sound with no weights: a spectrum like noise's, PGHI, and Griffin-Lim.
+"""From mel to audio without a network: noise-shaped spectra, PGHI and Griffin-Lim.
 
-Each part works block by block, and what has sounded once is never changed, so no seam clicks.
+Each works block by block and never revises emitted audio, so blocks join without clicks.
 """
 
 import functools
@@ -52,7 +52,7 @@ def first_spectra(settings: Settings) -> np.ndarray:
 def draft(
     settings: Settings, earlier: jax.Array, white: jax.Array, mel: jax.Array, loudness: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """The noise to go on from, and spectra that have this mel and the phases of the noise.
+    """The noise to carry to the next block, and spectra with this mel and the noise's phases.
 
     A mel has no fine structure, and the smoothest spectrum that fits one would buzz.
     """
@@ -67,7 +67,7 @@ def draft(
 
 
 def rephase(settings: Settings, before: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-    """`spectra` with the phases of PGHI, which go on from the last frame of `before`."""
+    """`spectra` with phases from PGHI, continuing from the last frame of `before`."""
     real, imaginary = np.concatenate([before[:, -1:], spectra], axis=1)
     magnitudes = np.hypot(real, imaginary)
     phases = pghi(
@@ -81,7 +81,7 @@ def rephase(settings: Settings, before: np.ndarray, spectra: np.ndarray) -> np.n
 
 @functools.partial(jax.jit, static_argnums=0)
 def sound(settings: Settings, before: jax.Array, spectra: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The spectra to go on from, and a hop of audio for each frame, `latency` samples late."""
+    """Griffin-Lim on a block: the spectra to carry over, and audio `latency` samples late."""
     size, hop, frames, fixed = settings.window, settings.hop, spectra.shape[1], _overlap(settings)
 
     def to_audio(spectrum: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The parts that a config and its recordings give: the steps, the batches and the instrument."""
+"""An ICGAN run's training step, batches and instrument, built from a config."""
 
 import dataclasses
 import itertools
@@ -53,7 +53,7 @@ def check_config(config: ConfigDict) -> Settings:
 
 
 def _with_classes(recordings: Sounds) -> Sounds:
-    """Every clip labelled, in the form of Unicode that a keyboard types."""
+    """Gives every clip a label, normalised to NFC so that it matches what a user types."""
     other = UNLABELLED if any(clip.label for clip in recordings.clips) else "sound"
     labels = [" ".join((clip.label or "").split()) or other for clip in recordings.clips]
     labels = [unicodedata.normalize("NFC", x).encode(errors="replace").decode() for x in labels]
@@ -91,22 +91,22 @@ class Run:
         self._sounds: list[list[Features]] = [[] for _ in settings.classes]
         for _, label, audio in progress_bar(self.split.train, desc="Measuring", unit="sound"):
             for shift in shifts:
-                played = resample(audio, from_rate=round(rate * 2 ** (shift / 12)), to_rate=rate)
-                found = features.measure(settings, played)
+                detuned = resample(audio, from_rate=round(rate * 2 ** (shift / 12)), to_rate=rate)
+                found = features.measure(settings, detuned)
                 self._sounds[settings.classes.index(str(label))].append(found)
         self.statistics = features.summarize(settings, [*itertools.chain(*self._sounds)])
         if settings.has_loudness:
             curves = [_gestures(x[:: len(shifts)], settings.gesture_frames) for x in self._sounds]
             self.statistics["gestures"] = np.stack(curves)
         white = np.random.default_rng(0).uniform(-1, 1, _GRAIN_FRAMES * settings.hop)
-        blocks = magnitude_blocks(white, window=settings.taper, hop=settings.hop)
+        blocks = magnitude_blocks(white, window=settings.hann_window, hop=settings.hop)
         grain = features.grain_of(settings, np.concatenate(list(blocks)))
         self._grain = np.log(grain) / self.statistics["scale"][0] * settings.grain
         self.trainer = Trainer(settings, Objective(**config.loss), Optimizer(**config.optimizer))
 
     @property
     def flops(self) -> float:
-        """About. The critic and the encoder take as long again as the generator, or longer."""
+        """A rough count. The critic and the encoder cost at least as much as the generator."""
         generator = sum(x.size for x in jax.tree.leaves(self.trainer.shapes["played"]["generator"]))
         per_frame, train = 10 * generator + 1_500_000, self.config.train
         return per_frame * self.settings.frames * train.batch_size * train.steps
@@ -115,9 +115,9 @@ class Run:
         return [loop.Stage("training", self.config.train.steps, self.trainer, self.batches)]
 
     def _example(self, rng: np.random.Generator) -> Batch:
-        """With all its chance, since XLA is slow to compile random numbers."""
+        """One example with its random numbers, drawn here because XLA compiles them slowly."""
         settings, count = self.settings, len(self._sounds)
-        number = rng.integers(count)  # Every class as often, however few its sounds.
+        number = rng.integers(count)  # Classes are sampled uniformly, whatever their size.
         found, z = self._examples.draw(settings, self._sounds[number], rng)
         image = features.to_image(settings, self.statistics, found)
         if settings.kind == "lts":

@@ -1,4 +1,4 @@
-"""All that shapes an ICGAN graph. A model file stores these."""
+"""The hyperparameters that define an ICGAN network, as stored in a model file."""
 
 import dataclasses
 
@@ -22,15 +22,15 @@ class Settings:
     window: int = 1024
     hop: int = 160
     bands: int = 64
-    frames: int = 400  # Of an example, which the encoder sees whole.
+    frames: int = 400  # In a training example, which is the encoder's whole input.
     latent_size: int = 100
     width: int = 512
     layers: int = 3
     encoder_width: int = 16
     envelope: bool = True
-    # The networks see each frame's spectrum over its level, and `loudness` is a gain.
+    # The networks see each frame's spectrum divided by its RMS, and `loudness` is a gain.
     level_gain: bool = False
-    grain: bool = False  # The mel of white noise is laid over the generator's, which can be smooth.
+    grain: bool = False  # Multiplies the generated mel by white noise's, to add fine texture.
     frame_noise: int = 0  # Random numbers that the generator gets afresh in each frame.
     gesture_frames: int = 100
     griffin_lim: int = 8  # Iterations after PGHI, or in an export in place of it.
@@ -74,7 +74,7 @@ class Settings:
         return [f"{GROUP}.{name}" for name in self.classes] if self.kind != "lts" else []
 
     @property
-    def taper(self) -> np.ndarray:
+    def hann_window(self) -> np.ndarray:
         return hann(self.window)
 
     @property

@@ -67,7 +67,7 @@ def _say_classes(run: Run) -> None:
 
 
 def judge_of(run: Run) -> Judge:
-    """It learns from the training split alone."""
+    """A classifier of the run's classes, trained on the training split alone."""
     pieces = run.split.train
     sounds = judging.at_its_rate([piece.audio for piece in pieces], run.settings.sample_rate)
     return train_judge(run.config.judge, sounds, [str(piece.label) for piece in pieces])
@@ -84,9 +84,9 @@ def draw_paths(paths: Sequence[measures.Path]) -> bytes:
     columns = min(len(paths), 4)
     lines = -(-len(paths) // columns)
     figure = Figure(figsize=(10, 2 * lines), layout="constrained")
-    for index, (start, end, heard) in enumerate(paths):
+    for index, (start, end, probabilities) in enumerate(paths):
         axes = figure.add_subplot(lines, columns, index + 1, ylim=(-0.03, 1.03))
-        for curve, colour in zip(heard.T, (plots.INK, plots.ACCENT), strict=True):
+        for curve, colour in zip(probabilities.T, (plots.INK, plots.ACCENT), strict=True):
             axes.plot(np.linspace(0, 1, len(curve)), curve, color=colour)
         axes.set_title(f"{start:.18} to {end:.18}", fontsize=9, loc="left", parse_math=False)
     figure.supxlabel("share of the second class, in orange", fontsize=9)
@@ -109,8 +109,8 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     judge = judge_of(run)
     judge.save(workdir / judging.FILE_NAME)
     judged, pieces = spaced(split.scored, _MOST_JUDGED), spaced(split.scored, _MOST_SCORED)
-    heard = judging.at_its_rate([piece.audio for piece in judged], rate)
-    accuracy = judge.accuracy(heard, [str(piece.label) for piece in judged])
+    resampled = judging.at_its_rate([piece.audio for piece in judged], rate)
+    accuracy = judge.accuracy(resampled, [str(piece.label) for piece in judged])
     quality = measures.quality(instrument, judge, judged, split.train)
     paths = _blending(run, instrument, judge)
     control = {row: measures.control(found) for row, found in paths.items()}

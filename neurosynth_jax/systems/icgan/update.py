@@ -56,7 +56,7 @@ class Optimizer:
 
 @dataclasses.dataclass(frozen=True)
 class Trainer:
-    """Its state holds the packed weights of what is `played`, and those of the `critic`."""
+    """One training step. The state packs the generator and the encoder together as `played`."""
 
     settings: Settings
     loss: Objective
@@ -77,8 +77,8 @@ class Trainer:
 
     @property
     def _initializers(self) -> dict[str, Any]:
-        played = {"played": functools.partial(model.initial_weights, self.settings)}
-        return played | ({} if self.settings.kind == "lts" else {"critic": self._initial_critic})
+        generator = {"played": functools.partial(model.initial_weights, self.settings)}
+        return generator | ({} if self.settings.kind == "lts" else {"critic": self._initial_critic})
 
     @functools.cached_property
     def shapes(self) -> dict[str, Any]:
@@ -94,7 +94,7 @@ class Trainer:
         return state | ({"average": params["played"]} if self.optimizer.averaging else {})
 
     def weights(self, state: State) -> dict[str, Any]:
-        """Those of the instrument."""
+        """The weights that the instrument keeps, averaged if averaging is on."""
         return unpack(state.get("average", state["params"]["played"]), self.shapes["played"])
 
     def _apply_critic(
@@ -108,7 +108,7 @@ class Trainer:
         return self._critic.apply(variables, jnp.concatenate([images, envelope], axis=2), blend)
 
     def _generate(self, params: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
-        """Takes like the batch, followed by any blends, and the encoder's divergence."""
+        """Images for the batch's classes, then for any blends; and the encoder's KL divergence."""
         settings, weights = self.settings, unpack(params, self.shapes["played"])
         blend, kl, spread = batch["label"], jnp.zeros(()), self.loss.spread
         if settings.kind == "icgan":
@@ -150,8 +150,10 @@ class Trainer:
             total += _CLASSIFIER_WEIGHT * terms["classifier"]
         return total, terms
 
-    def _generator_loss(self, made: Any, critic: jax.Array, batch: Batch) -> tuple[Any, Measured]:
-        (fakes, kl), loss, size = made, self.loss, len(batch["image"])
+    def _generator_loss(
+        self, generated: Any, critic: jax.Array, batch: Batch
+    ) -> tuple[Any, Measured]:
+        (fakes, kl), loss, size = generated, self.loss, len(batch["image"])
         wanted, loudness = batch["label"], batch["loudness"]
         if loss.blend_weight:
             wanted, loudness = jnp.concatenate([wanted, batch["blend"]]), jnp.tile(loudness, (2, 1))
@@ -172,16 +174,16 @@ class Trainer:
         return total, terms
 
     def _adversarial_step(self, state: State, batch: Batch) -> tuple[State, jax.Array, Measured]:
-        """Both rivals learn from one pass through the generator."""
-        made, backwards = jax.vjp(lambda x: self._generate(x, batch), state["params"]["played"])
-        gradient, of_critic = jax.grad(self._critic_loss, has_aux=True)(
-            state["params"]["critic"], made[0][: len(batch["image"])], batch
+        """Updates the critic and returns the generator's gradient, from one generator pass."""
+        generated, pullback = jax.vjp(lambda x: self._generate(x, batch), state["params"]["played"])
+        gradient, critic_terms = jax.grad(self._critic_loss, has_aux=True)(
+            state["params"]["critic"], generated[0][: len(batch["image"])], batch
         )
         state = optimizers.apply_gradients(self._optimizer, state, {"critic": gradient})
-        of_made, terms = jax.grad(self._generator_loss, has_aux=True)(
-            made, state["params"]["critic"], batch
+        cotangent, terms = jax.grad(self._generator_loss, has_aux=True)(
+            generated, state["params"]["critic"], batch
         )
-        return state, backwards(of_made)[0], of_critic | terms
+        return state, pullback(cotangent)[0], critic_terms | terms
 
     def _autoencoder_loss(self, params: jax.Array, batch: Batch) -> tuple[jax.Array, Measured]:
         weights = unpack(params, self.shapes["played"])
@@ -195,8 +197,8 @@ class Trainer:
     def __call__(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Measured]:
         """A `Stage.update`."""
         if self.settings.kind == "lts":
-            descent = jax.grad(self._autoencoder_loss, has_aux=True)
-            gradient, terms = descent(state["params"]["played"], batch)
+            gradient_of = jax.grad(self._autoencoder_loss, has_aux=True)
+            gradient, terms = gradient_of(state["params"]["played"], batch)
         else:
             state, gradient, terms = self._adversarial_step(state, batch)
         step = state["step"] + 1

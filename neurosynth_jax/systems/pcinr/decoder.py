@@ -45,7 +45,7 @@ class ParallelSiren(FilmSiren):
 
 @dataclasses.dataclass(frozen=True)
 class Decoder:
-    """Turns latents into audio in two halves, so that what sounds share is computed only once."""
+    """Turns latents into audio. `prepare` runs once per batch, and `synthesize` per sound."""
 
     settings: Settings
 
@@ -72,7 +72,7 @@ class Decoder:
         return self.network.init(key, latent, method="prepare")["params"]
 
     def prepare(self, params: Any, latents: jax.Array) -> Any:
-        """For [sounds, latent_size]: what the sounds share, and what is each one's own."""
+        """For latents [sounds, latent_size]: the shared layers, and each sound's conditioning."""
         return self.network.apply({"params": params}, latents, method="prepare")
 
     def synthesize(self, shared: Any, own: Any, positions: jax.Array) -> jax.Array:
@@ -94,7 +94,7 @@ class Decoder:
         return map_examples(sound, owns)
 
     def flops(self, points: int) -> int:
-        """Of the matrix products in `synthesize`, which are nearly all of its arithmetic."""
+        """FLOPs of the matrix products in `synthesize`, which are nearly all of its work."""
         s = self.settings
         if not self.continuous:
             return int(self.network.flops())

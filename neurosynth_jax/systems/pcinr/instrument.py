@@ -32,7 +32,7 @@ class _Oversampled(Settings):
 
 
 class PcinrInstrument(Instrument, Encoding, Oversampling):
-    """Its weights are the `network`, the training sounds' `latents`, and the output's `gain`.
+    """PCINR. Its weights are the `network`, the training `latents` and the output's `gain`.
 
     An autoencoder has an `encoder` too.
     """

@@ -11,6 +11,6 @@ TITLES = {name: suite.METRICS[name].title for name in _SHOWN}
 def score(
     original: np.ndarray, estimate: np.ndarray, *, sample_rate: int, with_cdpam: bool
 ) -> suite.Scores:
-    """All metrics that are cheap, and CDPAM. The extra's others are for speech."""
+    """The core metrics, and optionally CDPAM. The other optional metrics are for speech."""
     names = [*suite.CORE, "cdpam"] if with_cdpam else suite.CORE
     return suite.compare(original, estimate, sample_rate=sample_rate, names=names)

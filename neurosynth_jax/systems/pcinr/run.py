@@ -1,4 +1,4 @@
-"""The parts that a config and its sounds give: the step, the batches and the instrument."""
+"""A PCINR run's training step, batches and instrument, built from a config."""
 
 import math
 from collections.abc import Iterator
@@ -38,7 +38,7 @@ def check_config(config: ConfigDict) -> None:
 
 
 def set_epochs(config: ConfigDict, epochs: int, *, sounds: int) -> None:
-    """Fits the steps, and the decay if there is one, to so many visits of each sound."""
+    """Sets the steps, and any learning-rate decay, to last `epochs` over this many sounds."""
     steps = math.ceil(epochs * sounds / config.train.batch_size)
     config.train.preview_every = max(config.train.preview_every, steps // 2)
     decay_steps = steps if config.optimizer.decay_steps else 0
@@ -100,7 +100,7 @@ class Run:
 
 
 def reconstruct(instrument: Instrument, sounds: Sounds, most: int = MOST_SCORED) -> Iterator[Pair]:
-    """The first training sounds, each beside what its own latent gives, silence and unit noise."""
+    """Reconstructs the first training sounds, with silence and unit noise as baselines."""
     latents, rng = np.asarray(instrument.weights["latents"]), np.random.default_rng(0)
     for row, clip in enumerate(sounds.clips[:most]):
         audio = instrument.render({"timbre": latents[row : row + 1]})

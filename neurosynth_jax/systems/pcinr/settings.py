@@ -1,4 +1,4 @@
-"""All that shapes a PCINR's graph. A model file stores these."""
+"""The hyperparameters that define a PCINR, as stored in a model file."""
 
 import dataclasses
 

@@ -33,7 +33,7 @@ _decode = jax.jit(Decoder.decode, static_argnums=0)
 
 
 def sweep(config: ConfigDict, workdir: Path, *, trials: int, epochs: int) -> dict[str, float]:
-    """Works until the study in `workdir` has `trials` that ended. Returns the best ω₀."""
+    """Runs trials until the study in `workdir` has finished `trials`. Returns the best ω₀."""
     config = run_folder.resolve(config, workdir)
     check_config(config)
     check_range("--trials", trials, 1, 10**6)

@@ -39,16 +39,15 @@ def check_count(choices: Sequence[Choice], *, pitched: bool) -> None:
 
 
 class Candidates:
-    """Latents to audition, at the middle pitch. With anchors, up to half are those."""
+    """Latents to choose corners from, at the middle pitch. Up to half are anchors, if trained."""
 
     def __init__(
         self, generator: TrainedGenerator, spectrograms: Spectrograms, *, count: int, anchored: bool
     ) -> None:
         shape, rng = generator.shape, np.random.default_rng(2)
-        self._painter, self._material = generator, spectrograms
-        self._anchors = np.unique(spectrograms.anchors(shape.latent_size), axis=0)[
-            : 1000 * anchored
-        ]
+        self._generator, self._spectrograms = generator, spectrograms
+        anchors = np.unique(spectrograms.anchors(shape.latent_size), axis=0)
+        self._anchors = anchors[: 1000 * anchored]
         known = rng.permutation(self._anchors)[: count // 2]
         drawn = rng.standard_normal((count - len(known), shape.latent_size), np.float32)
         self.latents = np.concatenate([known, drawn])
@@ -56,8 +55,9 @@ class Candidates:
         self.generated = generator.generate(self.latents, [self.pitch] * count)
 
     def far_apart(self, count: int) -> list[int]:
-        """Numbers, from the half that is most like the data, as the farthest are freaks."""
-        spectra, spectrograms = self.generated[..., 0].mean(axis=2), self._material
+        """The numbers of mutually distant candidates, from the half that is nearest to the data."""
+        # Among all candidates, the most distant ones would be outliers.
+        spectra, spectrograms = self.generated[..., 0].mean(axis=2), self._spectrograms
         real = spectrograms.steady[
             [self.pitch in (None, pitch) for pitch in spectrograms.pitches], :, 0
         ]
@@ -74,7 +74,7 @@ class Candidates:
         """Four latents, in the order of a mesh."""
         starts = np.concatenate([self.latents, self._anchors])
         found = [
-            self.latents[x - 1] if isinstance(x, int) else self._painter.invert(x, starts)
+            self.latents[x - 1] if isinstance(x, int) else self._generator.invert(x, starts)
             for x in choices
         ]
         return np.stack(found * (4 // len(found)))

@@ -14,7 +14,7 @@ from neurosynth_jax.dsp.pghi import pghi
 SIZE, HOP = 512, 128
 BINS = SIZE // 2 + 1
 SPREAD = SIZE * HOP  # The λ of exp(−πn²/λ), which makes a bin as wide as a frame.
-RANGE = 50.0  # Of an image, in 10·log₁₀ of magnitude: that is 100 dB.
+RANGE = 50.0  # An image's dynamic range in 10·log₁₀ of magnitude, which is 100 dB.
 _TAPS = 4 * SIZE  # The dual window is longer than the window.
 _OFFSETS = np.arange(_TAPS) - _TAPS // 2
 
@@ -27,7 +27,7 @@ def window() -> np.ndarray:
 
 @functools.cache
 def _dual() -> np.ndarray:
-    """The canonical one. The frame operator joins only samples that lie a whole FFT apart."""
+    """The canonical dual window. The frame operator couples only samples an FFT apart."""
     shifted = np.stack([np.roll(window(), shift) for shift in range(0, _TAPS, HOP)])
     shifted = shifted.reshape(len(shifted), -1, SIZE)
     operator = np.einsum("fan,fbn->nab", shifted, shifted)

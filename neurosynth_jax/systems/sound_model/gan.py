@@ -23,7 +23,7 @@ from neurosynth_jax.training import devices
 
 STAGES = 5
 LAST = STAGES - 1
-GROUP = 4  # Examples whose deviation the critic sees.
+GROUP = 4  # Examples in each group of the minibatch standard deviation.
 _SLOPE, _FIRST_SLOPE = 0.02, 0.2
 _CENTRE, _SCALE = -30.0, 10.0
 _UNIT_VARIANCE: Any = {"kernel_init": normal(1.0), "bias_init": normal(0.0)}  # See `equalized`.
@@ -37,7 +37,7 @@ class Shape:
     latent_size: int
     channels: tuple[int, ...]
     frames: int
-    pitches: tuple[int, ...] = ()  # Those that it is conditioned on.
+    pitches: tuple[int, ...] = ()  # The MIDI pitches that the GAN is conditioned on.
     sample_rate: int = 16_000
     standardize: bool
     comb: bool
@@ -55,7 +55,7 @@ class Shape:
         return (gabor.BINS - 1 >> LAST - stage) + 1, max(self.frames >> LAST - stage, 1)
 
     def one_hot(self, pitches: Sequence[int | None]) -> np.ndarray:
-        """[len(pitches), its own pitches], of which there may be none."""
+        """One-hot rows [len(pitches), len(self.pitches)]; of width 0 for an unpitched GAN."""
         rows = [[pitch == known for known in self.pitches] for pitch in pitches]
         return np.array(rows, np.float32).reshape(len(pitches), len(self.pitches))
 
@@ -67,15 +67,15 @@ class Shape:
         fall = 10 * np.pi * gabor.SPREAD * (away / gabor.SIZE) ** 2 / math.log(10)
         return np.maximum(1 - fall / _SCALE, -1).astype(np.float32)
 
-    def seen(self, image: Any) -> Any:
+    def normalize(self, image: Any) -> Any:
         return (image - _CENTRE) / _SCALE if self.standardize else image
 
-    def unseen(self, image: Any) -> Any:
+    def denormalize(self, image: Any) -> Any:
         return image * _SCALE + _CENTRE if self.standardize else image
 
 
 def equalized(params: Any) -> Any:
-    """The weights that stored ones of unit variance stand for."""
+    """The equalised learning rate: scales unit-variance kernels by He's constant."""
 
     def scaled(path: Any, x: jax.Array) -> jax.Array:
         return x * math.sqrt(2 / math.prod(x.shape[:-1])) if path[-1].key == "kernel" else x
@@ -84,7 +84,7 @@ def equalized(params: Any) -> Any:
 
 
 def shrink(x: Any, size: tuple[int, int]) -> Any:
-    """By nearest neighbours."""
+    """Downsamples [examples, bins, frames, ...] to `size` by nearest neighbours."""
     return x[:, :: (x.shape[1] - 1) // (size[0] - 1), :: x.shape[2] // size[1]]
 
 
@@ -118,7 +118,7 @@ class Generator(nn.Module):
         x, size = _pixel_norm(jnp.concatenate([z, pitch], axis=1)), shape.size(0)
         x = _Dense(math.prod(size) * shape.channels[0], name="input")(x)
         x = x.reshape(len(x), *size, -1)
-        # It stands for a convolution as large as the map, whose fan-in counts that.
+        # This layer replaces a convolution as large as the map, so it takes that fan-in.
         x = _pixel_norm(nn.leaky_relu(x / math.sqrt(math.prod(size)), _FIRST_SLOPE))
         for at in range(stage + 1):
             x = _with_comb(shape, grow(x, shape.size(at)) if at else x, pitch)
@@ -135,21 +135,22 @@ class Generator(nn.Module):
         return alpha * output(stage) + (1 - alpha) * grow(output(stage - 1), shape.size(stage))
 
 
-def with_grain(shape: Shape, made: jax.Array, grain: jax.Array) -> jax.Array:
+def with_grain(shape: Shape, generated: jax.Array, grain: jax.Array) -> jax.Array:
     """The generator's output as an image, with `grain` from `noise_image` at the same size."""
     if not shape.grain:
-        return made[..., 0]
-    return made[..., 0] + jnp.clip(made[..., 1], 0, 1) * (shape.seen(grain) - shape.seen(0))
+        return generated[..., 0]
+    noisiness = jnp.clip(generated[..., 1], 0, 1)
+    return generated[..., 0] + noisiness * (shape.normalize(grain) - shape.normalize(0))
 
 
 def noise_image(frames: int, rng: np.random.Generator) -> np.ndarray:
-    """[bins, frames] of white noise, about its mean."""
+    """The image [bins, frames] of white noise, with its mean subtracted."""
     image = gabor.to_image(rng.standard_normal(frames * gabor.HOP))[0].T
     return image - image.mean()
 
 
 def _deviation(x: jax.Array) -> jax.Array:
-    """For each example, the mean deviation within its group. Groups span devices."""
+    """The minibatch standard deviation as a feature map. Groups span devices."""
     whole = devices.gather_batch(x)
     groups = whole.reshape(math.gcd(len(whole), GROUP), -1, x[0].size)
     deviations = jnp.tile(jnp.sqrt(groups.var(axis=0) + 1e-8).mean(axis=1), len(groups))
@@ -159,7 +160,7 @@ def _deviation(x: jax.Array) -> jax.Array:
 
 
 class Critic(nn.Module):
-    """Gives the score and the pitch's logits, inside an update."""
+    """Maps images to scores and pitch logits. It needs the device axis of a training step."""
 
     shape: Shape
 
@@ -169,16 +170,16 @@ class Critic(nn.Module):
     ) -> tuple[Any, Any]:
         shape = self.shape
 
-        def entered(at: int) -> jax.Array:
+        def from_image(at: int) -> jax.Array:
             x = _with_comb(shape, shrink(image, shape.size(at))[..., None], pitch)
             return nn.leaky_relu(_Dense(shape.channels[at], name=f"input{at}")(x), _SLOPE)
 
-        x = entered(stage)
+        x = from_image(stage)
         for at in range(stage, 0, -1):
             for half in range(2):
                 x = nn.leaky_relu(_conv(x, shape.channels[at - half], f"stage{at}.{half}"), _SLOPE)
             x = shrink(x, shape.size(at - 1))
-            x = alpha * x + (1 - alpha) * entered(at - 1) if at == stage else x
+            x = alpha * x + (1 - alpha) * from_image(at - 1) if at == stage else x
         x = _conv(jnp.concatenate([x, _deviation(x)], axis=3), shape.channels[0], "stage0")
         x = _Dense(shape.channels[0], name="hidden")(nn.leaky_relu(x, _SLOPE).reshape(len(x), -1))
         x = _Dense(1 + len(shape.pitches), name="score")(nn.leaky_relu(x, _SLOPE))
@@ -191,13 +192,13 @@ def weight_shapes(shape: Shape) -> dict[str, Any]:
 
 
 def initial_weights(shape: Shape, key: jax.Array) -> dict[str, Any]:
-    """Of every stage's layers together."""
+    """Initial weights of the generator and the critic, for the layers of all stages."""
     keys, pitch = jax.random.split(key), np.zeros((1, len(shape.pitches)), np.float32)
     z = np.zeros((1, shape.latent_size), np.float32)
 
     def init(_: Any) -> dict[str, Any]:
         found: dict[str, Any] = {"generator": {}, "critic": {}}
-        for stage in (0, 2, 4):  # Each has the outer layers of the one before it too.
+        for stage in (0, 2, 4):  # Each also creates the previous stage's input or output layer.
             image = np.zeros((1, *shape.size(stage)), np.float32)
             found["generator"] |= Generator(shape).init(keys[0], z, pitch, stage, 1.0)["params"]
             found["critic"] |= Critic(shape).init(keys[1], image, pitch, stage, 1.0)["params"]

@@ -91,7 +91,7 @@ class GanTrainer:
         """A step of the critic and one of the generator, from one pass through the generator."""
         shape, plan, size = self.shape, self.training, len(batch["z"])
         descend = functools.partial(optimizers.apply_gradients, lambda _: self._optimizer(stage))
-        alpha, pitch, real = batch["alpha"][0], batch["pitch"], shape.seen(batch["image"])
+        alpha, pitch, real = batch["alpha"][0], batch["pitch"], shape.normalize(batch["image"])
         if stage:
             real = alpha * real + (1 - alpha) * gan.grow(
                 gan.shrink(real, shape.size(stage - 1)), shape.size(stage)
@@ -100,11 +100,11 @@ class GanTrainer:
         def generate(params: jax.Array) -> tuple[jax.Array, jax.Array]:
             z = jnp.concatenate([batch["z"], batch["anchor"]]) if plan.anchor_weight else batch["z"]
             pitches = jnp.tile(pitch, (len(z) // size, 1))
-            made: Any = Generator(shape).apply(
+            output: Any = Generator(shape).apply(
                 {"params": self.weights(params)}, z, pitches, stage, alpha
             )
-            fake = gan.with_grain(shape, made[:size], batch["grain"])
-            return fake, self._anchor_loss(made[size:], batch)
+            fake = gan.with_grain(shape, output[:size], batch["grain"])
+            return fake, self._anchor_loss(output[size:], batch)
 
         def critic(params: jax.Array, image: jax.Array) -> tuple[jax.Array, Any]:
             variables = {"params": self.weights(params, "critic")}
@@ -112,7 +112,7 @@ class GanTrainer:
             pitch_loss = optax.softmax_cross_entropy(logits, pitch).mean() if shape.pitches else 0.0
             return score, plan.pitch_weight / plan.batch_sizes[stage] * pitch_loss
 
-        (fake, anchor_loss), backwards = jax.vjp(generate, state["params"]["generator"])
+        (fake, anchor_loss), pullback = jax.vjp(generate, state["params"]["generator"])
 
         def critic_loss(params: jax.Array) -> tuple[jax.Array, Any]:
             scores, pitch_loss = jax.vmap(critic, (None, 0))(params, jnp.stack([real, fake]))
@@ -130,20 +130,22 @@ class GanTrainer:
             score, pitch_loss = critic(state["params"]["critic"], image)
             return pitch_loss - score.mean()
 
-        (gradient,) = backwards((jax.grad(generator_loss)(fake), jnp.float32(plan.anchor_weight)))
+        (gradient,) = pullback((jax.grad(generator_loss)(fake), jnp.float32(plan.anchor_weight)))
         state = descend(state, {"generator": gradient})
         memory = batch["memory"][0]
         state["average"] = memory * state["average"] + (1 - memory) * state["params"]["generator"]
         return state, terms | ({"anchor": anchor_loss} if plan.anchor_weight else {})
 
-    def _anchor_loss(self, made: jax.Array, batch: Batch) -> jax.Array:
-        """The anchors' distance from their sounds' steady spectra."""
-        if not len(made):
+    def _anchor_loss(self, output: jax.Array, batch: Batch) -> jax.Array:
+        """The L2 distance of the anchor latents' images from their sounds' steady spectra."""
+        if not len(output):
             return jnp.zeros(())
         steady = batch["steady"][..., :1, :]
-        squares = emphasis(steady[..., 0]) * (made[..., 0] - self.shape.seen(steady[..., 0])) ** 2
+        squares = (
+            emphasis(steady[..., 0]) * (output[..., 0] - self.shape.normalize(steady[..., 0])) ** 2
+        )
         if self.shape.grain:
-            squares += (made[..., 1] - steady[..., 1]) ** 2
+            squares += (output[..., 1] - steady[..., 1]) ** 2
         return jnp.sqrt(squares.sum(axis=(1, 2)) + 1e-6).mean()
 
     def batches(self, stage: int, first: int) -> Iterator[Batch]:

@@ -20,9 +20,9 @@ _MARGIN_FRAMES = 4
 
 @functools.partial(jax.jit, static_argnums=0)
 def _generate(shape: Shape, weights: Any, z: jax.Array, pitch: jax.Array) -> jax.Array:
-    made: Any = Generator(shape).apply({"params": weights}, z, pitch, gan.LAST, 1.0)
-    made = made.mean(axis=2, keepdims=True) if shape.grain else made
-    return made.at[..., 0].set(jnp.clip(shape.unseen(made[..., 0]), -gabor.RANGE - 10, 10))
+    output: Any = Generator(shape).apply({"params": weights}, z, pitch, gan.LAST, 1.0)
+    output = output.mean(axis=2, keepdims=True) if shape.grain else output
+    return output.at[..., 0].set(jnp.clip(shape.denormalize(output[..., 0]), -gabor.RANGE - 10, 10))
 
 
 def _mismatch(generated: Any, wanted: np.ndarray) -> Any:
@@ -32,7 +32,7 @@ def _mismatch(generated: Any, wanted: np.ndarray) -> Any:
 
 @functools.partial(jax.jit, static_argnums=0)
 def invert_spectrum(shape: Shape, weights: Any, z: Any, pitch: Any, wanted: Any) -> jax.Array:
-    """From `z` [size] on, the latent whose mean spectrum is nearest to `wanted`."""
+    """Optimises `z` [size] so that its mean spectrum approaches `wanted` [bins]."""
     return inversion.invert_one(
         lambda z: _generate(shape, weights, z[None], pitch),
         wanted,
@@ -59,7 +59,7 @@ class TrainedGenerator:
         return np.concatenate(parts)[: len(latents)]
 
     def sound(self, generated: np.ndarray, *, samples: int, rms: float, seed: int) -> np.ndarray:
-        """One of `generate`'s results as audio, by PGHI. A short image runs to and fro."""
+        """One of `generate`'s results as audio, by PGHI. A short image is extended by mirroring."""
         frames = -(-samples // gabor.HOP) + 2 * _MARGIN_FRAMES
         image = np.pad(generated[..., 0], ((0, 0), (0, frames)), "symmetric")[:, :frames]
         if self.shape.grain:
@@ -69,7 +69,7 @@ class TrainedGenerator:
         return audio * np.float32(rms / (audio.std() + 1e-20))
 
     def invert(self, audio: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """The latent whose spectrum is nearest to a recording's, from the best of `starts` on."""
+        """The latent that best matches a recording's spectrum, starting from one of `starts`."""
         wanted = spectrograms.steady_spectrum(spectrograms.image_of(audio))[:, 0]
         pitches: list[Any] = list(self.shape.pitches) or [None]
 

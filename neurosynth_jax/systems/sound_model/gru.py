@@ -17,8 +17,8 @@ from neurosynth_jax.nn.gru import cell, stacked
 from neurosynth_jax.nn.initializers import Linear
 from neurosynth_jax.systems.sound_model.settings import Settings
 
-RMS = 0.15  # Of what it learns, on the codes' scale.
-_HIGHEST_HARMONIC = 0.48  # Of the sample rate.
+RMS = 0.15  # The training audio's level, where mu-law's full scale is 1.
+_HIGHEST_HARMONIC = 0.48  # As a share of the sample rate.
 _LOG_SCALES = (-7.0, 0.0)
 
 
@@ -35,7 +35,7 @@ def harmonics_of(settings: Settings, turns: jax.Array, speed: jax.Array) -> jax.
 
 
 def inputs_of(settings: Settings, past: jax.Array, place: jax.Array, waves: jax.Array) -> jax.Array:
-    """From the last codes [..., taps], the pad's [..., 2] and the oscillator's harmonics."""
+    """The GRU's input, from past codes [..., taps], x and y [..., 2] and the harmonics."""
     if settings.head == "softmax":
         return jnp.concatenate([past * (1 / mulaw.CODES), place, waves], axis=-1)
     fed_back = dsp.mulaw_decode(past) * (1 / RMS)
@@ -86,14 +86,14 @@ def cross_entropy(settings: Settings, outputs: jax.Array, codes: jax.Array) -> j
 
 
 def draw(settings: Settings, outputs: jax.Array, noise: jax.Array) -> jax.Array:
-    """An amplitude, by the inverse of its distribution at noise from [−1, 1)."""
+    """Samples an amplitude by the inverse CDF, from uniform `noise` in [−1, 1)."""
     if settings.head == "logistic":
         centre, scale = _logistic(outputs)
         noise = noise * (1 - 1e-4)
         drawn = centre + settings.temperature * scale * jnp.log((1 + noise) / (1 - noise))
         return dsp.mulaw_decode(dsp.mulaw_encode(drawn)) if settings.rounded else drawn.clip(-1, 1)
     weights = jnp.exp((outputs - outputs.max()) * (1 / settings.temperature))
-    # As a product in two levels, since a running sum is slow inside a loop.
+    # The cumulative sum as two matrix products, since `cumsum` is slow inside a scan.
     side = math.isqrt(mulaw.CODES)
     ones = np.triu(np.ones((side, side), np.float32))
     within = weights.reshape(side, side) @ ones

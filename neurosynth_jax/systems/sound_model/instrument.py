@@ -42,7 +42,7 @@ class SoundModelInstrument(Instrument, Autoregressive):
             return {"x": x, "y": _axis("y", "the timbre, from the lower corners to the upper ones")}
         low, high = self.settings.pitches
         pitch = pitch_control((low + high) / 2, trained=(low, high))
-        if not self.settings.harmonics:  # Only an oscillator leads it beyond what it has fed_back.
+        if not self.settings.harmonics:  # Without an oscillator it cannot extrapolate in pitch.
             pitch = dataclasses.replace(pitch, minimum=low, maximum=high)
         y = _axis("y", f"another name for pitch, from {low} to {high}", Alias("pitch", low, high))
         return {"x": x, "y": y, "pitch": pitch}
@@ -70,7 +70,7 @@ class SoundModelInstrument(Instrument, Autoregressive):
         }
 
     def _sample(self, state: Any, now: Any) -> tuple[Any, jax.Array]:
-        """All the work is in here, so that no rounding can depend on the size of a block."""
+        """Generates one sample. All arithmetic is here, so rounding is independent of blocks."""
         settings, (controls, noise) = self.settings, now
         turns, waves, y = state["turns"], jnp.zeros(0), controls.get("y")
         if settings.pitches:

@@ -38,11 +38,13 @@ def points(
     for row in spread_over(len(pad.y), rows):
         for column in spread_over(len(pad.x), columns):
             x, y, seed = float(pad.x[column]), float(pad.y[row]), len(found)
-            played = instrument.render(
+            of_gru = instrument.render(
                 {"x": x, "y": y}, seconds=seconds + _SETTLING_SECONDS, seed=seed
             )
-            made = pad.generator.sound(generated[row, column], samples=samples, rms=rms, seed=seed)
-            found.append(Point(x, y, made, played[-samples:]))
+            of_gan = pad.generator.sound(
+                generated[row, column], samples=samples, rms=rms, seed=seed
+            )
+            found.append(Point(x, y, of_gan, of_gru[-samples:]))
     return found
 
 

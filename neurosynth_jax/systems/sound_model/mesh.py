@@ -43,7 +43,7 @@ def bilinear(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _neighbours(values: np.ndarray, step: tuple[int, ...]) -> np.ndarray:
-    """A missing one is replaced by the nearest node on the border."""
+    """Each node's neighbour at offset `step`, clamped to the mesh's border."""
     rows, columns = (
         (np.arange(n) + by).clip(0, n - 1) for n, by in zip(values.shape, step, strict=False)
     )
@@ -55,14 +55,14 @@ def _steps(pitched: bool) -> list[tuple[int, ...]]:
 
 
 def distances(images: np.ndarray, *, pitched: bool) -> np.ndarray:
-    """[neighbours, rows, columns]; between pitches there are none."""
+    """Image distances [neighbours, rows, columns]; with pitches, only along each row."""
     return np.stack(
         [np.linalg.norm(_neighbours(images, s) - images, axis=2) for s in _steps(pitched)]
     )
 
 
 def evenness(images: np.ndarray, *, pitched: bool) -> dict[str, Any]:
-    """Of the distances between nodes that are side by side, or one above the other."""
+    """The coefficient of variation and the maximum of the distances between adjacent nodes."""
     lengths = [np.linalg.norm(np.diff(images, axis=axis), axis=2).ravel() for axis in (1, 0)]
     found = np.concatenate(lengths[: 2 - pitched])
     return {"variation": float(found.std() / (found.mean() + 1e-20)), "largest": float(found.max())}

@@ -54,7 +54,7 @@ class Pad:
         return self.generate(nodes)[..., 0].reshape(*nodes.shape[:2], -1)
 
     def smooth(self, folder: Path) -> np.ndarray:
-        """The smoothed mesh. It goes on from what it has kept in `folder`."""
+        """The smoothed mesh, resuming from any progress saved in `folder`."""
         path, nodes, done = folder / MESH_FILE, self.even_mesh, 0
         if path.exists():
             try:
@@ -89,7 +89,7 @@ class Pad:
 
 
 def oscillator(settings: Settings, pitch: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The turns at these samples of a steady pitch, and the turns per sample."""
+    """A steady pitch's phase in turns at the samples `places`, and its turns per sample."""
     speed = midi_to_hz(pitch) / settings.sample_rate + 0 * places
     return (places * speed % 1).astype(np.float32), speed.astype(np.float32)
 
@@ -97,7 +97,7 @@ def oscillator(settings: Settings, pitch: np.ndarray, places: np.ndarray) -> tup
 def _with_oscillator(
     settings: Settings, generated: np.ndarray, pitch: int, samples: int
 ) -> np.ndarray:
-    """A row's sounds with the oscillator's phases in place of PGHI's, which wander."""
+    """A row's sounds as sums of the oscillator's harmonics, since PGHI's phases drift."""
     turns, speed = oscillator(settings, np.array(float(pitch)), np.arange(samples))
     waves = np.asarray(jax.jit(gru.harmonics_of, static_argnums=0)(settings, turns, speed))
     centres = np.arange(1, settings.harmonics + 1) * speed[0] * gabor.SIZE

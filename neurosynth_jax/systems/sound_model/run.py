@@ -104,7 +104,7 @@ class Run:
 
     @property
     def flops(self) -> float:
-        """About, with narrow convolutions counted at the time that they take."""
+        """A rough count, with narrow convolutions weighted by their running time."""
         shape, plan, config = self.gan_trainer.shape, self.gan_trainer.training, self.config
         layers = [
             math.prod(shape.size(at)) * 36 * n * (n + 80) for at, n in enumerate(shape.channels)
@@ -116,9 +116,8 @@ class Run:
 
     def train_gan(self, workdir: Path) -> TrainedGenerator:
         config = self.config.train.copy_and_resolve_references()
-        config.batch_size = math.gcd(
-            *self.gan_trainer.training.batch_sizes
-        )  # It chooses the devices.
+        # The loop picks devices by this size, so it must divide every stage's batch.
+        config.batch_size = math.gcd(*self.gan_trainer.training.batch_sizes)
         start, stages = self.gan_trainer.initial_state(), self.gan_trainer.stages()
         state, _ = loop.train(
             start,
@@ -133,7 +132,7 @@ class Run:
         )
 
     def pad_name(self, choices: list[corners.Choice]) -> str:
-        """Of the folder for these corners, which tells apart all that changes the model."""
+        """The folder's name for these corners: a hash of everything that changes the GRU."""
         config = json.loads(self.config.to_json())
         shaping = [
             config[name]

@@ -1,4 +1,4 @@
-"""All that shapes the recurrent model's graph. A model file stores these."""
+"""The hyperparameters that define the recurrent model, as stored in a model file."""
 
 import dataclasses
 
@@ -11,15 +11,15 @@ _HEADS = ("softmax", "logistic")
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
     sample_rate: int = 16_000
-    pitches: tuple[int, ...] = ()  # At the two ends of `y`; none if that is a timbre too.
+    pitches: tuple[int, ...] = ()  # MIDI at y = 0 and y = 1; empty if `y` is a timbre too.
     gain: float = 1.0  # From the codes' full scale to the recordings' level.
     width: int = 256
     layers: int = 3
     head: str = "softmax"  # Or "logistic": a centre and a scale give the codes' probabilities.
-    taps: int = 1  # How many of its last samples it hears.
-    harmonics: int = 0  # Of an oscillator at the pitch, which it also hears.
+    taps: int = 1  # Past samples in the input.
+    harmonics: int = 0  # Harmonics of an oscillator at the pitch, also in the input.
     temperature: float = 1.0
-    rounded: bool = True  # Else a logistic head's draw sounds as it is, and only returns as a code.
+    rounded: bool = True  # If false, a logistic head quantises only its feedback to mu-law.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pitches", tuple(self.pitches))  # JSON gives a list.

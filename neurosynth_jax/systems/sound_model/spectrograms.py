@@ -11,10 +11,10 @@ from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems.sound_model import gabor
 
-_SOUNDING_SHARE = 0.1  # Of the usual level. A quieter start or end is trimmed.
-_EDGE_SHARE = 0.12  # Of what is left, at each end: the attack and the release.
+_SOUNDING_SHARE = 0.1  # A start or end below this share of the usual level is trimmed.
+_EDGE_SHARE = 0.12  # Then this share is cut from each end: the attack and the release.
 _SHORTEST = 16 * gabor.HOP
-_NOISE_DEVIATION = 2.785  # Of a bin of an image of noise: 10/ln 10 · π/√24.
+_NOISE_DEVIATION = 2.785  # The deviation of one bin in noise's image: 10/ln 10 · π/√24.
 
 
 def steady_part(audio: np.ndarray) -> np.ndarray:
@@ -27,7 +27,7 @@ def steady_part(audio: np.ndarray) -> np.ndarray:
 
 
 def image_of(audio: np.ndarray) -> np.ndarray:
-    """[bins, frames] of its steady part, without the frames that wrap around."""
+    """The image [bins, frames] of the audio's steady part, without frames that wrap around."""
     return gabor.to_image(steady_part(audio))[0][3:-3].T
 
 
@@ -55,7 +55,7 @@ class Spectrograms:
         self.steady = np.stack([steady_spectrum(x.astype(np.float32)) for x in self._images])
         self.pitches = [clip.pitch for clip in clips]
         self.rms = float(np.median([steady_part(audio).std() for audio in sounds]))
-        # With the pitch given apart, an instrument's notes share a z.
+        # When pitch is a separate input, all notes of an instrument share one anchor.
         owners = [(clip.player or "") if pitched else str(n) for n, clip in enumerate(clips)]
         self._owners = np.unique(owners, return_inverse=True)[1]
 
@@ -70,7 +70,7 @@ class Spectrograms:
         return np.maximum(crop - crop.max(), -gabor.RANGE)
 
     def anchors(self, size: int) -> np.ndarray:
-        """A z for each sound."""
+        """The anchor loss's fixed random latent for each sound, [sounds, size]."""
         return _latents(len(self._images), size)[self._owners]
 
 

@@ -54,9 +54,9 @@ class Frames:
         return ndimage.maximum_filter1d(self.in_note, 2 * self.count(_AROUND_NOTES_SECONDS) + 1)
 
     def take(self, places: np.ndarray) -> Batch:
-        """The frames at [rows, length] places, and the `weight` with which each one counts.
+        """The frames at indices `places` [rows, length], and each one's `weight` in the loss.
 
-        That is zero in rests, whose room noise is not the instrument, and where places jump.
+        The weight is zero in rests, which hold only room noise, and where the indices jump.
         """
         counts, fade = self._near_note[places], self.count(_FADE_SECONDS)
         follows = np.diff(places, prepend=-2, append=-2) == 1
@@ -69,7 +69,7 @@ class Frames:
         }
 
     def split(self, share: float) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The places to train on, and held-out stretches that are spread over the rest."""
+        """Frame indices to train on, and held-out stretches spread evenly over the notes."""
         if self.note_seconds < LEAST_SECONDS:
             raise UserError(
                 f"the data has {self.note_seconds:.1f} s of pitched sound, and the minimum is "
@@ -89,10 +89,10 @@ class Frames:
 def draw_places(
     places: np.ndarray, rng: np.random.Generator, *, rows: int, length: int, pieces: int
 ) -> np.ndarray:
-    """[rows, length] places. Each row joins `pieces` runs that start at random.
+    """Frame indices [rows, length]. Each row joins `pieces` runs that start at random.
 
-    The decoder sees four seconds, enough to know a place in a short recording by its melody.
-    Joined pieces deny it that, and show it changes of note that the recording lacks.
+    With four seconds of context the decoder could memorise a short recording by its melody.
+    Joining pieces prevents that, and adds note transitions that the recording lacks.
     """
     cuts = rng.integers(length, size=(rows, 1, pieces - 1))
     piece = np.sum(np.arange(length)[None, :, None] >= cuts, axis=2)

@@ -30,7 +30,7 @@ from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 
 class ToneTransferInstrument(Instrument, PitchTracking, Room):
-    """Its weights are the `decoder`, the learned `room`, and the training data's `ranges`."""
+    """Tone Transfer, with weights `decoder`, `room` and the training data's `ranges`."""
 
     system = "tone_transfer"
     settings_type = Settings
@@ -102,7 +102,7 @@ class ToneTransferInstrument(Instrument, PitchTracking, Room):
             outputs, history = decode(pitch, loudness, state["decoder"])
             after: dict[str, Any] = {"decoder": history}
         else:
-            # Windows overlap by all that the decoder sees, so their edges leave no trace.
+            # Windows overlap by the receptive field, so blocks join exactly.
             window = {k: jnp.concatenate([v, controls[k]]) for k, v in state["recent"].items()}
             middle = slice(self._frames_ahead, self._frames_ahead + frames)
             pitch, loudness = window["pitch"][middle], window["loudness"][middle]

@@ -75,13 +75,13 @@ def baselines(
     spectra = {"fixed spectrum": mean._replace(magnitudes=0 * mean.magnitudes)}
     spectra["fixed spectrum and noise"] = mean
     return {
-        name: np.asarray(_play_fixed(settings, spectrum, pitch, loudness))
+        name: np.asarray(_render_fixed(settings, spectrum, pitch, loudness))
         for name, spectrum in spectra.items()
     }
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _play_fixed(
+def _render_fixed(
     settings: Settings, mean: model.Spectrum, pitch: jax.Array, loudness: jax.Array
 ) -> jax.Array:
     pitch, loudness = (jnp.append(curve, curve[-1]) for curve in (pitch, loudness))

@@ -1,4 +1,4 @@
-"""The parts that a config and its recordings give: the step, the batches and the instrument."""
+"""A Tone Transfer run's training step, batches and instrument, built from a config."""
 
 import itertools
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ from neurosynth_jax.training.store import Preview
 
 _HELD_OUT_ROW_SECONDS = 8.0
 _PREVIEWS = 2
-_SYNTHESIS_FLOPS_PER_SAMPLE = 30_000  # What the synthesisers and the loss cost, in like time.
+_SYNTHESIS_FLOPS_PER_SAMPLE = 30_000  # The synthesisers and loss, as FLOPs that take as long.
 
 
 def check_config(config: ConfigDict) -> Settings:
@@ -89,7 +89,7 @@ class Run:
     def instrument(self, state: State, step: int) -> ToneTransferInstrument:
         """The weights that were best on the held-out audio."""
         review = loop.on_host(state["review"])
-        if step < self.config.train.review_every:  # Only the untrained ones have been looked at.
+        if step < self.config.train.review_every:  # Only the initial weights have been validated.
             review |= {"best": loop.on_host(state["average"]), "best_step": step}
         weights = jax.tree.map(to_half_precision, review["best"]) | {"ranges": self.ranges}
         about = {

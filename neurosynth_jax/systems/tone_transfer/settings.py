@@ -1,4 +1,4 @@
-"""All that shapes a Tone Transfer graph. A model file stores these."""
+"""The hyperparameters that define a Tone Transfer network, as stored in a model file."""
 
 import dataclasses
 
@@ -20,7 +20,7 @@ class Settings:
     channels: int = 128
     harmonics: int = 60
     noise_bands: int = 65
-    # The output has just the loudness asked for, and the decoder only shares it out.
+    # The output is scaled to the requested loudness, so the decoder sets only the balance.
     exact_level: bool = False
     reverb_seconds: float = 3.0
     reverb_frames: int = 1000
@@ -50,7 +50,7 @@ class Settings:
 
     @property
     def dilations(self) -> list[int]:
-        """Of the input convolution, and then of each residual layer."""
+        """The dilation of the input convolution, and then of each residual layer."""
         return [1, *[2**layer for layer in range(self.layers)] * self.stacks]
 
     @property
