@@ -1,6 +1,7 @@
 """Reading a config, stretching its schedule, and keeping it for a run that is resumed."""
 
 import json
+import pickle
 import shutil
 
 import pytest
@@ -37,6 +38,7 @@ def test_raising_the_steps_stretches_a_schedule_that_was_not_set(name, key, tmp_
     assert run_folder.resolve(load_config(name, longer), tmp_path)[key] == 3 * planned
     assert load_config(name, longer | {key: planned})[key] == planned
     assert load_config(name, {"train.steps": 5})[key] == planned
+    assert pickle.loads(pickle.dumps(plain)).to_dict() == plain.to_dict()
     plain.train.steps *= 2
     assert run_folder.resolve(plain, tmp_path)[key] == 2 * planned
 

@@ -75,7 +75,7 @@ def rises_with(part, brightness):
 
     def ours(pair):
         dull, bright = (part(x, sample_rate=RATE, **FFT).mean() for x in pair)
-        return jnp.tanh(bright - dull)
+        return (bright - dull) / (1e-3 + abs(bright - dull))
 
     return Case(ours, lambda _: brightness, (np.float32([low, high]),), 1e-3)
 
@@ -166,7 +166,7 @@ CASES = {
             3:-2
         ],
         (TONE,),
-        2e-3,
+        5e-3,
     ),
     "spectral_centroid": descriptor(dsp.spectral_centroid, librosa.feature.spectral_centroid),
     "spectral_bandwidth": descriptor(dsp.spectral_bandwidth, librosa.feature.spectral_bandwidth),

@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn import functional
 
 
-class Played(nn.Module):
+class Generator(nn.Module):
     def __init__(self, classes: int) -> None:
         super().__init__()
         self.convs = nn.ModuleList(
@@ -70,16 +70,16 @@ class Peer:
     def load(self, path: str) -> None:
         self.batch = {name: torch.from_numpy(x) for name, x in np.load(path).items()}
         classes = self.batch["label"].shape[1]
-        self.played, self.critic = Played(classes), Critic(classes)
-        self.played.load_state_dict(_state(self.batch, "encoder", "generator"))
+        self.generator, self.critic = Generator(classes), Critic(classes)
+        self.generator.load_state_dict(_state(self.batch, "encoder", "generator"))
         self.critic.load_state_dict(_state(self.batch, "critic"))
-        networks = self.played, self.critic
+        networks = self.generator, self.critic
         self.rules = [torch.optim.Adam(x.parameters(), 1e-4, (0.5, 0.999)) for x in networks]
 
     def train(self) -> dict[str, float]:
         """With one pass through the generator, and no gradient that goes unused."""
         real, label = self.batch["image"], self.batch["label"]
-        fake, divergence = self.played(self.batch)
+        fake, divergence = self.generator(self.batch)
         still = fake.detach()
         between = (still + self.batch["share"][:, None, None] * (real - still)).requires_grad_()
         (slopes,) = torch.autograd.grad(

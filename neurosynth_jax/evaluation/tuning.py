@@ -103,6 +103,8 @@ def train_judge(config: ConfigDict, sounds: Sequence[np.ndarray], labels: Sequen
     try:
         flat = remembered("judges", digest.hexdigest(), compute)
     except UserError as error:  # An instrument is trained by now, and still deserves its report.
+        if config.kind == "small":
+            raise
         warn(f"the small judge stands in: {error} as --config.judge.weights")
         return train_judge(ConfigDict(config.to_dict() | {"kind": "small"}), sounds, labels)
     return Judge(config.kind, classes, traverse_util.unflatten_dict(flat, sep="/"))

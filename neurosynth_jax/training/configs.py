@@ -1,6 +1,7 @@
 """Config files: finding one, choosing its preset and variants, and overriding its values."""
 
 import ast
+import copy
 import dataclasses
 import json
 import math
@@ -44,6 +45,15 @@ class Config(ConfigDict):
 
     def __contains__(self, key: str) -> bool:
         return bool(super().__contains__(self._current(key)))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Config":
+        copied = Config()
+        vars(copied).update(copy.deepcopy(vars(self), memo))  # The base class drops the origin.
+        return copied
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the origin, whose variants may be functions that cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "_origin"}
 
     def _current(self, key: str) -> str:
         renamed = compat.config_key(key)

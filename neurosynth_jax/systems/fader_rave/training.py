@@ -21,6 +21,8 @@ from neurosynth_jax.systems.fader_rave.update import State
 from neurosynth_jax.training import banner, hosts, run_folder
 from neurosynth_jax.training.run import train_run
 
+__all__ = ["train"]
+
 _MOST_SCORED = 32
 _MOST_EDITED = 8
 _MOST_SWAPPED = 4
