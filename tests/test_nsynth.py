@@ -91,6 +91,17 @@ def test_an_archive_is_prepared_once_without_the_extra(release, cache, monkeypat
     np.testing.assert_equal([load(source)[0] for source in ("nsynth", archive)], [NOTES] * 2)
 
 
+def test_a_set_in_version_1_of_the_plain_format_still_opens(cache):
+    """Spelled out, because one note is 128 kB. Never change what this writes."""
+    (folder := cache / "prepared").mkdir(parents=True, exist_ok=True)
+    (folder / "nsynth-train.plain-1.pcm").write_bytes(b"\x00\x40\x00\xe0" * 32_000)
+    (folder / "nsynth-train.plain-1.json").write_text(
+        '{"names": ["guitar_acoustic_000-060-100"], "skipped": []}'
+    )
+    expected = {"guitar_acoustic_000-060-100": np.tile([0.5, -0.25], 32_000)}
+    np.testing.assert_equal(load("nsynth")[0], expected)
+
+
 @extra
 def test_a_release_folder_is_prepared_once_as_a_tfds_set(release, cache, monkeypatch):
     import tensorflow_datasets as tfds
