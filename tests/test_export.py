@@ -118,7 +118,7 @@ def test_an_export_replaces_an_earlier_one_but_no_other_file(neurosynth, run, tm
     [
         (["export", "violin"], "--onnx --web is required"),
         (["export", "violin", "Violin", "--onnx", "a"], "two models are called violin"),
-        (["export", "violin", "--onnx", "a", "--like", "b.wav"], "such as notes"),
+        (["export", "violin", "--onnx", "a", "--like", "b.wav"], "try notes"),
         (["serve", "--port", "99999"], "--port is 99999"),
     ],
 )

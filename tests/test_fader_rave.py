@@ -248,7 +248,7 @@ def test_one_long_recording_is_cut_up_and_loses_only_its_silence():
 
 def test_the_built_in_hits_are_labelled_drums():
     hits = load_sounds(load_config("fader_rave:test").data, soundfont="hits")
-    bright = {c.label: centroid_hz(x) for c, x in zip(hits.clips, hits.sounds, strict=True)}
+    bright = {c.label: centroid_hz(x) for c, x in zip(hits.clips, hits.audio, strict=True)}
     assert len(bright) == 8 and bright["hi-hat"] > 3 * bright["kick"]
 
 

@@ -128,7 +128,7 @@ def test_without_the_extra_its_columns_say_how_to_get_it(neurosynth, tones, monk
     status, out, _ = neurosynth("evaluate", tones, tones)
     assert status == 0 and out.count("needs the metrics extra") == 5
     assert out.endswith('-m pip install "neurosynth-jax[metrics]"\n')
-    assert len(out.splitlines()) == 21
+    assert len(out.splitlines()) == 22
 
 
 def test_a_checkpoint_that_names_code_is_refused(tmp_path):

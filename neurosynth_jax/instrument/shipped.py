@@ -26,7 +26,7 @@ _LACKS = {
     "play": "has no pitch to play",
     "presets": "takes no sounds as presets",
     "room": "has no room of its own, though a stock reverb works",
-    "stream": "cannot stream",
+    "stream": "cannot stream, as it is not causal, though render works",
     "timbre": "has only one timbre",
     "tracker": "has no choice of pitch tracker",
     "vocoder": "has no choice of vocoder",
