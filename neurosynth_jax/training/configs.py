@@ -48,7 +48,7 @@ class Config(ConfigDict):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Config":
         copied = Config()
-        vars(copied).update(copy.deepcopy(vars(self), memo))  # The base class drops the origin.
+        copied.__dict__.update(copy.deepcopy(vars(self), memo))  # The base class drops the origin.
         return copied
 
     def __getstate__(self) -> dict[str, Any]:
