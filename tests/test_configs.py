@@ -43,6 +43,7 @@ def test_raising_the_steps_stretches_a_schedule_that_was_not_set(name, key, tmp_
     assert run_folder.resolve(plain, tmp_path)[key] == 2 * planned
 
 
+@pytest.mark.filterwarnings("ignore:.*goes on with the values")
 def test_a_run_keeps_its_schedule_and_its_preset_but_refuses_a_user_s_change(tones, tmp_path):
     def go_on(**changes):
         overrides = {k: v for k, v in tone_overrides(tones).items() if k.startswith("data.")}

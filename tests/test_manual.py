@@ -80,7 +80,7 @@ def desk(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", commands("neurosynth "))
 def test_a_page_s_commands_run(page, neurosynth, desk, monkeypatch):
     # Building and playing the site is left to the browser's tests.
-    monkeypatch.setattr(site, "build_site", lambda instruments: {site.INDEX: b"{}"})
+    monkeypatch.setattr(site, "build_site", lambda *_: {site.INDEX: b"{}"})
     monkeypatch.setattr(socketserver.BaseServer, "serve_forever", lambda server: None)
     for words in commands("neurosynth ")[page]:
         status, out, err = neurosynth(*words)

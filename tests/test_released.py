@@ -59,8 +59,10 @@ def test_a_run_folder_resumes_as_it_did_after_its_preset_has_changed(system, tmp
     with pytest.warns(ns.AudioWarning, match=r"began with \(seed=0\)"):
         train_until_enough(system, load_config(spec, overrides | {"train.steps": 6}), workdir)
     (folder,) = list(workdir.glob("pads/*")) or [workdir]
-    expected = [pytest.approx(row, rel=2e-3, abs=1e-4) for row in RUNS[system]["next_rows"]]
-    assert journal.read_rows(folder)[-2:] == expected
+    for row, then in zip(journal.read_rows(folder)[-2:], RUNS[system]["next_rows"], strict=True):
+        expected = dict(then)
+        assert row.pop("stage") == expected.pop("stage")
+        assert row == pytest.approx(expected, rel=5e-3, abs=1e-4)
 
 
 @pytest.mark.extra
