@@ -4,10 +4,12 @@ from typing import Any
 
 from flax import traverse_util
 
+from neurosynth_jax.dsp.arrays import namespace
+
 
 def lengths_of(kernel: Any) -> Any:
     """The norm of each output's weights, for a kernel [..., outputs]."""
-    return (kernel**2).reshape(-1, kernel.shape[-1]).sum(axis=0) ** 0.5
+    return namespace(kernel).sqrt((kernel**2).reshape(-1, kernel.shape[-1]).sum(axis=0))
 
 
 def weight_norm(direction: Any, length: Any) -> Any:
