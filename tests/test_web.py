@@ -234,6 +234,17 @@ def test_a_key_sounds_at_its_pitch_live_or_rendered_first(page, name):
 
 
 def test_four_notes_sound_at_once_with_a_chosen_preset(page):
+    def with_every_voice(route):
+        """The player counts its voices by the machine's speed, which is not under test."""
+        script, usual = route.fetch().text(), "USABLE_SHARE = 0.6;"
+        assert usual in script
+        route.fulfill(
+            body=script.replace(usual, "USABLE_SHARE = 9;"), content_type="text/javascript"
+        )
+
+    page.context.route("**/worker.js*", with_every_voice)
+    page.reload()
+    page.locator("#download").wait_for()
     browser.choose(page, "Notes")
     assert page.locator("#knobs option").first.inner_text() == "<b>mine</b>"
     page.locator("#knobs select").last.select_option("flute_acoustic_002")
