@@ -38,8 +38,10 @@ def _parents(magnitudes: np.ndarray, anchored: bool) -> np.ndarray:
     ends = ranks[first], ranks[second]
     costs = np.maximum(*ends) + np.minimum(*ends) / flat.size
     top = flat.size  # A further node, which joins the roots.
-    edges = np.append(first, np.full(len(roots), top)), np.append(second, roots)
-    graph = sparse.csr_array((np.append(costs, np.full(len(roots), 0.5)), edges), (top + 1,) * 2)
+    # Colab's SciPy takes only 32-bit indices in a graph.
+    edges = np.array([np.append(first, [top] * len(roots)), np.append(second, roots)], np.int32)
+    costs = np.append(costs, np.full(len(roots), 0.5))
+    graph = sparse.csr_array((costs, tuple(edges)), (top + 1,) * 2)
     tree = csgraph.minimum_spanning_tree(graph, overwrite=True)
     parents = csgraph.breadth_first_order(tree, top, directed=False)[1][:top]
     parents[roots] = roots
