@@ -6,6 +6,9 @@ A sine network learns the first second of each note, with one latent for each. `
 value as the paper has it. A preset changes some, and `quick` is the default; variants change more.
 `--print_config` shows the result, and docs/results.md has times and scores. To train with a loss
 of your own, edit `Loss.compare` in neurosynth_jax/systems/pcinr/objective.py.
+
+The variant `framed` is our own model, which inverts sounds that it never saw. `FRAMED`, at the end,
+holds its values.
 """
 
 from typing import Any
@@ -14,7 +17,7 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.training.configs import build_config
 
-PAPER = {
+PAPER: dict[str, Any] = {
     "seed": 0,  # Of the initial weights, the batches and the sampled points.
     "data": {
         "source": "nsynth",  # What --data sets. Empty: the built-in General MIDI notes.
@@ -145,15 +148,58 @@ VARIANTS = {
     "autoencoder": {"model.autoencoder": True},
     "adam": {"optimizer.name": "adam"},
     "spectral": {"loss.spectral_weight": 0.001},
+    "framed": {},  # See below. It combines with no other variant.
+}
+
+FRAMED = {
+    "seed": 0,  # Of the initial weights and the crops.
+    # As above, but it takes every family, and each sound whole.
+    "data": {key: value for key, value in PAPER["data"].items() if key != "seconds"}
+    | {"families": (), "min_pitch": 0, "max_pitch": 127, "count": 4096},
+    "split": {"validation": 0.1},  # The share of instruments or recordings that is held out.
+    "model": {
+        "numbers_per_second": 4000,  # The most that the code may take. It sets the first layer.
+        "frames": 9,  # In a stretch of 4,000 samples, counting both ends.
+        "latent_size": 32,  # For the trained layers, in each stretch.
+        "frame_latent_size": 6,  # And in each frame.
+        "layers": 2,  # Sine layers in each of the two hidden branches.
+        "width": 16,  # Units in each.
+        "mapping_layers": 2,  # Of the network from the code to the output layer's gains.
+        "mapping_width": 192,
+    },
+    "optimizer": {
+        "learning_rate": 2e-3,  # Adam's.
+        "decay_steps": 40_000,  # Of a warm-up and a cosine decay.
+        "inner_steps": 2,  # Of the inversion that each training step differentiates.
+    },
+    "train": PAPER["train"] | {"batch_size": 64},  # Crops in a step.
+}
+
+
+def framed_laptop(*, sounds: int, steps: int, batch_size: int = 8) -> dict[str, Any]:
+    return {
+        "data.source": "",
+        "data.count": sounds,
+        "optimizer.decay_steps": steps,
+        "train.steps": steps,
+        "train.batch_size": batch_size,
+        "train.preview_every": steps // 4,
+        "train.checkpoint_seconds": 60.0,
+    }
+
+
+FRAMED_PRESETS = {
+    "paper": {},  # No paper has this model, so it is only the size for an accelerator.
+    "quick": framed_laptop(sounds=128, steps=800),
+    "cpu": framed_laptop(sounds=1536, steps=8000),
+    "test": framed_laptop(sounds=4, steps=24, batch_size=2)
+    | {"model.numbers_per_second": 1000, "model.layers": 1, "model.mapping_width": 16},
 }
 
 
 def get_config(words: str = "") -> ConfigDict:
-    return build_config(
-        words,
-        PAPER,
-        PRESETS,
-        VARIANTS,
-        exclusive=[("tcnn", "wide", "parallel", "mfn")],
-        schedule=["optimizer.decay_steps"],
-    )
+    schedule = ["optimizer.decay_steps"]
+    if "framed" in map(str.strip, words.split(",")):
+        return build_config(words, FRAMED, FRAMED_PRESETS, {"framed": {}}, schedule=schedule)
+    exclusive = [("tcnn", "wide", "parallel", "mfn")]
+    return build_config(words, PAPER, PRESETS, VARIANTS, exclusive=exclusive, schedule=schedule)

@@ -1,12 +1,14 @@
 """Trains a PCINR: python -m experiments.pcinr --config=configs/diverse.py [--data=FOLDER]"""
 
-from neurosynth_jax.systems.pcinr.training import train
+from neurosynth_jax.systems.framed import training as framed
+from neurosynth_jax.systems.pcinr import training as pcinr
 from neurosynth_jax.training.launch import Request, launch
 
 
 def main(request: Request) -> None:
-    train(request.config, request.workdir())
+    system = framed if "framed" in request.config.variants else pcinr
+    system.train(request.config, request.workdir())
 
 
 if __name__ == "__main__":
-    launch(main, default_config="configs/diverse.py")
+    launch(main, default_config="configs/diverse.py", other_forms=["configs/diverse.py:framed"])

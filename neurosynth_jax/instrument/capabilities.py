@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosynth_jax.errors import check_range
+from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.shipped import unable
@@ -48,12 +48,28 @@ class Encoding(abc.ABC):
         """The same work in a form that can be exported, if there is one."""
         return None
 
-    def encode(self, audio: ArrayLike, *, pitch: float | None = None) -> Controls:
+    def encode(
+        self, audio: ArrayLike, *, pitch: float | None = None, mask: ArrayLike | None = None
+    ) -> Controls:
         """The controls that best reproduce mono audio at `sample_rate`.
 
         For an instrument of single notes, `pitch` overrules its guess if the sound bears that out.
+        With a boolean `mask` of the audio's shape, only the samples where it is true are fitted.
         """
-        return next(self.encode_many([audio], pitch=pitch))
+        if mask is None:
+            return next(self.encode_many([audio], pitch=pitch))
+        if not isinstance(self, MaskedEncoding):
+            raise unable(self.system, "repair")
+        if pitch is not None:
+            raise UserError("pitch and mask were both given: keep one")
+        sound, trusted = np.asarray(audio), np.asarray(mask)
+        if trusted.shape != sound.shape or not np.array_equal(trusted, trusted.astype(bool)):
+            raise UserError(
+                f"mask is {trusted.dtype}{trusted.shape}: give True or False for each sample of "
+                f"the audio, whose shape is {sound.shape}"
+            )
+        # What is not trusted may be anything, even NaN.
+        return self.encode_trusted(as_mono(np.where(trusted, sound, 0)), trusted.astype(bool))
 
     def encode_many(
         self, sounds: Iterable[ArrayLike], *, pitch: float | None = None
@@ -74,6 +90,14 @@ class NoteEncoding(Encoding):
     def encode_each(
         self, sounds: Iterable[np.ndarray], pitch: float | None = None
     ) -> Iterator[Controls]: ...
+
+
+class MaskedEncoding(Encoding):
+    """Can fit some samples alone, and so fills in the others."""
+
+    @abc.abstractmethod
+    def encode_trusted(self, sound: np.ndarray, mask: np.ndarray) -> Controls:
+        """The controls of float32 [samples], from those where the boolean `mask` is true."""
 
 
 class Adapting(abc.ABC):

@@ -25,6 +25,7 @@ _LACKS = {
     "note": "takes no pitch for a single note",
     "play": "has no pitch to play",
     "presets": "takes no sounds as presets",
+    "repair": "cannot fit only the samples that are trusted",
     "room": "has no room of its own, though a stock reverb works",
     "stream": "cannot stream, as it is not causal, though render works",
     "timbre": "has only one timbre",

@@ -19,6 +19,7 @@ from neurosynth_jax.io.audio import has_audio_suffix
 
 _INSTRUMENTS = {
     "fader_rave": "FaderRaveInstrument",
+    "framed": "FramedInstrument",
     "harmonic": "HarmonicInstrument",
     "icgan": "IcganInstrument",
     "pcinr": "PcinrInstrument",

@@ -11,6 +11,8 @@ from neurosynth_jax.errors import UserError, check_count
 from neurosynth_jax.nn.batching import map_examples
 from neurosynth_jax.training import arguments
 
+_TINY = 1e-30
+
 
 class Inversion(NamedTuple):
     latents: Any
@@ -105,6 +107,28 @@ def cosine_adam(rates: Any, steps: int) -> optax.GradientTransformation:
         optax.adam(optax.cosine_decay_schedule(1.0, max(steps, 1))),
         optax.stateless(lambda change, _: jax.tree.map(jnp.multiply, rates, change)),
     )
+
+
+def conjugate_gradients() -> optax.GradientTransformationExtraArgs:
+    """For `invert` on a quadratic loss, where it needs no rate (Hestenes and Stiefel, 1952)."""
+
+    def init(latent: Any) -> Any:
+        return jax.tree.map(jnp.zeros_like, latent), jnp.ones(())
+
+    def update(gradient: Any, state: Any, latent: Any, *, value_fn: Any, **_: Any) -> Any:
+        before, old_square = state
+        square = optax.tree.vdot(gradient, gradient)
+        share = square / (old_square + _TINY)
+        direction = jax.tree.map(lambda d, g: share * d - g, before, gradient)
+
+        def slope_at(point: Any) -> jax.Array:
+            return jax.jvp(value_fn, (point,), (direction,))[1]
+
+        curvature = jax.jvp(slope_at, (latent,), (direction,))[1]
+        length = -optax.tree.vdot(gradient, direction) / (curvature + _TINY)
+        return optax.tree.scale(length, direction), (direction, square)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
 def invert_one(decode: Callable[[Any], Any], target: Any, initial: Any, **options: Any) -> Any:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from absl import app, flags, logging
@@ -38,12 +38,12 @@ class Request:
         return Path(self.chosen_workdir or f"runs/{self.name}{suffix}").expanduser()
 
 
-def _check(request: Request, default_config: str) -> None:
+def _check(request: Request, default_config: str, other_forms: Sequence[str]) -> None:
     """Mistakes that would otherwise show only after the data has loaded, if at all."""
     if request.spec in PRESETS:
         raise UserError(f"{request.spec} is a preset: use --config={default_config}:{request.spec}")
-    config, own = request.config, load_config(default_config)
-    if set(own) - set(config) or set(own.model) - set(config.model):
+    config, forms = request.config, map(load_config, [default_config, *other_forms])
+    if all(set(own) - set(config) or set(own.model) - set(config.model) for own in forms):
         raise UserError(f"{request.spec} is another experiment's config: use {default_config}")
     if request.workdir().is_file():
         raise UserError(f"{request.workdir()} is a file: give --workdir a folder")
@@ -51,8 +51,13 @@ def _check(request: Request, default_config: str) -> None:
         raise UserError(f"{request.workdir()} holds the data: choose another --workdir")
 
 
-def launch(main: Callable[[Request], object], *, default_config: str) -> None:
-    """Parses `--config`, `--config.KEY`, `--data`, `--workdir` and the experiment's own flags."""
+def launch(
+    main: Callable[[Request], object], *, default_config: str, other_forms: Sequence[str] = ()
+) -> None:
+    """Parses `--config`, `--config.KEY`, `--data`, `--workdir` and the experiment's own flags.
+
+    A config must have the sections of `default_config`, or of one of the `other_forms`.
+    """
     owner = sys.argv[0]  # So that --help lists these with the experiment's flags.
     spec = flags.DEFINE_string(
         "config",
@@ -109,7 +114,7 @@ def launch(main: Callable[[Request], object], *, default_config: str) -> None:
         if download.value:
             overrides["data.download"] = "true"
         request = Request(spec.value, overrides, workdir.value)
-        _check(request, default_config)
+        _check(request, default_config, other_forms)
         if print_config.value:
             print(*describe(request.config), sep="\n")
             return

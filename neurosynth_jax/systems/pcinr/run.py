@@ -29,6 +29,8 @@ _PREVIEW_SOUNDS = 4
 
 def check_config(config: ConfigDict) -> None:
     """Refuses bad values before any data is read."""
+    if "framed" in config.variants:
+        raise UserError("framed is a model of its own: train it with python -m experiments.pcinr")
     check_train_config(config)
     check_range("data_rms", config.data_rms, 0, math.inf)
     Optimizer(**config.optimizer)
