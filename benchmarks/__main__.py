@@ -5,7 +5,7 @@ import json
 NAMES = (
     "pcinr", "nsynth", "tone_transfer", "solo", "harmonic", "notes", "ablations", "web",
     "fader_rave", "fader_tables", "percussion", "icgan", "icgan_table", "footsteps",
-    "sound_model", "pads", "bfloat16",
+    "sound_model", "pads", "bfloat16", "pcinr_variants", "inversion", "sounds",
 )  # fmt: skip
 
 

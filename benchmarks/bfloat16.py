@@ -24,6 +24,7 @@ from neurosynth_jax.training.configs import PRESETS, load_config
 
 CONFIGS = {
     "pcinr": "diverse",
+    "framed": "diverse",
     "tone_transfer": "tone_transfer",
     "harmonic": "harmonic",
     "fader_rave": "fader_rave",
@@ -66,8 +67,9 @@ def bfloat16_products() -> Iterator[None]:
 
 def _train(system: str, preset: str) -> dict[str, Any]:
     training = importlib.import_module(f"neurosynth_jax.systems.{system}.training")
+    config = load_config(f"{CONFIGS[system]}:{preset}{',framed' if system == 'framed' else ''}")
     with tempfile.TemporaryDirectory() as folder:
-        results = training.train(load_config(f"{CONFIGS[system]}:{preset}"), Path(folder, "run"))
+        results = training.train(config, Path(folder, "run"))
     return {name: results[name] for name in ("metrics", "baselines")}
 
 

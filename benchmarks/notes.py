@@ -15,6 +15,7 @@ from benchmarks.harness import recordings_folder
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.editing import morph
 from neurosynth_jax.metrics import lsd_db, snr_db
+from neurosynth_jax.systems.harmonic import modes
 
 _RATE = 16_000
 _STRUCK = ("keyboard", "mallet", "guitar")
@@ -40,6 +41,15 @@ def largest_bins(audio: np.ndarray, numbers: int) -> np.ndarray:
     spectrum = np.fft.rfft(audio)
     spectrum[np.argsort(-np.abs(spectrum))[numbers // 3 :]] = 0
     return np.fft.irfft(spectrum, len(audio))
+
+
+def matching_pursuit(audio: np.ndarray, numbers: int) -> np.ndarray:
+    """The model's own search for modes, with no network. A decaying sine costs four numbers."""
+    seconds = np.arange(len(audio)) / _RATE
+    found = modes.pursue(audio, count=numbers // 4, sample_rate=_RATE)
+    hz, rates, amplitudes, phases = np.array(found).T[:, :, None]
+    waves = amplitudes * np.exp(-rates * seconds) * np.sin(2 * np.pi * (hz * seconds + phases))
+    return waves.sum(axis=0)
 
 
 def transposition(
@@ -122,6 +132,9 @@ def run() -> dict[str, Any]:
         estimates[f"DFT, {size // 3} bins"] = {
             k: largest_bins(v, size) for k, v in originals.items()
         }
+    estimates[f"Matching pursuit, {numbers // 4} modes"] = {
+        k: matching_pursuit(v, numbers) for k, v in originals.items()
+    }
     if run_folder := os.environ.get("NEUROSYNTH_PCINR_RUN"):
         estimates["PCINR"] = replay(ns.load(Path(run_folder)))[1]
     else:

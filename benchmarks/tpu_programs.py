@@ -14,6 +14,9 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.systems.fader_rave import run as fader_rave_run
+from neurosynth_jax.systems.framed import instrument as framed_instrument
+from neurosynth_jax.systems.framed import run as framed_run
+from neurosynth_jax.systems.framed.settings import SPAN
 from neurosynth_jax.systems.harmonic import fitting, targets, timbre
 from neurosynth_jax.systems.harmonic import inversion as harmonic_inversion
 from neurosynth_jax.systems.harmonic import run as harmonic_run
@@ -82,6 +85,17 @@ def pcinr(words: str) -> Programs:
         sounds = np.zeros((_INVERTED_SOUNDS, run.settings.window), np.float32)
         invert = functools.partial(pcinr_inversion.invert, model)
         yield Inversion("inversion", invert, (network, probed, sounds))
+
+
+def framed(words: str) -> Programs:
+    config = load_config(f"diverse:{words},framed")
+    trainer = framed_run.check_config(config)
+    run = framed_run.Run(config, load_sounds(_built_in(config, 2), say=_quiet), trainer)
+    state = jax.eval_shape(trainer.initial_state, 0)
+    yield from _steps(run.stages(), state)
+    audio = np.zeros((framed_instrument.STRETCHES_AT_ONCE, SPAN), np.float32)
+    encode = functools.partial(framed_instrument.encode_stretches, trainer.settings)
+    yield Inversion("inversion", encode, (state["network"], audio, audio == 0))
 
 
 def tone_transfer(words: str) -> Programs:
@@ -162,5 +176,5 @@ def sound_model(words: str) -> Programs:
 
 SYSTEMS: dict[str, Callable[[str], Programs]] = {
     system.__name__: system
-    for system in (pcinr, tone_transfer, harmonic, fader_rave, icgan, sound_model)
+    for system in (pcinr, framed, tone_transfer, harmonic, fader_rave, icgan, sound_model)
 }

@@ -55,6 +55,8 @@ PAPER: dict[str, Any] = {
         "derivative_weight": 1.0,
         "spectral_weight": 0.0,  # Of a multi-scale spectral loss.
         "spectral_points": 1024,  # A spectrum needs neighbours, so it gets an excerpt of its own.
+        "excess_weight": 0.0,  # Of a penalty on log magnitudes above the target's, against hiss.
+        "excess_points": 128,  # Its excerpt.
         "weight_decay": 0.0,  # The paper's λ, in λ/2·‖W‖².
     },
     "optimizer": {
@@ -191,7 +193,7 @@ def framed_laptop(*, sounds: int, steps: int, batch_size: int = 8) -> dict[str, 
 FRAMED_PRESETS = {
     "paper": {},  # No paper has this model, so it is only the size for an accelerator.
     "quick": framed_laptop(sounds=128, steps=800),
-    "cpu": framed_laptop(sounds=1536, steps=8000),
+    "cpu": framed_laptop(sounds=1536, steps=6000),
     "test": framed_laptop(sounds=4, steps=24, batch_size=2)
     | {"model.numbers_per_second": 1000, "model.layers": 1, "model.mapping_width": 16},
 }

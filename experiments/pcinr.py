@@ -6,8 +6,10 @@ from neurosynth_jax.training.launch import Request, launch
 
 
 def main(request: Request) -> None:
-    system = framed if "framed" in request.config.variants else pcinr
-    system.train(request.config, request.workdir())
+    if "framed" in request.config.variants:
+        framed.train(request.config, request.workdir())
+    else:
+        pcinr.train(request.config, request.workdir(), invert_unseen=True)
 
 
 if __name__ == "__main__":

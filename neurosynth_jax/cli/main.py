@@ -66,6 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--only", metavar="A,B", help="the curves that --follow takes (default: all)")
     add("--no-adapt", action="store_true", help="keep octave, level and unpitched noise as found")
     add("--mix", type=float, default=0.0, metavar="SHARE", help="of the source, from 0 to 1")
+    add("--repair", action="store_true", help="only restore clipped peaks and short dropouts")
     add("--tracker", metavar="NAME", help="for pitch: swift-f0, yin, crepe or crepe-tiny")
 
     add = command("play", "sound", "play a MIDI file").add_argument

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from neurosynth_jax.cli import reading, writing
+from neurosynth_jax.cli import reading, repairing, writing
 from neurosynth_jax.cli.options import SoundOptions
 from neurosynth_jax.datasets.folders import find_files
 from neurosynth_jax.errors import AudioWarning, UserError, check_range, listed, warn
@@ -90,8 +90,11 @@ def resynth(
     no_adapt: bool,
     mix: float,
     tracker: str | None,
+    repair: bool,
 ) -> None:
     check_range("--mix", mix, 0, 1)
+    if repair:
+        repairing.refuse_edits(options, {"--follow": follow, "--mix": mix})
     if only and not follow:
         raise UserError("--only chooses what --follow takes: add --follow OTHER.wav")
     instrument, edits = reading.open_model(options, tracker=tracker)
@@ -101,6 +104,9 @@ def resynth(
     adapt = adapts and not no_adapt
     jobs = _folder_jobs(source, out) if source.is_dir() else {source: out}
     writing.check_outputs(instrument, options, jobs.values(), [*jobs, follow])
+    if repair:
+        repairing.repair_files(instrument, jobs, in_folder=source.is_dir())
+        return
     if follow:
         audio = read_audio(follow, sample_rate=instrument.sample_rate)
         curves = instrument.encode(audio)

@@ -13,6 +13,7 @@ FEATURES = {
     "trumpet": _SOLO,
     "saxophone": _SOLO,
     "notes": ("encode", "stream", "play", "follow", "draw", "note", "timbre", "presets"),
+    "sounds": ("encode", "stream", "repair", "presets"),
     "percussion": ("encode", "stream", "follow", "descriptors"),
     "footsteps": ("encode", "follow", "vocoder"),
     "winds": ("stream", "play"),

@@ -65,21 +65,15 @@ def read_start(
 
         def blocks() -> Iterator[np.ndarray]:
             nonlocal seen
-            for block in decoded.blocks:
+            for block in _checked_blocks(path, decoded):
                 seen += len(block)
-                _check_length(path, seen / decoded.sample_rate)
-                # Full scale is 1; the bound also catches NaN, and leaves room to square and sum.
-                if not np.all(np.abs(block) < 1e12):
-                    raise UnreadableAudio(path, "it holds NaN or infinite samples; export it again")
-                yield block
+                yield block.mean(axis=1)
 
         samples = bytearray()  # Grows in place, where joining blocks would double the memory.
         for block in resample_blocks(blocks(), from_rate=decoded.sample_rate, to_rate=sample_rate):
             samples += block.tobytes()
             if wanted is not None and len(samples) >= 4 * wanted:
                 break
-        if not seen:
-            raise UnreadableAudio(path, "it holds no samples")
         audio = np.frombuffer(samples or bytearray(4), np.float32)  # At least one sample.
         return audio[:wanted], seen / decoded.sample_rate
 
@@ -93,13 +87,37 @@ def read_blocks(path: Path, *, sample_rate: int) -> Iterator[np.ndarray]:
         def consume(decoded: Decoded) -> None:
             spool.seek(0)  # A second decoder starts afresh, so nothing may be yielded yet.
             spool.truncate()
+            mono = (block.mean(axis=1) for block in decoded.blocks)
             rates = {"from_rate": decoded.sample_rate, "to_rate": sample_rate}
-            spool.writelines(block.tobytes() for block in resample_blocks(decoded.blocks, **rates))
+            spool.writelines(block.tobytes() for block in resample_blocks(mono, **rates))
 
         decode(path, consume)
         spool.seek(0)
         while chunk := spool.read(4 * _WRITE_SAMPLES):
             yield np.frombuffer(chunk, np.float32)
+
+
+def read_channels(path: Path) -> tuple[np.ndarray, int]:
+    """A file as it is: float32 [samples, channels], and its rate."""
+
+    def consume(decoded: Decoded) -> tuple[np.ndarray, int]:
+        _check_header(path, decoded, whole=True)
+        return np.concatenate([*_checked_blocks(path, decoded)]), decoded.sample_rate
+
+    return decode(path, consume)
+
+
+def _checked_blocks(path: Path, decoded: Decoded) -> Iterator[np.ndarray]:
+    seen = 0
+    for block in decoded.blocks:
+        seen += len(block)
+        _check_length(path, seen / decoded.sample_rate)
+        # Full scale is 1; the bound also catches NaN, and leaves room to square and sum.
+        if not np.all(np.abs(block) < 1e12):
+            raise UnreadableAudio(path, "it holds NaN or infinite samples; export it again")
+        yield block
+    if not seen:
+        raise UnreadableAudio(path, "it holds no samples")
 
 
 def _check_header(path: Path, decoded: Decoded, *, whole: bool) -> None:
@@ -158,8 +176,10 @@ def check_output(path: Path, *, sample_rate: int) -> None:
         raise UserError(f"{cannot} a rate up to {_HIGHEST_VORBIS_RATE}")
 
 
-def write_blocks(path: Path, blocks: Iterable[np.ndarray], *, sample_rate: int) -> None:
-    """`write_audio` for consecutive blocks, in constant memory."""
+def write_blocks(
+    path: Path, blocks: Iterable[np.ndarray], *, sample_rate: int, channels: int = 1
+) -> None:
+    """`write_audio` for consecutive blocks, in constant memory. They may be [samples, channels]."""
     check_output(path, sample_rate=sample_rate)
     container, subtype = _ENCODINGS[path.suffix.lower()]
     # The gain depends on the peak, so the samples wait on disk until the last one is known.
@@ -179,11 +199,17 @@ def write_blocks(path: Path, blocks: Iterable[np.ndarray], *, sample_rate: int) 
             with (
                 draft.open("wb+") as raw,
                 soundfile.SoundFile(
-                    raw.fileno(), "w", sample_rate, 1, subtype, format=container, closefd=False
+                    raw.fileno(),
+                    "w",
+                    sample_rate,
+                    channels,
+                    subtype,
+                    format=container,
+                    closefd=False,
                 ) as file,
             ):
-                while chunk := spool.read(4 * _WRITE_SAMPLES):
-                    file.write(np.frombuffer(chunk, np.float32) / highest)
+                while chunk := spool.read(4 * channels * _WRITE_SAMPLES):
+                    file.write(np.frombuffer(chunk, np.float32).reshape(-1, channels) / highest)
         except soundfile.LibsndfileError as error:
             cause = error.error_string.rstrip(".")
             raise UserError(

@@ -1,4 +1,4 @@
-"""Decoding a file into blocks of mono samples: libsndfile first, then PyAV."""
+"""Decoding a file into blocks of samples: libsndfile first, then PyAV."""
 
 import contextlib
 import dataclasses
@@ -28,7 +28,7 @@ class UnreadableAudio(UserError):
 class Decoded:
     sample_rate: int
     stated_seconds: float  # From the header; 0 if it does not say.
-    blocks: Iterator[np.ndarray]  # float32, mono
+    blocks: Iterator[np.ndarray]  # float32 [samples, channels]
 
 
 def decode(path: Path, consume: Callable[[Decoded], Result]) -> Result:
@@ -62,7 +62,7 @@ def _libsndfile(path: Path) -> Iterator[Decoded]:
 
         def blocks() -> Iterator[np.ndarray]:
             while len(block := file.read(_BLOCK_SAMPLES, dtype="float32", always_2d=True)):
-                yield block.mean(axis=1)
+                yield block
 
         frames = file.frames if file.frames < _UNKNOWN_LENGTH else 0
         yield Decoded(file.samplerate, frames / file.samplerate, blocks())
@@ -91,7 +91,7 @@ def _pyav(path: Path) -> Iterator[Decoded]:
                     if frame is not None and _form(frame) != _form(first):
                         raise UnreadableAudio(path, "its format changes midway; convert it to WAV")
                     for block in to_float.resample(frame):
-                        yield block.to_ndarray().reshape(block.samples, -1).mean(axis=1)
+                        yield block.to_ndarray().reshape(block.samples, -1)
 
         def _form(frame: av.AudioFrame) -> tuple[int, str, str]:
             return frame.sample_rate, frame.layout.name, frame.format.name

@@ -21,8 +21,8 @@ from neurosynth_jax.systems.framed.settings import SPAN, STRETCH, Settings
 
 _OVERLAP = SPAN - STRETCH
 _FADE_IN = np.sin(np.pi / 2 * (np.arange(_OVERLAP, dtype=np.float32) + 0.5) / _OVERLAP) ** 2
-_STRETCHES_AT_ONCE = 4
-_ROUNDS, _GAIN_STEPS, _TIMBRE_STEPS = 12, 12, 8
+STRETCHES_AT_ONCE = 4
+_ROUNDS, _GAIN_STEPS, _PRIOR_ROUNDS, _TIMBRE_STEPS = 12, 12, 3, 16
 _GAIN_BOUND, _TIMBRE_BOUND = 1e4, 100.0
 _DEFAULT_HZ = 220
 
@@ -93,15 +93,17 @@ class FramedInstrument(Instrument, MaskedEncoding):
     def encode_trusted(self, sound: np.ndarray, mask: np.ndarray) -> Controls:
         starts, declared = range(0, len(sound), STRETCH), self.controls
         code = {n: np.empty((len(starts), *x.shape), np.float32) for n, x in declared.items()}
-        firsts = range(0, len(starts), _STRETCHES_AT_ONCE)
+        firsts = range(0, len(starts), STRETCHES_AT_ONCE)
         for first in progress_bar(firsts, desc="Encoding", unit="block"):
-            rows = range(first, first + _STRETCHES_AT_ONCE)
+            rows = range(first, first + STRETCHES_AT_ONCE)
             # Past the end nothing is trusted, so a sound that is cut off need not fall silent.
             batch = (
                 np.stack([fit_length(x[row * STRETCH :], SPAN) for row in rows])
                 for x in (sound, mask)
             )
-            for name, found in _encode(self.settings, self.weights["network"], *batch).items():
+            for name, found in encode_stretches(
+                self.settings, self.weights["network"], *batch
+            ).items():
                 code[name][first : rows.stop] = declared[name].limit(found)[: len(starts) - first]
         return code
 
@@ -116,9 +118,13 @@ def _from_controls(settings: Settings, frame: dict[str, jax.Array]) -> tuple[Sin
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _encode(settings: Settings, params: Any, audio: jax.Array, trusted: jax.Array) -> Any:
+def encode_stretches(settings: Settings, params: Any, audio: jax.Array, trusted: jax.Array) -> Any:
+    """The controls of [stretches, SPAN] audio, of which only the `trusted` samples count."""
+
     def encode(stretch: tuple[jax.Array, jax.Array]) -> dict[str, jax.Array]:
-        sines = inversion.find_sines(settings, *stretch, rounds=_ROUNDS, steps=_GAIN_STEPS)
+        sines = inversion.find_sines(
+            settings, *stretch, rounds=_ROUNDS, steps=_GAIN_STEPS, prior_rounds=_PRIOR_ROUNDS
+        )
         timbre, _ = inversion.find_timbre(settings, params, sines, *stretch, _TIMBRE_STEPS)
         return {
             "frequencies": sines.cycles * settings.hz_per_cycle,

@@ -1,5 +1,6 @@
 """Finding one stretch's code: first the sines, and then the timbre for what they miss."""
 
+import functools
 from typing import Any
 
 import jax
@@ -17,6 +18,8 @@ from neurosynth_jax.systems.framed.objective import stretch_loss
 from neurosynth_jax.systems.framed.settings import SPAN, STRETCH, Settings
 from neurosynth_jax.training.inversion import conjugate_gradients, invert_one
 
+_PRIOR_WEIGHT, _GAP_PER_WEIGHT = 1.0, 4  # Chosen on validation speech and singing.
+_START_STEPS, _PRIOR_STEPS = 4, 50
 _TIMBRE_RATES = 2.0, 12.0  # Of the stretch's latent, and of a frame's, which sees less of the loss.
 
 
@@ -37,11 +40,18 @@ def _strongest_cycles(residual: jax.Array, *, frames: int, count: int) -> jax.Ar
 
 
 def find_sines(
-    settings: Settings, audio: jax.Array, trusted: ArrayLike, *, rounds: int, steps: int
+    settings: Settings,
+    audio: jax.Array,
+    trusted: ArrayLike,
+    *,
+    rounds: int,
+    steps: int,
+    prior_rounds: int = 0,
 ) -> Sines:
     """Fits the first layer to those samples of [SPAN] audio that are `trusted`.
 
-    Each round adds units where the residual is strongest, and then fits the gains of all.
+    Each of the `rounds` adds units where the residual is strongest, and then fits the gains of all.
+    The `prior_rounds` follow only if some samples are not trusted.
     """
     units, per_round = settings.units, -(-settings.units // rounds)
     audio = jnp.where(trusted, audio, 0)
@@ -69,8 +79,44 @@ def find_sines(
 
     empty = Sines(jnp.zeros(units), jnp.zeros((settings.frames, 2, units)))
     (sines, _), _ = jax.lax.scan(add_units, (empty, target), jnp.arange(0, units, per_round))
+    if prior_rounds:
+        with_prior = functools.partial(_fit_with_prior, target, trusted, prior_rounds)
+        sines = jax.lax.cond(jnp.all(trusted), lambda same: same, with_prior, sines)
     order = jnp.argsort(sines.cycles)  # So that a morph pairs low units with low ones.
     return Sines(sines.cycles[order], peak * sines.gains[..., order])
+
+
+def _fit_with_prior(target: jax.Array, trusted: ArrayLike, rounds: int, sines: Sines) -> Sines:
+    """Wiener's estimate of the gains, whose variances each round takes from the one before.
+
+    Least squares alone lets weak units swing wildly in a gap, where nothing holds them.
+    """
+    layer, places = sine_layer(sines.cycles), jnp.arange(SPAN)
+    # The longer a gap, the less of it the samples around it can tell. The end of a sound is no gap.
+    last_trusted = jax.lax.cummax(jnp.where(trusted, places, 0))
+    weight = _PRIOR_WEIGHT + jnp.max(jnp.diff(last_trusted)) / _GAP_PER_WEIGHT
+
+    def refit(gains: jax.Array, _: None) -> tuple[jax.Array, None]:
+        noise = waveform_error(trusted * layer(gains), target) / (jnp.sum(trusted) + 1)
+        powers = jnp.sum(gains**2, axis=1, keepdims=True)
+        stiffness = weight * noise / (powers + powers.mean(axis=0, keepdims=True) + 1e-12)
+        scale = jax.lax.rsqrt(1 + stiffness * 2 * len(gains) / SPAN)  # Evens out the curvature.
+
+        def loss(gains: jax.Array, target: jax.Array) -> jax.Array:
+            return waveform_error(trusted * layer(gains), target) + jnp.sum(stiffness * gains**2)
+
+        options = {"optimizer": conjugate_gradients(), "steps": _PRIOR_STEPS, "loss": loss}
+        return scale * invert_one(lambda x: scale * x, target, gains / scale, **options), None
+
+    # A few steps from zero have not begun to swing, so they give the first variances.
+    start = invert_one(
+        lambda gains: trusted * layer(gains),
+        target,
+        0 * sines.gains,
+        optimizer=conjugate_gradients(),
+        steps=_START_STEPS,
+    )
+    return Sines(sines.cycles, jax.lax.scan(refit, start, length=rounds)[0])
 
 
 def find_timbre(

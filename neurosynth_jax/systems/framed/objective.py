@@ -13,7 +13,7 @@ _SHARES = {1024: 0.7, 256: 0.3}  # Of the spectral distance, by the size of its 
 _FLOOR = 10 ** (-83 / 10)  # The power, against a full-scale sine's, under which little counts.
 # The first layer has matched the waveform, so whatever is added costs SNR. A dB of it must buy
 # this many dB of spectral distance.
-_SNR_WEIGHT = 0.6
+_SNR_WEIGHT = 0.45
 
 
 def _levels_db(audio: jax.Array, size: int) -> jax.Array:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.dsp.resampling import fit_length
+from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Encoding, Oversampling
 from neurosynth_jax.instrument.controls import Control, Controls
@@ -22,6 +23,7 @@ from neurosynth_jax.systems.pcinr.settings import Settings
 
 _LATENT_BOUND = 100.0
 _WINDOWS_AT_ONCE = 8
+_MOST_ERROR_SHARE = 0.5  # Of a sound's energy.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -122,11 +124,25 @@ class PcinrInstrument(Instrument, Encoding, Oversampling):
                     ends.append(start + self.hop >= len(sound))
                     yield fit_length(sound[start : start + self.hop], self.hop)
 
-        waiting, frames = windows(), []
+        waiting, frames, energies = windows(), [], np.zeros(2)
         while batch := list(itertools.islice(waiting, _WINDOWS_AT_ONCE)):
-            latents = self._find_latents(np.stack(batch) / self.weights["gain"])
-            for latent in np.clip(np.asarray(latents), -_LATENT_BOUND, _LATENT_BOUND):
+            audio = np.stack(batch) / self.weights["gain"]
+            latents = np.clip(np.asarray(self._find_latents(audio)), -_LATENT_BOUND, _LATENT_BOUND)
+            probed = inversion.probe_energies(self.model, self.weights["network"], latents, audio)
+            for latent, own in zip(latents, np.asarray(probed), strict=True):
                 frames.append(latent)
+                energies += own
                 if ends.popleft():
+                    _warn_if_lost(*energies)
                     yield {"timbre": np.stack(frames)}
-                    frames = []
+                    frames, energies = [], np.zeros(2)
+
+
+def _warn_if_lost(energy: float, error: float) -> None:
+    if error > _MOST_ERROR_SHARE * energy > 0:
+        snr_db = 10 * math.log10(energy / error)
+        warn(
+            f"this PCINR cannot represent the sound (SNR {snr_db:.1f} dB), "
+            "as it knows only those that it has learned: use the shipped model sounds, or train "
+            "with --config=configs/diverse.py:framed"
+        )

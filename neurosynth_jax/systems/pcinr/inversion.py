@@ -77,3 +77,11 @@ def invert(
     ).latents
     errors = map_examples(lambda one: error(decode(one[0]), one[1], probe), (ends, sounds))
     return jnp.where((errors < distances.min(axis=1))[:, None], ends, starts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def probe_energies(model: Decoder, params: Any, latents: jax.Array, sounds: jax.Array) -> jax.Array:
+    """[sounds, 2]: the energy of each sound and of its latent's error, at a few samples."""
+    probe = _probe_indices(model.settings.window)
+    errors = model.decode(params, latents, probe.astype(jnp.float32)) - sounds[:, probe]
+    return jnp.stack([jnp.sum(x**2, axis=1) for x in (sounds[:, probe], errors)], axis=1)

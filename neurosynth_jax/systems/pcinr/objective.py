@@ -5,12 +5,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from neurosynth_jax import losses
+from neurosynth_jax.dsp.fourier import hann, power
 from neurosynth_jax.errors import check_range, unknown
 
 _DERIVATIVES = ("finite", "analytic")
 _SPECTRAL_SIZES = (512, 256, 128, 64)
+_EXCESS_FLOOR = 1e-6  # The variance of a white noise that is too faint to matter.
 
 
 def strided_points(key: jax.Array, window: int, points: int) -> jax.Array:
@@ -23,6 +26,16 @@ def strided_points(key: jax.Array, window: int, points: int) -> jax.Array:
     return jnp.minimum(starts + offset, window - 1)
 
 
+def spectral_excess(estimate: jax.Array, target: jax.Array) -> jax.Array:
+    """The mean of how far the estimate's log magnitudes lie above the target's, for [points]."""
+    window = hann(len(target)).astype(np.float32)
+    ours, theirs = (
+        jnp.log(power(jnp.fft.rfft(x * window)) / np.sum(window**2) + _EXCESS_FLOOR) / 2
+        for x in (estimate, target)
+    )
+    return jnp.mean(jax.nn.relu(ours - theirs))
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Loss:
     """The `loss` section of configs/diverse.py, which explains each value."""
@@ -33,6 +46,8 @@ class Loss:
     spectral_weight: float
     spectral_points: int
     weight_decay: float
+    excess_weight: float = 0.0  # A config of the first release has neither.
+    excess_points: int = 128
 
     def compare(self, estimate: jax.Array, target: jax.Array) -> jax.Array:
         """The loss of the network's output against the recording, both [points].
@@ -60,8 +75,11 @@ class Loss:
             total = self.compare(sound(positions), target[indices])
         if len(excerpt):
             pair = sound(excerpt.astype(jnp.float32)), target[excerpt]
-            spectral = losses.multi_scale_spectral(*pair, sizes=_SPECTRAL_SIZES)
-            total += self.spectral_weight * len(indices) * spectral
+            if self.spectral_weight:
+                spectral = losses.multi_scale_spectral(*pair, sizes=_SPECTRAL_SIZES)
+                total += self.spectral_weight * len(indices) * spectral
+            if self.excess_weight:
+                total += self.excess_weight * len(indices) * spectral_excess(*pair)
         return total
 
     def draw_points(self, key: jax.Array, window: int) -> jax.Array:
@@ -76,12 +94,17 @@ class Loss:
         return min(self.points, window)
 
     def count_excerpt(self, window: int) -> int:
-        return min(self.spectral_points, window) if self.spectral_weight else 0
+        wanted = (
+            (self.spectral_weight, self.spectral_points),
+            (self.excess_weight, self.excess_points),
+        )
+        return min(max(points if weight else 0 for weight, points in wanted), window)
 
     def __post_init__(self) -> None:
         check_range("loss.points", self.points, 2, 10**8)
         check_range("loss.spectral_points", self.spectral_points, 2, 10**8)
-        for name in ("derivative_weight", "spectral_weight", "weight_decay"):
+        check_range("loss.excess_points", self.excess_points, 2, 10**8)
+        for name in ("derivative_weight", "spectral_weight", "excess_weight", "weight_decay"):
             check_range(f"loss.{name}", getattr(self, name), 0, 1e9)
         if self.derivative not in _DERIVATIVES:
             raise unknown("loss.derivative", self.derivative, _DERIVATIVES)

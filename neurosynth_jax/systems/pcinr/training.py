@@ -9,17 +9,24 @@ from ml_collections import ConfigDict
 from neurosynth_jax.datasets.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import warn
 from neurosynth_jax.evaluation.results import write_results
-from neurosynth_jax.systems.pcinr import measures
+from neurosynth_jax.systems.pcinr import measures, unseen
 from neurosynth_jax.systems.pcinr.run import MOST_SCORED, Run, check_config, reconstruct
 from neurosynth_jax.systems.pcinr.update import State
 from neurosynth_jax.training import banner, hosts, run_folder
 from neurosynth_jax.training.run import train_run
 
 
-def train(config: ConfigDict, workdir: Path | str, sounds: Sounds | None = None) -> dict[str, Any]:
+def train(
+    config: ConfigDict,
+    workdir: Path | str,
+    sounds: Sounds | None = None,
+    *,
+    invert_unseen: bool = False,
+) -> dict[str, Any]:
     """Trains or resumes, fills the run folder, and returns the contents of results.json.
 
-    `sounds` spares reading again what `config.data` names.
+    `sounds` spares reading again what `config.data` names. `invert_unseen` adds held-out notes to
+    the results, inverted by this network and by the shipped `sounds`.
     """
     config = run_folder.resolve(config, workdir := Path(workdir))
     check_config(config)
@@ -28,8 +35,10 @@ def train(config: ConfigDict, workdir: Path | str, sounds: Sounds | None = None)
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "pcinr", config, run.sounds):
         state, step = train_run(run, run.trainer.initial_state(config.seed), workdir)
-        results = hosts.on_leader(lambda: _report(run, state, step, workdir))
+        results = hosts.on_leader(lambda: _report(run, state, step, workdir, invert_unseen))
     summary = "Median SNR {snr_db:.1f} dB, LSD {lsd_db:.1f} dB".format(**results["metrics"])
+    if invert_unseen:
+        summary += f"\n{unseen.summary(results['unseen'])}"
     banner.say_results(summary, workdir)
     if results["metrics"]["mse"] > 0.9 * results["baselines"]["silence"]["mse"]:
         omega = (
@@ -43,13 +52,18 @@ def train(config: ConfigDict, workdir: Path | str, sounds: Sounds | None = None)
     return results
 
 
-def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
+def _report(
+    run: Run, state: State, step: int, workdir: Path, invert_unseen: bool
+) -> dict[str, Any]:
     config, sounds, instrument = run.config, run.sounds, run.instrument(state, step)
     source = Path(config.data.source).name or "the built-in notes"
     facts = {
         "Data": f"{len(sounds.clips)} sounds of {config.data.seconds:g} s from {source}",
         "Scored on": "the training sounds, as in the paper",
     }
+    more, sections = {}, {}
+    if invert_unseen:
+        more["unseen"], sections["Inverting unseen notes"] = unseen.compare(instrument, workdir)
     return write_results(
         workdir,
         instrument,
@@ -62,4 +76,6 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
             measures.score, sample_rate=sounds.sample_rate, with_cdpam=config.preset != "test"
         ),
         columns=measures.TITLES,
+        more=more,
+        sections=sections,
     )
