@@ -15,8 +15,9 @@ import jax
 import numpy as np
 import soundfile
 from matplotlib.figure import Figure
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.interpolate import CubicSpline
+from scipy.signal import windows
 from scipy.sparse.linalg import lsqr
 
 import neurosynth_jax as ns
@@ -37,11 +38,13 @@ Codec = Callable[[np.ndarray], np.ndarray]
 
 def untrained_sine_layer(audio: np.ndarray, numbers: int) -> np.ndarray:
     """Sines at the second's strongest bands, with two gains in each 16 ms, joined by lines."""
-    energies = ndimage.uniform_filter1d(abs(np.fft.rfft(audio)) ** 2, _KNOTS - 1)
-    time, cycles = np.arange(len(audio)), []
+    powers = abs(np.fft.rfft(audio * windows.tukey(len(audio), 0.1))) ** 2
+    time, bins, cycles = np.arange(len(audio)), np.arange(len(powers)), []
+    # About the share of a partial that a unit follows, from so many cycles away.
+    response = 1 / (1 + (np.arange(-_KNOTS, _KNOTS + 1) / (0.4 * _KNOTS)) ** 4)
     for _ in range(round(numbers / (2 * _KNOTS + 1))):
-        cycles.append(best := int(energies.argmax()))
-        energies[max(best - _KNOTS + 2, 0) : best + _KNOTS - 1] = -1
+        cycles.append(best := int(np.convolve(powers, response, "same").argmax()))
+        powers *= (1 - 1 / (1 + (2 * (bins - best) / _KNOTS) ** 8)) ** 2
     phases = 2 * np.pi * np.outer(time, cycles) / len(audio)
     waves = np.hstack([np.sin(phases), np.cos(phases)]).astype(np.float32)
     knot, share = np.divmod(time * (_KNOTS - 1) / len(audio), 1)
@@ -54,15 +57,21 @@ def untrained_sine_layer(audio: np.ndarray, numbers: int) -> np.ndarray:
 
 def _test_sets() -> dict[str, list[np.ndarray]]:
     def read(folder: str) -> list[np.ndarray]:
-        paths = sorted((recordings_folder() / folder).rglob("*"))
-        return [ns.read_audio(p, sample_rate=_RATE) for p in paths if p.suffix in (".wav", ".flac")]
+        paths = sorted((recordings_folder() / folder).rglob("*.flac"))
+        return [fit_length(ns.read_audio(path, sample_rate=_RATE), _RATE) for path in paths]
 
-    seconds = [x[i : i + _RATE] for x in read("voice") for i in range(0, len(x) - _RATE + 1, _RATE)]
-    return {
-        "nsynth/test": [fit_length(x, _RATE) for x in read("nsynth/test")],
-        "voice": [x for x in seconds if x.std() > _SILENT_RMS],
-        "footsteps": [fit_length(x, _RATE) for x in read("footsteps")],
-    }
+    voice = [second for seconds in _voices().values() for second in seconds]
+    return {"nsynth/test": read("nsynth/test"), "voice": voice, "footsteps": read("footsteps")}
+
+
+def _voices() -> dict[str, list[np.ndarray]]:
+    """Each recording's seconds that are not silent."""
+    voices = {}
+    for path in sorted((recordings_folder() / "voice").glob("*.flac")):
+        audio = ns.read_audio(path, sample_rate=_RATE)
+        seconds = audio[: len(audio) // _RATE * _RATE].reshape(-1, _RATE)
+        voices[path.stem] = [x for x in seconds if x.std() > _SILENT_RMS]
+    return voices
 
 
 def _codecs(numbers: int) -> dict[str, Codec]:
@@ -131,7 +140,7 @@ def run(*, part: str | None, plot: Path | None) -> dict[str, Any]:
         return results.setdefault(name, value)
 
     if part in (None, "table"):
-        for name, sounds in sets.items():
+        for name, sounds in (_voices() | sets).items():
             record(f"{name}, {len(sounds)} sounds", _scores(sounds, _codecs(_NUMBERS)))
     if part in (None, "sizes"):
         by_size: dict[str, dict[int, Any]] = {name: {} for name in sets}

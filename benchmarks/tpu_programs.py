@@ -95,7 +95,7 @@ def framed(words: str) -> Programs:
     yield from _steps(run.stages(), state)
     audio = np.zeros((framed_instrument.STRETCHES_AT_ONCE, SPAN), np.float32)
     encode = functools.partial(framed_instrument.encode_stretches, trainer.settings)
-    yield Inversion("inversion", encode, (state["network"], audio, audio == 0))
+    yield Inversion("inversion", encode, (state["network"], audio, audio == 0, audio == 0))
 
 
 def tone_transfer(words: str) -> Programs:

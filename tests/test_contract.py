@@ -195,6 +195,7 @@ def test_a_refusal_suggests_a_shipped_instrument_for_just_what_it_can_do(name):
         "descriptors": capabilities.CustomDescriptors,
         "draw": capabilities.RandomTimbres,
         "note": capabilities.NoteEncoding,
+        "repair": capabilities.MaskedEncoding,
         "room": capabilities.Room,
         "tracker": capabilities.PitchTracking,
         "vocoder": capabilities.Vocoding,

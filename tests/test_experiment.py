@@ -5,6 +5,7 @@ import re
 import shutil
 import signal
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -33,6 +34,7 @@ def test_the_main_command_fills_a_run_folder_from_an_empty_one(tmp_path):
         "Devices: 1",
         "Expected time",
         "using 4 of",
+        "diverse.py:framed",
     ):
         assert said in out
     assert "NSynth" not in out
@@ -41,8 +43,13 @@ def test_the_main_command_fills_a_run_folder_from_an_empty_one(tmp_path):
         "audio", "checkpoints", "config.json", "metrics.jsonl", "model.safetensors",
         "report.html", "results.json", "tensorboard",
     }  # fmt: skip
-    names = [sorted(p.name for p in folder.iterdir()) for folder in (workdir / "audio").iterdir()]
+    folders = ("original", "reconstruction", "unseen/original", "unseen/sounds", "unseen/network")
+    names = [{path.name for path in (workdir / "audio" / x).iterdir()} for x in folders]
     assert len(names[0]) == 4 and names[0] == names[1]
+    assert len(names[2] - names[0]) == 4 and names[2] == names[3] == names[4]
+    unseen = json.loads((workdir / "results.json").read_text())["unseen"]
+    assert unseen["sounds"]["snr_db"] > 25 > 3 > unseen["network"]["snr_db"]
+    assert "Inverting unseen notes" in (workdir / "report.html").read_text()
     assert "jax" in json.loads((workdir / "config.json").read_text())["versions"]
 
 
@@ -151,6 +158,14 @@ def test_one_sound_trains_a_silent_fit_names_omega_and_the_report_keeps_names_as
     page = (tmp_path / "run/report.html").read_text()
     assert "<img src=x" not in page and "&lt;img src=x" in page
     assert re.findall(r'src="([^;]*)', page) == ["data:image/png"] * 2 + ["data:audio/wav"] * 2
+
+
+def test_encode_warns_of_a_sound_that_the_network_cannot_represent_and_of_no_other(run):
+    instrument, options = ns.load(run), {"seconds": helpers.TONE_SECONDS, "rate": helpers.TONE_RATE}
+    with warnings.catch_warnings(action="error", category=ns.AudioWarning):
+        instrument.encode(tone(300, **options))
+    with pytest.warns(ns.AudioWarning, match="cannot represent.*sounds.*:framed"):
+        instrument.encode(tone(3111, **options))
 
 
 def test_help_lists_the_flags_and_succeeds():

@@ -13,7 +13,7 @@ from tests.helpers import hit, python, start_python, tone, write
 
 pytestmark = [pytest.mark.extra, pytest.mark.slow]
 RATE = 22_050
-CONFIGS = {"pcinr": "diverse"}
+CONFIGS = {"pcinr": "diverse.py:test", "framed": "diverse.py:test,framed"}
 FLAGS = {
     "fader_rave": ["--config.train.representation_steps=12"],
     "sound_model": ["--config.gan_training.steps=0,0,0,0,24"],
@@ -49,8 +49,8 @@ def saved_steps(workdir):
 def test_a_rival_a_kill_and_a_full_disk_change_nothing(system, tmp_path):
     write_untidy_folder(tmp_path / "data")
     command = [
-        f"experiments.{system}",
-        f"--config=configs/{CONFIGS.get(system, system)}.py:test",
+        f"experiments.{system.replace('framed', 'pcinr')}",
+        f"--config=configs/{CONFIGS.get(system, f'{system}.py:test')}",
         "--data=data",
         f"--config.data.sample_rate={RATE}",
         "--config.train.steps=24",

@@ -96,8 +96,13 @@ class MaskedEncoding(Encoding):
     """Can fit some samples alone, and so fills in the others."""
 
     @abc.abstractmethod
-    def encode_trusted(self, sound: np.ndarray, mask: np.ndarray) -> Controls:
-        """The controls of float32 [samples], from those where the boolean `mask` is true."""
+    def encode_trusted(
+        self, sound: np.ndarray, mask: np.ndarray, *, estimated: bool = False
+    ) -> Controls:
+        """The controls of float32 [samples], from those where the boolean `mask` is true.
+
+        If the others are `estimated`, the search starts from them.
+        """
 
 
 class Adapting(abc.ABC):

@@ -10,7 +10,7 @@ _CLIP_TOLERANCE = 1e-4  # Of the extreme value.
 _NEAR_THE_EXTREME = 0.97
 _FEWEST_ZEROS, _LONGEST_DROPOUT_SECONDS = 4, 0.05
 _NEIGHBOURS, _QUIETEST_NEIGHBOURS = 32, 1e-3  # In samples, and as their peak.
-_FRAMES_AT_ONCE = 4
+_FRAMES_AT_ONCE, _CLIPPED_PASSES = 4, 4
 
 
 class Damage(NamedTuple):
@@ -58,14 +58,18 @@ def repair(instrument: Any, audio: np.ndarray, damage: Damage) -> np.ndarray:
     for start in progress_bar(starts, desc="Repairing", unit="block"):
         part, early = slice(max(start, 0), start + size), max(-start, 0)
         if (gaps := damaged[part]).any():
-            sound, mask = (np.pad(x, (early, 0)) for x in (audio[part], ~gaps))
-            estimate = weights[: len(sound)] * _resynthesize(instrument, sound, mask)
-            repaired[part] += gaps * estimate[early:]
-    # A clipped sample was at least as large as it is now.
-    signs, levels = np.sign(audio[damage.clipped]), abs(audio[damage.clipped])
-    repaired[damage.clipped] = signs * np.maximum(signs * repaired[damage.clipped], levels)
+            block = (np.pad(x, (early, 0)) for x in (audio[part], ~gaps, damage.clipped[part]))
+            estimate = _fill(instrument, *block)
+            repaired[part] += gaps * (weights[: len(estimate)] * estimate)[early:]
     return repaired
 
 
-def _resynthesize(instrument: Any, sound: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    return instrument.render(instrument.encode(sound, mask=mask))[: len(sound)]
+def _fill(instrument: Any, sound: np.ndarray, mask: np.ndarray, clipped: np.ndarray) -> np.ndarray:
+    """Clipping adds overtones that mislead the first estimate, so each later one starts from it."""
+    signs, filled = np.sign(sound), sound
+    for done in range(_CLIPPED_PASSES if clipped.any() else 1):
+        code = instrument.encode_trusted(filled, mask, estimated=done > 0)
+        filled = np.where(mask, sound, instrument.render(code)[: len(sound)])
+        # A clipped sample was at least as large as it is now.
+        filled = np.where(clipped, signs * np.maximum(signs * filled, abs(sound)), filled)
+    return filled

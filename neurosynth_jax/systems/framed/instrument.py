@@ -17,12 +17,14 @@ from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems.framed import inversion
 from neurosynth_jax.systems.framed.first_layer import Sines
 from neurosynth_jax.systems.framed.model import FramedSiren, Timbre, initial_params
+from neurosynth_jax.systems.framed.objective import ENCODING_SNR_WEIGHT
 from neurosynth_jax.systems.framed.settings import SPAN, STRETCH, Settings
 
 _OVERLAP = SPAN - STRETCH
 _FADE_IN = np.sin(np.pi / 2 * (np.arange(_OVERLAP, dtype=np.float32) + 0.5) / _OVERLAP) ** 2
 STRETCHES_AT_ONCE = 4
-_ROUNDS, _GAIN_STEPS, _PRIOR_ROUNDS, _TIMBRE_STEPS = 12, 12, 3, 16
+_ROUNDS, _GAIN_STEPS, _PRIOR_ROUNDS, _TIMBRE_STEPS = 12, 12, 5, 16
+_LONGEST_STEP = 3.0
 _GAIN_BOUND, _TIMBRE_BOUND = 1e4, 100.0
 _DEFAULT_HZ = 220
 
@@ -90,7 +92,10 @@ class FramedInstrument(Instrument, MaskedEncoding):
     def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         return (self.encode_trusted(sound, np.broadcast_to(True, len(sound))) for sound in sounds)
 
-    def encode_trusted(self, sound: np.ndarray, mask: np.ndarray) -> Controls:
+    def encode_trusted(
+        self, sound: np.ndarray, mask: np.ndarray, *, estimated: bool = False
+    ) -> Controls:
+        known = np.broadcast_to(True, len(sound)) if estimated else mask
         starts, declared = range(0, len(sound), STRETCH), self.controls
         code = {n: np.empty((len(starts), *x.shape), np.float32) for n, x in declared.items()}
         firsts = range(0, len(starts), STRETCHES_AT_ONCE)
@@ -99,7 +104,7 @@ class FramedInstrument(Instrument, MaskedEncoding):
             # Past the end nothing is trusted, so a sound that is cut off need not fall silent.
             batch = (
                 np.stack([fit_length(x[row * STRETCH :], SPAN) for row in rows])
-                for x in (sound, mask)
+                for x in (sound, known, mask)
             )
             for name, found in encode_stretches(
                 self.settings, self.weights["network"], *batch
@@ -118,18 +123,34 @@ def _from_controls(settings: Settings, frame: dict[str, jax.Array]) -> tuple[Sin
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def encode_stretches(settings: Settings, params: Any, audio: jax.Array, trusted: jax.Array) -> Any:
-    """The controls of [stretches, SPAN] audio, of which only the `trusted` samples count."""
+def encode_stretches(
+    settings: Settings, params: Any, audio: jax.Array, known: jax.Array, trusted: jax.Array
+) -> Any:
+    """The controls of [stretches, SPAN] audio. Only `trusted` samples count in the end.
 
-    def encode(stretch: tuple[jax.Array, jax.Array]) -> dict[str, jax.Array]:
-        sines = inversion.find_sines(
-            settings, *stretch, rounds=_ROUNDS, steps=_GAIN_STEPS, prior_rounds=_PRIOR_ROUNDS
+    The `known` ones, which include them, choose the frequencies and give the search its start.
+    """
+
+    def encode(stretch: tuple[jax.Array, jax.Array, jax.Array]) -> dict[str, jax.Array]:
+        audio, known, trusted = stretch
+        sines = inversion.find_sines(settings, audio, known, rounds=_ROUNDS, steps=_GAIN_STEPS)
+        refit = functools.partial(inversion.refit_with_prior, audio, known, trusted, _PRIOR_ROUNDS)
+        has_gap = jnp.any(trusted[1:] & ~trusted[:-1])
+        sines = jax.lax.cond(has_gap, refit, lambda same: same, sines)
+        timbre, _ = inversion.find_timbre(
+            settings,
+            params,
+            sines,
+            audio,
+            trusted,
+            steps=_TIMBRE_STEPS,
+            snr_weight=ENCODING_SNR_WEIGHT,
+            longest_step=_LONGEST_STEP,
         )
-        timbre, _ = inversion.find_timbre(settings, params, sines, *stretch, _TIMBRE_STEPS)
         return {
             "frequencies": sines.cycles * settings.hz_per_cycle,
             "gains": sines.gains.ravel(),
             "timbre": jnp.concatenate([timbre.stretch, timbre.frames.ravel()]),
         }
 
-    return map_examples(encode, (audio, trusted))
+    return map_examples(encode, (audio, known, trusted))

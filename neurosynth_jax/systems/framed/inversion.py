@@ -18,8 +18,9 @@ from neurosynth_jax.systems.framed.objective import stretch_loss
 from neurosynth_jax.systems.framed.settings import SPAN, STRETCH, Settings
 from neurosynth_jax.training.inversion import conjugate_gradients, invert_one
 
-_PRIOR_WEIGHT, _GAP_PER_WEIGHT = 1.0, 4  # Chosen on validation speech and singing.
-_START_STEPS, _PRIOR_STEPS = 4, 50
+# These four were chosen on training speech, singing and music.
+_GAP_PER_WEIGHT, _PRIOR_STEPS = 32, 30
+_FIRST_NOISE_SHARE, _NOISE_FALL = 0.1, 0.15
 _TIMBRE_RATES = 2.0, 12.0  # Of the stretch's latent, and of a frame's, which sees less of the loss.
 
 
@@ -39,24 +40,24 @@ def _strongest_cycles(residual: jax.Array, *, frames: int, count: int) -> jax.Ar
     return jax.lax.scan(choose, energies, length=count)[1]
 
 
+def _normalized(audio: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The audio over its peak, and the peak. A fit squares twice, which suits a level near 1."""
+    peak = jnp.max(abs(audio)) + 1e-20
+    return audio / peak, peak
+
+
 def find_sines(
-    settings: Settings,
-    audio: jax.Array,
-    trusted: ArrayLike,
-    *,
-    rounds: int,
-    steps: int,
-    prior_rounds: int = 0,
+    settings: Settings, audio: jax.Array, trusted: ArrayLike, *, rounds: int, steps: int
 ) -> Sines:
     """Fits the first layer to those samples of [SPAN] audio that are `trusted`.
 
     Each of the `rounds` adds units where the residual is strongest, and then fits the gains of all.
-    The `prior_rounds` follow only if some samples are not trusted.
     """
     units, per_round = settings.units, -(-settings.units // rounds)
-    audio = jnp.where(trusted, audio, 0)
-    peak = jnp.max(abs(audio)) + 1e-20  # The fit squares twice, which only suits a level near 1.
-    target = audio / peak
+    target, peak = _normalized(jnp.where(trusted, audio, 0))
+    # Past the end of a sound, silence counts more and more, or the units would swing wildly there.
+    places = jnp.arange(SPAN)
+    weights = trusted + jnp.maximum(places - jnp.max(places * trusted), 0) / SPAN
 
     def add_units(carry: tuple[Sines, jax.Array], first: jax.Array) -> tuple[Any, None]:
         sines, residual = carry
@@ -65,7 +66,7 @@ def find_sines(
         layer, in_use = sine_layer(cycles), jnp.arange(units)[None, None] < first + per_round
 
         def decode(gains: jax.Array) -> jax.Array:
-            return trusted * layer(gains * in_use)
+            return weights * layer(gains * in_use)
 
         gains = invert_one(
             decode,
@@ -79,53 +80,69 @@ def find_sines(
 
     empty = Sines(jnp.zeros(units), jnp.zeros((settings.frames, 2, units)))
     (sines, _), _ = jax.lax.scan(add_units, (empty, target), jnp.arange(0, units, per_round))
-    if prior_rounds:
-        with_prior = functools.partial(_fit_with_prior, target, trusted, prior_rounds)
-        sines = jax.lax.cond(jnp.all(trusted), lambda same: same, with_prior, sines)
     order = jnp.argsort(sines.cycles)  # So that a morph pairs low units with low ones.
     return Sines(sines.cycles[order], peak * sines.gains[..., order])
 
 
-def _fit_with_prior(target: jax.Array, trusted: ArrayLike, rounds: int, sines: Sines) -> Sines:
+def refit_with_prior(
+    audio: jax.Array, known: jax.Array, trusted: jax.Array, rounds: int, sines: Sines
+) -> Sines:
     """Wiener's estimate of the gains, whose variances each round takes from the one before.
 
-    Least squares alone lets weak units swing wildly in a gap, where nothing holds them.
+    Least squares alone lets weak units swing wildly in a gap, where nothing holds them. The noise
+    is taken to be strong at first, so that the strongest units explain all that they can.
     """
-    layer, places = sine_layer(sines.cycles), jnp.arange(SPAN)
+    layer, places, count = sine_layer(sines.cycles), jnp.arange(SPAN), jnp.sum(trusted) + 1
+    audio, peak = _normalized(jnp.where(known, audio, 0))
+    target = trusted * audio
     # The longer a gap, the less of it the samples around it can tell. The end of a sound is no gap.
-    last_trusted = jax.lax.cummax(jnp.where(trusted, places, 0))
-    weight = _PRIOR_WEIGHT + jnp.max(jnp.diff(last_trusted)) / _GAP_PER_WEIGHT
+    longest_gap = jnp.max(jnp.diff(jax.lax.cummax(jnp.where(trusted, places, 0))))
+    weight = 4 * (1 + longest_gap / _GAP_PER_WEIGHT)
+    curvature = SPAN / (2 * len(sines.gains))  # Of the error, in one gain.
 
-    def refit(gains: jax.Array, _: None) -> tuple[jax.Array, None]:
-        noise = waveform_error(trusted * layer(gains), target) / (jnp.sum(trusted) + 1)
+    def refit(carry: tuple[jax.Array, Any], least_error: jax.Array) -> tuple[Any, None]:
+        gains, error = carry
+        noise = jnp.maximum(error, least_error) / count
         powers = jnp.sum(gains**2, axis=1, keepdims=True)
         stiffness = weight * noise / (powers + powers.mean(axis=0, keepdims=True) + 1e-12)
-        scale = jax.lax.rsqrt(1 + stiffness * 2 * len(gains) / SPAN)  # Evens out the curvature.
+        scale = jax.lax.rsqrt(1 + stiffness / curvature)  # Evens out the curvature.
 
         def loss(gains: jax.Array, target: jax.Array) -> jax.Array:
             return waveform_error(trusted * layer(gains), target) + jnp.sum(stiffness * gains**2)
 
         options = {"optimizer": conjugate_gradients(), "steps": _PRIOR_STEPS, "loss": loss}
-        return scale * invert_one(lambda x: scale * x, target, gains / scale, **options), None
+        gains = scale * invert_one(lambda x: scale * x, target, gains / scale, **options)
+        return (gains, waveform_error(trusted * layer(gains), target)), None
 
-    # A few steps from zero have not begun to swing, so they give the first variances.
-    start = invert_one(
-        lambda gains: trusted * layer(gains),
-        target,
-        0 * sines.gains,
-        optimizer=conjugate_gradients(),
-        steps=_START_STEPS,
-    )
-    return Sines(sines.cycles, jax.lax.scan(refit, start, length=rounds)[0])
+    # The first variances are those of the known audio, with straight lines across its gaps.
+    before = jax.lax.cummax(jnp.where(known, places, 0))
+    after = jax.lax.cummin(jnp.where(known, places, SPAN - 1), reverse=True)
+    share = (places - before) / jnp.maximum(after - before, 1)
+    bridged = audio[before] + share * (audio[after] - audio[before])
+    start = jax.linear_transpose(layer, sines.gains)(bridged)[0] / curvature
+    least_errors = jnp.sum(target**2) * _FIRST_NOISE_SHARE * _NOISE_FALL ** jnp.arange(rounds)
+    return Sines(sines.cycles, peak * jax.lax.scan(refit, (start, 0.0), least_errors)[0][0])
 
 
 def find_timbre(
-    settings: Settings, params: Any, sines: Sines, audio: jax.Array, trusted: ArrayLike, steps: int
+    settings: Settings,
+    params: Any,
+    sines: Sines,
+    audio: jax.Array,
+    trusted: ArrayLike,
+    *,
+    steps: int,
+    snr_weight: float,
+    longest_step: float | None = None,
 ) -> tuple[Timbre, jax.Array]:
-    """The timbre after some plain steps from zero, and its loss. Training differentiates both."""
+    """The timbre after some plain steps from zero, and its loss. Training differentiates both.
+
+    `longest_step` bounds the first step, and falls to zero over the others, so that none diverges.
+    """
     network = FramedSiren(settings)
     hidden: Any = network.apply({"params": params}, sines, method="hidden")
     target = jnp.where(trusted, audio, hidden.audio)
+    loss = functools.partial(stretch_loss, snr_weight=snr_weight)
 
     def decode(timbre: Timbre) -> Any:
         return network.apply({"params": params}, hidden, timbre, method="output")
@@ -133,7 +150,9 @@ def find_timbre(
     descent = optax.stateless(
         lambda slope, _: Timbre(*(-rate * x for rate, x in zip(_TIMBRE_RATES, slope, strict=True)))
     )
-    timbre = invert_one(
-        decode, target, blank_timbre(settings), optimizer=descent, steps=steps, loss=stretch_loss
-    )
-    return timbre, stretch_loss(decode(timbre), target)
+    if longest_step:
+        bound = optax.linear_schedule(longest_step, 0, steps + 1)
+        descent = optax.chain(descent, optax.inject_hyperparams(optax.clip_by_global_norm)(bound))
+    start = blank_timbre(settings)
+    timbre = invert_one(decode, target, start, optimizer=descent, steps=steps, loss=loss)
+    return timbre, loss(decode(timbre), target)

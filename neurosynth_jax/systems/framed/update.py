@@ -12,6 +12,7 @@ from neurosynth_jax.errors import check_range
 from neurosynth_jax.nn.batching import map_examples, sum_losses
 from neurosynth_jax.systems.framed import inversion
 from neurosynth_jax.systems.framed.model import initial_params
+from neurosynth_jax.systems.framed.objective import TRAINING_SNR_WEIGHT
 from neurosynth_jax.systems.framed.settings import SPAN, Settings
 from neurosynth_jax.training import optimizers
 
@@ -60,7 +61,9 @@ class Trainer:
         data = map_examples(find_sines, crops), crops
 
         def crop_loss(network: Any, _: tuple[()], example: Any) -> jax.Array:
-            return inversion.find_timbre(settings, network, *example, trusted, steps)[1]
+            return inversion.find_timbre(
+                settings, network, *example, trusted, steps=steps, snr_weight=TRAINING_SNR_WEIGHT
+            )[1]
 
         value, gradient = jax.value_and_grad(
             lambda network: sum_losses(crop_loss, network, (), data) / len(crops)
