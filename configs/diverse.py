@@ -26,6 +26,7 @@ PAPER: dict[str, Any] = {
         "max_pitch": 84,
         "count": 1024,  # Sounds to take; 0 for all.
         "seed": 0,  # Chooses them.
+        "labels": "",  # A table of files and labels, if it is not labels.csv in the folder.
         "notes": "",  # A file of names, to take in place of the filters and the count.
         "sample_rate": 16_000,
         "seconds": 1.0,  # Taken from the start of each sound.

@@ -20,6 +20,7 @@ PAPER = {
         "max_pitch": 127,
         "count": 0,  # Sounds to take; 0 for all.
         "seed": 0,  # Chooses them.
+        "labels": "",  # A table of files and labels, if it is not labels.csv in the folder.
         "notes": "",  # A file of names, to take in place of the filters and the count.
         "sample_rate": 16_000,
         "split": "train",  # Of NSynth.

@@ -1,6 +1,9 @@
+import contextlib
 import os
 import subprocess
 import sys
+import tracemalloc
+import warnings
 from pathlib import Path
 
 import jax
@@ -8,12 +11,14 @@ import mido
 import numpy as np
 import soundfile
 
+from neurosynth_jax import UserError
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.storage import InMemory
 from neurosynth_jax.training.configs import load_config
 
 ROOT = Path(__file__).parents[1]
 TONE_RATE, TONE_SECONDS = 8000, 0.1
+PHRASE_STARTS = (0.5, 2, 3.5, 5)
 TONES_HZ = {"low": 200, "middle": 300, "high": 450}
 
 
@@ -26,6 +31,31 @@ def hit(hz=250, *, hiss=0.1, seconds=0.4, rate=48_000):
     ring = tone(hz, seconds=seconds, rate=rate, amplitude=1)
     noise = np.random.default_rng(int(hz)).normal(0, hiss, len(ring))
     return np.float32(0.25 * (ring + noise) * np.geomspace(1, 0.02, len(ring)))
+
+
+def hum(hz, level_db, samples, *, rate=16_000):
+    """Six falling harmonics. `hz` may be a curve."""
+    turns = np.cumsum(np.broadcast_to(hz, samples)) / rate
+    audio = sum(np.sin(2 * np.pi * k * turns + k) / k for k in range(1, 7))
+    return np.float32(audio / audio.std() * 10 ** (level_db / 20))
+
+
+def phrase(levels_db, *, rate=16_000):
+    """MIDI 62, 66, 69 and 74 at these levels, for a second each from `PHRASE_STARTS`."""
+    audio, ramp = (
+        np.zeros(round(6.5 * rate), np.float32),
+        np.minimum(np.arange(rate) * 50 / rate, 1),
+    )
+    for start, key, level_db in zip(PHRASE_STARTS, (62, 66, 69, 74), levels_db, strict=True):
+        note = hum(440 * 2 ** ((key - 69) / 12), level_db, rate, rate=rate)
+        audio[round(start * rate) :][:rate] = note * ramp * ramp[::-1]
+    return audio
+
+
+def levels_db(audio, starts=PHRASE_STARTS, seconds=1.0, rate=16_000):
+    """The level in the middle half of each of these spans."""
+    parts = (audio[round((x + seconds / 4) * rate) :][: round(seconds * rate / 2)] for x in starts)
+    return [10 * np.log10(np.mean(part**2) + 1e-20) for part in parts]
 
 
 def strongest_hz(audio, rate):
@@ -47,12 +77,12 @@ def note_on(beat, key, velocity=90, channel=0):
     return beat, mido.Message("note_on", note=key, velocity=velocity, channel=channel)
 
 
-def note_off(beat, key):
-    return beat, mido.Message("note_off", note=key)
+def note_off(beat, key, channel=0):
+    return beat, mido.Message("note_off", note=key, channel=channel)
 
 
-def control(beat, number, value):
-    return beat, mido.Message("control_change", control=number, value=value)
+def control(beat, number, value, channel=0):
+    return beat, mido.Message("control_change", control=number, value=value, channel=channel)
 
 
 def write_midi(folder, *tracks):
@@ -138,3 +168,26 @@ def data_config():
     """A `data` section that takes the first second of everything."""
     everything = {"data.families": (), "data.min_pitch": 0, "data.max_pitch": 127, "data.count": 0}
     return load_config("diverse", everything).data
+
+
+@contextlib.contextmanager
+def read_or_refused(*, most_bytes, most_lines=500_000):
+    """The block may end in a `UserError`. Lines of Python stand for time, which would vary."""
+    lines = 0
+
+    def count(*_):
+        nonlocal lines
+        lines += 1
+        assert lines < most_lines, "the reader does not come to an end"
+        return count
+
+    tracing = sys.gettrace()
+    tracemalloc.start()
+    sys.settrace(lambda frame, *_: count if "neurosynth_jax" in frame.f_code.co_filename else None)
+    try:
+        with contextlib.suppress(UserError), warnings.catch_warnings(action="ignore"):
+            yield
+        assert tracemalloc.get_traced_memory()[1] < most_bytes
+    finally:
+        sys.settrace(tracing)
+        tracemalloc.stop()

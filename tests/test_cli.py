@@ -211,3 +211,20 @@ def test_a_mistake_gives_one_line_and_changes_nothing(
     status, _, err = neurosynth(*(run if word == "RUN" else word for word in command.split()))
     assert (status, len(err.splitlines())) == (2, 1) and cause in err
     assert len(list(tmp_path.rglob("*"))) == 4 and (tmp_path / "in/a.wav").read_bytes() == before
+
+
+def test_a_take_of_footsteps_has_a_usable_level_that_a_shift_still_moves(neurosynth, tmp_path):
+    peaks = []
+    for shift in (0, -12):
+        neurosynth("render", "footsteps", tmp_path / "a.wav", "--shift", f"loudness={shift}")
+        audio = soundfile.read(tmp_path / "a.wav")[0]
+        peaks.append(ns.dsp.loudness_db(audio, sample_rate=16_000, hop=160).max())
+    assert peaks == pytest.approx([-18, -30], abs=3)
+    assert abs(ns.load("footsteps").render({})).max() > 0.2
+
+
+@pytest.mark.parametrize("flag", ["--reverb", "--room"])
+def test_a_reverb_that_is_cut_short_fades(neurosynth, tmp_path, flag):
+    neurosynth("render", "flute", tmp_path / "a.wav", "--seconds", 0.5, flag)
+    audio = soundfile.read(tmp_path / "a.wav")[0]
+    assert len(audio) == 8000 and abs(audio[-8:]).max() < 1e-3 * abs(audio[-2000:]).max()

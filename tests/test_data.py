@@ -67,7 +67,7 @@ def test_labels_csv_overrules_subfolders(tmp_path):
         write(tmp_path / name, tone(440, seconds=0.1))
     table = "Steps\r\nFile;Label\r\nx\\a.wav;Schnee, naß\r\nb;mud\r\n;\r\ngone.wav;mud\r\n"
     (tmp_path / "labels.csv").write_text(table, encoding="utf-16", newline="")
-    with pytest.warns(AudioWarning, match="gone"):
+    with pytest.warns(match="without a row"), pytest.warns(AudioWarning, match="gone"):
         assert labels(tmp_path) == {"a": "Schnee, naß", "b": "mud", "c": "x", "d": None}
     (tmp_path / "labels.csv").write_text("file,label\nd,mud\nd.wav,snow")
     with pytest.raises(UserError, match=r"line 3.*another label"):
@@ -75,6 +75,43 @@ def test_labels_csv_overrules_subfolders(tmp_path):
     (tmp_path / "labels.csv").write_text("file,label\nd,\0\0\na,")
     with pytest.warns(AudioWarning, match="gives no file a label"):
         assert labels(tmp_path)["d"] is None
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("labels.csv", "filename,fold,target,category\n1.wav,1,0,dog\n2.ogg,1,7,rain"),
+        ("labels.csv", "slice_file_name,fold,classID,class\n1.wav,1,3,dog\n2.wav,1,0,rain"),
+        ("labels.csv", "fname,labels,mids\n1,dog,/m/a\n2,rain,/m/b"),
+        ("metadata.csv", "file_name,label\nfold1/1.wav,dog\nfold1/2.wav,rain"),
+        ("fold1/metadata.csv", "file_name,label\n1.wav,dog\n2.wav,rain"),
+        ("../meta.csv", "path,label\naudio/fold1/1.wav,dog\naudio/fold1/2.wav,rain"),
+    ],
+)
+@pytest.mark.filterwarnings("error::neurosynth_jax.AudioWarning")
+def test_labels_as_public_data_sets_write_them(tmp_path, name, text):
+    for number in (1, 2):
+        write(tmp_path / f"audio/fold1/{number}.wav", tone(200))
+    (tmp_path / "audio" / name).write_text(text)
+    config, said = data_config(), []
+    config.source, config.labels = (
+        str(tmp_path / "audio"),
+        str(tmp_path / "meta.csv") * (".." in name),
+    )
+    clips = load_sounds(config, say=said.append).clips
+    assert {clip.name: clip.label for clip in clips} == {"1": "dog", "2": "rain"}
+    assert "skipped" not in " ".join(said)
+
+
+def test_labels_that_differ_in_case_are_one_and_captions_are_none(tmp_path):
+    for name in ("bark/1", "bark/2", "BARK/3"):
+        write(tmp_path / f"{name}.wav", tone(200))
+    (tmp_path / "metadata.csv").write_text("file_name,text\nbark/1.wav,A dog.")
+    with pytest.warns(AudioWarning, match="left aside"), pytest.warns(AudioWarning, match="= BARK"):
+        assert set(labels(tmp_path).values()) == {"bark"}
+    (tmp_path / "labels.csv").write_text('fname,labels\n1,"Bark,Dog"\n2,Bark\n3,bark ')
+    with pytest.warns(AudioWarning, match="the first is used"), pytest.warns(match="one class"):
+        assert len(set(labels(tmp_path).values())) == 1
 
 
 def test_filters_apply_only_to_notes_that_carry_the_labels(tmp_path):

@@ -219,3 +219,20 @@ def test_overrides_take_the_type_of_the_value_they_replace():
     found = (config.train.steps, config.data.seconds, config.data.families, config.data.min_pitch)
     assert repr(found) == "(1000, 2.0, ('bass', 'reed'), 60)"
     assert load_config("keyboard", {"data.families": ""}).data.families == ()
+
+
+def test_a_run_of_the_first_reader_goes_on_when_its_data_reads_differently(tmp_path):
+    folder, workdir = helpers.write_tones(tmp_path / "data"), tmp_path / "run"
+    whole = (folder / "low.wav").read_bytes()
+    train(tone_config(folder, train__steps=2), workdir)
+    record = json.loads((workdir / "config.json").read_text())
+    # As if that reader had misread one joined file, and refused another.
+    for name in ("low", "refused"):
+        (folder / f"{name}.wav").write_bytes((folder / "high.wav").read_bytes() + whole)
+    with pytest.raises(ns.UserError, match="another run"):
+        train(tone_config(folder, train__steps=3), workdir)
+    del record["data"]["reader"], record["data"]["began_with_reader"]
+    (workdir / "config.json").write_text(json.dumps(record))
+    with pytest.warns(ns.AudioWarning, match=r"now reads differently \(low\)"):
+        train(tone_config(folder, train__steps=3), workdir)
+    assert train(tone_config(folder, train__steps=4), workdir)["step"] == 4

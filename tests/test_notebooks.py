@@ -23,7 +23,7 @@ LAST_WORDS = {
     "fader_rave": "Your controls: timbre, loudness, centroid",
     "harmonic": "Wrote tune.wav",
     "icgan": "Your classes: class.",
-    "pcinr": "| silence |",
+    "pcinr": "The first second of yours",
     "sound_model": "Your controls: x, y, pitch",
     "tone_transfer": "checked against JAX",
     "your_own_model": "exported/pluck.onnx",

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neurosynth_jax import UserError
+from neurosynth_jax import AudioWarning, UserError
 from neurosynth_jax.io import limits
 from neurosynth_jax.io.curves import read_curves
 
@@ -11,7 +11,7 @@ from neurosynth_jax.io.curves import read_curves
 def read(tmp_path, content):
     path = tmp_path / "curves.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_curves(path)
+    return read_curves(path, ("a", "b", "pitch", "loudness"))
 
 
 @given(
@@ -60,6 +60,23 @@ def test_curves_interpolate_hold_and_pass_over_empty_cells(tmp_path):
 def test_a_bad_file_is_refused_with_the_cause(tmp_path, content, cause):
     with pytest.raises(UserError, match=cause):
         read(tmp_path, content)
+
+
+def test_remarks_are_ignored_but_a_misspelt_control_is_not(neurosynth, tmp_path):
+    text = 'time,pitch,Notes,comment\n0,60,"soft, slow",1\n,,verse two,\n1,62,,\n'
+    with pytest.warns(AudioWarning, match="remarks.*'comment', 'notes'"):
+        assert read(tmp_path, text).keys() == {"pitch"}
+    for body, cause in (
+        ("time,pitch,loudnes\n0,60,-20", "did you mean loudness"),
+        ("time,pitch,loudnes\n0,60,soft", "not a number"),
+        ("time,pitch,volume\n0,60,-20", "unknown control"),
+        ("time,lyrics\n0,la", "no column for a control"),
+    ):
+        (tmp_path / "c.csv").write_text(body)
+        status, _, err = neurosynth(
+            "render", "flute", tmp_path / "o.wav", "--curves", tmp_path / "c.csv"
+        )
+        assert status == 2 and cause in err
 
 
 def test_a_file_past_the_limit_is_refused(tmp_path):

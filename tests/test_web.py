@@ -16,7 +16,17 @@ from neurosynth_jax.instrument.capabilities import Autoregressive
 from neurosynth_jax.systems.tone_transfer.training import train
 from neurosynth_jax.training.configs import load_config
 from neurosynth_jax.web.site import build_site
-from tests.helpers import hit, snr_db, start_python, strongest_hz, tone, write
+from tests.helpers import (
+    hit,
+    hum,
+    levels_db,
+    phrase,
+    snr_db,
+    start_python,
+    strongest_hz,
+    tone,
+    write,
+)
 from tests.toy_pad import PAD
 
 pytestmark = [pytest.mark.extra, pytest.mark.browser, pytest.mark.xdist_group("browser")]
@@ -276,6 +286,30 @@ def test_a_midi_note_bends_and_the_pedal_holds_it(page):
     browser.choose(page, "Pad")  # With the pedal still down.
     page.wait_for_timeout(1000)
     assert not np.any(page.evaluate("heard(4096)"))
+
+
+def test_a_midi_note_follows_expression_and_the_bend_of_its_zone(page):
+    def send(*messages):
+        for message in messages:
+            page.evaluate("(data) => midiInput.onmidimessage({ data })", message)
+        page.wait_for_timeout(700)
+        return listen(page)
+
+    page.get_by_role("button", name="Use a MIDI keyboard").click()
+    page.get_by_text("MIDI keyboard is ready").wait_for()
+    loud, rate = send([0xB0, 101, 0], [0xB0, 100, 6], [0xB0, 6, 15], [0xE1, 43, 73], [0x91, 62, 90])
+    assert pitch_of(loud, rate) == pytest.approx(69, abs=0.1)
+    assert 20 * np.log10(loud.std() / send([0xB0, 11, 64])[0].std()) == pytest.approx(12, abs=2)
+
+
+def test_hum_an_offset_and_an_inverted_channel_change_no_transfer(page, tmp_path):
+    clean = phrase([-26, -44] * 2)
+    dirty = clean + hum(60.05, -55, len(clean)) + 0.02
+    browser.transform(page, write(tmp_path / "a.wav", np.stack([dirty, -dirty], axis=1)))
+    audio = result_of(page)[0]
+    assert "at the pitch of the original" in page.locator("#transform-status").inner_text()
+    np.testing.assert_allclose(np.diff(levels_db(audio)), [-18, 18, -18], atol=0.5)
+    assert max(levels_db(audio, (1.5, 3, 4.5), 0.5)) < -90
 
 
 def test_the_pad_plays_x_and_y(page):

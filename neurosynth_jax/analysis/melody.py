@@ -6,9 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from neurosynth_jax.analysis import tracking
+from neurosynth_jax.analysis.hum import remove_hum
 from neurosynth_jax.dsp.loudness import SILENCE_DB, loudness_db
 
-_NOTE_RANGE_DB = 55  # Below the loudest frame, a pitch is hum or echo.
+_NOTE_RANGE_DB = 55  # Below the loudest frame, a pitch is noise or echo.
+_BELOW_HUM_DB = 3  # Further below the hum that was taken out, a pitch is what is left of it.
 _SHORTEST_NOTE_FRAMES = 3  # In the tracker's frames.
 # The tracker loses the pitch between two notes. The gap is no rest if it is short and loud.
 _LONGEST_JOIN_FRAMES, _JOIN_RANGE_DB = 6, 12
@@ -30,12 +32,14 @@ def read_melody(
     audio: np.ndarray, *, sample_rate: int, hop: int, tracker: str, default_pitch: float = 60
 ) -> Melody:
     """Tracks the melody of mono audio. If it has no note, the pitch is `default_pitch`."""
+    audio, hum_db = remove_hum(audio, sample_rate=sample_rate)
     loudness = loudness_db(audio, sample_rate=sample_rate, hop=hop)
     track = tracking.track_pitch(audio, sample_rate=sample_rate, tracker=tracker)
     seconds = np.arange(len(loudness)) * (hop / sample_rate)
     track_seconds = np.arange(len(track.pitch)) / tracking.FRAME_RATE
     level_db = np.interp(track_seconds, seconds, loudness)
-    voiced = track.voiced & (level_db > max(level_db.max() - _NOTE_RANGE_DB, SILENCE_DB))
+    floor_db = max(level_db.max() - _NOTE_RANGE_DB, hum_db - _BELOW_HUM_DB, SILENCE_DB)
+    voiced = track.voiced & (level_db > floor_db)
     voiced = ndimage.binary_opening(voiced, np.ones(_SHORTEST_NOTE_FRAMES))
     if not voiced.any():
         return Melody(np.full_like(loudness, default_pitch), loudness, np.zeros_like(loudness))

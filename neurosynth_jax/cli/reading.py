@@ -26,7 +26,7 @@ def open_model(options: SoundOptions, *, tracker: str | None = None) -> tuple[In
         instrument = instrument.with_tracker(tracker)
     if options.room:
         instrument.room_response()
-    curves = read_curves(options.curves) if options.curves else {}
+    curves = read_curves(options.curves, instrument.controls) if options.curves else {}
     edits = Edits(instrument, options.values, curves, options.shifts)
     draws = isinstance(instrument, capabilities.RandomTimbres | capabilities.Gestures)
     if not (instrument.noise_size or draws):

@@ -17,7 +17,7 @@ from neurosynth_jax.instrument.capabilities import Adapting
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io import limits
-from neurosynth_jax.io.audio import has_audio_suffix, read_audio, read_timed
+from neurosynth_jax.io.audio import has_audio_suffix, read_timed
 from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.io.midi import read_midi
 from neurosynth_jax.progress import progress_bar, say
@@ -108,7 +108,7 @@ def resynth(
         repairing.repair_files(instrument, jobs, in_folder=source.is_dir())
         return
     if follow:
-        audio = read_audio(follow, sample_rate=instrument.sample_rate)
+        audio, _ = read_timed(follow, sample_rate=instrument.sample_rate)
         curves = instrument.encode(audio)
         curves = instrument.adapt(curves, audio)[0] if adapt else curves
         edits = edits.following(curves, [name.strip() for name in only.split(",")] if only else [])

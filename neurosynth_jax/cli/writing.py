@@ -1,5 +1,6 @@
 """The last steps of a command that makes sound: edit, render and write each take."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -68,6 +69,7 @@ def render_takes(
         blocks = instrument.render_blocks(
             edited, seconds=seconds, seed=seed, sample_rate=rate, room=options.room
         )
+        blocks = map(functools.partial(np.multiply, gestures.makeup_gain(made)), blocks)
         if mix:
             blocks = effects.mix_in(blocks, audio.read_blocks(mix[0], sample_rate=rate), mix[1])
         write(take, blocks, seconds=seconds, sample_rate=rate, reverb=options.reverb)

@@ -1,20 +1,15 @@
-"""Finding sounds and their labels in a folder."""
+"""Finding the sounds in a folder."""
 
 import collections
 import os
-import unicodedata
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import numpy as np
 
+from neurosynth_jax.datasets.labels import HUB_TABLE, OWN_TABLE, find_labels
 from neurosynth_jax.datasets.source import Clip, Source, parse_note_name
-from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.io.audio import read_start
-from neurosynth_jax.io.tables import read_table
 
-_LABELS_FILE = "labels.csv"
-_FILE_COLUMNS = ("file", "filename", "file name", "file_name", "path", "name")
-_LABEL_COLUMNS = ("label", "class", "category")
 # Anything else is offered to the decoders, so that no unusual audio format is passed over.
 _NOT_AUDIO = {
     ".asd", ".csv", ".html", ".jpeg", ".jpg", ".json", ".md", ".mid", ".midi", ".pdf",
@@ -44,32 +39,33 @@ def find_files(folder: Path) -> tuple[list[Path], list[tuple[str, str]]]:
         for path in (here / n for n in sorted(names) if not n.startswith(".")):
             if path.suffix.lower() not in _NOT_AUDIO:
                 files.append(path)
-            elif here != folder or path.name.lower() != _LABELS_FILE:
+            elif path.name.lower() not in (HUB_TABLE, OWN_TABLE if here == folder else None):
                 skip(path, "not an audio file")
     return files, skipped
 
 
-def open_files(path: Path) -> Source:
-    """A folder, or one file, as a source."""
+def open_files(path: Path, *, table: Path | None = None, first_reader: bool = False) -> Source:
+    """A folder, or one file, as a source. The options are those of `find_labels`."""
     root, (files, skipped) = (
         (path, find_files(path)) if path.is_dir() else (path.parent, ([path], []))
     )
     relative = [file.relative_to(root) for file in files]
-    labels = _read_labels(root, relative) if path.is_dir() else {}
+    labels: dict[Path, str] = {}
+    if table or path.is_dir():
+        labels = find_labels(root, relative, table=table, first_reader=first_reader)
     clips = [
-        Clip(
-            name,
-            file.as_posix(),
-            labels.get(file, file.parts[0] if len(file.parts) > 1 else None),
-            *parse_note_name(file.stem),
-        )
+        Clip(name, file.as_posix(), labels.get(file), *parse_note_name(file.stem))
         for name, file in zip(_unique_names(relative), relative, strict=True)
     ]
+    mended: set[str] = set()
 
     def read(clip: Clip, sample_rate: int, seconds: float | None) -> np.ndarray:
-        return read_start(root / clip.origin, sample_rate=sample_rate, seconds=seconds)[0]
+        reading = read_start(root / clip.origin, sample_rate=sample_rate, seconds=seconds)
+        if reading.findings.mended:
+            mended.add(clip.name)
+        return reading.audio
 
-    return Source(str(path), clips, read, skipped=skipped)
+    return Source(str(path), clips, read, skipped=skipped, mended=mended)
 
 
 def _unique_names(files: list[Path]) -> list[str]:
@@ -87,42 +83,3 @@ def _unique_names(files: list[Path]) -> list[str]:
         taken.add(name.casefold())
         names.append(name)
     return names
-
-
-def _read_labels(folder: Path, files: list[Path]) -> dict[Path, str]:
-    """Labels from `labels.csv`, whose rows give a file by its path, name or stem."""
-    path = next((p for p in sorted(folder.iterdir()) if p.name.lower() == _LABELS_FILE), None)
-    if path is None:
-        return {}
-    table = read_table(path, key=_FILE_COLUMNS)
-    file_column = next(table.columns.index(c) for c in _FILE_COLUMNS if c in table.columns)
-    label_column = next(
-        (table.columns.index(c) for c in _LABEL_COLUMNS if c in table.columns), None
-    )
-    if label_column is None:
-        raise UserError(f"{path} has the columns {listed(table.columns)}: name one of them 'label'")
-
-    def canonical(name: str) -> str:
-        return unicodedata.normalize("NFC", str(PurePosixPath(name.replace("\\", "/")))).casefold()
-
-    by_name = collections.defaultdict(set)
-    for file in files:
-        for name in (file.as_posix(), file.with_suffix("").as_posix(), file.name, file.stem):
-            by_name[canonical(name)].add(file)
-    labels: dict[Path, str] = {}
-    missing = []
-    for line, cells in table.rows:
-        name, label = cells[file_column], unicodedata.normalize("NFC", cells[label_column])
-        matches = by_name.get(canonical(name), set())
-        matches = {file for file in matches if file.as_posix() == name} or matches
-        if len(matches) > 1:
-            raise UserError(f"{path}, line {line}: several files match {name!r}; give its path")
-        if not matches:
-            missing.append(repr(name))
-        elif label and labels.setdefault(next(iter(matches)), label) != label:
-            raise UserError(f"{path}, line {line}: {name!r} already has another label; keep one")
-    if missing:
-        warn(f"{path} names files that are not there: {listed(missing)}")
-    elif not labels:
-        warn(f"{path} gives no file a label, so subfolders are used")
-    return labels

@@ -3,9 +3,9 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -37,6 +37,10 @@ class Sounds:
     sample_rate: int
     credit: str = ""
     fingerprint: str = ""  # Changes with any name or sample.
+    mended: tuple[str, ...] = ()  # The names of those that the first reader misread.
+    first_reader: bool = (
+        False  # Whether they were chosen and labelled for a run that began with it.
+    )
 
     @property
     def names(self) -> list[str]:
@@ -49,8 +53,13 @@ class Sounds:
         return (sum(powers) / len(self.clips)) ** 0.5
 
 
-def open_source(location: str, *, split: str = "train", may_download: bool = False) -> Source:
-    """A folder, an audio file, a SoundFont or NSynth; the built-in notes if `location` is empty."""
+def open_source(
+    location: str, *, split: str = "train", may_download: bool = False, **labelling: Any
+) -> Source:
+    """A folder, an audio file, a SoundFont or NSynth; the built-in notes if `location` is empty.
+
+    `labelling` is passed to `open_files`.
+    """
     if not location:
         return open_soundfont()
     if nsynth := open_nsynth(location, split=split, may_download=may_download):
@@ -60,21 +69,28 @@ def open_source(location: str, *, split: str = "train", may_download: bool = Fal
         raise UserError(f"{path} does not exist: give a folder of sounds, a file or a SoundFont")
     if is_soundfont(path):
         return open_soundfont(path)
-    return open_files(path)
+    return open_files(path, **labelling)
 
 
 def load_sounds(
-    config: ConfigDict, *, soundfont: SoundKind = "notes", say: Callable[[str], None] = say
+    config: ConfigDict,
+    *,
+    soundfont: SoundKind = "notes",
+    say: Callable[[str], None] = say,
+    earlier: Collection[str] | None = None,
 ) -> Sounds:
     """Reads what the `data` section of a config asks for, and says what was left out and why.
 
     With `seconds` in the section, every sound is cut or padded to that. Otherwise each is taken
     whole. `soundfont` is what a SoundFont plays, the built-in one included.
+
+    `earlier` is for resuming a run that began with the first reader: the names that it took, if
+    they are known. A file that only today's reader can use is then left out.
     """
     _check_config(config)
-    source = _open(config, soundfont)
+    source = _open(config, soundfont, first_reader=earlier is not None)
     clips, asked = selection.choose_clips(source, config, say)
-    reader, wanted = _Reader(source, config), min(asked or len(clips), len(clips))
+    reader, wanted = _Reader(source, config, earlier or ()), min(asked or len(clips), len(clips))
     sounds = reader.read(clips, wanted)
     if reader.seconds and 4 * wanted * reader.least > config.memory_mb * 2**20:
         folder = cache_folder("sounds")
@@ -95,15 +111,27 @@ def load_sounds(
     if not reader.seconds and soundfont != "phrases":
         labelled = repr([fingerprint, *(clip.label for clip in reader.kept)])
         fingerprint = hashlib.sha256(labelled.encode()).hexdigest()
+    mended = tuple(clip.name for clip in reader.kept if clip.name in source.mended)
+    credit = config.credit or source.credit
     return Sounds(
-        reader.kept, audio, config.sample_rate, config.credit or source.credit, fingerprint
+        reader.kept, audio, config.sample_rate, credit, fingerprint, mended, earlier is not None
     )
 
 
-def _open(config: ConfigDict, soundfont: SoundKind) -> Source:
-    path = Path(config.source).expanduser() if config.source else None
+def _open(config: ConfigDict, soundfont: SoundKind, *, first_reader: bool) -> Source:
+    path, table = (
+        Path(x).expanduser() if x else None for x in (config.source, config.get("labels"))
+    )
+    if table and not (path and path.exists() and not is_soundfont(path)):
+        raise UserError(f"data.labels is {table}, which labels recordings: give them as --data")
     if soundfont == "notes" or (path and not is_soundfont(path)):
-        return open_source(config.source, split=config.split, may_download=config.download)
+        return open_source(
+            config.source,
+            split=config.split,
+            may_download=config.download,
+            table=table,
+            first_reader=first_reader,
+        )
     if soundfont == "hits":
         return open_drums(path)
     if not config.phrases:
@@ -114,7 +142,8 @@ def _open(config: ConfigDict, soundfont: SoundKind) -> Source:
 class _Reader:
     """Reads sounds one at a time, recording which were kept, skipped, padded or cut."""
 
-    def __init__(self, source: Source, config: ConfigDict) -> None:
+    def __init__(self, source: Source, config: ConfigDict, earlier: Collection[str]) -> None:
+        self._earlier = set(earlier)
         self._source, self._rate, self.seconds = source, config.sample_rate, config.get("seconds")
         self.least = round((self.seconds or _SHORTEST_SECONDS) * config.sample_rate)  # Samples.
         self.kept: list[Clip] = []
@@ -137,6 +166,8 @@ class _Reader:
     def _read_one(self, clip: Clip) -> np.ndarray:
         # A little extra shows whether the sound goes on.
         found = self._source.read(clip, self._rate, self.seconds and self.seconds + 0.01)
+        if self._earlier and clip.name not in self._earlier and clip.name in self._source.mended:
+            raise UnreadableAudio(clip.origin, "this run began without it")
         sound = fit_length(found, self.least) if self.seconds or len(found) < self.least else found
         if peak(sound) < SILENT_PEAK:
             where = f" in its first {self.seconds:g} s" if self.seconds else ""

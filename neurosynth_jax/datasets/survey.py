@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from neurosynth_jax.analysis.hum import remove_hum
 from neurosynth_jax.analysis.tracking import HOP, track_pitch
 from neurosynth_jax.datasets.selection import balanced_order
 from neurosynth_jax.datasets.source import Source
@@ -56,6 +57,7 @@ def survey(source: Source, *, most: int | None = None) -> dict[str, Any]:
 
 def _sounding_frames(audio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Level and pitch, which is NaN where there is none."""
+    audio = remove_hum(audio, sample_rate=_RATE_HZ).audio
     level_db = loudness_db(audio, sample_rate=_RATE_HZ, hop=HOP)
     track = track_pitch(audio, sample_rate=_RATE_HZ, tracker="yin")
     pitch = np.where(track.voiced, track.pitch, np.nan)[: len(level_db)]

@@ -8,6 +8,7 @@ from neurosynth_jax.dsp.blocks import BlockReader
 from neurosynth_jax.dsp.convolution import convolve_blocks, stock_response
 
 REVERB_TAIL_SECONDS = 1.5
+_FADE_SECONDS = 0.05
 
 
 def add_reverb(
@@ -18,7 +19,18 @@ def add_reverb(
         return blocks
     response = np.array(stock_response(sample_rate=sample_rate)) * np.float32(wet**0.5)
     response[0] = (1 - wet) ** 0.5
-    return convolve_blocks(blocks, response)
+    return reverberate(blocks, response, sample_rate=sample_rate)
+
+
+def reverberate(
+    blocks: Iterable[np.ndarray], response: np.ndarray, *, sample_rate: int
+) -> Iterator[np.ndarray]:
+    """Convolves, keeping the length. The end fades, since echoes that are cut off would click."""
+    held, fade = np.zeros(0, np.float32), round(_FADE_SECONDS * sample_rate)
+    for block in convolve_blocks(blocks, response):
+        ready, held = np.split(np.concatenate([held, block]), [-fade])
+        yield ready
+    yield held * np.cos(np.linspace(0, np.pi / 2, len(held), dtype=np.float32)) ** 2
 
 
 def mix_in(

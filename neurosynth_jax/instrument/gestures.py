@@ -11,6 +11,8 @@ from neurosynth_jax.errors import check_seed
 from neurosynth_jax.instrument.capabilities import Gestures
 from neurosynth_jax.instrument.controls import Controls, take_frames
 
+_TAKE_PEAK_DB = -16
+
 
 def gestures_of(instrument: Any) -> dict[str, np.ndarray]:
     return instrument.gestures if isinstance(instrument, Gestures) else {}
@@ -36,6 +38,15 @@ def improvise(
         frames = instrument.frames_in(seconds)
         made["loudness"] = _loudness(gestures, shares | made, frames=frames, seed=seed)
     return made
+
+
+def makeup_gain(improvised: Controls) -> np.float32:
+    """For the output: it brings a take that is as quiet as its recordings up to a usable level.
+
+    A louder `loudness` would do that too, but the networks hear it as a harder stroke.
+    """
+    peak_db = np.max(improvised.get("loudness", 0))
+    return np.float32(db_to_gain(max(_TAKE_PEAK_DB - peak_db, 0)))
 
 
 def _loudness(

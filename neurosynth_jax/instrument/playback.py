@@ -103,7 +103,7 @@ def _note_blocks(
         """What the instrument's own controls leave to do."""
         touch = 1 if "velocity" in declared else note.velocity / PLAIN_VELOCITY
         shape = np.ones_like(seconds) if "gate" in declared else _envelope(seconds, held, release)
-        return (touch * shape).astype(np.float32)
+        return (touch * shape * tune.gain(note, note.start_seconds + seconds)).astype(np.float32)
 
     if "loudness" in declared:
         loudness = curves["loudness"] + gain_to_db(gain(seconds))

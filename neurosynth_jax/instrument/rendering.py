@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosynth_jax.dsp.convolution import convolve_blocks
 from neurosynth_jax.dsp.resampling import resample_blocks
 from neurosynth_jax.errors import check_range, check_seed
 from neurosynth_jax.instrument import effects, gestures
@@ -37,11 +36,12 @@ def render_blocks(
     rate = instrument.sample_rate if sample_rate is None else sample_rate
     limits.check_sample_rate(rate)
     check_range("reverb", reverb, 0, 1)
-    curves |= gestures.improvise(instrument, controls, seconds=seconds, seed=seed)
+    made = gestures.improvise(instrument, controls, seconds=seconds, seed=seed)
+    curves, gain = curves | made, gestures.makeup_gain(made)
     voice: Any = instrument.at_rate(rate) if isinstance(instrument, Oversampling) else instrument
     blocks = synthesize(voice, curves, seconds=seconds, seed=seed, frames=voice.block_frames)
     blocks = finish(voice, blocks, seconds=seconds, sample_rate=rate, room=room)
-    return iter(effects.add_reverb(blocks, reverb, sample_rate=rate))
+    return iter(effects.add_reverb((gain * x for x in blocks), reverb, sample_rate=rate))
 
 
 def synthesize(
@@ -63,7 +63,9 @@ def finish(
     """Brings dry blocks to exactly `seconds` at `sample_rate`, through the room if asked."""
     if room:
         blocks = _trim(blocks, 0, math.ceil(seconds * instrument.sample_rate))
-        blocks = convolve_blocks(blocks, instrument.room_response())
+        blocks = effects.reverberate(
+            blocks, instrument.room_response(), sample_rate=instrument.sample_rate
+        )
     blocks = resample_blocks(blocks, from_rate=instrument.sample_rate, to_rate=sample_rate)
     return _trim(blocks, 0, max(round(seconds * sample_rate), 1))
 

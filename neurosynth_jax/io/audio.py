@@ -1,8 +1,12 @@
 """Reading and writing audio files."""
 
+import contextlib
+import io
+import itertools
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import IO, NamedTuple
 
 import numpy as np
 import soundfile
@@ -12,9 +16,12 @@ from neurosynth_jax.dsp.resampling import resample_blocks
 from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.files import PathLike, replacing
 from neurosynth_jax.io import limits
-from neurosynth_jax.io.decoding import Decoded, UnreadableAudio, decode
+from neurosynth_jax.io.channels import Mixer
+from neurosynth_jax.io.decoding import Block, Findings, UnreadableAudio, decode
 
 SILENT_PEAK = 1e-5  # −100 dBFS, below the last bit of 16-bit audio.
+_QUIET_TRACK_PEAK, _LOUDER_TRACK = 1e-3, 30  # Another track is taken if it is so many times louder.
+_HOT_PEAK = 2**0.5  # That of a sine at 0 dBFS. Lossy codecs overshoot full scale by less.
 _WRITE_SAMPLES = 2**15  # libsndfile's Vorbis encoder can crash on much larger blocks.
 _ENCODINGS = {
     ".wav": ("WAV", "PCM_24"),
@@ -36,101 +43,125 @@ def peak(audio: np.ndarray) -> float:
     return float(max(audio.max(initial=0), -audio.min(initial=0)))
 
 
+class Reading(NamedTuple):
+    audio: np.ndarray  # float32 [samples]
+    seconds: float  # Of what was decoded, which resampling rounds.
+    findings: Findings
+
+
 def read_audio(path: PathLike, *, sample_rate: int) -> np.ndarray:
     """Reads any audio file as float32 [samples]: the mean of its channels, at `sample_rate`.
 
-    Raises `UserError` with the cause if it cannot, and warns if the sound is nearly silent.
+    Raises `UserError` with the cause if it cannot. It warns if the sound is nearly silent, or if
+    it had to be found in another mix or track.
     """
-    return read_timed(Path(path), sample_rate=sample_rate)[0]
+    return read_timed(Path(path), sample_rate=sample_rate, within_full_scale=False)[0]
 
 
-def read_timed(path: Path, *, sample_rate: int) -> tuple[np.ndarray, float]:
-    """`read_audio`, and the file's length in seconds, which resampling rounds."""
-    audio, seconds = read_start(path, sample_rate=sample_rate)
+def read_timed(
+    path: Path, *, sample_rate: int, within_full_scale: bool = True
+) -> tuple[np.ndarray, float]:
+    """`read_audio`, and the file's length in seconds."""
+    audio, seconds, _ = read_start(
+        path, sample_rate=sample_rate, within_full_scale=within_full_scale
+    )
     if peak(audio) < SILENT_PEAK:
         warn(f"{path} is silent or nearly silent (peak {peak(audio):.1g}): check its level")
     return audio, seconds
 
 
 def read_start(
-    path: Path, *, sample_rate: int, seconds: float | None = None
-) -> tuple[np.ndarray, float]:
-    """At most `seconds` of audio, and the seconds that were decoded, which is little more."""
-    limits.check_sample_rate(sample_rate)
+    path: Path, *, sample_rate: int, seconds: float | None = None, within_full_scale: bool = True
+) -> Reading:
+    """At most `seconds` of audio. `within_full_scale` turns down what no control could follow."""
+    samples = io.BytesIO()  # Grows in place, where joining blocks would double the memory.
+    findings, decoded_seconds, gain = _spool(path, samples, sample_rate, seconds)
+    audio = np.frombuffer(samples.getbuffer() or bytearray(4), np.float32)  # At least one sample.
+    if within_full_scale and gain < 1:
+        audio *= np.float32(gain)
+        findings.remark(
+            f"it goes above full scale, so it was turned down by {-20 * np.log10(gain):.1f} dB"
+        )
+    _tell(path, findings)
     wanted = None if seconds is None else round(seconds * sample_rate)
-
-    def consume(decoded: Decoded) -> tuple[np.ndarray, float]:
-        _check_header(path, decoded, whole=seconds is None)
-        seen = 0
-
-        def blocks() -> Iterator[np.ndarray]:
-            nonlocal seen
-            for block in _checked_blocks(path, decoded):
-                seen += len(block)
-                yield block.mean(axis=1)
-
-        samples = bytearray()  # Grows in place, where joining blocks would double the memory.
-        for block in resample_blocks(blocks(), from_rate=decoded.sample_rate, to_rate=sample_rate):
-            samples += block.tobytes()
-            if wanted is not None and len(samples) >= 4 * wanted:
-                break
-        audio = np.frombuffer(samples or bytearray(4), np.float32)  # At least one sample.
-        return audio[:wanted], seen / decoded.sample_rate
-
-    return decode(path, consume)
+    return Reading(audio[:wanted], decoded_seconds, findings)
 
 
 def read_blocks(path: Path, *, sample_rate: int) -> Iterator[np.ndarray]:
-    """A file that `read_audio` has accepted, in constant memory."""
+    """What `read_timed` has given, again and in constant memory."""
     with tempfile.TemporaryFile() as spool:
-
-        def consume(decoded: Decoded) -> None:
-            spool.seek(0)  # A second decoder starts afresh, so nothing may be yielded yet.
-            spool.truncate()
-            mono = (block.mean(axis=1) for block in decoded.blocks)
-            rates = {"from_rate": decoded.sample_rate, "to_rate": sample_rate}
-            spool.writelines(block.tobytes() for block in resample_blocks(mono, **rates))
-
-        decode(path, consume)
+        gain = np.float32(_spool(path, spool, sample_rate, None)[2])
         spool.seek(0)
         while chunk := spool.read(4 * _WRITE_SAMPLES):
-            yield np.frombuffer(chunk, np.float32)
+            yield gain * np.frombuffer(chunk, np.float32)
 
 
 def read_channels(path: Path) -> tuple[np.ndarray, int]:
     """A file as it is: float32 [samples, channels], and its rate."""
-
-    def consume(decoded: Decoded) -> tuple[np.ndarray, int]:
-        _check_header(path, decoded, whole=True)
-        return np.concatenate([*_checked_blocks(path, decoded)]), decoded.sample_rate
-
-    return decode(path, consume)
-
-
-def _checked_blocks(path: Path, decoded: Decoded) -> Iterator[np.ndarray]:
-    seen = 0
-    for block in decoded.blocks:
-        seen += len(block)
-        _check_length(path, seen / decoded.sample_rate)
-        # Full scale is 1; the bound also catches NaN, and leaves room to square and sum.
-        if not np.all(np.abs(block) < 1e12):
-            raise UnreadableAudio(path, "it holds NaN or infinite samples; export it again")
-        yield block
-    if not seen:
-        raise UnreadableAudio(path, "it holds no samples")
+    blocks = list(decode(path, findings := Findings(), whole=True))
+    if len({(block.sample_rate, block.samples.shape[1]) for block in blocks}) > 1:
+        raise UnreadableAudio(path, "its format changes midway; convert it to WAV")
+    _tell(path, findings)
+    return np.concatenate([block.samples for block in blocks]), blocks[0].sample_rate
 
 
-def _check_header(path: Path, decoded: Decoded, *, whole: bool) -> None:
-    if not limits.MIN_RATE_HZ <= decoded.sample_rate <= limits.MAX_RATE_HZ:
-        allowed = f"{limits.MIN_RATE_HZ} to {limits.MAX_RATE_HZ} Hz"
-        raise UnreadableAudio(path, f"its rate is {decoded.sample_rate} Hz; resample to {allowed}")
-    if whole:
-        _check_length(path, decoded.stated_seconds)
+def _tell(path: Path, findings: Findings) -> None:
+    if findings.remarks:
+        warn(f"{path}: {'; '.join(findings.remarks)}")
 
 
-def _check_length(path: Path, seconds: float) -> None:
-    if seconds > limits.MAX_SECONDS:
-        raise UnreadableAudio(path, f"it is longer than {limits.MAX_SECONDS} s; split it")
+def _spool(
+    path: Path, spool: IO[bytes], sample_rate: int, seconds: float | None
+) -> tuple[Findings, float, float]:
+    """Writes the sound as mono float32, from the track and the mix in which it is.
+
+    Returns the findings, the seconds decoded, and the gain that would bring it within full scale.
+    """
+    limits.check_sample_rate(sample_rate)
+    findings, decoded_seconds = Findings(), 0.0
+
+    def mono(blocks: Iterable[Block], mixer: Mixer) -> Iterator[np.ndarray]:
+        nonlocal decoded_seconds
+        before, seen = decoded_seconds, 0
+        for samples, rate in blocks:
+            seen += len(samples)
+            decoded_seconds = before + seen / rate
+            yield mixer.mix(samples)
+
+    def write(track: int, mixer: Mixer) -> float:
+        nonlocal decoded_seconds
+        decoded_seconds = highest = 0.0
+        spool.seek(0)
+        spool.truncate()
+        with contextlib.closing(decode(path, findings, track=track, whole=not seconds)) as blocks:
+            for rate, alike in itertools.groupby(blocks, lambda block: block.sample_rate):
+                for block in resample_blocks(
+                    mono(alike, mixer), from_rate=rate, to_rate=sample_rate
+                ):
+                    spool.write(block.tobytes())
+                    highest = max(highest, peak(block))
+                    if seconds and spool.tell() >= 4 * round(seconds * sample_rate):
+                        return highest
+        return highest
+
+    def read(track: int) -> tuple[float, list[str]]:
+        highest = write(track, mixer := Mixer())
+        changes = mixer.reconsider()
+        return write(track, mixer) if changes else highest, changes
+
+    highest, changes = read(0)
+    if highest < _QUIET_TRACK_PEAK and findings.tracks > 1:
+        for track in range(1, findings.tracks):
+            with contextlib.suppress(UnreadableAudio):
+                if (other := read(track))[0] > max(_LOUDER_TRACK * highest, SILENT_PEAK):
+                    findings.remark(f"its first track is silent, so track {track + 1} was used")
+                    highest, changes = other
+                    break
+        else:
+            read(0)
+    for change in changes:
+        findings.remark(change)
+    return findings, decoded_seconds, 1 / highest if highest > _HOT_PEAK else 1.0
 
 
 def as_mono(audio: ArrayLike) -> np.ndarray:

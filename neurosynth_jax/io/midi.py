@@ -1,26 +1,23 @@
-"""MIDI files as notes in seconds, with tempo changes, sustain and pitch bend worked in."""
+"""MIDI files as notes in seconds, with tempo, pedal, bends and controllers worked in."""
 
+import bisect
 import collections
 import dataclasses
-import io
-import math
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-import mido
 import numpy as np
 
 from neurosynth_jax.errors import UserError, warn
 from neurosynth_jax.io import limits
+from neurosynth_jax.io.controllers import CONTROL, RESET, SUSTAIN, ChannelKey, Controllers, Curves
+from neurosynth_jax.io.smf import END_OF_TRACK, Event, read_events
 
 _DRUM_CHANNEL = 9
-_SUSTAIN, _DATA, _DATA_FINE, _RESET = 64, 6, 38, 121
-_PARAMETER_NUMBERS = (98, 99, 100, 101)
+_NOTE_OFF, _NOTE_ON = 0x8, 0x9
 _ALL_SOUND_OFF, _ALL_NOTES_OFF = 120, 123
 _SHORTEST_SECONDS, _OVERLAP_SECONDS = 0.02, 0.1
-# A key signature that mido refuses. It is never used, so any other will do.
-_ODD_KEY = re.compile(rb"\xff\x59\x02(?![\x00-\x07\xf9-\xff][\x00\x01])..", re.S)
+_VIBRATO_HZ = 5.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,98 +26,154 @@ class Note:
     end_seconds: float  # When its key and the sustain pedal are both up.
     key: int
     velocity: int
-    channel: int
+    channels: tuple[ChannelKey, ...]  # Its own, and in a zone also the master.
 
 
 @dataclasses.dataclass(frozen=True)
 class Tune:
     notes: list[Note]  # By their start.
-    bends: dict[int, np.ndarray]  # For each channel, [2, changes]: seconds and semitones.
+    curves: dict[ChannelKey, Curves]
 
     @property
     def seconds(self) -> float:
         return max(note.end_seconds for note in self.notes)
 
     def pitch(self, note: Note, seconds: np.ndarray) -> np.ndarray:
-        """The note's bent pitch at these times. After its end, the bend is the next note's."""
-        changes, semitones = self.bends[note.channel]
+        """The note's pitch at these times. After its end, a bend is the next note's."""
         held = np.clip(seconds, None, note.end_seconds - 1e-6)
-        return note.key + semitones[np.searchsorted(changes, held + 1e-9, side="right") - 1]
+        bend, depth = np.sum([self.curves[key].at(held) for key in note.channels], axis=0)
+        turns = _VIBRATO_HZ * (seconds - note.start_seconds)
+        return note.key + bend + depth * np.sin(2 * np.pi * turns)
+
+    def gain(self, note: Note, seconds: np.ndarray) -> np.ndarray:
+        """What volume, expression, breath and pressure make of the note's amplitude."""
+        gains = [self.curves[key].gain(seconds, note.end_seconds) for key in note.channels]
+        return np.prod(gains, axis=0)
 
 
-class _Channel:
-    def __init__(self) -> None:
-        self.notes: list[tuple[float, float, int, int]] = []
-        self.bends = [(0.0, 0.0)]
-        self.sounding: dict[int, tuple[float, int]] = {}
-        self._down: set[int] = set()
-        self._overlaps: dict[int, float] = {}
-        self._pedal, self._bend_range = False, 2.0
-        self._parameter: dict[int, int] = {}
+class _Score:
+    """The events by what they concern. Each is known by its place, which orders those of a tick."""
 
-    def take(self, now: float, message: mido.Message) -> None:
-        if message.type == "note_on" and message.velocity:
-            key = message.note
-            if self.sounding.get(key, (None,))[0] != now:  # Else it is doubled.
-                self._overlaps[key] = now if key in self._down else -math.inf
-                self.end(now, [key])
-                self.sounding[key] = (now, message.velocity)
-            self._down.add(key)
-        elif message.type in ("note_on", "note_off"):
-            # A repeated note often begins just before the last one's release.
-            if now - self._overlaps.pop(message.note, -math.inf) > _OVERLAP_SECONDS:
-                self._down.discard(message.note)
-        elif message.type == "pitchwheel":
-            self.bends.append((now, self._bend_range * message.pitch / 8192))
-        elif message.type == "control_change":
-            self._control(now, message.control, message.value)
-        if not self._pedal:
-            self.end(now, [key for key in self.sounding if key not in self._down])
+    def __init__(self, events: Sequence[Event]) -> None:
+        self.events, self.controllers = events, Controllers(events)
+        self.keys: dict[tuple[ChannelKey, int], list[int]] = collections.defaultdict(list)
+        self.heard_by: dict[int, tuple[ChannelKey, ...]] = {}  # For each note-on.
+        self.track_ends: dict[int, int] = {}
+        self._marks: dict[tuple[ChannelKey, int], list[int]] = collections.defaultdict(list)
+        self._pedals: dict[ChannelKey, list[int]] = collections.defaultdict(list)  # Down, up, ...
+        self.stuck = 0
+        for place, event in enumerate(events):
+            kind, channel = event.status >> 4, (event.port, event.status & 15)
+            if event.status == END_OF_TRACK:
+                self.track_ends[event.track] = place
+            elif kind in (_NOTE_OFF, _NOTE_ON):
+                self.keys[channel, event.first].append(place)
+                if kind == _NOTE_ON and event.second:
+                    self.heard_by[place] = self.controllers.heard_by(*channel)
+            else:
+                self.controllers.take(event)
+            if kind == CONTROL and event.first in (SUSTAIN, RESET):
+                is_down = event.first == SUSTAIN and event.second >= 64
+                if is_down != len(self._pedals[channel]) % 2:
+                    self._pedals[channel].append(place)
+            elif kind == CONTROL and event.first in (_ALL_SOUND_OFF, _ALL_NOTES_OFF):
+                self._marks[channel, event.first].append(place)
 
-    def _control(self, now: float, control: int, value: int) -> None:
-        sets_bend_range = self._parameter == {100: 0, 101: 0}
-        if control == _SUSTAIN:
-            self._pedal = value >= 64
-        elif control in _PARAMETER_NUMBERS:
-            self._parameter = self._parameter | {control: value} if control >= 100 else {}
-        elif control == _DATA and sets_bend_range:
-            self._bend_range = value
-        elif control == _DATA_FINE and sets_bend_range:
-            self._bend_range = int(self._bend_range) + value / 100
-        elif control in (_ALL_NOTES_OFF, _ALL_SOUND_OFF):
-            self._down.clear()
-            self.end(now, list(self.sounding) if control == _ALL_SOUND_OFF else [])
-        elif control == _RESET:
-            self._pedal = False
-            self.bends.append((now, 0.0))
+    def notes(self, places: list[int]) -> Iterator[Note]:
+        """Those of one key on one channel. They may overlap, unless they begin together."""
+        events, last = self.events, None
+        for on, off in sorted(self._pairs(places)):
+            start, up = events[on].seconds, events[off].seconds
+            end = events[self._sounds_until(on, off)].seconds
+            note = Note(start, end, events[on].first, events[on].second, self.heard_by[on])
+            if last:
+                before, before_up = last
+                if before.start_seconds == start:  # It is doubled.
+                    end, up = max(end, before.end_seconds), max(up, before_up)
+                    note = dataclasses.replace(before, end_seconds=end)
+                # A repeated note often begins just before the last one's release.
+                elif before_up - start <= _OVERLAP_SECONDS:
+                    yield dataclasses.replace(before, end_seconds=min(before.end_seconds, start))
+                else:
+                    yield before
+            last = note, up
+        if last:
+            yield last[0]
 
-    def end(self, now: float, keys: list[int]) -> None:
-        for key in keys:
-            if key in self.sounding:
-                start, velocity = self.sounding.pop(key)
-                self.notes.append((start, max(now, start + _SHORTEST_SECONDS), key, velocity))
+    def _pairs(self, places: list[int]) -> Iterator[tuple[int, int]]:
+        """Each note-on with what releases it. Within a track, the first down is the first up."""
+        tracks: dict[int, list[int]] = collections.defaultdict(list)
+        down: collections.Counter[int] = collections.Counter()
+        strays = []
+        for place in places:
+            track, is_on = self.events[place].track, place in self.heard_by
+            if is_on or down[track]:
+                tracks[track].append(place)
+                down[track] += 1 if is_on else -1
+            else:
+                strays.append(place)
+        for track, own in tracks.items():
+            offs: collections.deque[int] = collections.deque()
+            again: list[int] = []
+            # Backwards, so that a lost note-off cuts one note short and shifts no others.
+            for place in reversed(own):
+                if place not in self.heard_by:
+                    offs.append(place)
+                    continue
+                cuts = self._next_marks(place, _ALL_NOTES_OFF, _ALL_SOUND_OFF)
+                if offs:
+                    cuts.append(offs.popleft())
+                else:
+                    cuts += again + _after(strays, place)
+                    self.stuck += not cuts
+                yield place, min(cuts, default=self.track_ends[track])
+                again = [place]
+
+    def _next_marks(self, on: int, *controls: int) -> list[int]:
+        lists = (self._marks[channel, x] for channel in self.heard_by[on] for x in controls)
+        return [place for places in lists for place in _after(places, on)]
+
+    def _sounds_until(self, on: int, off: int) -> int:
+        ends = [off]
+        for pedal in (self._pedals[channel] for channel in self.heard_by[on]):
+            if (count := bisect.bisect(pedal, off)) % 2:
+                ends += pedal[count : count + 1] or [self.track_ends[self.events[pedal[-1]].track]]
+        return min([max(ends), *self._next_marks(on, _ALL_SOUND_OFF)])
+
+
+def _after(places: list[int], place: int) -> list[int]:
+    """The first of the sorted `places` that comes after `place`, if there is one."""
+    index = bisect.bisect(places, place)
+    return places[index : index + 1]
 
 
 def read_midi(path: Path) -> Tune:
     """All tracks together, without the drum channel. Raises `UserError` if there is no note."""
-    channels: dict[int, _Channel] = collections.defaultdict(_Channel)
-    now = 0.0
-    for now, message in _timed_messages(path):
-        if hasattr(message, "channel") and not message.is_meta:
-            channels[message.channel].take(now, message)
-    for channel in channels.values():
-        channel.end(now, list(channel.sounding))
-    drums = len(channels.pop(_DRUM_CHANNEL, _Channel()).notes)
-    notes = [Note(*note, number) for number, c in channels.items() for note in c.notes]
+    score, drums = _Score(read_events(path)), 0
+    notes: list[Note] = []
+    for ((_, number), _), places in score.keys.items():
+        ons = [place for place in places if place in score.heard_by]
+        if number == _DRUM_CHANNEL and all(len(score.heard_by[on]) == 1 for on in ons):
+            drums += len(ons)
+        else:
+            notes += _audible(score.notes(places))
     if not notes:
         but = " but drums (channel 10)" if drums else ""
         raise UserError(f"{path} has no notes{but}: give a MIDI file with a melody")
+    notes.sort(key=lambda note: (note.start_seconds, note.key, note.channels[0][1]))
+    tune = Tune(notes, score.controllers.curves())
+    _check_size(path, tune)
     if drums:
         warn(f"{path}: the {drums} drum notes of channel 10 were left out")
-    notes.sort(key=lambda note: (note.start_seconds, note.key, note.channel))
-    tune = Tune(notes, {number: np.array(c.bends).T for number, c in channels.items()})
-    _check_size(path, tune)
+    if score.stuck:
+        warn(f"{path}: {score.stuck} of its notes lack a note-off, so each ends with its track")
     return tune
+
+
+def _audible(notes: Iterable[Note]) -> Iterator[Note]:
+    for note in notes:
+        end = max(note.end_seconds, note.start_seconds + _SHORTEST_SECONDS)
+        yield dataclasses.replace(note, end_seconds=end)
 
 
 def _check_size(path: Path, tune: Tune) -> None:
@@ -135,40 +188,3 @@ def _check_size(path: Path, tune: Tune) -> None:
             f"{path} has {at_once.max()} notes within a second: "
             f"thin them to {limits.MAX_NOTES_AT_ONCE}"
         )
-
-
-def _timed_messages(path: Path) -> Iterator[tuple[float, mido.Message]]:
-    if not path.is_file():
-        raise UserError(f"no MIDI file at {path}: give a .mid file")
-    if path.stat().st_size > limits.MAX_MIDI_BYTES:
-        raise UserError(f"{path} is over {limits.MAX_MIDI_BYTES >> 20} MB: split it")
-    data = path.read_bytes()
-    if data.startswith(b"RIFF"):  # Windows wraps MIDI files thus.
-        data = data[max(data.find(b"MThd"), 0) :]
-    try:
-        file = mido.MidiFile(
-            file=io.BytesIO(_ODD_KEY.sub(b"\xff\x59\x02\x00\x00", data)), clip=True
-        )
-        if not file.ticks_per_beat:
-            raise ValueError("a beat has no ticks")
-    except Exception as error:  # mido raises many kinds, and plain Exception too.
-        cause = str(error) or "it ends early"
-        raise UserError(f"{path} is not a whole MIDI file ({cause}): export it again") from None
-
-    events, tick = [], 0
-    for track in file.tracks:
-        tick = tick if file.type == 2 else 0  # In type 2, tracks follow one another.
-        for message in track:
-            tick += message.time
-            events.append((tick, message))
-    events.sort(key=lambda event: event[0])
-    division = file.ticks_per_beat
-    # A negative division counts ticks in film frames, and then tempo does not matter.
-    frame_rate = {29: 29.97}.get(-(division >> 8), -(division >> 8))
-    tick_seconds = 0.5 / division if division > 0 else 1 / (frame_rate * max(division & 255, 1))
-    now, last_tick = 0.0, 0
-    for tick, message in events:
-        now, last_tick = now + min(tick - last_tick, 2**53) * tick_seconds, tick
-        if message.type == "set_tempo" and division > 0:
-            tick_seconds = message.tempo / 1e6 / division
-        yield now, message

@@ -39,6 +39,10 @@ class Table:
         return value
 
 
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.replace("\N{MINUS SIGN}", "-")))
+
+
 def read_table(path: Path, *, key: Sequence[str]) -> Table:
     """Reads the table whose header is the first row to hold one of the column names in `key`."""
     text = read_text(path)

@@ -128,7 +128,7 @@ def conjugate_gradients() -> optax.GradientTransformationExtraArgs:
         length = -optax.tree.vdot(gradient, direction) / (curvature + _TINY)
         return optax.tree.scale(length, direction), (direction, square)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def invert_one(decode: Callable[[Any], Any], target: Any, initial: Any, **options: Any) -> Any:

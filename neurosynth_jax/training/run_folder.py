@@ -20,6 +20,7 @@ from neurosynth_jax.instrument import model_file
 from neurosynth_jax.training import configs, hosts
 
 FORMAT_VERSION = 1
+READER_VERSION = 2  # A record without one is of the first.
 STUDY = "study.log"
 _RECORD = "config.json"
 _OUTPUTS = (
@@ -29,9 +30,9 @@ _OUTPUTS = (
 _PACKAGES = ("neurosynth-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy")
 # These leave the steps already taken as they were. The data is known by its content.
 _MAY_CHANGE = {
-    "data.credit", "data.download", "data.memory_mb", "data.notes", "data.source",
-    "train.checkpoint_seconds", "train.log_every", "train.patience", "train.preview_every",
-    "train.steps", "inverted",
+    "data.credit", "data.download", "data.labels", "data.memory_mb", "data.notes",
+    "data.source", "train.checkpoint_seconds", "train.log_every", "train.patience",
+    "train.preview_every", "train.steps", "inverted",
 }  # fmt: skip
 _MOST_NAMES = 4096
 
@@ -67,6 +68,14 @@ def resolve(config: ConfigDict, workdir: Path) -> ConfigDict:
         )
     configs.set_defaults(config, kept)
     return config
+
+
+def earlier_names(workdir: Path) -> list[str] | None:
+    """For `load_sounds`: the names of a run that began with the first reader, or [] if too many."""
+    record = hosts.on_leader(lambda: read_record(workdir) if _holds_work(workdir) else None)
+    if not record or record["data"].get("began_with_reader", 1) > 1:
+        return None
+    return record["data"]["names"] if record["data"]["count"] <= _MOST_NAMES else []
 
 
 def _flat(config: Mapping[str, Any]) -> dict[str, Any]:
@@ -119,10 +128,19 @@ def check_same_run(workdir: Path, system: str, config: ConfigDict, sounds: Data)
     if earlier is None:
         if taken := [name for name in _OUTPUTS if (workdir / name).exists()]:
             raise UserError(f"{workdir} holds {listed(taken)} but no run: choose another --workdir")
-    elif _holds_work(workdir) and (found := _differences(earlier, _record(system, config, sounds))):
-        raise UserError(
-            f"{workdir} holds another run ({listed(found, most=4)}): choose another --workdir"
-        )
+    elif _holds_work(workdir):
+        record, old = _record(system, config, sounds), earlier["data"]
+        mended = getattr(sounds, "mended", ()) if old.get("reader", 1) < READER_VERSION else ()
+        is_reread = mended and old["names"] == record["data"]["names"]
+        is_reread = is_reread and old["fingerprint"] != sounds.fingerprint
+        if is_reread:
+            record["data"] = old
+        if found := _differences(earlier, record):
+            raise UserError(
+                f"{workdir} holds another run ({listed(found, most=4)}): choose another --workdir"
+            )
+        if is_reread:
+            warn(f"the data now reads differently ({listed(mended, most=3)}), and the run goes on")
 
 
 def _record(system: str, config: ConfigDict, sounds: Data) -> dict[str, Any]:
@@ -136,6 +154,8 @@ def _record(system: str, config: ConfigDict, sounds: Data) -> dict[str, Any]:
             "fingerprint": sounds.fingerprint,
             "count": len(names),
             "names": names[:_MOST_NAMES],
+            "reader": READER_VERSION,
+            "began_with_reader": 1 if getattr(sounds, "first_reader", False) else READER_VERSION,
         },
         "versions": _versions(),
     }

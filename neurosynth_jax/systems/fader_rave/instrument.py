@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax import dsp
+from neurosynth_jax.analysis.hum import remove_hum
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.instrument.base import Instrument
@@ -188,5 +189,6 @@ class FaderRaveInstrument(Instrument, Encoding, CustomDescriptors):
     def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         self.meter.require_all("neurosynth_jax.load")
         for audio in sounds:
+            audio = remove_hum(audio, sample_rate=self.sample_rate).audio
             curves = encoding.by_windows(self.settings, self._encode_window, audio)
             yield {name: control.limit(curves[name]) for name, control in self.controls.items()}

@@ -45,7 +45,10 @@ def train(
     config = run_folder.resolve(config, workdir := Path(workdir))
     meter = check_config(config, descriptors or {})
     banner.say_preset("Fader-RAVE", config)
-    run = hosts.on_each(lambda: Run(config, load_sounds(config.data, soundfont="hits"), meter))
+    earlier = run_folder.earlier_names(workdir)
+    run = hosts.on_each(
+        lambda: Run(config, load_sounds(config.data, soundfont="hits", earlier=earlier), meter)
+    )
     print(f"  {run.split.describe()}")
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     first, second = (stage.steps for stage in run.stages())

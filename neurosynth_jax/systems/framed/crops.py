@@ -37,12 +37,12 @@ class Crops:
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """float32 [SPAN], at a random speed and level."""
-        row = self._rows[np.searchsorted(self._bounds, rng.random())]
+        row = self._rows[int(np.searchsorted(self._bounds, rng.random()))]
         sound, percent = self._audio[row], int(rng.choice(_SPEED_PERCENTS))
         length = SPAN * percent // 100 + 1
         for _ in range(_TRIES):
             # Starts that fall before the sound count as its start, so attacks are seen often.
-            start = max(rng.integers(-length // 2, max(len(sound) - length, 0) + 1), 0)
+            start = max(int(rng.integers(-length // 2, max(len(sound) - length, 0) + 1)), 0)
             crop = sound[start : start + length] / self._peaks[row]
             if peak(crop) > _QUIET_PEAK:
                 break

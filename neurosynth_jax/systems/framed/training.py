@@ -26,7 +26,8 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     config = run_folder.resolve(config, workdir := Path(workdir))
     trainer = check_config(config)
     banner.say_preset("PCINR", config)
-    run = Run(config, hosts.on_each(lambda: load_sounds(config.data)), trainer)
+    earlier = run_folder.earlier_names(workdir)
+    run = Run(config, hosts.on_each(lambda: load_sounds(config.data, earlier=earlier)), trainer)
     print(f"  {len(run.held_out)} of them are held out (--config.split.validation=0 holds none)")
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "framed", config, run.sounds):

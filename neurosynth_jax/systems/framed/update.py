@@ -61,8 +61,9 @@ class Trainer:
         data = map_examples(find_sines, crops), crops
 
         def crop_loss(network: Any, _: tuple[()], example: Any) -> jax.Array:
+            sines, crop = example
             return inversion.find_timbre(
-                settings, network, *example, trusted, steps=steps, snr_weight=TRAINING_SNR_WEIGHT
+                settings, network, sines, crop, trusted, steps=steps, snr_weight=TRAINING_SNR_WEIGHT
             )[1]
 
         value, gradient = jax.value_and_grad(

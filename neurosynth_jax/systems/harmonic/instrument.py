@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.analysis.hum import remove_hum
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import NoteEncoding, RandomTimbres
@@ -154,6 +155,7 @@ class HarmonicInstrument(Instrument, NoteEncoding, RandomTimbres):
                 yield controls
 
     def _invert(self, audio: np.ndarray, pitch: float | None) -> tuple[Controls, list[str]]:
+        audio = remove_hum(audio, sample_rate=self.sample_rate).audio
         if peak(audio) < SILENT_PEAK:
             timbre = layout.from_latent(self.settings, np.zeros(1), level=-100)
             silent = {"timbre": timbre, "pitch": np.array(60, np.float32)}

@@ -27,7 +27,8 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     config = run_folder.resolve(config, workdir := Path(workdir))
     check_config(config)
     banner.say_preset("Harmonic PCINR", config)
-    sounds = hosts.on_each(lambda: load_sounds(config.data))
+    earlier = run_folder.earlier_names(workdir)
+    sounds = hosts.on_each(lambda: load_sounds(config.data, earlier=earlier))
     banner.say_plan(config, flops=count_flops(config, sounds), workdir=workdir)
     with run_folder.claim(workdir, "harmonic", config, sounds):
         run = hosts.on_each(lambda: Run(config, sounds))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.analysis.hum import remove_hum
 from neurosynth_jax.dsp.fourier import frame
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError
@@ -203,7 +204,9 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
 
     def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         for audio in sounds:
-            found = features.measure(self.settings, audio)
+            found = features.measure(
+                self.settings, remove_hum(audio, sample_rate=self.sample_rate).audio
+            )
             controls = {"loudness": found.loudness} if self.settings.has_loudness else {}
             yield controls | (self._recognize(found) if "encoder" in self.weights else {})
 

@@ -41,7 +41,10 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     if config.preset == "paper" and not config.data.source:
         raise UserError("the paper's recordings are not public: give yours as --data=FOLDER")
     banner.say_preset("ICGAN", config)
-    run = hosts.on_each(lambda: Run(config, load_sounds(config.data, soundfont="hits"), settings))
+    earlier = run_folder.earlier_names(workdir)
+    run = hosts.on_each(
+        lambda: Run(config, load_sounds(config.data, soundfont="hits", earlier=earlier), settings)
+    )
     print(f"  {run.split.describe()}")
     _say_classes(run)
     banner.say_plan(config, flops=run.flops, workdir=workdir)

@@ -31,7 +31,8 @@ def train(
     config = run_folder.resolve(config, workdir := Path(workdir))
     check_config(config)
     banner.say_preset("PCINR", config)
-    run = Run(config, sounds or hosts.on_each(lambda: load_sounds(config.data)))
+    earlier = run_folder.earlier_names(workdir)
+    run = Run(config, sounds or hosts.on_each(lambda: load_sounds(config.data, earlier=earlier)))
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "pcinr", config, run.sounds):
         state, step = train_run(run, run.trainer.initial_state(config.seed), workdir)

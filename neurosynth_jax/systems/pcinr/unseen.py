@@ -99,9 +99,8 @@ def compare(instrument: Instrument, workdir: Path) -> tuple[Results, str]:
 
 def summary(results: Results) -> str:
     lines = [
-        "Unseen notes, inverted by {}: SNR {snr_db:.1f} dB, LSD {lsd_db:.1f} dB".format(
-            _TITLES[name], **scores
-        )
-        for name, scores in results.items()
+        f"Unseen notes, inverted by {_TITLES[name]}: "
+        f"SNR {x['snr_db']:.1f} dB, LSD {x['lsd_db']:.1f} dB"
+        for name, x in results.items()
     ]
     return "\n".join([*lines, f"To train a model like sounds: {_TO_TRAIN}"])

@@ -27,7 +27,8 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     config = run_folder.resolve(config, workdir := Path(workdir))
     choices = check_config(config)
     banner.say_preset("Sound Model Factory", config)
-    run = hosts.on_each(lambda: Run(config, load_sounds(config.data)))
+    earlier = run_folder.earlier_names(workdir)
+    run = hosts.on_each(lambda: Run(config, load_sounds(config.data, earlier=earlier)))
     if run.pitched:
         print("  x is the timbre, and y the pitch from {} to {}".format(*run.settings.pitches))
     else:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
@@ -136,7 +137,10 @@ class ToneTransferInstrument(Instrument, PitchTracking, Room):
     def adapt(self, controls: Controls, audio: ArrayLike) -> tuple[Controls, list[str]]:
         melody = self._melody(as_mono(audio))
         notes = melody.in_note
-        controls = take_frames(as_curves(self.controls, controls), 0, len(notes))
+        # A float file can be louder than the control's range, until the gain below is applied.
+        unbounded = dataclasses.replace(self.controls["loudness"], maximum=math.inf)
+        curves = as_curves(self.controls | {"loudness": unbounded}, controls)
+        controls = take_frames(curves, 0, len(notes))
         if not notes.any():
             warn("the sound has no clear pitch, so all of it was gated: --no-adapt keeps it")
             return controls | {"loudness": np.full_like(melody.loudness, SILENCE_DB)}, []

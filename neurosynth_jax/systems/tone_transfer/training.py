@@ -27,7 +27,10 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     config = run_folder.resolve(config, workdir := Path(workdir))
     check_config(config)
     banner.say_preset("Tone Transfer", config)
-    run = hosts.on_each(lambda: Run(config, load_sounds(config.data, soundfont="phrases")))
+    earlier = run_folder.earlier_names(workdir)
+    run = hosts.on_each(
+        lambda: Run(config, load_sounds(config.data, soundfont="phrases", earlier=earlier))
+    )
     print(f"  {_describe_notes(run)}")
     if run.frames.note_seconds < _ENOUGH_SECONDS and config.preset != "test":
         warn(f"{run.frames.note_seconds:.0f} s of notes is little: a few minutes sound far better")

@@ -5,6 +5,7 @@ import { call } from "./engine.js";
 
 const LONGEST_MINUTES = 20;
 const LARGEST_MEGABYTES = 500;
+const FADE_SECONDS = 0.05;
 
 /** @param {ArrayBuffer} bytes @param {number} rate */
 const decodeAt = (bytes, rate) => new OfflineAudioContext(1, 1, rate).decodeAudioData(bytes);
@@ -52,7 +53,10 @@ export async function addReverb(audio, rate, wet) {
   const source = sourceOf(context, audio);
   source.connect(new ConvolverNode(context, { buffer, disableNormalization: true })).connect(context.destination);
   source.start();
-  return (await context.startRendering()).getChannelData(0);
+  const mixed = (await context.startRendering()).getChannelData(0);
+  const end = mixed.subarray(-Math.round(FADE_SECONDS * rate)); // Echoes that are cut off would click.
+  end.forEach((x, index) => (end[index] = x * Math.cos((Math.PI / 2) * ((index + 1) / end.length)) ** 2));
+  return mixed;
 }
 
 export async function openMicrophone() {

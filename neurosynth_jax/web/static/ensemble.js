@@ -59,15 +59,17 @@ export class Ensemble {
     this.follower = null;
   }
 
-  /** @param {Values} values @param {number} bend */
-  async next(values, bend) {
+  /** @param {Values} values @param {Record<number, Expression>} expressions By key. */
+  async next(values, expressions) {
     const { frames, hop, latency } = this.model.description;
     const begun = performance.now();
     const mixed = new Float32Array(frames * hop);
     for (const one of [...this.playing]) {
       const { note, voice, stolen } = one;
       const start = voice.frame * hop - latency;
-      const audio = note.shaped(await voice.next(note.curves(values, bend)), start);
+      const isHeld = note.heldSeconds === Infinity || !voice.frame; // Later changes are the next note's.
+      note.express(isHeld ? expressions[note.key] : undefined, voice.frame / this.model.frameRate);
+      const audio = note.shaped(await voice.next(note.curves(values)), start);
       audio.forEach((x, index) => (mixed[index] += stolen ? x * (1 - index / audio.length) : x));
       const seconds = (start + audio.length) / this.model.description.sample_rate;
       const diedAway = seconds > note.heldSeconds && audio.every((x) => Math.abs(x) < INAUDIBLE);

@@ -1,5 +1,6 @@
 // Follows the microphone with an instrument's pitch and loudness. This runs in the worker.
 
+import { LOW_HARMONICS, MAINS_HZ } from "./hum.js";
 import { adapt, at, SILENCE_DB, VOICED_CONFIDENCE } from "./melody.js";
 import { Voice } from "./model.js";
 import { Resampler } from "./resampler.js";
@@ -8,6 +9,16 @@ const QUIETEST_DB = -60;
 const HOLD_FRAMES = 2; // A note outlasts this many frames without a pitch.
 const REMEMBERED_FRAMES = 600;
 const SETTLING_FRAMES = 6;
+const OFFSET_SECONDS = 0.05; // Over which the input's offset is averaged.
+const HUM_SEMITONES = 0.15;
+const HUM_RANGE_DB = 3;
+
+/** @param {number} pitch */
+function isOfMains(pitch) {
+  const hz = 440 * 2 ** ((pitch - 69) / 12);
+  const harmonics = MAINS_HZ.map((mains) => mains * Math.min(Math.round(hz / mains), LOW_HARMONICS));
+  return harmonics.some((harmonic) => Math.abs(12 * Math.log2(hz / harmonic)) < HUM_SEMITONES);
+}
 
 export class Follower {
   /** @param {import("./model.js").Model} model @param {Analysis} analysis @param {number} inputRate */
@@ -20,6 +31,10 @@ export class Follower {
     /** @type {{pitch: number[], loudness: number[]}} */
     this.heard = { pitch: [], loudness: [] };
     this.fit = { octaves: 0, gainDb: 0 };
+    this.offset = 0;
+    this.samplesHeard = 0;
+    /** @type {number[]} The recent levels, of notes and rests alike. */
+    this.levels = [];
     this.framesWithoutPitch = Infinity;
     this.last = { pitch: 60, loudness: SILENCE_DB };
   }
@@ -27,6 +42,10 @@ export class Follower {
   /** @param {Samples} input */
   hear(input) {
     const fresh = this.resampler.process(input).subarray(-this.window.length);
+    fresh.forEach((x, index) => {
+      this.offset += (x - this.offset) / Math.min(++this.samplesHeard, OFFSET_SECONDS * this.analysis.sample_rate);
+      fresh[index] -= this.offset;
+    });
     this.window.copyWithin(0, fresh.length).set(fresh, this.window.length - fresh.length);
   }
 
@@ -36,7 +55,8 @@ export class Follower {
     const points = [this.last];
     for (let frame = 0; frame < this.analysis.frames; frame++) {
       const [pitch, loudness] = [found.pitch.data[frame], found.loudness.data[frame]];
-      const voiced = found.confidence.data[frame] >= VOICED_CONFIDENCE && loudness > QUIETEST_DB;
+      const isHum = this.#isHum(pitch, loudness);
+      const voiced = found.confidence.data[frame] >= VOICED_CONFIDENCE && loudness > QUIETEST_DB && !isHum;
       if (voiced) this.#remember(pitch, loudness);
       this.framesWithoutPitch = voiced ? 0 : this.framesWithoutPitch + 1;
       const now = {
@@ -54,6 +74,16 @@ export class Follower {
       pitch: glide(points.map((point) => point.pitch)),
       loudness: glide(points.map((point) => point.loudness)),
     });
+  }
+
+  /**
+   * Live, hum cannot be told by lasting to the end. It has a pitch of the mains, and nothing of late was quieter.
+   * @param {number} pitch @param {number} loudness
+   */
+  #isHum(pitch, loudness) {
+    if (this.samplesHeard < this.window.length) return true; // The window still holds zeros.
+    this.levels = [...this.levels.slice(-REMEMBERED_FRAMES), loudness];
+    return isOfMains(pitch) && loudness < Math.min(...this.levels) + HUM_RANGE_DB;
   }
 
   /**

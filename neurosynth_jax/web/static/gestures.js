@@ -2,8 +2,10 @@
 
 import { gainToDb, SILENCE_DB } from "./melody.js";
 
+const TAKE_PEAK_DB = -16;
+
 /**
- * The curves and the frames of one gesture. `loudness` moves it by its distance from the default.
+ * The curves, the frames and the makeup gain of one gesture. `loudness` moves it by its distance from the default.
  * @param {Description} description @param {Values} values @param {number} seed
  */
 export function improvise({ gestures, controls }, values, seed) {
@@ -20,5 +22,6 @@ export function improvise({ gestures, controls }, values, seed) {
   /** @type {import("./model.js").Curves} */
   const curves = Object.fromEntries(names.map((name, index) => [name, [shares[index]]]));
   curves.loudness = (frame) => levels[frame] ?? SILENCE_DB;
-  return { curves, frames: levels.length };
+  const makeupDb = Math.max(TAKE_PEAK_DB + gainDb - Math.max(...levels), 0);
+  return { curves, frames: levels.length, gain: 10 ** (makeupDb / 20) };
 }

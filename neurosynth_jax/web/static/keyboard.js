@@ -1,19 +1,19 @@
 // Notes from the screen, the computer's keyboard and MIDI.
 
+import { Controllers } from "./controllers.js";
 import { find, make, Trouble } from "./dom.js";
 
 /**
  * @typedef {object} Player
  * @property {(key: number, velocity?: number) => void} press
  * @property {(key: number) => void} release
- * @property {(semitones: number) => void} bend
+ * @property {(byKey: Record<number, Expression>) => void} express
  */
 
 // By their place, so that any layout plays alike.
 const CODES = [..."AWSEDFTGYHUJKOLP"].map((letter) => `Key${letter}`);
 const NAMES = ["C", "C sharp", "D", "D sharp", "E", "F", "F sharp", "G", "G sharp", "A", "A sharp", "B"];
 const KEYS = 25;
-const BEND_SEMITONES = 2;
 
 export class Keyboard {
   element = find("#keys");
@@ -22,6 +22,10 @@ export class Keyboard {
   held = new Map();
   /** @type {Set<number>} */
   sustained = new Set();
+  /** @type {Map<string, Controllers>} By device. */
+  controllers = new Map();
+  /** @type {Map<number, Controllers["channels"][0]>} On which each key was last played. */
+  channels = new Map();
   pedal = false;
   releasedAt = 0;
   letters = CODES.map((code) => code.slice(3));
@@ -81,7 +85,7 @@ export class Keyboard {
     this.held.clear();
     this.pedal = false;
     this.#settle();
-    this.player.bend(0);
+    for (const { channels } of this.controllers.values()) for (const channel of channels) channel.bend = 0;
   }
 
   /** @param {(holder: string) => boolean} applies */
@@ -95,19 +99,24 @@ export class Keyboard {
     const access = await navigator.requestMIDIAccess().catch(() => {
       throw new Trouble("MIDI was refused. Allow it for this page, beside the address bar, and try again.");
     });
-    const listen = () => access.inputs.forEach((input) => (input.onmidimessage = ({ data }) => this.#midi(data)));
+    const listen = () =>
+      access.inputs.forEach((input, id) => (input.onmidimessage = ({ data }) => this.#midi(id, data)));
     access.onstatechange = ({ port }) => (port?.state === "disconnected" ? this.silence() : listen());
     listen();
     return [.../** @type {any} */ (access.inputs)].length;
   }
 
-  /** @param {Uint8Array | null} data */
-  #midi(data) {
+  /** @param {string} device @param {Uint8Array | null} data */
+  #midi(device, data) {
     const [status, first, second] = data ?? [];
-    const [kind, holder] = [status >> 4, `midi ${status & 15} ${first}`];
-    if (kind === 0x9 && second) this.#down(holder, first, second);
+    if (!(status < 0xf0)) return; // A clock ticks dozens of times a second.
+    const [kind, holder] = [status >> 4, `midi ${device} ${status & 15} ${first}`];
+    const controllers = this.controllers.get(device) ?? new Controllers();
+    this.controllers.set(device, controllers);
+    controllers.take(status, first, second);
+    if (kind > 0xa) this.#express();
+    if (kind === 0x9 && second) this.#down(holder, first, second, controllers.channels[status & 15]);
     else if (kind === 0x9 || kind === 0x8) this.#up(holder);
-    else if (kind === 0xe) this.player.bend(BEND_SEMITONES * ((second * 128 + first) / 8192 - 1));
     else if (kind === 0xb && (first === 120 || first === 123)) this.silence();
     else if (kind === 0xb && first === 64) {
       this.pedal = second >= 64;
@@ -132,10 +141,16 @@ export class Keyboard {
     else if (CODES.includes(code)) this.#down(code, this.lowest + CODES.indexOf(code));
   }
 
-  /** @param {string} holder @param {number} key @param {number} [velocity] */
-  #down(holder, key, velocity) {
+  #express() {
+    this.player.express(Object.fromEntries([...this.channels].map(([key, channel]) => [key, channel.expression])));
+  }
+
+  /** @param {string} holder @param {number} key @param {number} [velocity] @param {Controllers["channels"][0]} [channel] */
+  #down(holder, key, velocity, channel) {
     if (this.held.get(holder) === key) return;
     this.#up(holder);
+    if (channel) this.channels.set(key, channel);
+    if (channel || this.channels.delete(key)) this.#express();
     this.held.set(holder, key);
     this.sustained.add(key);
     this.element.querySelector(`[data-key="${key}"]`)?.classList.add("down");

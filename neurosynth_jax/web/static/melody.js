@@ -1,10 +1,13 @@
 // From the analysis graph's curves to an instrument's controls, by the rules of `resynth`.
 
+import { removeHum } from "./hum.js";
+
 /** @typedef {{pitch: Samples, loudness: Samples, gate: Samples, frameRate: number}} Melody */
 
 export const SILENCE_DB = -120;
 export const VOICED_CONFIDENCE = 0.5;
 const NOTE_RANGE_DB = 55;
+const BELOW_HUM_DB = 3;
 const SHORTEST_NOTE_FRAMES = 3;
 const LONGEST_JOIN_FRAMES = 6;
 const JOIN_RANGE_DB = 12;
@@ -45,11 +48,12 @@ function runs(flags, value) {
 }
 
 /**
- * @param {import("./model.js").Model} model @param {Analysis} analysis @param {Samples} audio
+ * @param {import("./model.js").Model} model @param {Analysis} analysis @param {Samples} recording
  * @param {(done: number) => Promise<void>} pause
  * @returns {Promise<Melody>}
  */
-export async function readMelody(model, analysis, audio, pause) {
+export async function readMelody(model, analysis, recording, pause) {
+  const { audio, humDb } = removeHum(recording, analysis.sample_rate);
   const { hop, frames, window, delays } = analysis;
   const count = Math.ceil((audio.length / hop + 2) / frames) * frames;
   const [pitch, confidence, late] = [0, 0, 0].map(() => new Float32Array(count));
@@ -64,12 +68,12 @@ export async function readMelody(model, analysis, audio, pause) {
     await pause(frame / count);
   }
   const loudness = late.map((_, frame) => at(late, frame + (delays.loudness - delays.pitch) / hop));
-  return { ...findNotes(pitch, confidence, loudness), loudness, frameRate: analysis.sample_rate / hop };
+  return { ...findNotes(pitch, confidence, loudness, humDb), loudness, frameRate: analysis.sample_rate / hop };
 }
 
-/** @param {Samples} pitch @param {Samples} confidence @param {Samples} loudness */
-function findNotes(pitch, confidence, loudness) {
-  const floor = Math.max(loudness.reduce((a, b) => Math.max(a, b)) - NOTE_RANGE_DB, SILENCE_DB + 20);
+/** @param {Samples} pitch @param {Samples} confidence @param {Samples} loudness @param {number} humDb */
+function findNotes(pitch, confidence, loudness, humDb) {
+  const floor = Math.max(loudness.reduce((a, b) => Math.max(a, b)) - NOTE_RANGE_DB, humDb - BELOW_HUM_DB, SILENCE_DB + 20);
   const voiced = confidence.map((x, frame) => +(x >= VOICED_CONFIDENCE && loudness[frame] > floor));
   for (const [start, end] of runs(voiced, 1)) {
     if (end - start < SHORTEST_NOTE_FRAMES) voiced.fill(0, start, end);

@@ -5,6 +5,7 @@ import { gainToDb } from "./melody.js";
 const ATTACK_SECONDS = 0.02;
 const SHORTEST_SECONDS = 0.06;
 const PLAIN_VELOCITY = 90;
+const VIBRATO_HZ = 5.5;
 export const PAD_KEY = -1; // Not a pitch: the sliders give that, if there is one.
 
 /**
@@ -29,6 +30,18 @@ export class Note {
     this.key = key;
     this.velocity = velocity;
     this.heldSeconds = Infinity;
+    /** @type {Expression} */
+    this.expression = { bend: 0, gain: 1, vibrato: 0 };
+    this.glide = { from: 1, startSeconds: 0 };
+  }
+
+  /**
+   * The gain glides to its new value over a block, since a step would click.
+   * @param {Expression} [expression] Without one, the last holds. @param {number} [startSeconds]
+   */
+  express(expression = this.expression, startSeconds = 0) {
+    this.glide = { from: (startSeconds > 0 ? this.expression : expression).gain, startSeconds };
+    this.expression = expression;
   }
 
   /** @param {number} seconds Since it began. */
@@ -46,17 +59,23 @@ export class Note {
    */
   gain(seconds) {
     const { controls, release_seconds: releaseSeconds } = this.model.description;
-    const touch = controls.velocity || !this.velocity ? 1 : this.velocity / PLAIN_VELOCITY;
+    const { from, startSeconds } = this.glide;
+    const share = Math.min(Math.max((seconds - startSeconds) / this.model.blockSeconds, 0), 1);
+    const struck = controls.velocity || !this.velocity ? 1 : this.velocity / PLAIN_VELOCITY;
+    const touch = struck * (from + share * (this.expression.gain - from));
     if (controls.gate) return touch;
     const fall = Math.min(Math.max(1 - (seconds - this.heldSeconds) / releaseSeconds, 0), 1);
     return touch * Math.min(Math.max(seconds, 0) / ATTACK_SECONDS, 1) * fall ** 2;
   }
 
-  /** @param {Values} values @param {number} bend In semitones. */
-  curves(values, bend) {
+  /** @param {Values} values */
+  curves(values) {
     const { description, frameRate } = this.model;
+    const { bend, vibrato } = this.expression;
+    /** @param {number} frame */
+    const pitch = (frame) => this.key + bend + vibrato * Math.sin((2 * Math.PI * VIBRATO_HZ * frame) / frameRate);
     /** @type {import("./model.js").Curves} */
-    const curves = this.key === PAD_KEY ? translated(description, values) : { ...values, pitch: [this.key + bend] };
+    const curves = this.key === PAD_KEY ? translated(description, values) : { ...values, pitch };
     curves.gate = (frame) => +(frame / frameRate < this.heldSeconds);
     if (this.velocity) curves.velocity = [this.velocity];
     if (description.controls.loudness) {

@@ -33,7 +33,7 @@ export class Stage {
     this.keyboard = new Keyboard({
       press: (key, velocity) => this.#press(key, velocity),
       release: (key) => this.#release(key),
-      bend: (bend) => call("set", [{ bend }]),
+      express: (expressions) => call("set", [{ expressions }]),
     });
     find("#sound").onclick = () => {
       this.#press(PAD_KEY);

@@ -40,6 +40,13 @@ interface Encoder {
 /** A value for each named control. One number stands for all of a vector's. */
 type Values = Record<string, number[]>;
 
+/** What a MIDI device does to a note. The bend and the depth of vibrato are in semitones. */
+interface Expression {
+  bend: number;
+  gain: number;
+  vibrato: number;
+}
+
 interface Description {
   graph: string;
   credit: string;

@@ -4,6 +4,7 @@ import { encode, faded } from "./encoding.js";
 import { Ensemble, limit } from "./ensemble.js";
 import { Follower } from "./follower.js";
 import { improvise } from "./gestures.js";
+import { removeHum } from "./hum.js";
 import { adapt, at, gainToDb, readMelody } from "./melody.js";
 import { Model, render } from "./model.js";
 import { Note, PAD_KEY, translated } from "./note.js";
@@ -16,6 +17,8 @@ const CHORD_VOICES = 4;
 const LONGEST_LIVE_BLOCK_SECONDS = 0.1;
 const RENDERED_NOTE_SECONDS = 1;
 const SHORTEST_GESTURE_SECONDS = 0.3;
+const SILENT_SHARE = 1e-5;
+const CANCELLED_SHARE = 0.1;
 const WORK_MILLISECONDS = 12; // Between looks at the messages.
 
 /** @type {Map<string, Promise<Model>>} */
@@ -26,8 +29,8 @@ let newestJob = 0;
 let choices = 0;
 let takes = 0;
 
-/** @type {{port?: MessagePort, rate: number, ensemble?: Ensemble, values: Values, bend: number}} */
-const live = { rate: 48000, values: {}, bend: 0 };
+/** @type {{port?: MessagePort, rate: number, ensemble?: Ensemble, values: Values, expressions: Record<number, Expression>}} */
+const live = { rate: 48000, values: {}, expressions: {} };
 
 /** @param {string} url */
 function open(url) {
@@ -56,10 +59,20 @@ function pauses(job, from, to) {
   };
 }
 
-/** @param {Samples[]} channels */
+/**
+ * As `read_audio` mixes: without silent channels, and with any inverted that would cancel.
+ * @param {Samples[]} channels
+ */
 function mono(channels) {
-  for (const other of channels.slice(1)) other.forEach((x, index) => (channels[0][index] += x));
-  return channels[0].map((x) => x / channels.length);
+  /** @param {Samples} a @param {Samples} b */
+  const product = (a, b) => a.reduce((sum, x, index) => sum + x * b[index], 0);
+  const powers = channels.map((channel) => product(channel, channel));
+  const used = channels.filter((_, index) => powers[index] >= SILENT_SHARE * Math.max(...powers));
+  /** @param {number[]} signs */
+  const mix = (signs) => used[0].map((_, i) => used.reduce((sum, x, c) => sum + signs[c] * x[i], 0) / used.length);
+  const plain = mix(used.map(() => 1));
+  const cancels = product(plain, plain) * used.length ** 2 < CANCELLED_SHARE * powers.reduce((a, b) => a + b);
+  return cancels ? mix(used.map((channel) => (product(channel, used[0]) < 0 ? -1 : 1))) : plain;
 }
 
 /** @param {Samples} audio @param {Samples} original @param {number} share */
@@ -71,7 +84,7 @@ function mixIn(audio, original, share) {
 async function answerWorklet({ data: input }) {
   if (input) return live.ensemble?.follower?.hear(input);
   // The worklet asks again only once it has an answer, so even a failure must give one.
-  const made = await live.ensemble?.next(live.values, live.bend).catch((error) => {
+  const made = await live.ensemble?.next(live.values, live.expressions).catch((error) => {
     live.ensemble?.silence();
     console.error(error);
   });
@@ -136,7 +149,7 @@ export const api = {
     if (!description.encoder) throw new Error("this instrument has no encoder");
     const known = (mine.encoded ??= {});
     const share = known[url] ? 0 : 0.4;
-    known[url] ??= await encode(model, description.encoder, mine.audio, pauses(job, 0, share));
+    known[url] ??= await encode(model, description.encoder, removeHum(mine.audio, description.sample_rate).audio, pauses(job, 0, share));
     const audio = await render(model, faded(description, known[url], faders), mine.audio.length, pauses(job, share, 1));
     mixIn(audio, mine.audio, mix);
     return { audio, semitones: 0, pitch: new Float32Array() };
@@ -152,14 +165,15 @@ export const api = {
     const model = await open(url);
     const { sample_rate: rate, hop, gestures } = model.description;
     if (Object.keys(gestures).length) {
-      const { curves, frames } = improvise(model.description, live.values, ++takes);
+      const { curves, frames, gain } = improvise(model.description, live.values, ++takes);
       const take = await render(model, curves, frames * hop, async () => {}, takes);
-      return new Resampler(rate, live.rate).process(take.map(limit));
+      return new Resampler(rate, live.rate).process(take.map((x) => limit(gain * x)));
     }
     const note = new Note(model, key, velocity);
+    note.express(live.expressions[key]);
     note.release(RENDERED_NOTE_SECONDS);
     const samples = Math.ceil(note.seconds * rate);
-    const audio = await render(model, note.curves(live.values, 0), samples, async () => {});
+    const audio = await render(model, note.curves(live.values), samples, async () => {});
     return new Resampler(rate, live.rate).process(note.shaped(audio, 0).map(limit));
   },
 
@@ -174,7 +188,7 @@ export const api = {
     note.release(Math.max(moves[moves.length - 1].seconds, SHORTEST_GESTURE_SECONDS));
     const frames = Math.ceil(note.seconds * frameRate);
     const stops = moves.map(({ values }) => translated(description, values));
-    const curves = note.curves(moves[0].values, 0);
+    const curves = note.curves(moves[0].values);
     for (const name of Object.keys(stops[stops.length - 1])) {
       if (description.controls[name].size > 1) continue;
       const curve = new Float32Array(frames);
@@ -212,10 +226,10 @@ export const api = {
   /** Ends the live instrument, before another's values arrive. */
   dismiss() {
     choices++;
-    Object.assign(live, { ensemble: undefined, values: {}, bend: 0 });
+    Object.assign(live, { ensemble: undefined, values: {}, expressions: {} });
   },
 
-  /** @param {{values?: Values, bend?: number}} changes */
+  /** @param {{values?: Values, expressions?: Record<number, Expression>}} changes The second is by key. */
   set(changes) {
     Object.assign(live, changes);
   },
