@@ -45,6 +45,12 @@ def test_a_long_bass_note_stays_while_the_hum_under_it_goes(hz):
     assert snr_db(clean, cleaned) > 25 and cleaned[: RATE // 2].std() < 10 ** (-70 / 20)
 
 
+def test_a_note_s_tail_on_a_high_harmonic_is_not_taken_for_hum():
+    note = tone(700, seconds=4) * np.interp(np.arange(4 * RATE), [3 * RATE, 4 * RATE], [1, 0]) ** 2
+    dirty = np.float32(note + hum(50, -65, len(note)))
+    assert remove_hum(dirty, sample_rate=RATE).hum_db == pytest.approx(-65, abs=1)
+
+
 def test_hum_that_wanders_and_silence_that_was_edited_in_give_no_notes():
     clean = np.tile(phrase([-20] * 4), 4)
     wandering = 50 + 0.08 * np.sin(np.arange(len(clean)) / RATE / 3)

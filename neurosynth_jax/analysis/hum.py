@@ -131,6 +131,7 @@ def _find_hum(frames: _Frames, powers: np.ndarray, mains_hz: int) -> tuple[np.nd
     if abs(drift_hz) > _MOST_DRIFT_HZ or not is_steady:
         return none
     levels, _ = prominent_levels(hz := (mains_hz + drift_hz) * numbers)
+    levels[levels > _PROMINENCE * low[strongest]] = 0  # Such a one is a note's partial.
     power = np.sum(levels**2) / 2
     lasts = np.mean(powers[inner] < power / 2) <= _MOST_FRAMES_WITHOUT
     if not lasts or power <= _LEAST_POWER_SHARE * powers.max():

@@ -162,7 +162,7 @@ function findHum(frames, powers, loudest, mainsHz) {
   const driftHz = (turns * frames.rate * mainsHz) / (frames.hop * strongest.hz);
   const change = median(steps.map((step) => Math.abs(step.change)));
   if (Math.abs(driftHz) > MOST_DRIFT_HZ || change > MOST_CHANGE + (1.5 * strongest.beside) / strongest.level) return [];
-  const harmonics = prominent(mainsHz + driftHz, HARMONICS);
+  const harmonics = prominent(mainsHz + driftHz, HARMONICS).filter(({ level }) => level <= PROMINENCE * strongest.level);
   const power = powerOf(harmonics);
   const lasts = inner.filter((frame) => powers[frame] < power / 2).length <= MOST_FRAMES_WITHOUT * inner.length;
   return lasts && power > LEAST_POWER_SHARE * loudest ? harmonics : [];
