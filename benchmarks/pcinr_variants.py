@@ -18,8 +18,9 @@ from neurosynth_jax.training.configs import load_config
 
 _ROWS = (
     "quick", "adam", "autoencoder", "spectral", "loss.derivative=analytic",
-    "loss.weight_decay=0.125", "loss.weight_decay=4", "loss.weight_decay=32",
-    "loss.excess_weight=0.0003", "loss.excess_weight=0.001", "loss.excess_weight=0.003",
+    "loss.weight_decay=0.125", "loss.weight_decay=1", "loss.weight_decay=4",
+    "loss.excess_weight=0.00005", "loss.excess_weight=0.0002", "loss.excess_weight=0.0004",
+    "loss.excess_weight=0.001",
 )  # fmt: skip
 
 
