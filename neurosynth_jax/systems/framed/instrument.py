@@ -23,7 +23,7 @@ from neurosynth_jax.systems.framed.settings import SPAN, STRETCH, Settings
 _OVERLAP = SPAN - STRETCH
 _FADE_IN = np.sin(np.pi / 2 * (np.arange(_OVERLAP, dtype=np.float32) + 0.5) / _OVERLAP) ** 2
 STRETCHES_AT_ONCE = 4
-_ROUNDS, _GAIN_STEPS, _PRIOR_ROUNDS, _TIMBRE_STEPS = 12, 12, 5, 16
+_ROUNDS, _GAIN_STEPS, _PRIOR_ROUNDS, _TIMBRE_STEPS = 24, 12, 5, 16
 _LONGEST_STEP = 3.0
 _GAIN_BOUND, _TIMBRE_BOUND = 1e4, 100.0
 _DEFAULT_HZ = 220
