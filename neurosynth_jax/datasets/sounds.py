@@ -63,6 +63,8 @@ def open_source(
     if not location:
         return open_soundfont()
     if nsynth := open_nsynth(location, split=split, may_download=may_download):
+        if labelling.get("table"):
+            raise UserError(f"{location} is NSynth, which has its own labels: drop data.labels")
         return nsynth
     path = Path(location).expanduser()
     if not path.exists():

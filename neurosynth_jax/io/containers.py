@@ -16,8 +16,10 @@ _ID3 = rb"ID3[\x02-\x04]\x00[\x00-\xf0][\x00-\x7f]{4}"
 _TAG = re.compile(_ID3)
 _TRAILER = re.compile(_ID3 + rb"|TAG|APETAGEX")
 _MPEG_FRAME = re.compile(rb"\xff[\xe2-\xe7\xf2-\xf7\xfa-\xff]")
-_MPEG_HEADER = re.compile(rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb].{2,4}\0{9,32}(?:Xing|Info)\0\0\0", re.S)
-_MPEG_TAG = re.compile(_ID3 + rb"[A-Z\0]{3}")
+# A tag, or the frame that holds a file's length.
+_MPEG_START = re.compile(
+    _ID3 + rb"[A-Z\0]{3}|\xff[\xe2\xe3\xf2\xf3\xfa\xfb].{2,4}\0{9,32}(?:Xing|Info)\0\0\0", re.S
+)
 _OGG_FIRST_PAGE, _OGG_LATER_PAGE = re.compile(b"OggS\0\x02"), re.compile(b"OggS\0[\0\x01\x04\x05]")
 _FLAC = re.compile(b"fLaC[\0\x80]\0\0\x22")
 _OTHER_STARTS = (
@@ -100,8 +102,7 @@ def _recording_at(data: Data, start: int) -> Recording:
     if _OGG_FIRST_PAGE.match(data, body):
         return Recording(start, _next(_OGG_FIRST_PAGE, data, _next(_OGG_LATER_PAGE, data, body)))
     if _MPEG_FRAME.match(data, body):
-        end = _next(_MPEG_TAG, data, body, _next(_MPEG_HEADER, data, body + 4))
-        return Recording(start, end, needs_pyav=True)
+        return Recording(start, _next(_MPEG_START, data, body + 4), needs_pyav=True)
     for layout in _LAYOUTS:
         if layout.start.match(data, body):
             return _chunked(data, start, body, layout)

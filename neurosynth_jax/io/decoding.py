@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import mmap
 import tempfile
 from collections.abc import Callable, Generator, Iterator
@@ -15,7 +16,7 @@ from neurosynth_jax.errors import UserError
 from neurosynth_jax.io import limits
 from neurosynth_jax.io.containers import Data, Recording, find_recordings
 
-_BLOCK_SAMPLES, _COPY_BYTES = 2**16, 2**22
+_BLOCK_SAMPLES, _PYAV_BLOCK_SAMPLES, _COPY_BYTES = 2**16, 2**14, 2**22
 _UNKNOWN_LENGTH = 2**62  # libsndfile reports about 2**63 frames when a header states none.
 _MOST_RECORDINGS = 10_000
 
@@ -190,27 +191,33 @@ def _pyav(
             raise EOFError("no audio stream")
         if container.format.name not in ("mp3", "aac"):  # Theirs is a guess from the bit rate.
             check_stated((container.duration or 0) / av.time_base)
-        form, to_float, damaged = None, None, False
-        for frames in _frames(container, streams[track]):
-            if frames and damaged and form:
-                findings.remark("damaged packets were left out")
-            damaged = frames is None or (damaged and not frames)
-            for frame in frames or ():
-                if form != (form := (frame.sample_rate, frame.layout.name, frame.format.name)):
-                    # Packed, because PyAV mishandles planar frames of more than seven channels.
-                    to_float = av.AudioResampler(format="flt")
-                for block in to_float.resample(frame) if to_float else ():
-                    yield Block(block.to_ndarray().reshape(block.samples, -1), block.sample_rate)
+        form, frames = None, _frames(container, streams[track], findings)
+        for form, alike in itertools.groupby(frames, _form):
+            # Packed, because PyAV mishandles planar frames of more than seven channels.
+            to_float = av.AudioResampler(format="flt", frame_size=_PYAV_BLOCK_SAMPLES)
+            for frame in itertools.chain(alike, [None]):
+                for block in to_float.resample(frame):
+                    yield Block(block.to_ndarray().reshape(block.samples, -1), form[0])
         if form is None:
             raise EOFError("no audio frames")
 
 
-def _frames(container: Any, stream: Any) -> Iterator[list[Any] | None]:
-    """Each packet's frames, or None if it is damaged."""
+def _form(frame: Any) -> tuple[int, str, str]:
+    return frame.sample_rate, frame.layout.name, frame.format.name
+
+
+def _frames(container: Any, stream: Any, findings: Findings) -> Iterator[Any]:
+    """Damage at either end is not remarked on, since a tag or a cut looks the same."""
     import av
 
+    begun = damaged = False
     for packet in container.demux(stream):
         try:
-            yield packet.decode()
+            frames = packet.decode()
         except av.FFmpegError:
-            yield None
+            frames, damaged = [], begun
+        for frame in frames:
+            if damaged:
+                findings.remark("damaged packets were left out")
+            begun = True
+            yield frame

@@ -130,9 +130,13 @@ def check_same_run(workdir: Path, system: str, config: ConfigDict, sounds: Data)
             raise UserError(f"{workdir} holds {listed(taken)} but no run: choose another --workdir")
     elif _holds_work(workdir):
         record, old = _record(system, config, sounds), earlier["data"]
-        mended = getattr(sounds, "mended", ()) if old.get("reader", 1) < READER_VERSION else ()
-        is_reread = mended and old["names"] == record["data"]["names"]
-        is_reread = is_reread and old["fingerprint"] != sounds.fingerprint
+        mended = getattr(sounds, "mended", ())  # The arrays of `fit` come from no reader.
+        is_reread = (
+            mended
+            and old.get("reader", 1) < READER_VERSION
+            and old["names"] == record["data"]["names"]
+            and old["fingerprint"] != sounds.fingerprint
+        )
         if is_reread:
             record["data"] = old
         if found := _differences(earlier, record):

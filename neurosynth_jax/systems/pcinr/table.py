@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import glob
 import hashlib
 import io
 import json
@@ -85,7 +86,7 @@ def make_table(study: Study, workdir: Path | str) -> str:
     for file in study.configs:
         for row in study.rows(file):
             check_config(study.config(file, row))
-    data = hosts.on_each(lambda: _distinct_sets(study))
+    data = hosts.on_each(lambda: _distinct_sets(study, workdir))
     first = study.config(study.configs[0], BASE)
     planned = first.data.count or len(data[study.configs[0]].clips)
     epochs = study.epochs or math.ceil(first.train.steps * first.train.batch_size / planned)
@@ -120,10 +121,12 @@ def make_table(study: Study, workdir: Path | str) -> str:
     return markdown
 
 
-def _distinct_sets(study: Study) -> dict[str, Sounds]:
+def _distinct_sets(study: Study, workdir: Path) -> dict[str, Sounds]:
     data: dict[str, Sounds] = {}
     for file in study.configs:
-        sounds = load_sounds(study.config(file, BASE).data)
+        begun = min(workdir.glob(f"{glob.escape(config_name(file))}-*-seed0"), default=None)
+        earlier = run_folder.earlier_names(begun) if begun else None
+        sounds = load_sounds(study.config(file, BASE).data, earlier=earlier)
         if any(sounds.fingerprint == other.fingerprint for other in data.values()):
             warn(f"{config_name(file)} chose the same sounds as an earlier set, and is left out")
         else:
