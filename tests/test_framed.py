@@ -166,7 +166,7 @@ def test_repair_restores_each_channel_and_changes_no_other_sample(neurosynth, tm
     np.testing.assert_array_equal(repaired[intact], broken[intact])
     for channel in (0, 1):
         before, after = (snr_db(clean[:, 0], x[:, channel]) for x in (broken, repaired))
-        assert after > before + 5
+        assert after > before + 6
 
 
 @pytest.mark.parametrize(

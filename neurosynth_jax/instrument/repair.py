@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from neurosynth_jax.progress import progress_bar
 
@@ -10,7 +11,7 @@ _CLIP_TOLERANCE = 1e-4  # Of the extreme value.
 _NEAR_THE_EXTREME = 0.97
 _FEWEST_ZEROS, _LONGEST_DROPOUT_SECONDS = 4, 0.05
 _NEIGHBOURS, _QUIETEST_NEIGHBOURS = 32, 1e-3  # In samples, and as their peak.
-_FRAMES_AT_ONCE, _CLIPPED_PASSES = 4, 4
+_FRAMES_AT_ONCE = 4
 
 
 class Damage(NamedTuple):
@@ -65,11 +66,22 @@ def repair(instrument: Any, audio: np.ndarray, damage: Damage) -> np.ndarray:
 
 
 def _fill(instrument: Any, sound: np.ndarray, mask: np.ndarray, clipped: np.ndarray) -> np.ndarray:
-    """Clipping adds overtones that mislead the first estimate, so each later one starts from it."""
-    signs, filled = np.sign(sound), sound
-    for done in range(_CLIPPED_PASSES if clipped.any() else 1):
-        code = instrument.encode_trusted(filled, mask, estimated=done > 0)
-        filled = np.where(mask, sound, instrument.render(code)[: len(sound)])
-        # A clipped sample was at least as large as it is now.
-        filled = np.where(clipped, signs * np.maximum(signs * filled, abs(sound)), filled)
-    return filled
+    """The sound with the instrument's estimate wherever `mask` is false."""
+
+    def bounded(estimate: np.ndarray) -> np.ndarray:
+        """A clipped sample was at least as large as it is now."""
+        signs, filled = np.sign(sound), np.where(mask, sound, estimate).astype(np.float32)
+        return np.where(clipped, signs * np.maximum(signs * filled, abs(sound)), filled)
+
+    def estimate(start: np.ndarray | None) -> np.ndarray:
+        given = sound if start is None else start
+        code = instrument.encode_trusted(given, mask, estimated=start is not None)
+        return bounded(instrument.render(code)[: len(sound)])
+
+    first, whole = estimate(None), np.flatnonzero(~clipped)
+    if not clipped.any() or len(whole) < 2:
+        return first
+    # Clipping recurs in every period, so many codes fit the rest. Each search ends at another.
+    spline = CubicSpline(whole, first[whole])(np.arange(len(sound)).clip(whole[0], whole[-1]))
+    second = estimate(bounded(spline))
+    return np.mean([first, second, estimate(first), estimate(second)], axis=0)
