@@ -220,7 +220,6 @@ def test_a_take_of_footsteps_has_a_usable_level_that_a_shift_still_moves(neurosy
         audio = soundfile.read(tmp_path / "a.wav")[0]
         peaks.append(ns.dsp.loudness_db(audio, sample_rate=16_000, hop=160).max())
     assert peaks == pytest.approx([-18, -30], abs=3)
-    assert abs(ns.load("footsteps").render({})).max() > 0.2
 
 
 @pytest.mark.parametrize("flag", ["--reverb", "--room"])

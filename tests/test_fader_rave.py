@@ -115,7 +115,7 @@ def test_a_stream_equals_the_render_after_its_latency(percussion, frames):
 def test_resynth_follows_another_sound_and_takes_stereo_as_its_mix(neurosynth, tmp_path):
     mono = hit(rate=44_100)
     write(tmp_path / "mono.wav", mono, 44_100, subtype="FLOAT")
-    write(tmp_path / "stereo.wav", np.stack([2 * mono, 0 * mono], 1), 44_100, subtype="FLOAT")
+    write(tmp_path / "stereo.wav", np.stack([1.5 * mono, 0.5 * mono], 1), 44_100, subtype="FLOAT")
     guide = write(tmp_path / "guide.wav", hit(900, hiss=0.5, seconds=0.3)[::-1], RATE)
 
     def result(source, *options):

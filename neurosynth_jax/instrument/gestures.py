@@ -41,7 +41,7 @@ def improvise(
 
 
 def makeup_gain(improvised: Controls) -> np.float32:
-    """For the output: it brings a take that is as quiet as its recordings up to a usable level.
+    """For a file: it brings a take that is as quiet as its recordings up to a usable level.
 
     A louder `loudness` would do that too, but the networks hear it as a harder stroke.
     """

@@ -36,12 +36,11 @@ def render_blocks(
     rate = instrument.sample_rate if sample_rate is None else sample_rate
     limits.check_sample_rate(rate)
     check_range("reverb", reverb, 0, 1)
-    made = gestures.improvise(instrument, controls, seconds=seconds, seed=seed)
-    curves, gain = curves | made, gestures.makeup_gain(made)
+    curves |= gestures.improvise(instrument, controls, seconds=seconds, seed=seed)
     voice: Any = instrument.at_rate(rate) if isinstance(instrument, Oversampling) else instrument
     blocks = synthesize(voice, curves, seconds=seconds, seed=seed, frames=voice.block_frames)
     blocks = finish(voice, blocks, seconds=seconds, sample_rate=rate, room=room)
-    return iter(effects.add_reverb((gain * x for x in blocks), reverb, sample_rate=rate))
+    return iter(effects.add_reverb(blocks, reverb, sample_rate=rate))
 
 
 def synthesize(
