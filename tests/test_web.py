@@ -38,6 +38,17 @@ RENDER = """async ([index, curves, samples]) => {
   const moving = Object.entries(curves).map(([name, curve]) => [name, (i) => curve[i] ?? curve.at(-1)]);
   return [...(await render(model, Object.fromEntries(moving), samples, async () => {}))];
 }"""  # noqa: E501
+FOLLOW = """async (audio) => {
+  const [{ Model }, { Follower }] = await Promise.all([import("./model.js"), import("./follower.js")]);
+  const { instruments } = await (await fetch("site.json")).json();
+  const model = await Model.load(new URL(instruments[0].description, location.href).href);
+  const [follower, blocks] = [new Follower(model, model.description.analysis, 16000), []];
+  for (let start = 0; start < audio.length; start += 512) {
+    follower.hear(Float32Array.from(audio.slice(start, start + 512)));
+    blocks.push(...(await follower.next()));
+  }
+  return blocks;
+}"""  # noqa: E501
 # On a clock of its own, by which a block takes 8 ms until the runtime has warmed up, and then 2.
 MILLISECONDS_MEASURED = """async (enoughMs) => {
   const { Model, Voice } = await import("./model.js");
@@ -73,6 +84,7 @@ def instruments(tmp_path_factory, runtime):
     shipped |= {
         "footsteps": ns.load("footsteps").with_vocoder("griffin-lim"),
         "winds": ns.load("winds"),
+        "sounds": ns.load("sounds"),
     }
     return shipped | {"<i>fresh</i>": ns.load(workdir), "pad": PAD}
 
@@ -231,6 +243,16 @@ def test_singing_live_is_followed(page):
     assert pitch_of(*listen(page)) == pytest.approx(69, abs=0.1)
 
 
+def test_live_hum_is_silent_and_an_offset_flattens_no_step(page):
+    clean = phrase([-20, -32] * 2)
+    dirty = clean + hum(50, -50, len(clean)) + 0.02
+    wanted, audio = (np.array(page.evaluate(FOLLOW, x.tolist())) for x in (clean, dirty))
+    assert max(levels_db(audio, (1.55, 3.05, 4.55), 0.5)) < -90
+    pitches = [pitch_of(x[12_000:20_000], 16_000) for x in (audio, wanted)]
+    assert pitches[0] == pytest.approx(pitches[1], abs=0.1)
+    np.testing.assert_allclose(np.diff(levels_db(audio)), np.diff(levels_db(wanted)), atol=1)
+
+
 @pytest.mark.parametrize("name", ["Violin", "<i>fresh</i>"])
 def test_a_key_sounds_at_its_pitch_live_or_rendered_first(page, name):
     browser.choose(page, name)
@@ -310,6 +332,12 @@ def test_hum_an_offset_and_an_inverted_channel_change_no_transfer(page, tmp_path
     assert "at the pitch of the original" in page.locator("#transform-status").inner_text()
     np.testing.assert_allclose(np.diff(levels_db(audio)), [-18, 18, -18], atol=0.5)
     assert max(levels_db(audio, (1.5, 3, 4.5), 0.5)) < -90
+
+
+def test_an_instrument_with_vector_controls_alone_plays_its_default(page):
+    browser.choose(page, "Sounds")
+    page.click("#sound")
+    assert strongest_hz(*listen(page)) == pytest.approx(220, abs=3)
 
 
 def test_the_pad_plays_x_and_y(page):
