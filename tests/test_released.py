@@ -51,18 +51,27 @@ def test_a_run_folder_resumes_as_it_did_after_its_preset_has_changed(system, tmp
         return state, step
 
     build, train = configs.build_config, loop.train
-    monkeypatch.setattr(configs, "build_config", changed)
+
+    def resumed_rows(name):
+        workdir = shutil.copytree(system, tmp_path / name)
+        spec, overrides = system.replace("pcinr", "diverse") + ":test", RUNS[system]["overrides"]
+        train_until_enough(system, load_config(spec, overrides | {"train.steps": 6}), workdir)
+        (folder,) = list(workdir.glob("pads/*")) or [workdir]
+        return journal.read_rows(folder)[-2:]
+
     monkeypatch.setattr(loop, "train", stop_at_the_end)
     monkeypatch.chdir(FIXTURES / "runs-1")
-    workdir = shutil.copytree(system, tmp_path / "run")
-    spec, overrides = system.replace("pcinr", "diverse") + ":test", RUNS[system]["overrides"]
+    # The GRU's data is rendered anew, and the released code's loss on it differs by 2% between
+    # processors. So it is also compared, exactly, with a run on this one.
+    unchanged = resumed_rows("unchanged") if system == "sound_model" else None
+    monkeypatch.setattr(configs, "build_config", changed)
     with pytest.warns(ns.AudioWarning, match=r"began with \(seed=0\)"):
-        train_until_enough(system, load_config(spec, overrides | {"train.steps": 6}), workdir)
-    (folder,) = list(workdir.glob("pads/*")) or [workdir]
-    for row, then in zip(journal.read_rows(folder)[-2:], RUNS[system]["next_rows"], strict=True):
+        rows = resumed_rows("run")
+    assert unchanged in (None, rows)
+    for row, then in zip(rows, RUNS[system]["next_rows"], strict=True):
         expected = dict(then)
         assert row.pop("stage") == expected.pop("stage")
-        assert row == pytest.approx(expected, rel=5e-3, abs=1e-4)
+        assert row == pytest.approx(expected, rel=0.04 if unchanged else 5e-3, abs=1e-4)
 
 
 @pytest.mark.extra
