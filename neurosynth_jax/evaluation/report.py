@@ -81,7 +81,7 @@ def table(rows: Mapping[str, suite.Scores], columns: Mapping[str, str]) -> str:
     names = [name for name in columns if name in next(iter(rows.values()))]
     header = "".join(f"<th>{escape(columns[name])}</th>" for name in names)
     lines = [
-        f"<tr><th>{escape(row.capitalize())}</th>"
+        f"<tr><th>{escape(row[:1].upper() + row[1:])}</th>"
         + "".join(
             f"<td>{escape(suite.as_text(name, scores[name], digits=3))}</td>" for name in names
         )
