@@ -16,6 +16,7 @@ from scipy import stats
 import neurosynth_jax as ns
 from benchmarks.harness import PYTORCH, start_peer
 from neurosynth_jax.datasets.source import Clip
+from neurosynth_jax.instrument.gestures import improvise
 from neurosynth_jax.nn import GRU, planar
 from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.nn.packing import unpack
@@ -191,9 +192,14 @@ def test_takes_and_blends_from_the_command_line(neurosynth, footsteps, tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a_1.wav", "a_2.wav"]
     expected = footsteps.render({"class.snow": 0.7, "class.metal": 0.3}, seed=5)
     found = soundfile.read(tmp_path / "a_2.wav")[0]
-    assert np.mean(
-        (level_db(expected) - level_db(found))[level_db(expected) > -50]
-    ) == pytest.approx(6, abs=0.3)
+    makeup_db = (
+        -16
+        - improvise(footsteps, {"class.snow": 0.7, "class.metal": 0.3}, seconds=1, seed=5)[
+            "loudness"
+        ].max()
+    )
+    difference_db = level_db(expected) + makeup_db - level_db(found)
+    assert np.mean(difference_db[level_db(expected) > -50]) == pytest.approx(6, abs=0.3)
     for wrong, message in {
         "--set=class.snowy=1": "unknown class 'snowy': did you mean snow?",
         "--set=class.lava=1": "choose from dirtyground, grass",

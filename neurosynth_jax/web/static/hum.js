@@ -8,6 +8,7 @@ export const LOW_HARMONICS = 6;
 const BESIDE_HZ = 20;
 const PROMINENCE = 3;
 const LEAST_POWER_SHARE = 1e-6;
+const LEAST_OFFSET_SHARE = 0.01;
 const MOST_QUIET_SHARE = 0.1;
 const MOST_FRAMES_WITHOUT = 0.03;
 const MOST_CHANGE = 0.025;
@@ -94,7 +95,8 @@ export function removeHum(audio, rate) {
   const [means, powers] = [moments.map(({ mean }) => mean), moments.map(({ power }) => power)];
   const loudest = powers.reduce((a, b) => Math.max(a, b));
   const offsets = means.map((_, frame) => median(means.slice(Math.max(frame - 2, 0), frame + 3)));
-  if (median(offsets.map((x) => x ** 2)) > LEAST_POWER_SHARE * loudest) {
+  const least = Math.max(LEAST_POWER_SHARE * loudest, LEAST_OFFSET_SHARE * powers.reduce((a, b) => Math.min(a, b)));
+  if (median(offsets.map((x) => x ** 2)) > least) {
     offsets.forEach((offset, frame) => frames.subtract(frame, 0, [offset, 0]));
   }
   const [harmonics] = MAINS_HZ.map((hz) => findHum(frames, powers, loudest, hz)).sort((a, b) => powerOf(b) - powerOf(a));
