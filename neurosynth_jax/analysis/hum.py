@@ -18,7 +18,6 @@ _MAINS_HZ, _MOST_DRIFT_HZ = (50, 60), 0.35
 _HARMONICS, _LOW_HARMONICS = 30, 6  # Hum is found by the low ones.
 _BESIDE_HZ, _PROMINENCE = 20, 3  # A harmonic is so many times stronger than what lies beside it.
 _LEAST_POWER_SHARE = 1e-6  # Of the loudest frame's. Less is no part of a melody.
-_LEAST_OFFSET_SHARE = 0.01  # Of the quietest frame's power.
 _MOST_QUIET_SHARE = 0.1  # Without such a contrast, what lasts throughout is the performance.
 _FEWEST_QUIET_FRAMES, _MOST_QUIET_FRAMES = 3, 40
 _MOST_FRAMES_WITHOUT = 0.03
@@ -84,8 +83,8 @@ def remove_hum(audio: np.ndarray, *, sample_rate: int) -> Cleaned:
     frames = _Frames(audio, sample_rate)
     means, powers = frames.means_and_powers()
     offsets = ndimage.median_filter(means, 5, mode="mirror")
-    # Any short sound has some mean by chance, which is far under its level.
-    least = max(_LEAST_POWER_SHARE * powers.max(), _LEAST_OFFSET_SHARE * powers.min())
+    # Any sound has some mean by chance, but that changes from frame to frame.
+    least = max(_LEAST_POWER_SHARE * powers.max(), _PROMINENCE**2 * np.median(np.diff(means) ** 2))
     if np.median(offsets**2) > least:
         frames = _Frames(frames.without(offsets[:, None], np.zeros(1)), sample_rate)
     found = [_find_hum(frames, powers, mains_hz) for mains_hz in _MAINS_HZ]

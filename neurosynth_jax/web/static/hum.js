@@ -8,7 +8,6 @@ export const LOW_HARMONICS = 6;
 const BESIDE_HZ = 20;
 const PROMINENCE = 3;
 const LEAST_POWER_SHARE = 1e-6;
-const LEAST_OFFSET_SHARE = 0.01;
 const MOST_QUIET_SHARE = 0.1;
 const MOST_FRAMES_WITHOUT = 0.03;
 const MOST_CHANGE = 0.025;
@@ -95,7 +94,8 @@ export function removeHum(audio, rate) {
   const [means, powers] = [moments.map(({ mean }) => mean), moments.map(({ power }) => power)];
   const loudest = powers.reduce((a, b) => Math.max(a, b));
   const offsets = means.map((_, frame) => median(means.slice(Math.max(frame - 2, 0), frame + 3)));
-  const least = Math.max(LEAST_POWER_SHARE * loudest, LEAST_OFFSET_SHARE * powers.reduce((a, b) => Math.min(a, b)));
+  const steps = means.slice(1).map((mean, frame) => (mean - means[frame]) ** 2);
+  const least = Math.max(LEAST_POWER_SHARE * loudest, PROMINENCE ** 2 * median(steps));
   if (median(offsets.map((x) => x ** 2)) > least) {
     offsets.forEach((offset, frame) => frames.subtract(frame, 0, [offset, 0]));
   }
