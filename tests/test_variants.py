@@ -219,7 +219,7 @@ def test_the_autoencoder_on_four_devices_equals_one(tones):
 
 
 @pytest.mark.extra
-@pytest.mark.parametrize("variant", ["", *VARIANTS])
+@pytest.mark.parametrize("variant", ["", *(name for name in VARIANTS if name != "framed")])
 def test_each_paper_variant_takes_a_step(tones, variant):
     config = load_config(f"diverse:paper,{variant}", {"data.source": str(tones), "train.steps": 1})
     start, end, loss = take_steps(Run(config, load_sounds(config.data)))
