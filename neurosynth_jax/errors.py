@@ -90,11 +90,15 @@ def check_whole_numbers(section: str, values: Any) -> None:
             raise UserError(f"{section}.{field.name} must be a whole number")
 
 
+def is_disk_full(error: Exception) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
 def _explain(error: Exception) -> str:
     if not isinstance(error, OSError) or not error.strerror:
         return str(error)
     where = f"{error.filename}: " if error.filename else ""
-    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    full = is_disk_full(error)
     return f"{where}{error.strerror}: {'make room' if full else 'check the path'} and try again"
 
 

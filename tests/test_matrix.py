@@ -79,7 +79,7 @@ def test_a_rival_a_kill_and_a_full_disk_change_nothing(system, tmp_path):
     no_caching = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "1e9"}
     saving = "--config.train.checkpoint_seconds=0"
     status, _, err = python("-c", ON_A_FULL_DISK, *command, saving, cwd=tmp_path, **no_caching)
-    assert status == 2 and "cannot save step" in err and "Traceback" not in err, err
+    assert status == 2 and "make room" in err and "Traceback" not in err, err
     assert saved_steps(broken)[-1] == kept
     assert all(path.read_bytes() == content for path, content in models.items())
 

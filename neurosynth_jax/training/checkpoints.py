@@ -21,7 +21,7 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from neurosynth_jax.errors import UserError, warn
+from neurosynth_jax.errors import UserError, is_disk_full, warn
 from neurosynth_jax.instrument import model_file
 
 _KEPT = 2
@@ -99,6 +99,11 @@ class Checkpoints:
         try:
             found = _read(saved, wanted)
         except _FAILURES as error:
+            if is_disk_full(error):
+                raise UserError(
+                    f"cannot copy {saved} to {tempfile.gettempdir()}, where it is read: make room "
+                    "there, and run the same command; the checkpoints are intact"
+                ) from None
             raise UserError(
                 f"cannot read {saved} ({cause if spoiled else str(error)[:120]}): "
                 f"move that folder away to go on from the checkpoint before it{intact}"
