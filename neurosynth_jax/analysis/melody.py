@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from neurosynth_jax.analysis import tracking
-from neurosynth_jax.analysis.hum import remove_hum
+from neurosynth_jax.analysis.hum import Cleaned, remove_hum
 from neurosynth_jax.dsp.loudness import SILENCE_DB, loudness_db
 
 _NOTE_RANGE_DB = 55  # Below the loudest frame, a pitch is noise or echo.
@@ -32,7 +32,17 @@ def read_melody(
     audio: np.ndarray, *, sample_rate: int, hop: int, tracker: str, default_pitch: float = 60
 ) -> Melody:
     """Tracks the melody of mono audio. If it has no note, the pitch is `default_pitch`."""
-    audio, hum_db = remove_hum(audio, sample_rate=sample_rate)
+    cleaned = remove_hum(audio, sample_rate=sample_rate)
+    return melody_of(
+        cleaned, sample_rate=sample_rate, hop=hop, tracker=tracker, default_pitch=default_pitch
+    )
+
+
+def melody_of(
+    cleaned: Cleaned, *, sample_rate: int, hop: int, tracker: str, default_pitch: float = 60
+) -> Melody:
+    """`read_melody` for a caller that needs the audio without its hum too."""
+    audio, hum_db = cleaned
     loudness = loudness_db(audio, sample_rate=sample_rate, hop=hop)
     track = tracking.track_pitch(audio, sample_rate=sample_rate, tracker=tracker)
     seconds = np.arange(len(loudness)) * (hop / sample_rate)

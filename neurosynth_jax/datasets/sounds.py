@@ -38,9 +38,7 @@ class Sounds:
     credit: str = ""
     fingerprint: str = ""  # Changes with any name or sample.
     mended: tuple[str, ...] = ()  # The names of those that the first reader misread.
-    first_reader: bool = (
-        False  # Whether they were chosen and labelled for a run that began with it.
-    )
+    first_reader: bool = False  # Whether they were chosen for a run that began with it.
 
     @property
     def names(self) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from neurosynth_jax.analysis.hum import remove_hum
-from neurosynth_jax.analysis.melody import read_melody
+from neurosynth_jax.analysis.melody import melody_of
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.progress import progress_bar
@@ -37,9 +37,9 @@ class Frames:
         """The sounds end to end."""
         rate, hop, rows = settings.sample_rate, settings.hop, []
         for audio in progress_bar(sounds, desc="Tracking pitch", unit="sound"):
-            melody = read_melody(audio, sample_rate=rate, hop=hop, tracker=settings.tracker)
-            audio = remove_hum(audio, sample_rate=rate).audio  # Or the decoder would learn it.
-            hops = fit_length(audio, len(melody.pitch) * hop).reshape(-1, hop)
+            cleaned = remove_hum(audio, sample_rate=rate)  # Or the decoder would learn it.
+            melody = melody_of(cleaned, sample_rate=rate, hop=hop, tracker=settings.tracker)
+            hops = fit_length(cleaned.audio, len(melody.pitch) * hop).reshape(-1, hop)
             rows.append((melody.pitch, melody.loudness, melody.in_note, hops))
         pitch, loudness, in_note, hops = map(np.concatenate, zip(*rows, strict=True))
         return cls(pitch, loudness, in_note, hops, settings)
