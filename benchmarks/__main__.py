@@ -5,7 +5,8 @@ import json
 NAMES = (
     "pcinr", "nsynth", "tone_transfer", "solo", "harmonic", "notes", "ablations", "web",
     "fader_rave", "fader_tables", "percussion", "icgan", "icgan_table", "footsteps",
-    "sound_model", "pads", "bfloat16", "pcinr_variants", "inversion", "sounds",
+    "sound_model", "pads", "bfloat16", "pcinr_variants", "inversion", "sounds", "factory",
+    "fader_ablations",
 )  # fmt: skip
 
 

@@ -1,7 +1,9 @@
 """The Fader-RAVE paper's Tables 1 to 3 in miniature, on the test split and at equal steps."""
 
+import argparse
 import collections
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.fader_rave import measures
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.systems.fader_rave.run import Run, check_config
-from neurosynth_jax.training import loop
+from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import load_config
 
 _SCHEDULE = {"train.representation_steps": 2400, "train.steps": 2500}
@@ -23,39 +25,45 @@ _DATA: dict[str, tuple[str, dict[str, Any]]] = {
     "percussion": ("percussion", {"data.sample_rate": 48_000}),
     "digits": ("digits", {}),
 }
-_RMS = {"model.attributes": ("loudness",)}
-# The words after the config's colon, and overrides.
-_MODELS: dict[str, tuple[str, dict[str, Any]]] = {
-    "C-RAVE": ("conditional", {}),
-    "F-RAVE": ("fader", {}),
-    "ours": ("", {}),
-    "RAVE": ("rave", {}),
-    "C-RAVE, RMS only": ("conditional", _RMS),
-    "F-RAVE, RMS only": ("fader", _RMS),
-    "ours, no swaps": ("", {"loss.swap_weight": 0.0}),
+# The paper's three models keep a centred encoder and longer frames.
+_MINIATURE = {
+    "model.causal_encoder": False,
+    "model.ratios": (4, 4, 2),
+    "model.channels": 24,
+    "examples.frames": 24,
+    "split.by_recording": False,  # The strings are scored on other instruments anyway.
 }
-ROWS = [("strings", name) for name in _MODELS] + [
-    (data, name) for data in ("percussion", "digits") for name in ("C-RAVE", "F-RAVE")
-]
+_VARIANTS = {
+    "RAVE": ("rave", _MINIATURE),
+    "C-RAVE": ("conditional", _MINIATURE),
+    "F-RAVE": ("fader", _MINIATURE),
+}
+_ALONE = ("loudness", "centroid", "sharpness", "boominess")
+# The data, the model, and its one attribute if it has not all.
+ROWS = {
+    "tables": [("strings", "RAVE", "")]
+    + [(data, name, "") for data in _DATA for name in ("C-RAVE", "F-RAVE")],
+    **{knob: [("strings", name, knob) for name in ("C-RAVE", "F-RAVE")] for knob in _ALONE},
+}
 
 
-def train(data: str, name: str) -> tuple[FaderRaveInstrument, list[np.ndarray]]:
-    """The instrument and its test sounds. For strings, those are of other instruments."""
-    (folder, of_data), (words, of_model) = _DATA[data], _MODELS[name]
-    overrides = {"data.source": str(recordings_folder() / folder), **_SCHEDULE}
-    config = load_config(f"fader_rave:quick,{words}", overrides | of_data | of_model)
-    run = Run(
-        config,
-        load_sounds(config.data, soundfont="hits", say=lambda _: None),
-        check_config(config, {}),
-    )
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--parts", nargs="+", choices=ROWS, default=list(ROWS))
+
+
+def prepare(data: str, words: str, overrides: dict[str, Any]) -> Run:
+    folder, of_data = _DATA[data]
+    source = {"data.source": str(recordings_folder() / folder), **_SCHEDULE}
+    config = load_config(f"fader_rave:quick,{words}", source | of_data | overrides)
+    sounds = load_sounds(config.data, soundfont="hits", say=lambda _: None)
+    return Run(config, sounds, check_config(config, {}))
+
+
+def train(run: Run) -> FaderRaveInstrument:
     start = run.trainer.initial_state(0)
-    steps = loop.take_steps(start, run.stages(), config.train.batch_size, seed=0)
+    steps = loop.take_steps(start, run.stages(), run.config.train.batch_size, seed=0)
     step, _, state, _ = collections.deque(steps, maxlen=1)[0]
-    sounds = (
-        _read("nsynth/test/string*") if data == "strings" else [x.audio for x in run.split.test]
-    )
-    return run.instrument(state, step), sounds[:: -(-len(sounds) // _MOST_SCORED)]
+    return run.instrument(state, step)
 
 
 def _read(pattern: str) -> list[np.ndarray]:
@@ -64,9 +72,13 @@ def _read(pattern: str) -> list[np.ndarray]:
     return [ns.read_audio(path, sample_rate=16_000)[:16_000] for path in paths]
 
 
-def score(instrument: FaderRaveInstrument, sounds: list[np.ndarray], data: str) -> dict[str, Any]:
+def score(run: Run, data: str, *, whole: bool) -> dict[str, Any]:
+    """For strings, the test sounds are of other instruments. The slow JND needs `whole`."""
+    instrument, is_strings = train(run), data == "strings"
+    sounds = _read("nsynth/test/string*") if is_strings else [x.audio for x in run.split.test]
+    sounds = sounds[:: -(-len(sounds) // _MOST_SCORED)]
     rate, names = instrument.sample_rate, instrument.settings.attributes
-    compare = functools.partial(measures.score, sample_rate=rate, with_cdpam=data == "strings")
+    compare = functools.partial(measures.score, sample_rate=rate, with_cdpam=is_strings and whole)
     replayed = [instrument.render(instrument.encode(x), seconds=len(x) / rate) for x in sounds]
     found: dict[str, Any] = {"sounds": len(sounds)}
     found |= suite.summarize(list(map(compare, sounds, replayed)))
@@ -75,7 +87,7 @@ def score(instrument: FaderRaveInstrument, sounds: list[np.ndarray], data: str) 
     for count in range(1, min(len(names), 4) + 1):
         swaps = draw(measures.any_of(names, count), turns=4)
         found[f"{count} swapped"] = measures.control(instrument, swaps, measure)
-    if names and data == "strings":  # Table 1 takes its curves from out of the distribution.
+    if names and is_strings:  # Table 1 takes its curves from out of the distribution.
         swaps = draw(lambda _: names, donors=_read("percussion/Darbuka/*"))
         found["from darbuka"] = measures.control(instrument, swaps, measure)
         cycles = [compare(x.original, measures.cycle(instrument, x)) for x in swaps[::5]]
@@ -83,9 +95,13 @@ def score(instrument: FaderRaveInstrument, sounds: list[np.ndarray], data: str) 
     return found
 
 
-def run() -> dict[str, Any]:
+def run(parts: Sequence[str] = tuple(ROWS)) -> dict[str, Any]:
+    devices.keep_freed_memory()  # As the experiment does.
     results = {}
-    for data, name in ROWS:
-        results[f"{data}: {name}"] = score(*train(data, name), data)
-        print(f"{data}: {name}: {results[f'{data}: {name}']}", flush=True)
+    for data, name, knob in (row for part in parts for row in ROWS[part]):
+        words, overrides = _VARIANTS[name]
+        prepared = prepare(data, words, overrides | ({"model.attributes": (knob,)} if knob else {}))
+        title = f"{data}: {name} {knob}".strip()
+        results[title] = score(prepared, data, whole=knob in ("", "loudness"))
+        print(f"{title}: {results[title]}", flush=True)
     return results

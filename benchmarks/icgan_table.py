@@ -1,7 +1,11 @@
 """The ICGAN paper's Table 1 in miniature, on the test split and at equal steps."""
 
+import argparse
 import collections
 from typing import Any
+
+import numpy as np
+from scipy import stats
 
 from benchmarks.harness import recordings_folder
 from neurosynth_jax.datasets.sounds import load_sounds
@@ -9,14 +13,18 @@ from neurosynth_jax.systems.icgan import measures
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument
 from neurosynth_jax.systems.icgan.run import Run, check_config
 from neurosynth_jax.systems.icgan.training import judge_of
-from neurosynth_jax.training import loop
+from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import load_config
 
 _JUDGE = {f"judge.{name}": value for name, value in load_config("icgan:cpu").judge.items()}
 PAIRS, POINTS = 16, 100
+_MINIATURE = {"examples.detune": 1.0, "model.encoder_width": 8, "model.frame_noise": 8}
 # The paper's conditioning and losses, in the laptop's networks.
 _AS_PUBLISHED = {"loss.spread": 1.0, "loss.divergence_weight": 64.0}
 _NO_ADDED_LOSS = {
+    "examples.mix": 0.0,
+    "loss.latent_weight": 0.0,
+    "loss.colour_weight": 0.0,
     "loss.class_weight": 0.0,
     "loss.blend_weight": 0.0,
     "loss.reconstruction_weight": 0.0,
@@ -27,7 +35,6 @@ _MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "ICGAN-n": ("no_envelope", _AS_PUBLISHED | _NO_ADDED_LOSS),
     "CGAN": ("cgan", _NO_ADDED_LOSS),
     "LTS": ("lts", {}),
-    "ours": ("", {}),
 }
 ROWS = [("footsteps", name) for name in _MODELS] + [
     ("environment", "ICGAN"),
@@ -38,7 +45,7 @@ ROWS = [("footsteps", name) for name in _MODELS] + [
 def prepare(data: str, name: str) -> Run:
     words, overrides = _MODELS[name]
     source = {"data.source": str(recordings_folder() / data)}
-    config = load_config(f"icgan:quick,{words}", source | _JUDGE | overrides)
+    config = load_config(f"icgan:quick,{words}", source | _JUDGE | _MINIATURE | overrides)
     return Run(
         config, load_sounds(config.data, soundfont="hits", say=lambda _: None), check_config(config)
     )
@@ -53,13 +60,25 @@ def train(run: Run) -> IcganInstrument:
 
 def score(run: Run, instrument: IcganInstrument, *, envelopes_too: bool) -> dict[str, Any]:
     judge, test = judge_of(run), run.split.test
-    found: dict[str, Any] = measures.quality(instrument, judge, test, run.split.train)
+    spread = instrument.about["training"]["config"]["loss"]["spread"]
+    found: dict[str, Any] = measures.quality(
+        instrument, judge, test, run.split.train, spread=spread
+    )
+    apart = measures.class_distances(run.split.train, run.settings.sample_rate)
+    found["mfcc_distance"] = float(np.mean(list(apart.values())))
     found["judge"] = judge.accuracy([x.audio for x in test], [str(x.label) for x in test])
     for row in ("classes", "envelopes too")[: 1 + envelopes_too]:
         paths = measures.walk(
             instrument, judge, test, pairs=PAIRS, points=POINTS, with_envelope=row != "classes"
         )
-        found[row] = measures.control(paths)
+        pairs = [apart[min(x.start, x.end), max(x.start, x.end)] for x in paths]
+        each = [measures.control([path]) for path in paths]
+        found[row] = measures.control(paths) | {
+            f"{key} by MFCC distance": float(
+                stats.spearmanr(pairs, [x[key] for x in each]).statistic
+            )
+            for key in ("msd", "rec_per_step")
+        }
     return found
 
 
@@ -71,5 +90,10 @@ def row(data: str, name: str) -> dict[str, Any]:
     return found
 
 
-def run() -> dict[str, Any]:
-    return {f"{data}: {name}": row(data, name) for data, name in ROWS}
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--only", choices=("footsteps", "environment"))
+
+
+def run(only: str | None = None) -> dict[str, Any]:
+    devices.keep_freed_memory()  # As the experiment does.
+    return {f"{data}: {name}": row(data, name) for data, name in ROWS if only in (None, data)}

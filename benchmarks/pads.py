@@ -1,8 +1,10 @@
-"""How `winds` follows its pitch, and how a pad fares over ten minutes.
+"""How `winds` follows its pitch and breathes, and how the shipped pads fare over ten minutes.
 
 `NEUROSYNTH_PADS` may name further models, with commas between.
 """
 
+import dataclasses
+import functools
 import os
 from typing import Any
 
@@ -11,9 +13,25 @@ import numpy as np
 from scipy import signal
 
 import neurosynth_jax as ns
+from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.systems.sound_model import gru
 from neurosynth_jax.systems.sound_model.measures import arpeggio_and_glide
 
 _MINUTES, _LOOP_SECONDS = 10, 20
+
+
+def untrained(pad: ns.Instrument) -> ns.Instrument:
+    initialize = functools.partial(gru.initial_weights, pad.settings)
+    return dataclasses.replace(pad, weights=draw_weights(initialize, np.random.default_rng(0)))
+
+
+def breath_db(winds: ns.Instrument, x: float, pitch: int) -> float:
+    """The power between the harmonics over the whole, by Welch's method."""
+    rate, f0_hz = winds.sample_rate, librosa.midi_to_hz(pitch)
+    audio = winds.render({"x": x, "pitch": pitch}, seconds=2)[rate // 4 :]
+    hz, power = signal.welch(audio, rate, "blackmanharris", 2048)
+    between = np.abs(hz / f0_hz % 1 - 0.5) < 0.25  # Half of all frequencies.
+    return float(10 * np.log10(2 * power[between].sum() / power.sum()))
 
 
 def pitch_errors(winds: ns.Instrument, x: float) -> dict[str, float]:
@@ -75,7 +93,12 @@ def run() -> dict[str, Any]:
     results["settling_ms"] = max(
         settling_ms(winds, x, *step) for x in (0, 0.5, 1) for step in steps
     )
-    for name in ["winds", *filter(None, os.environ.get("NEUROSYNTH_PADS", "").split(","))]:
+    results["breath_db"] = [breath_db(winds, x, 70) for x in (0, 0.5, 1)]
+    for name in [
+        "winds",
+        "textures",
+        *filter(None, os.environ.get("NEUROSYNTH_PADS", "").split(",")),
+    ]:
         results[name] = endurance(ns.load(name))
     print("\n".join(f"{name}: {found}" for name, found in results.items()))
     return results

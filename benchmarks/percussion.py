@@ -1,5 +1,6 @@
-"""The shipped `percussion` on its test split, measured by librosa where that has the descriptor."""
+"""`percussion` or `drums` on its test split, measured by librosa where that has the descriptor."""
 
+import argparse
 import collections
 import functools
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import librosa
 import numpy as np
 
 import neurosynth_jax as ns
+from benchmarks import fader_knobs
 from benchmarks.harness import recordings_folder
 from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.datasets.split import Piece, Split
@@ -19,16 +21,13 @@ from neurosynth_jax.systems.fader_rave import measures
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.training.configs import load_config
 
-_RATE, _HOP = 48_000, 512
+_RATE = 48_000
 
 
-def _by_librosa(own: measures.Measure, audio: np.ndarray) -> dict[str, np.ndarray]:
-    y = fit_length(audio, -(-len(audio) // _HOP) * _HOP)
-    return dict(own(audio)) | {
-        "loudness": 20 * np.log10(librosa.feature.rms(y=y)[0] + 1e-9),
-        "centroid": librosa.feature.spectral_centroid(y=y, sr=_RATE)[0],
-        "bandwidth": librosa.feature.spectral_bandwidth(y=y, sr=_RATE)[0],
-    }
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", default="percussion")
+    parser.add_argument("--part", choices=("validation", "test"), default="test")
+    parser.add_argument("--picture", type=Path)
 
 
 def _level_db(audio: np.ndarray) -> float:
@@ -63,11 +62,10 @@ def run(
 ) -> dict[str, Any]:
     instrument = cast(FaderRaveInstrument, ns.load(model))
     config = load_config("fader_rave:cpu", {"data.source": str(recordings_folder() / "percussion")})
-    assert instrument.about["training"]["config"]["split"] == config.split.to_dict()
+    assert instrument.about["training"]["config"]["split"].items() <= config.split.to_dict().items()
     split = Split.of(load_sounds(config.data, soundfont="hits"), config.split, longest=5 * _RATE)
     pieces = getattr(split, part)
     sounds, names = [piece.audio for piece in pieces], instrument.settings.attributes
-    measure = functools.partial(_by_librosa, measures.own_measure(instrument))
     results: dict[str, Any] = {}
     choices = {name: measures.any_of([name], 1) for name in names}
     fours = {
@@ -75,8 +73,18 @@ def run(
         "all but loudness": measures.any_of(names[1:], 4),
     }
     for row, choose in (choices | fours).items():
-        swaps = measures.draw_swaps(instrument, sounds, choose, turns=4)
-        results[row] = {"swaps": len(swaps)} | measures.control(instrument, swaps, measure)
+        results[row] = fader_knobs.control(instrument, sounds, choose)
+    if instrument.settings.coupled:
+        untrained, train = fader_knobs.untrained(instrument), [x.audio for x in split.train]
+        for name in names[1:]:
+            control = functools.partial(fader_knobs.control, sounds=sounds, choose=choices[name])
+            results[f"{name}, the others following"] = control(instrument, coupled=True)
+            results[f"{name}, untrained"] = control(untrained)
+            results[f"{name}, by a tilt"] = fader_knobs.by_tilt(instrument, sounds, name)
+            results[f"{name}, distance from the data"] = fader_knobs.conflict(
+                instrument, train, sounds, name
+            )
+        results["probe"] = fader_knobs.probe(instrument, train, sounds)
 
     def replay(name: str = "loudness", times: float = 1, plus: float = 0) -> list[np.ndarray]:
         return [
@@ -99,6 +107,7 @@ def run(
     errors = [_level_db(a) - _level_db(b) for a, b in zip(plain, sounds, strict=True)]
     results["level error of a reconstruction, median"] = float(np.median(errors))
     results["nearer its source than any other class"] = _nearest_is_own(split, pieces, plain)
+    results["multi_stft"] = float(np.mean(list(map(measures.multi_stft, sounds, plain))))
     for row, value in results.items():
         print(f"{row}: {value}")
     if picture:

@@ -159,6 +159,7 @@ def sound_model(words: str) -> Programs:
         settings=run.settings,
         training=GruTraining(**config.gru_training),
         sounds=np.zeros((2, 2, run.settings.sample_rate), np.float32),
+        amplitudes=np.ones((2, 2, run.settings.harmonics)),
         y=np.arange(2.0),
         about={},
     )

@@ -28,7 +28,11 @@ PAPER = {
         "memory_mb": 8192,  # The most audio that is held.
         "credit": "",  # Stored in the model, in place of the source's own.
     },
-    "split": {"validation": 0.1, "test": 0.1},  # The shares that training never sees.
+    "split": {
+        "validation": 0.1,  # This share and the next are never trained on.
+        "test": 0.1,
+        "by_recording": True,  # The pieces of a recording, or an instrument's notes, stay together.
+    },
     "examples": {
         "frames": 64,  # Of the latent, in each training example.
         "all_pass_share": 0.8,  # Of examples, whose phases a random all-pass filter turns.
@@ -38,7 +42,7 @@ PAPER = {
     "model": {
         # The knobs. Others can be added from Python, each with its function.
         "attributes": ("loudness", "centroid", "bandwidth", "sharpness", "boominess"),
-        "window": 2048,  # Samples over which they are measured. 0 is four frames.
+        "window": 2048,  # Samples over which they are measured. 0 is four frames, or live two.
         "bands": 8,  # Of the PQMF filter bank. 0 suits the sample rate.
         "ratios": (4, 4, 4, 2),  # The encoder's strides, from sub-band steps to a frame.
         "channels": 64,  # At the sub-band rate. They double at each ratio.
@@ -48,10 +52,13 @@ PAPER = {
         "noise_offset": -5.0,  # Added to that head's output, so that it starts quiet.
         "prior_channels": 256,  # Of the network that draws a latent where none is given.
         "causal": False,  # A causal decoder can stream.
+        "causal_encoder": False,  # And so can a causal encoder.
         # The rest are our additions.
+        "coupled": False,  # A knob that is not set follows those that are.
         "log_attributes": False,  # The decoder gets loudness in dB and frequencies in octaves.
         "level_gain": False,  # The networks see audio over its RMS, and `loudness` is a gain.
         "equalizer": False,  # A small head sets each sub-band's gain straight from the attributes.
+        "band_levels": False,  # It sets the upper sub-bands' levels, whatever they were.
         "shortcut": False,  # A linear path takes the lowest sub-band to the latent and back.
     },
     "discriminators": {
@@ -74,6 +81,8 @@ PAPER = {
         "confusion": "opposite",
         "swap_weight": 0.0,  # Of the attributes' error in sound decoded from swapped ones.
         "swap_warmup": (15_000, 30_000),
+        "swap_shape": 0.3,  # Within that, of a swapped curve's correlation, beside its distance.
+        "swap_kept": 0.1,  # And of the distance of an attribute that was not swapped.
         "adversarial_weight": 1.0,  # In the second stage, of the hinge loss.
         "feature_weight": 10.0,  # And of feature matching.
         "early_noise": False,  # The noise head learns from the first stage on.
@@ -105,21 +114,24 @@ LAPTOP = {
     "data.memory_mb": 2048,
     "model.bands": 0,
     "model.window": 0,
-    "model.ratios": (4, 4, 2),
-    "model.channels": 24,
+    "model.ratios": (4, 4),
+    "model.channels": 32,
     "model.latent_size": 16,
     "model.noise_ratios": (4, 2),
     "model.noise_bands": 9,
     "model.noise_offset": -1.0,
     "model.prior_channels": 64,
     "model.causal": True,
+    "model.causal_encoder": True,
+    "model.coupled": True,
     "model.log_attributes": True,
     "model.level_gain": True,
     "model.shortcut": True,
     "model.equalizer": True,
+    "model.band_levels": True,
     "discriminators.latent_width": 32,
     "discriminators.audio_width": 2,
-    "examples.frames": 24,
+    "examples.frames": 48,
     "examples.gain_db": 6.0,
     "loss.sizes": (2048, 512, 128),
     "loss.band_sizes": (),
@@ -129,10 +141,12 @@ LAPTOP = {
     "loss.waveform_weight": 5.0,
     "loss.beta": 0.001,
     "loss.beta_warmup": (0, 200),
-    "loss.fader_weight": 0.05,
+    "loss.fader_weight": 0.3,
     "loss.fader_warmup": (100, 400),
     "loss.confusion": "uniform",
-    "loss.swap_weight": 15.0,
+    "loss.swap_weight": 25.0,
+    "loss.swap_shape": 0.8,
+    "loss.swap_kept": 0.05,
     "loss.swap_warmup": (50, 300),
     "loss.adversarial_weight": 0.1,
     "loss.feature_weight": 1.0,
@@ -153,7 +167,7 @@ PRESETS = {
     "paper": {},
     "quick": LAPTOP | {"train.representation_steps": 780, "train.steps": 800},
     "cpu": LAPTOP
-    | {"data.sample_rate": 48_000, "train.representation_steps": 11_600, "train.steps": 12_000},
+    | {"data.sample_rate": 48_000, "train.representation_steps": 21_600, "train.steps": 22_000},
     # A tiny network, for the test suite.
     "test": LAPTOP
     | {
@@ -176,10 +190,12 @@ PRESETS = {
 }
 
 WITHOUT_ADDITIONS = {
+    "model.coupled": False,
     "model.log_attributes": False,
     "model.level_gain": False,
     "model.shortcut": False,
     "model.equalizer": False,
+    "model.band_levels": False,
     "loss.waveform_weight": 0.0,
     "loss.confusion": "opposite",
     "loss.swap_weight": 0.0,
@@ -188,9 +204,12 @@ VARIANTS = {
     # The paper's three models: RAVE, C-RAVE and F-RAVE.
     "rave": WITHOUT_ADDITIONS | {"model.attributes": (), "loss.fader_weight": 0.0},
     "conditional": WITHOUT_ADDITIONS | {"loss.fader_weight": 0.0},
-    "fader": WITHOUT_ADDITIONS,
-    "causal": {"model.causal": True},
-    "noncausal": {"model.causal": False},
+    # The paper's adversarial loss has no bound, and so on a laptop gets a smaller λ.
+    "fader": lambda config: (
+        WITHOUT_ADDITIONS | ({} if config.preset == "paper" else {"loss.fader_weight": 0.05})
+    ),
+    "causal": {"model.causal": True, "model.causal_encoder": True},
+    "noncausal": {"model.causal": False, "model.causal_encoder": False},
 }
 
 

@@ -28,12 +28,17 @@ PAPER = {
         "memory_mb": 8192,  # The most audio that is held.
         "credit": "",  # Stored in the model, in place of the source's own.
     },
-    "split": {"validation": 0.1, "test": 0.1},  # The shares that training never sees.
+    "split": {
+        "validation": 0.1,  # This share and the next are never trained on.
+        "test": 0.1,
+        "by_recording": True,  # The pieces of a recording, or an instrument's notes, stay together.
+    },
     "examples": {
         "from_start": 1.0,  # The share that begins where its recording does.
         "chain": False,  # Short sounds follow one another, as in a guide, each with its own z.
         "detune": 0.0,  # Semitones: each recording is also played this much higher and lower.
         "jitter_db": 0.0,  # With `level_gain`, bends the envelope so that it reveals no class.
+        "mix": 0.0,  # The share that lies between two classes' sounds, and has a soft label.
     },
     "model": {
         "kind": "icgan",  # Or a baseline: "cgan" or "lts".
@@ -47,6 +52,7 @@ PAPER = {
         "encoder_width": 16,  # Channels of the encoder-classifier's first layer.
         "envelope": True,  # The generator is guided by a loudness curve.
         "griffin_lim": 8,  # Iterations after PGHI, or in an export in place of it.
+        "spread": 0.0,  # Each take draws its conditioning vector around the blend, this widely.
         # The rest are our additions.
         "level_gain": False,  # The networks see spectra over their level, and `loudness` is a gain.
         "grain": False,  # The mel of white noise is laid over the generator's, which can be smooth.
@@ -61,6 +67,8 @@ PAPER = {
         "reconstruction_weight": 0.0,  # Of a take's distance from its recording.
         "class_weight": 0.0,  # Of the cross-entropy of a take's class, as the critic classifies it.
         "blend_weight": 0.0,  # The same for blends of two classes.
+        "latent_weight": 0.0,  # Of the KL divergence of a z that is inferred for reconstruction.
+        "colour_weight": 0.0,  # Of the energy score of mean spectra, under foreign envelopes.
     },
     "optimizer": {  # Adam.
         "learning_rate": 1e-4,
@@ -97,20 +105,22 @@ LAPTOP = {
     "model.latent_size": 32,
     "model.width": 128,
     "model.layers": 1,
-    "model.encoder_width": 8,
+    "model.encoder_width": 4,
     "model.level_gain": True,
     "model.grain": True,
-    "model.frame_noise": 8,
+    "model.frame_noise": 4,
     "examples.from_start": 0.6,
     "examples.chain": True,
-    "examples.detune": 1.0,
     "examples.jitter_db": 8.0,
+    "examples.mix": 0.35,
     "loss.critic": "temporal",
     "loss.critic_width": 96,
-    "loss.divergence_weight": 8.0,
+    "loss.divergence_weight": 32.0,
     "loss.spread": 0.2,
     "loss.reconstruction_weight": 0.7,
     "loss.class_weight": 4.0,
+    "loss.latent_weight": 0.1,
+    "loss.colour_weight": 6.0,
     "optimizer.learning_rate": 2e-3,
     "optimizer.b1": 0.0,
     "optimizer.final_share": 0.1,
@@ -129,8 +139,8 @@ PRESETS = {
     | {
         "model.layers": 2,
         "loss.critic_width": 128,
-        "optimizer.decay_steps": 15_000,
-        "train.steps": 15_000,
+        "optimizer.decay_steps": 12_000,
+        "train.steps": 12_000,
     },
     # A tiny network, for the test suite.
     "test": LAPTOP
@@ -155,10 +165,15 @@ VARIANTS = {
     # The paper's ICGAN-n.
     "no_envelope": WITHOUT_ENVELOPE | {"examples.from_start": 1.0, "examples.chain": False},
     # A conditional GAN on one-hot labels.
-    "cgan": {"model.kind": "cgan", "loss.blend_weight": 0.0},
+    "cgan": {"model.kind": "cgan", "loss.blend_weight": 0.0, "examples.mix": 0.0},
     # Latent Timbre Synthesis, a variational autoencoder of single frames.
     "lts": WITHOUT_ENVELOPE
-    | {"model.kind": "lts", "model.grain": False, "loss.divergence_weight": 5e-5},
+    | {
+        "model.kind": "lts",
+        "model.grain": False,
+        "examples.mix": 0.0,
+        "loss.divergence_weight": 5e-5,
+    },
 }
 
 

@@ -28,7 +28,11 @@ PAPER = {
         "memory_mb": 8192,  # The most audio that is held.
         "credit": "",  # Stored in the model, in place of the source's own.
     },
-    "split": {"validation": 0.1, "test": 0.0},  # The shares that training never sees.
+    "split": {
+        "validation": 0.1,  # This share and the next are never trained on.
+        "test": 0.0,
+        "by_recording": True,  # The pieces of a recording, or an instrument's notes, stay together.
+    },
     "pitched": True,  # `y` is the pitch, where that of every sound is known.
     "gan": {  # Progressively grown in five stages, on spectrograms.
         "latent_size": 128,
@@ -38,6 +42,7 @@ PAPER = {
         "standardize": False,  # The networks see spectrograms at about unit scale.
         "comb": False,  # Each stage sees where the pitch's harmonics lie.
         "grain": False,  # It gives a steady spectrum and each bin's noisiness; noise does the rest.
+        "event_width": 0,  # Of a second generator, of a texture's events over seconds; 0 for none.
     },
     "gan_training": {  # Wasserstein with a gradient penalty, by Adam.
         "steps": (200_000, 200_000, 200_000, 300_000, 300_000),  # At each stage.
@@ -50,6 +55,8 @@ PAPER = {
         "drift_weight": 0.001,  # Keeps the critic's scores near 0.
         "pitch_weight": 10.0,  # Of its pitch classifier, against the other terms' sum over a batch.
         "anchor_weight": 0.0,  # Each source has a fixed z, at which its spectra must come out.
+        "anchor_blends": 0.0,  # The share of those that lie between two sources, in z and spectrum.
+        "event_steps": 1,  # Of the generator of events.
     },
     "candidates": 100,  # Latents that candidates.html offers as corners.
     "corners": "",  # Their numbers or recordings, with commas between. Empty: those far apart.
@@ -64,7 +71,7 @@ PAPER = {
     "model": {  # The GRU, which gives one sample at a time and is the instrument.
         "width": 256,
         "layers": 3,
-        "head": "softmax",  # Over μ-law codes; or "logistic", a centre and a scale.
+        "head": "softmax",  # Over μ-law codes; "logistic", a centre and a scale; or "mixture".
         "taps": 1,  # How many of its last samples are its input.
         "harmonics": 0,  # Of an oscillator at the pitch, as further input.
         "temperature": 1.0,  # Of sampling.
@@ -81,6 +88,13 @@ PAPER = {
     },
     # These replace the values of the same name where the GRU has an oscillator.
     "with_oscillator": {"taps": 1, "input_noise": 0.0, "temperature": 1.0},
+    "without_oscillator": {  # With pitches and no oscillator.
+        "aligned": False,  # The mesh's sounds have an oscillator's phases, and the next four hold.
+        "head": "logistic",
+        "taps": 16,
+        "input_noise": 0.4,
+        "temperature": 0.03,
+    },
     "train": {  # Of the GRU.
         "steps": 100_000,
         "batch_size": 128,
@@ -107,6 +121,7 @@ LAPTOP = {
     "gan.standardize": True,
     "gan.comb": True,
     "gan.grain": True,
+    "gan.event_width": 32,
     "gan_training.batch_sizes": (8,) * 5,
     "gan_training.fade_steps": 100,
     "gan_training.learning_rate": 0.02,
@@ -114,23 +129,24 @@ LAPTOP = {
     "gan_training.averaging": 0.99,
     "gan_training.pitch_weight": 0.0,
     "gan_training.anchor_weight": 3.0,
+    "gan_training.anchor_blends": 0.5,
+    "mesh.constrain_edges": True,
     "mesh.power": 6.0,
     "mesh.rate": 0.15,
     "mesh.iterations": 250,
     "model.width": 96,
     "model.layers": 1,
-    "model.head": "logistic",
+    "model.head": "mixture",
     "model.rounded": False,
-    "model.taps": 24,
+    "model.taps": 64,
     "model.harmonics": 24,
     "gru_training.samples": 128,
     "gru_training.learning_rate": 6e-3,
     "gru_training.final_share": 0.01,
     "gru_training.clip_norm": 1.0,
     "gru_training.carry": 0.7,
-    "with_oscillator.taps": 1,
-    "with_oscillator.input_noise": 0.5,
-    "with_oscillator.temperature": 0.03,
+    "with_oscillator.taps": 16,
+    "without_oscillator.aligned": True,
     "train.batch_size": 32,
     "train.log_every": 50,
     "train.preview_every": 2000,
@@ -142,6 +158,7 @@ PRESETS = {
     | {
         "data.count": 120,
         "gan_training.steps": (0, 0, 0, 150, 600),
+        "gan_training.event_steps": 600,
         "mesh.size": 11,
         "mesh.iterations": 50,
         "gru_training.decay_steps": 1500,
@@ -152,8 +169,10 @@ PRESETS = {
     "cpu": LAPTOP
     | {
         "gan_training.steps": (300, 300, 400, 800, 4000),
-        "gru_training.decay_steps": 8000,
-        "train.steps": 8000,
+        "gan_training.event_steps": 4500,
+        "mesh.seconds": 4.0,
+        "gru_training.decay_steps": 30_000,
+        "train.steps": 30_000,
     },
     # Tiny networks, for the test suite.
     "test": LAPTOP
@@ -162,6 +181,8 @@ PRESETS = {
         "gan.channels": (8,) * 5,
         "gan.frames": 2,
         "gan_training.steps": (0, 0, 0, 0, 80),
+        "gan.event_width": 8,
+        "gan_training.event_steps": 10,
         "gan_training.batch_sizes": (4,) * 5,
         "candidates": 8,
         "mesh.size": 3,
@@ -176,7 +197,8 @@ PRESETS = {
         "train.steps": 200,
     },
 }
-VARIANTS = {"texture": {"pitched": False}}  # Both axes are timbre.
+# Both axes are timbre. Each recording has an anchor, and so they need the paper's larger latent.
+VARIANTS = {"texture": {"pitched": False, "gan.latent_size": 128}}
 
 
 def get_config(words: str = "") -> ConfigDict:

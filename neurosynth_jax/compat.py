@@ -14,6 +14,24 @@ _CONFIG_SECTIONS = {
     "locked": "with_oscillator",
     "practice": "gru_training",
 }
+# Keys that came after a release, and the values with which each system does as it did before.
+LATER_KEYS = {
+    "examples.mix": 0.0,
+    "gan.event_width": 0,
+    "gan_training.anchor_blends": 0.0,
+    "gan_training.event_steps": 1,
+    "loss.colour_weight": 0.0,
+    "loss.latent_weight": 0.0,
+    "loss.swap_kept": 0.1,
+    "loss.swap_shape": 0.3,
+    "model.band_levels": False,
+    "model.causal_encoder": False,
+    "model.coupled": False,
+    "model.spread": 0.0,
+    "split.by_recording": False,
+    "without_oscillator.aligned": False,
+}
+LATER_SECTIONS = ("without_oscillator",)
 
 
 def config_key(key: str) -> str:

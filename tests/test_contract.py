@@ -203,6 +203,7 @@ def test_a_refusal_suggests_a_shipped_instrument_for_just_what_it_can_do(name):
     can = {feature: isinstance(instrument, kind) for feature, kind in kinds.items()} | {
         "encode": encodes,
         "follow": encodes and any(not x.shape and x.varies for x in declared.values()),
+        "live": getattr(instrument.settings, "causal_encoder", False),
         "play": "pitch" in declared,
         "presets": encodes and "timbre" in declared and not instrument.encoder,
         "stream": "stream" in instrument.abilities,

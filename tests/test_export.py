@@ -101,7 +101,7 @@ def test_the_manual_s_dozen_lines_play_an_export(neurosynth, tmp_path, monkeypat
 
 
 def test_the_shipped_instruments_fit_their_budget():
-    assert len(shipped()) == 9 and sum(path.stat().st_size for path in shipped().values()) < 20e6
+    assert len(shipped()) == 11 and sum(path.stat().st_size for path in shipped().values()) < 20e6
 
 
 def test_an_export_replaces_an_earlier_one_but_no_other_file(neurosynth, run, tmp_path):

@@ -136,6 +136,66 @@ def test_resynth_follows_another_sound_and_takes_stereo_as_its_mix(neurosynth, t
     assert centroid_hz(only) > 1.2 * centroid_hz(plain)
 
 
+@pytest.fixture(scope="module")
+def drums():
+    return ns.load("drums")
+
+
+@pytest.mark.xdist_group("drums")
+@given(st.lists(st.integers(1, 4000), min_size=1, max_size=6))
+def test_live_encoding_equals_encode_after_its_latency_whatever_the_blocks(drums, sizes):
+    sound, stream = np.tile(hit(seconds=0.15), 2), drums.encode_stream()
+    cuts = np.cumsum(sizes)
+    parts = [stream.process(x) for x in np.split(sound, cuts[cuts < len(sound)])]
+    live = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    late, frames = stream.latency // drums.hop, len(sound) // drums.hop
+    assert {len(curve) for curve in live.values()} == {frames}
+    offline = {name: curve[: frames - late] for name, curve in drums.encode(sound).items()}
+    assert_trees_close({k: x[late:] for k, x in live.items()}, offline, tolerance=1e-4)
+
+
+@pytest.mark.xdist_group("drums")
+def test_a_hit_comes_through_live_as_late_as_is_declared(drums, percussion):
+    encoder, decoder, sound = drums.encode_stream(), drums.stream(), np.pad(hit(), (2048, 0))
+    blocks = sound.reshape(-1, drums.hop)
+    out = np.concatenate([decoder.process(encoder.process(block)) for block in blocks])
+    lag = encoder.latency + decoder.latency
+    assert snr_db(sound[:-lag], out[lag:]) > 5
+    assert (lag + drums.hop) / RATE <= 0.025  # A block must also arrive before it is encoded.
+    with pytest.raises(ns.UserError, match=r"block by block.*try drums"):
+        percussion.encode_stream()
+
+
+@pytest.mark.parametrize("rate", [16_000, 22_050, 32_000, 44_100, 48_000])
+@pytest.mark.parametrize("preset", ["quick", "cpu"])
+def test_a_laptop_preset_lags_by_25_ms_at_most(preset, rate):
+    config = load_config(f"fader_rave:{preset}", {"data.sample_rate": rate})
+    instrument = FaderRaveInstrument(settings := check_config(config, {}).settings, {})
+    assert settings.causal_encoder
+    assert (settings.lookahead * settings.hop + instrument.latency) / rate <= 0.025
+
+
+@pytest.mark.xdist_group("drums")
+def test_a_knob_that_is_not_set_follows_those_that_are(drums, percussion):
+    own = drums.encode(hit())
+    brighter = {"centroid": drums.controls["centroid"].limit(3 * own["centroid"])}
+    moved = drums.couple(own, brighter)
+    assert np.mean(moved["sharpness"] - own["sharpness"]) > 5
+    assert np.mean(moved["boominess"] - own["boominess"]) < -2
+    np.testing.assert_array_equal(moved["loudness"], own["loudness"])
+    assert_trees_close(drums.couple(own, {"centroid": own["centroid"]}), own, tolerance=1e-4)
+    held = drums.couple(own, brighter | {"sharpness": own["sharpness"]})
+    np.testing.assert_array_equal(held["sharpness"], own["sharpness"])
+
+    spelled_out = drums.couple({}, {"centroid": 9000})
+    np.testing.assert_array_equal(
+        drums.render({"centroid": 9000}, seconds=0.1), drums.render(spelled_out, seconds=0.1)
+    )
+    for instrument, follows in ((drums, True), (percussion, False)):
+        edited = Edits(instrument, {"centroid": np.float32([9000])}, {}, {}).apply({}, seconds=1)
+        assert (edited["sharpness"][0] != instrument.controls["sharpness"].default) == follows
+
+
 def test_following_bridges_the_other_sound_s_silences(percussion):
     other = {
         "loudness": np.array([-20, -120, -20, -120.0]),
@@ -240,10 +300,28 @@ def test_a_split_shares_out_every_sound_once_and_keeps_each_class_in_training(si
 def test_one_long_recording_is_cut_up_and_loses_only_its_silence():
     audio = np.r_[np.arange(1, 101) / 100, np.zeros(10)]
     split = Split.of(as_recordings([audio]), load_config("fader_rave").split, longest=10)
-    pieces = [*split.train, *split.validation, *split.test]
-    assert len(split.test) == 1 and np.array_equal(
-        np.sort(np.hstack([p.audio for p in pieces])), audio[:100]
-    )
+    assert len(split.train) == 10 and not split.validation and not split.test
+    np.testing.assert_array_equal(np.hstack([piece.audio for piece in split.train]), audio[:100])
+
+
+@given(
+    st.lists(st.integers(1, 4), min_size=20, max_size=40), st.sampled_from(["cut", "esc", "note"])
+)
+def test_what_comes_from_one_recording_or_instrument_stays_on_one_side(sizes, kind):
+    clips, sounds = [], []
+    for number, size in enumerate(sizes, 1):
+        clips += {
+            "cut": [Clip(f"take{number}", "")],
+            "esc": [Clip(f"3-{number}-{letter}", "") for letter in "ABCD"[:size]],
+            "note": [
+                Clip(f"reed_acoustic_{number}-06{n}-100", "", pitch=60 + n) for n in range(size)
+            ],
+        }[kind]
+        sounds += [np.full(5 * size, number)] if kind == "cut" else [np.full(5, number)] * size
+    split = Split.of(whole_sounds(clips, sounds), load_config("fader_rave").split, longest=5)
+    sides = [{piece.audio[0] for piece in x} for x in (split.train, split.validation, split.test)]
+    assert sum(map(len, sides)) == len(sizes)
+    assert abs(len(split.test) - sum(sizes) / 10) <= 2.5
 
 
 def test_the_built_in_hits_are_labelled_drums():

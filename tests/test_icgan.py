@@ -12,16 +12,19 @@ import optax
 import pytest
 import soundfile
 from scipy import stats
+from scipy.spatial import distance
 
 import neurosynth_jax as ns
 from benchmarks.harness import PYTORCH, start_peer
 from neurosynth_jax.datasets.source import Clip
+from neurosynth_jax.datasets.split import Piece
+from neurosynth_jax.evaluation.judge import band_spectrum
 from neurosynth_jax.instrument.gestures import improvise
 from neurosynth_jax.nn import GRU, planar
 from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.nn.packing import unpack
 from neurosynth_jax.systems.icgan import features, hifigan, measures
-from neurosynth_jax.systems.icgan.objective import divergence
+from neurosynth_jax.systems.icgan.objective import colour, divergence
 from neurosynth_jax.systems.icgan.run import Run, check_config
 from neurosynth_jax.systems.icgan.settings import Settings
 from neurosynth_jax.systems.icgan.training import train
@@ -119,13 +122,17 @@ def test_the_paper_s_networks_have_the_authors_sizes():
 
 def test_the_measures_of_control_on_a_known_ramp():
     ramp = 0.1 + 0.3 * np.clip((np.linspace(0, 1, 101) - 0.3) / 0.4, 0, 1)
-    found = measures.control([measures.Path("a", "b", np.stack([1 - 2 * ramp, ramp], axis=1))])
+    spectra = 7 + np.outer(np.linspace(0, 1, 101) ** 2, [3, -1, 2])
+    found = measures.control(
+        [measures.Path("a", "b", np.stack([1 - 2 * ramp, ramp], axis=1), spectra)]
+    )
     expected = {
         "msd": 0.45,
         "rec_per_unit": 0.4,
         "rec_per_step": 0.2,
         "width": 0.32,
         "transitions": 1,
+        "spectral_width": 0.9**0.5 - 0.1**0.5,
     }
     assert found == pytest.approx(expected, abs=0.021)
     assert measures.transition_width(np.array([0, 0, 1, 1, 0.0])) == 0.25
@@ -133,6 +140,40 @@ def test_the_measures_of_control_on_a_known_ramp():
     assert measures.mel_distance_db(noise, noise / 2, sample_rate=RATE) == pytest.approx(
         6.02, abs=0.01
     )
+
+
+def test_the_classes_lie_as_far_apart_as_by_librosa_s_mfccs():
+    white = RNG(0).normal(0, 0.1, RATE + 1)
+    sounds = {
+        name: np.float32(white[1:] + x * white[:-1])
+        for name, x in zip("abc", (-0.9, 0, 0.5), strict=True)
+    }
+    found = measures.class_distances([Piece("", *x) for x in sounds.items()], RATE)
+    options = {"sr": RATE, "n_fft": 512, "hop_length": 160, "n_mels": 64}
+    means = [librosa.feature.mfcc(y=x, **options).mean(axis=1) for x in sounds.values()]
+    expected = distance.pdist(means)
+    assert list(found) == [("a", "b"), ("a", "c"), ("b", "c")]
+    assert list(found.values()) == pytest.approx(expected / expected.max(), abs=0.01)
+
+
+def test_a_spread_draws_each_take_s_conditioning_around_its_blend(footsteps):
+    def spectra(spread):
+        settings = dataclasses.replace(footsteps.settings, spread=spread)
+        voice, controls = (
+            dataclasses.replace(footsteps, settings=settings),
+            {"class.sand": 1, "loudness": -25},
+        )
+        return [band_spectrum(voice.render(controls, seed=seed)) for seed in range(8)]
+
+    assert distance.pdist(spectra(1.0)).mean() > 1.5 * distance.pdist(spectra(1e-3)).mean()
+
+
+def test_a_mixed_example_is_as_bright_as_its_soft_label_says():
+    batches = small_run(examples__mix=1.0, split__validation=0.0, split__test=0.0).batches(0)
+    batch = jax.tree.map(lambda *x: np.concatenate(x), next(batches), next(batches))
+    brightness = colour(batch["image"], batch["loudness"])[:, 32:].mean(axis=1)
+    assert batch["label"].min() > 0 and batch["label"].sum(axis=1) == pytest.approx(1)
+    assert stats.pearsonr(batch["label"][:, 1], brightness).statistic > 0.95
 
 
 @pytest.mark.parametrize("vocoder", ["pghi", "griffin-lim"])

@@ -9,7 +9,8 @@ import pytest
 import soundfile
 
 import neurosynth_jax as ns
-from neurosynth_jax.training import configs, journal, loop
+from neurosynth_jax import compat
+from neurosynth_jax.training import configs, journal, launch, loop
 from neurosynth_jax.training.configs import load_config
 from tests.helpers import ROOT, snr_db, tone
 from tests.toy_pad import PAD, Pad
@@ -19,6 +20,7 @@ RUNS, KEYS, FIRST_STEPS = (
     json.loads((FIXTURES / f"{name}.json").read_bytes())
     for name in ("runs-1/runs", "config-keys-1", "first-steps-1")
 )
+SURFACES = "dirtyground grass gravel leaves metal mud rock sand snow tile water wood"
 RENDERS = dict(np.load(FIXTURES / "shipped-1.npz"))
 
 
@@ -90,7 +92,21 @@ def test_a_test_preset_begins_with_the_losses_that_it_had(spec, tmp_path, monkey
     assert found == [pytest.approx(row, rel=0.01, abs=1e-3) for row in FIRST_STEPS[spec]]
 
 
-@pytest.mark.parametrize("name", RENDERS)
+# A shipped instrument's weights may improve, and these two's have.
+RETRAINED = {
+    "footsteps": ["loudness", *(f"class.{name}" for name in SURFACES.split())],
+    "winds": ["x", "y", "pitch"],
+}
+
+
+@pytest.mark.parametrize("name", RETRAINED)
+def test_a_retrained_instrument_keeps_its_rate_and_its_controls(name):
+    instrument = ns.load(name)
+    assert (instrument.sample_rate, list(instrument.controls)) == (16_000, RETRAINED[name])
+    assert instrument.hop == {"footsteps": 160, "winds": 1}[name]
+
+
+@pytest.mark.parametrize("name", [name for name in RENDERS if name not in RETRAINED])
 def test_a_shipped_instrument_sounds_as_it_did(name):
     assert snr_db(RENDERS[name], ns.load(name).render(seconds=0.1, seed=1)) > 30
 
@@ -103,6 +119,25 @@ def test_every_config_key_can_be_set_and_read(name):
     }
     config = load_config(f"{name}:paper", as_flags)
     assert json.loads(json.dumps({key: config[key] for key in values})) == values
+
+
+@pytest.mark.parametrize("name", ["fader_rave", "icgan", "sound_model"])
+def test_a_config_file_without_the_keys_that_came_later_is_taken(name, tmp_path):
+    values = configs.flatten(load_config(f"{name}:paper"))
+    known = {*map(compat.config_key, KEYS[name]), "data.labels"}
+    assert values.keys() - known <= compat.LATER_KEYS.keys() | {
+        key for key in values if key.startswith(compat.LATER_SECTIONS)
+    }
+    (tmp_path / "mine.py").write_text(
+        "from flax.traverse_util import unflatten_dict\n"
+        "from ml_collections import ConfigDict\n"
+        f"values = { {key: x for key, x in values.items() if key in known} }\n"
+        "def get_config(words): return ConfigDict(unflatten_dict(values, sep='.'))\n"
+    )
+    request = launch.Request(str(tmp_path / "mine.py"), {}, None)
+    launch._check(request, name, ())
+    check = importlib.import_module(f"neurosynth_jax.systems.{name}.run").check_config
+    check(request.config, *[{}] * (name == "fader_rave"))
 
 
 def test_a_copy_of_a_config_file_still_loads(tmp_path):

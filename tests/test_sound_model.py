@@ -13,11 +13,22 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import neurosynth_jax as ns
+from benchmarks import factory as factory_benchmark
 from benchmarks import pads
 from neurosynth_jax import dsp
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.nn.initializers import draw_weights
-from neurosynth_jax.systems.sound_model import gabor, gan, gru, mesh, spectrograms
+from neurosynth_jax.systems.sound_model import (
+    events,
+    gabor,
+    gan,
+    gru,
+    measures,
+    mesh,
+    mixture,
+    spectrograms,
+)
+from neurosynth_jax.systems.sound_model.events_update import EventTrainer
 from neurosynth_jax.systems.sound_model.generator import TrainedGenerator
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
@@ -111,6 +122,69 @@ def test_codes_are_drawn_by_the_distribution_that_is_trained(head):
     )
     if head == "softmax":
         np.testing.assert_allclose(chances, special.softmax(outputs), rtol=1e-4)
+
+
+def test_a_mixture_draws_by_the_density_that_it_is_trained_on():
+    given = np.float32([0.5, -1, 0.2, 0.4, 2, -1, 0.3, 0.1]), np.float32([0.1, 0.3])
+    prediction = mixture.predict(*given, np.full(mixture.POWERS, 0.01, np.float32))
+    noise = np.float32(RNG(0).uniform(-1, 1, (20_000, 3)))
+    drawn = jax.vmap(lambda x: mixture.draw(prediction, x, 1.0))(noise)
+    grid = np.linspace(-3, 3, 6001, dtype=np.float32)
+    density = np.exp(
+        -jax.vmap(functools.partial(mixture.negative_log_likelihood, prediction))(grid)
+    )
+    assert density.sum() / 1000 == pytest.approx(1, abs=1e-3)
+    assert (
+        stats.kstest(drawn, lambda x: np.interp(x, grid, density.cumsum() / 1000)).statistic < 0.015
+    )
+
+
+@given(st.integers(1, 200), st.integers(0, 99))
+def test_sampling_keeps_the_running_powers_that_training_saw(count, seed):
+    samples, powers = RNG(seed).normal(size=count), np.zeros(mixture.POWERS)
+    for sample, last in zip(samples, np.r_[0, samples], strict=False):
+        powers = mixture.next_powers(powers, sample, last)
+    np.testing.assert_allclose(mixture.running_powers(samples)[-1], powers, rtol=1e-3)
+
+
+def test_cohen_s_kappa_is_that_of_the_textbook_s_table():
+    first, second = (np.eye(2)[np.repeat(x, [20, 5, 10, 15])] for x in ([0, 0, 1, 1], [0, 1, 0, 1]))
+    expected = {"points": 50, "same_class": 0.7, "by_chance": 0.5, "kappa": 0.4}
+    assert measures.agreement(first, second) == pytest.approx(expected)
+
+
+def crackle(seed, *, pops):
+    rng = RNG(seed)
+    starts = np.bincount(rng.integers(4 * RATE, size=pops), minlength=4 * RATE)
+    envelope = 1 + 20 * np.convolve(starts, np.exp(-np.arange(800) / 100))[: 4 * RATE]
+    return np.float32(0.01 * envelope * rng.normal(size=4 * RATE))
+
+
+def test_events_are_compared_by_their_kind_and_not_by_their_times():
+    pops, other_pops, hiss = (
+        events.levels_of(spectrograms.image_of(crackle(seed, pops=count)))[None, :350]
+        for seed, count in enumerate((30, 30, 0))
+    )
+    directions = events.draw_directions(4, RNG(0))
+    alike, unlike = (events.mismatch(pops, x, directions)[0] for x in (other_pops, hiss))
+    assert alike < 0.05 * unlike
+
+
+@pytest.mark.extra
+def test_the_gan_learns_which_recording_crackles():
+    config = load_config(
+        "sound_model:test,texture", {"gan_training.event_steps": 250, "gan.event_width": 16}
+    )
+    sounds = [crackle(0, pops=30), crackle(1, pops=0)]
+    run = Run(config, whole_sounds([Clip("fire", ""), Clip("rain", "")], sounds))
+    trainer, shape = EventTrainer(run.gan_trainer), run.gan_trainer.shape
+    *_, (_, _, state, _) = loop.take_steps(trainer.initial_state(), trainer.stages(), 1, seed=0)
+    generator = TrainedGenerator(shape, None, trainer.weights(state["params"]["generator"]))
+    flat, found = np.ones((gabor.BINS, 1, 2)), {}
+    for piece, z in zip(run.split.train, run.spectrograms.anchors(shape.latent_size), strict=True):
+        audio = generator.sound(flat, z, samples=4 * RATE, rms=0.1, seed=0)
+        found[piece.name] = factory_benchmark.kurtosis(audio, RATE)
+    assert found["rain"] < 5 and found["fire"] > 15
 
 
 def test_sampling_runs_the_network_that_was_trained():
@@ -225,7 +299,7 @@ def test_winds_plays_midi_beyond_its_octave(neurosynth, tmp_path, key):
         ({"corners": "none.wav,2"}, "none.wav"),
         ({"gan_training.steps": "1,2"}, "five numbers"),
         ({"gan.frames": 5}, "gan.frames"),
-        ({"model.head": "mixture"}, "model.head"),
+        ({"model.head": "gaussian"}, "model.head"),
         ({"gru_training.samples": 8000, "mesh.seconds": 0.1}, "mesh.seconds"),
     ],
 )
@@ -295,8 +369,9 @@ def test_other_corners_reuse_the_gan_and_keep_the_earlier_pad(factory):
     assert 1.2 * np.diff(dull).std() / dull.std() < np.diff(bright).std() / bright.std()
 
 
-def test_the_gru_learns_a_texture_s_colour():
-    run = small_run("test,texture", train__batch_size=7, model__taps=4)
+@pytest.mark.parametrize("head", ["mixture", pytest.param("logistic", marks=pytest.mark.extra)])
+def test_the_gru_learns_a_texture_s_colour(head):
+    run = small_run("test,texture", train__batch_size=7, model__taps=4, model__head=head)
     gru_run = run.gru_run(pad := small_pad(run, size=2), pad.even_mesh)
     white = RNG(0).normal(0, 0.1, (2, 2, 1601))
     gru_run.sounds[:] = white[..., 1:] + np.array([1, -1])[None, :, None] * white[..., :-1]

@@ -14,6 +14,7 @@ NSYNTH_CREDIT = "NSynth: Engel et al., Google, 2017 (CC BY 4.0)."
 _MIDI = r"(?:0\d\d|1[01]\d|12[0-7])"
 _NOTE_NAME = re.compile(rf"({'|'.join(FAMILIES)})_[a-z]+_\d+-({_MIDI})-{_MIDI}")
 _PLAYER = re.compile(rf"([a-z]+_\w*\d)-{_MIDI}")
+_ESC_NAME = re.compile(r"(?<![\w-])[1-5]-(\d+)-[A-Z](?:-\d+)?$")  # Fold, recording, take, class.
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -29,6 +30,15 @@ class Clip:
         """The note's instrument, from a name in NSynth's form, or else the clip's label."""
         match = _PLAYER.search(self.name) if self.pitch is not None else None
         return match[1] if match else self.label
+
+    @property
+    def recording(self) -> str:
+        """What it shares with the clips that are too like it to be a test of it.
+
+        That is a note's instrument, or the recording that a clip of ESC-50 was cut from.
+        """
+        match = (_ESC_NAME if self.pitch is None else _PLAYER).search(self.name)
+        return match[1] if match else self.name
 
 
 @dataclasses.dataclass(frozen=True)

@@ -31,28 +31,34 @@ class Split:
 
     @classmethod
     def of(cls, recordings: Sounds, config: ConfigDict, *, longest: int) -> Self:
-        """Splits each label's pieces by the config's shares, keeping at least half for training.
+        """Splits each label's recordings by the config's shares of the pieces.
 
-        A recording of over `longest` samples is cut into equal pieces first.
+        A recording of over `longest` samples is cut into equal pieces, which stay together. At
+        least half of each label's pieces are for training.
         """
-        by_label: dict[str, list[Piece]] = {}
+        by_label: dict[str, dict[str, list[Piece]]] = {}
         for clip, audio in zip(recordings.clips, recordings.audio, strict=True):
             parts = np.array_split(audio, math.ceil(len(audio) / longest))
             for number, part in enumerate(parts):
                 if peak(part) >= SILENT_PEAK:
                     name = f"{clip.name}~{number + 1}" if len(parts) > 1 else clip.name
-                    by_label.setdefault(clip.label or "", []).append(Piece(name, clip.label, part))
+                    key = clip.recording if config.get("by_recording", False) else name
+                    group = by_label.setdefault(clip.label or "", {}).setdefault(key, [])
+                    group.append(Piece(name, clip.label, part))
         split, seen = cls([], [], []), 0
-        for _, pieces in sorted(by_label.items()):
-            pieces.sort(key=lambda piece: piece.name)
-            pieces = [pieces[i] for i in np.random.default_rng(0).permutation(len(pieces))]
+        for _, by_key in sorted(by_label.items()):
+            keys = sorted(by_key)
+            groups = [by_key[keys[i]] for i in np.random.default_rng(0).permutation(len(keys))]
+            count = sum(map(len, groups))
             # Remainders carry over, so that many small classes still give the whole share.
-            seen, spare = seen + len(pieces), len(pieces) // 2
+            seen, spare = seen + count, count // 2
             for held, share in ((split.validation, config.validation), (split.test, config.test)):
-                for _ in range(min(round(share * seen) - len(held), spare)):
-                    held.append(pieces.pop())
-                    spare -= 1
-            split.train.extend(pieces)
+                for index in reversed(range(len(groups))):
+                    size = len(groups[index])
+                    if size <= min(2 * (round(share * seen) - len(held)), spare):
+                        held.extend(groups.pop(index))
+                        spare -= size
+            split.train.extend(piece for group in groups for piece in group)
         return split
 
     @property

@@ -42,6 +42,12 @@ def levels_db(audio: np.ndarray) -> np.ndarray:
     return 10 * np.log10(power + 1e-20)
 
 
+def band_spectrum(audio: np.ndarray) -> np.ndarray:
+    """The mean power [BANDS] in dB over its mean, which leaves the level out."""
+    levels = 10 * np.log10(np.mean(10 ** (levels_db(audio) / 10), axis=0))
+    return levels - levels.mean()
+
+
 def picture(levels: np.ndarray) -> np.ndarray:
     """Up to FRAMES frames of dB as a picture [FRAMES, BANDS], normalised to their peak."""
     below = np.maximum(levels - levels.max(), -_RANGE_DB)
@@ -104,9 +110,12 @@ class Judge:
         """For each sound, features [pictures, width]: a row for about each non-silent second."""
         return self._outputs(sounds, 0)
 
+    def logits(self, sounds: Sequence[np.ndarray]) -> np.ndarray:
+        """[sounds, classes]: the mean over each sound's pictures."""
+        return np.stack([rows.mean(axis=0) for rows in self._outputs(sounds, 1)])
+
     def probabilities(self, sounds: Sequence[np.ndarray]) -> np.ndarray:
-        """Class probabilities [sounds, classes], from each sound's mean logits."""
-        return special.softmax([logits.mean(axis=0) for logits in self._outputs(sounds, 1)], axis=1)
+        return special.softmax(self.logits(sounds), axis=1)
 
     def accuracy(self, sounds: Sequence[np.ndarray], labels: Sequence[str]) -> float:
         predicted = self.probabilities(sounds).argmax(axis=1)

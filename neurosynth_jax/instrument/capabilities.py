@@ -2,23 +2,27 @@
 
 import abc
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosynth_jax.errors import UserError, check_range
-from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.instrument.controls import Controls, as_curves
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io.audio import as_mono
+
+if TYPE_CHECKING:
+    from neurosynth_jax.instrument.encoding_stream import EncodingStream
 
 # The feature that a caller asks for by each method, for the message of an instrument without it.
 FEATURE_OF_METHOD = {
     "draw": "draw",
     "encode": "encode",
     "encode_many": "encode",
+    "encode_stream": "live",
     "room_response": "room",
     "with_descriptors": "descriptors",
     "with_tracker": "tracker",
@@ -105,6 +109,24 @@ class MaskedEncoding(Encoding):
         """
 
 
+class LiveEncoding(Encoding):
+    """May have a causal encoder."""
+
+    @abc.abstractmethod
+    def encode_stream(self) -> "EncodingStream":
+        """An encoder that takes audio block by block."""
+
+
+class Coupled(abc.ABC):
+    """May have knobs that overlap, so that those which are not set follow those which are."""
+
+    @abc.abstractmethod
+    def couple(
+        self, controls: Mapping[str, ArrayLike], changes: Mapping[str, ArrayLike]
+    ) -> Controls:
+        """Curves of all the `controls` with the `changes`, and the other knobs moved along."""
+
+
 class Adapting(abc.ABC):
     """Moves the controls of a foreign sound into the range that it was trained on."""
 
@@ -182,3 +204,10 @@ class Autoregressive:
 
     An export of it is checked block by block.
     """
+
+
+def completed(instrument: Any, controls: Mapping[str, ArrayLike]) -> Controls:
+    """A curve for every control. One that is missing has its default, or follows those given."""
+    if isinstance(instrument, Coupled):
+        return instrument.couple({}, controls)
+    return as_curves(instrument.controls, controls)

@@ -10,6 +10,7 @@ import numpy as np
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError, check_range, unknown
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.capabilities import Coupled
 from neurosynth_jax.instrument.controls import (
     Control,
     Controls,
@@ -144,6 +145,9 @@ class Edits:
                 numbers = np.maximum(numbers * (table > SILENCE_DB), SILENCE_DB - table)
             table[:, columns] = table[:, columns] + numbers if add else numbers
             edited[control.name] = table.reshape(length, *control.shape)
+        if isinstance(self.instrument, Coupled):
+            names = {self._find(name)[0].name for name, _, _ in changes}
+            return self.instrument.couple(controls, {name: edited[name] for name in names})
         return edited
 
     def _find(self, name: str) -> tuple[Control, int | None]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from neurosynth_jax.dsp.resampling import resample_blocks
 from neurosynth_jax.errors import check_range, check_seed
 from neurosynth_jax.instrument import effects, gestures
-from neurosynth_jax.instrument.capabilities import Oversampling, Vocoding
+from neurosynth_jax.instrument.capabilities import Oversampling, Vocoding, completed
 from neurosynth_jax.instrument.controls import Controls, as_curves, count_frames
 from neurosynth_jax.instrument.stream import step_blocks
 from neurosynth_jax.io import limits
@@ -28,7 +28,7 @@ def render_blocks(
 ) -> Iterator[np.ndarray]:
     """See `Instrument.render`."""
     declared = instrument.controls
-    curves = as_curves(declared, controls)
+    curves = completed(instrument, controls)
     if seconds is None and any(declared[name].is_curve(x) for name, x in controls.items()):
         seconds = count_frames(curves) / instrument.frame_rate
     seconds = gestures.default_seconds(instrument) if seconds is None else seconds

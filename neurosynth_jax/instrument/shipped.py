@@ -15,14 +15,17 @@ FEATURES = {
     "notes": ("encode", "stream", "play", "follow", "draw", "note", "timbre", "presets"),
     "sounds": ("encode", "stream", "repair", "presets"),
     "percussion": ("encode", "stream", "follow", "descriptors"),
+    "drums": ("encode", "stream", "follow", "descriptors", "live"),
     "footsteps": ("encode", "follow", "vocoder"),
     "winds": ("stream", "play"),
+    "textures": ("stream",),
 }
 _LACKS = {
     "descriptors": "takes no descriptors",
     "draw": "has no random timbres",
     "encode": "cannot encode",
     "follow": "has no curves to follow",
+    "live": "cannot encode block by block, though encode works",
     "note": "takes no pitch for a single note",
     "play": "has no pitch to play",
     "presets": "takes no sounds as presets",

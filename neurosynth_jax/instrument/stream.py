@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.errors import check_seed
-from neurosynth_jax.instrument.controls import Controls, as_curves, count_frames, take_frames
+from neurosynth_jax.instrument.capabilities import completed
+from neurosynth_jax.instrument.controls import Controls, count_frames, take_frames
 
 
 class Stream:
@@ -22,14 +23,13 @@ class Stream:
         check_seed(seed)
         self.latency = instrument.latency
         self._instrument = instrument
-        self._declared = instrument.controls
         self._seed = seed
         self._state = instrument.init()
         self._frame = 0
 
     def process(self, controls: Mapping[str, ArrayLike] | None = None) -> np.ndarray:
         """The next audio: `hop` samples for each frame of the curves, or one frame without any."""
-        curves = as_curves(self._declared, {} if controls is None else controls)
+        curves = completed(self._instrument, {} if controls is None else controls)
         return np.asarray(self.advance(take_frames(curves, 0, count_frames(curves))))
 
     def advance(self, curves: Controls) -> jax.Array:

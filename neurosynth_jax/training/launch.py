@@ -9,6 +9,7 @@ from pathlib import Path
 from absl import app, flags, logging
 from ml_collections import ConfigDict
 
+from neurosynth_jax import compat
 from neurosynth_jax.errors import UserError, plain_messages
 from neurosynth_jax.io.cache import keep_compilations
 from neurosynth_jax.training import hosts
@@ -38,12 +39,18 @@ class Request:
         return Path(self.chosen_workdir or f"runs/{self.name}{suffix}").expanduser()
 
 
+def _outline(config: ConfigDict) -> set[str]:
+    return {*config, *(f"model.{name}" for name in config.get("model", ()))}
+
+
 def _check(request: Request, default_config: str, other_forms: Sequence[str]) -> None:
     """Mistakes that would otherwise show only after the data has loaded, if at all."""
     if request.spec in PRESETS:
         raise UserError(f"{request.spec} is a preset: use --config={default_config}:{request.spec}")
     config, forms = request.config, map(load_config, [default_config, *other_forms])
-    if all(set(own) - set(config) or set(own.model) - set(config.model) for own in forms):
+    # A copy of an earlier release's config lacks what came later.
+    later = {*compat.LATER_KEYS, *compat.LATER_SECTIONS}
+    if all(_outline(own) - _outline(config) - later for own in forms):
         raise UserError(f"{request.spec} is another experiment's config: use {default_config}")
     if request.workdir().is_file():
         raise UserError(f"{request.workdir()} is a file: give --workdir a folder")

@@ -59,6 +59,7 @@ def resolve(config: ConfigDict, workdir: Path) -> ConfigDict:
         return config
     # An older record does not say who set what. What may change then follows today's config.
     chosen = configs.chosen_keys(config) | set(record.get("chosen", _MAY_CHANGE))
+    stored = compat.LATER_KEYS | stored
     kept = {key: x for key, x in stored.items() if now.get(key, x) != x and key not in chosen}
     stretched = configs.schedule_keys(config)
     if told := [f"{key}={x}" for key, x in kept.items() if key not in stretched]:
@@ -189,7 +190,8 @@ def _holds_work(workdir: Path) -> bool:
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     before, now = ({"system": record["system"]} | _flat(record["config"]) for record in (old, new))
-    # A key that only one side has came with a later release, and its default changes nothing.
+    # Any other key that only one side has came with a later release, and changes nothing.
+    before = compat.LATER_KEYS | before
     differences = [
         f"{key} was {before[key]} and is now {now[key]}"
         for key in now

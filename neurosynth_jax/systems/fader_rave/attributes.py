@@ -99,6 +99,13 @@ def _warped(settings: Settings, name: str, values: Any) -> jax.Array:
     return jnp.asarray(values)
 
 
+def unscaled(settings: Settings, statistics: Any, name: str, values: Any) -> jax.Array:
+    """The inverse of `scaled`, for an attribute other than loudness."""
+    low, high = _warped(settings, name, statistics[name]["extremes"])
+    warped = low + (values + 1) / 2 * (high - low)
+    return jnp.exp(warped) - _KNEE_HZ if name in _IN_HZ and settings.log_attributes else warped
+
+
 def scaled(settings: Settings, statistics: Any, curves: Mapping[str, Any]) -> Curves:
     """Each attribute's curve, rescaled so that the training data spans −1 to 1."""
     result = {}

@@ -8,22 +8,26 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from neurosynth_jax import dsp
 from neurosynth_jax.analysis.hum import remove_hum
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import CustomDescriptors, Encoder, Encoding
-from neurosynth_jax.instrument.controls import Control, Controls, loudness_control
+from neurosynth_jax.instrument.capabilities import Coupled, CustomDescriptors, Encoder, LiveEncoding
+from neurosynth_jax.instrument.controls import Control, Controls, as_curves, loudness_control
+from neurosynth_jax.instrument.encoding_stream import EncodingStream
+from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.nn.packing import zeros_like
 from neurosynth_jax.nn.temporal import HISTORY
-from neurosynth_jax.systems.fader_rave import attributes, encoding, model, prior
+from neurosynth_jax.systems.fader_rave import attributes, coupling, encoding, model, prior
 from neurosynth_jax.systems.fader_rave.attributes import Descriptor, Meter
 from neurosynth_jax.systems.fader_rave.networks import Decoder
 from neurosynth_jax.systems.fader_rave.settings import Settings
 
 _FARTHEST_TIMBRE = 10.0
+_LIVE_FRAMES = 8  # The most that a stream encodes in one call.
 _DESCRIPTIONS = {
     "centroid": "brightness: the mean frequency of the spectrum",
     "bandwidth": "richness: how far the spectrum spreads around its centroid",
@@ -33,7 +37,7 @@ _DESCRIPTIONS = {
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class FaderRaveInstrument(Instrument, Encoding, CustomDescriptors):
+class FaderRaveInstrument(Instrument, LiveEncoding, Coupled, CustomDescriptors):
     """Fader-RAVE, with weights `encoder`, `batch_stats`, `decoder`, `prior` and `statistics`."""
 
     descriptors: Mapping[str, Descriptor] = dataclasses.field(default_factory=dict)  # Not saved.
@@ -109,7 +113,7 @@ class FaderRaveInstrument(Instrument, Encoding, CustomDescriptors):
 
     def expected_weights(self) -> Any:
         curves = {name: np.zeros(1) for name in ("loudness", *self.settings.attributes)}
-        statistics = attributes.summarize(curves)
+        statistics = coupling.with_covariances(self.settings, attributes.summarize(curves), curves)
         return model.weight_shapes(self.settings) | {"statistics": statistics}
 
     def _decode(self, history: Any, inputs: Any, white: Any, present: Any = None) -> Any:
@@ -185,6 +189,27 @@ class FaderRaveInstrument(Instrument, Encoding, CustomDescriptors):
         if self.meter.missing or self.meter.in_numpy:
             return None
         return Encoder(self._encode_window, encoding.FRAMES, self.settings.encoder_reach)
+
+    def encode_stream(self) -> EncodingStream:
+        settings = self.settings
+        if not settings.causal_encoder:
+            raise unable(self.system, "live")
+        self.meter.require_all("neurosynth_jax.load")
+        return EncodingStream(
+            Encoder(self._encode_window, _LIVE_FRAMES, settings.encoder_reach),
+            self.controls,
+            hop=self.hop,
+            lookahead=settings.lookahead,
+        )
+
+    def couple(
+        self, controls: Mapping[str, ArrayLike], changes: Mapping[str, ArrayLike]
+    ) -> Controls:
+        before, changed = (as_curves(self.controls, x) for x in (controls, changes))
+        after = before | {name: changed[name] for name in changes}
+        statistics = self.weights["statistics"]
+        moved = coupling.followers(self.settings, statistics, before, after, changes)
+        return after | {name: self.controls[name].limit(x) for name, x in moved.items()}
 
     def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         self.meter.require_all("neurosynth_jax.load")

@@ -63,10 +63,12 @@ class Swap:
     own: Controls
     wanted: Controls  # Only the swapped curves.
     counts: np.ndarray  # [frames]: true where there should be sound.
+    coupled: bool = False  # The other knobs follow, where they otherwise keep their own curves.
 
     def render(self, instrument: FaderRaveInstrument, changes: Controls) -> np.ndarray:
         seconds = len(self.original) / instrument.sample_rate
-        return instrument.render(self.own | changes, seconds=seconds)
+        controls = instrument.couple(self.own, changes) if self.coupled else self.own | changes
+        return instrument.render(controls, seconds=seconds)
 
 
 def draw_swaps(

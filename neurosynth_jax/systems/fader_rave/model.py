@@ -63,6 +63,7 @@ def infer(
         margin -= settings.window_reach
     variables = {"params": weights["encoder"], "batch_stats": weights["batch_stats"]}
     found, after = Encoder(settings).apply(variables, bands, learning, mutable=["batch_stats"])
+    margin -= settings.causal_encoder  # A frame is then that of the steps which end at its centre.
     mean, deviation = (middle(x, margin, frames) for x in found)
     return Posterior(mean, deviation, after["batch_stats"])
 

@@ -1,5 +1,6 @@
 """RAVE's encoder and decoder (Caillon and Esling, 2021), over [examples, time, channels]."""
 
+import functools
 from typing import Any
 
 import flax.linen as nn
@@ -14,6 +15,7 @@ from neurosynth_jax.training.devices import AXIS
 
 WAVE = "without_noise"  # A collection that receives the sub-bands before any noise is added.
 _EQUALIZER_WIDTH = 64
+_UPPER_RMS = 0.01
 
 
 def batch_norm(x: jax.Array, learning: bool) -> jax.Array:
@@ -43,13 +45,14 @@ class Encoder(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, learning: bool = False) -> tuple[jax.Array, jax.Array]:
-        lowest, x = x[..., :1], Conv(self.settings.channels, 7)(x)
+        conv = functools.partial(Conv, causal=self.settings.causal_encoder)
+        lowest, x = x[..., :1], conv(self.settings.channels, 7)(x)
         for ratio in self.settings.ratios:
-            x = Conv(2 * x.shape[2], 2 * ratio + 1, ratio)(leaky(batch_norm(x, learning)))
-        mean, scale = jnp.split(Conv(2 * self.settings.latent_size, 5, groups=2)(leaky(x)), 2, 2)
+            x = conv(2 * x.shape[2], 2 * ratio + 1, ratio)(leaky(batch_norm(x, learning)))
+        mean, scale = jnp.split(conv(2 * self.settings.latent_size, 5, groups=2)(leaky(x)), 2, 2)
         if self.settings.shortcut:
             steps = self.settings.steps
-            shortcut = Conv(mean.shape[2], 2 * steps + 1, steps, use_bias=False, name="shortcut")
+            shortcut = conv(mean.shape[2], 2 * steps + 1, steps, use_bias=False, name="shortcut")
             mean += shortcut(lowest)
         return mean, jax.nn.softplus(scale) + 1e-4
 
@@ -79,9 +82,12 @@ class Decoder(nn.Module):
             lowest = self._upsample("shortcut", latent, 1, settings.steps)
             lowest *= 0.5 * jax.nn.sigmoid(self._conv("gate", x, 1, 3))
             wave += jnp.pad(lowest, ((0, 0), (0, 0), (0, settings.bands - 1)))
-        gains = self._equalizer(first, knobs) if settings.equalizer else 1
+        whole, gains = wave if white is None else wave + self._noise(x, white), jnp.ones(())
+        if settings.equalizer:
+            equalize = self._band_levels if settings.band_levels else self._equalizer
+            gains = equalize(first, knobs, whole)
         self.sow(WAVE, "bands", wave * gains)
-        return self._trim((wave if white is None else wave + self._noise(x, white)) * gains)
+        return self._trim(whole * gains)
 
     def _trim(self, x: jax.Array) -> jax.Array:
         if self.present is None:
@@ -97,9 +103,9 @@ class Decoder(nn.Module):
         layer = ConvTranspose(features, 2 * ratio, ratio, False, self.settings.causal, name=name)
         return layer(self._trim(x))
 
-    def _equalizer(self, hidden: jax.Array, knobs: jax.Array) -> jax.Array:
+    def _equalizer(self, hidden: jax.Array, knobs: jax.Array, _: jax.Array) -> jax.Array:
         """Gains [examples, steps, bands] that are smooth over time and over frequency."""
-        settings, bands = self.settings, self.settings.bands
+        bands = self.settings.bands
         x = self._conv("equalizer_hidden", leaky(hidden), _EQUALIZER_WIDTH, 1)
         if knobs.shape[2]:
             x += 3 * self._conv("equalizer_knobs", knobs, _EQUALIZER_WIDTH, 3, use_bias=False)
@@ -107,7 +113,35 @@ class Decoder(nn.Module):
         place = np.linspace(0, 1, bands) ** 0.5
         shapes = np.cos(np.pi * np.outer(np.arange(min(bands, 6)), place)).astype(np.float32)
         nepers = 5 * jnp.tanh(self._conv("equalizer", x, len(shapes), 1) @ shapes / 5)
-        nepers = self._trim(nepers)
+        return self._gains(nepers)
+
+    def _band_levels(self, hidden: jax.Array, knobs: jax.Array, bands: jax.Array) -> jax.Array:
+        """The same, which first bring each frame of each upper sub-band to an RMS of one."""
+        settings, width = self.settings, 2 * _EQUALIZER_WIDTH
+        frames = bands.reshape(len(bands), -1, settings.steps, settings.bands)
+        powers = jnp.mean(frames**2, axis=2) + 1e-8
+        changes = jnp.mean(jnp.diff(frames[..., :1], axis=2) ** 2, axis=2) + 1e-8
+        heard = jnp.log(jnp.concatenate([powers[..., :1], changes], axis=2)) / 3 + 1
+        x = self._conv("equalizer_hidden", leaky(hidden), width, 1)
+        x += 3 * self._conv(
+            "equalizer_knobs", jnp.concatenate([knobs, heard], axis=2), width, 3, use_bias=False
+        )
+        x = nn.silu(self._conv("equalizer_middle", nn.silu(x), width, 1))
+        place, upper = (
+            np.linspace(0, 1, settings.bands) ** 0.5,
+            np.arange(settings.bands)[None, None] > 0,
+        )
+        orders = np.arange(settings.bands)
+        shapes = (np.cos(np.pi * np.outer(orders, place)) / (1 + orders[:, None] / 2)).astype(
+            np.float32
+        )
+        given = jnp.concatenate([x, knobs], axis=2)
+        nepers = 8 * jnp.tanh(self._conv("equalizer", given, len(shapes), 1) @ shapes / 4)
+        to_unit = jnp.where(upper, _UPPER_RMS * jax.lax.rsqrt(powers), 1)
+        return self._gains(nepers) * jnp.repeat(to_unit, settings.steps, axis=1)
+
+    def _gains(self, nepers: jax.Array) -> jax.Array:
+        settings, nepers = self.settings, self._trim(nepers)
         levels = after_history(self, nepers, 1, "gains") if settings.causal else hold_last(nepers)
         return jnp.exp(ramps(levels, settings.steps))
 

@@ -16,11 +16,8 @@ from neurosynth_jax.systems.fader_rave.attributes import Curves, Meter
 from neurosynth_jax.training import devices
 
 _CONFUSIONS = ("opposite", "uniform")
-# Attributes can conflict. A swapped one then outweighs those that are kept, and loudness and
-# centroid, the most audible, outweigh the others.
-_KEPT_WEIGHT = 0.1
+# Attributes can conflict. Loudness and centroid, the most audible, then outweigh the others.
 _PRIORITIES = {"loudness": 2, "centroid": 2}
-_SHAPE_WEIGHT = 0.3
 _STRETCHES = 8
 _FLAT = 0.004
 _SILENT_PART_DB = 45
@@ -46,6 +43,8 @@ class Objective:
     adversarial_weight: float
     feature_weight: float
     early_noise: bool
+    swap_shape: float = 0.3
+    swap_kept: float = 0.1
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
@@ -125,7 +124,7 @@ def swap(curves: Curves, plan: dict[str, Any]) -> Curves:
 
 
 def swap_error(
-    meter: Meter, statistics: Any, audio: jax.Array, wanted: Curves, shares: Curves
+    loss: Objective, meter: Meter, statistics: Any, audio: jax.Array, wanted: Curves, shares: Curves
 ) -> jax.Array:
     """How far the audio's scaled attributes are from those `wanted`, in value and in shape."""
     settings = meter.settings
@@ -143,8 +142,8 @@ def swap_error(
     for name, share in shares.items():
         swapped = share[:, None] > 0
         distance = jnp.abs(ours[name] - theirs[name])
-        shape = _SHAPE_WEIGHT * (1 - _correlation(ours[name], theirs[name], counts))
-        kept = 1 if name == "loudness" else _KEPT_WEIGHT
+        shape = loss.swap_shape * (1 - _correlation(ours[name], theirs[name], counts))
+        kept = 1 if name == "loudness" else loss.swap_kept
         error = jnp.where(swapped, distance + shape, kept * distance)
         if name == "loudness":  # That of the first frames may be of sound before the example.
             error *= jnp.arange(frames)[None] >= settings.window_reach

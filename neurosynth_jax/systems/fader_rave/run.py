@@ -11,11 +11,12 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.split import Split, check_split_config
+from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.nn import MultiScaleDiscriminator
 from neurosynth_jax.progress import progress_bar
-from neurosynth_jax.systems.fader_rave import attributes, encoding, model
+from neurosynth_jax.systems.fader_rave import attributes, coupling, encoding, model
 from neurosynth_jax.systems.fader_rave.attributes import Descriptor, Meter
 from neurosynth_jax.systems.fader_rave.examples import Examples, draw_swap
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
@@ -30,6 +31,7 @@ from neurosynth_jax.training.store import Preview
 _LONGEST_PIECE_SECONDS = 5
 _MOST_MEASURED = 2000
 _PREVIEWS = 3
+_LONGEST_LAG_SECONDS = 0.025
 _OTHER_FLOPS_PER_SAMPLE = 150_000  # The losses and descriptors, as FLOPs that take as long.
 
 
@@ -45,7 +47,10 @@ def check_config(config: ConfigDict, descriptors: Mapping[str, Descriptor]) -> M
     Objective(**config.loss), Optimizer(**config.optimizer), Examples(**config.examples)
     rate = config.data.sample_rate
     bands = config.model.bands or (16 if rate > 24_000 else 8)
-    window = config.model.window or 4 * bands * math.prod(config.model.ratios)
+    hop = bands * math.prod(config.model.ratios)
+    lag_seconds = (3 * hop + bands * pqmf.reach(bands)) / rate  # With a window of four frames.
+    is_late = config.model.get("causal_encoder", False) and lag_seconds > _LONGEST_LAG_SECONDS
+    window = config.model.window or (2 if is_late else 4) * hop
     chosen = {"sample_rate": rate, "bands": bands, "window": window}
     settings = Settings(**config.model.to_dict() | chosen)
     check_range("examples.frames", config.examples.frames, 2 * settings.window_reach + 2, 4096)
@@ -70,7 +75,9 @@ class Run:
         curves = {name: np.concatenate([one[name] for one in found]) for name in found[0]}
         self.trainer = Trainer(
             meter=meter,
-            statistics=attributes.summarize(curves),
+            statistics=coupling.with_covariances(
+                self.settings, attributes.summarize(curves), curves
+            ),
             loss=Objective(**config.loss),
             optimizer=Optimizer(**config.optimizer),
             representation_steps=config.train.representation_steps,

@@ -27,10 +27,13 @@ class Settings:
     noise_offset: float = -5.0
     prior_channels: int = 256
     causal: bool = False
+    causal_encoder: bool = False
+    coupled: bool = False  # A knob that is not set follows those that are.
     log_attributes: bool = False  # The decoder gets loudness in dB and frequencies in octaves.
     # The networks work on audio divided by its RMS, and `loudness` is a gain on the output.
     level_gain: bool = False
     equalizer: bool = False  # A small head sets each sub-band's gain straight from the attributes.
+    band_levels: bool = False  # That head sets the upper sub-bands' levels, whatever they were.
     shortcut: bool = False  # A linear path takes the lowest sub-band to the latent and back.
 
     def __post_init__(self) -> None:
@@ -90,8 +93,18 @@ class Settings:
         return self.window // 2 // self.hop
 
     @property
+    def lookahead(self) -> int:
+        """Frames of audio past a frame's centre that the descriptors and a causal encoder need."""
+        return max(self.window_reach, math.ceil(pqmf.reach(self.bands) / self.steps))
+
+    @property
     def encoder_reach(self) -> int:
         """Frames of audio that `encode` needs on each side."""
+        if self.causal_encoder:  # All but `lookahead` is of use only before the frame.
+            steps, stride = pqmf.reach(self.bands) + 6 + 5 * self.steps, 1
+            for ratio in self.ratios:
+                steps, stride = steps + (ratio + 1) * stride, stride * ratio
+            return math.ceil(steps / self.steps) + self.window_reach
         # The filter bank's outermost quarter is too faint to matter.
         steps, stride = pqmf.reach(self.bands) * 3 // 4 + 3 + 2 * self.steps, 1
         for ratio in self.ratios:

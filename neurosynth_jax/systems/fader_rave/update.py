@@ -191,7 +191,7 @@ class Trainer:
             total += self.loss.waveform_weight * terms["waveform"]
         if swaps:
             terms["swap"] = objective.swap_error(
-                self.meter, self.statistics, audio[size:], wanted, plan["shares"]
+                self.loss, self.meter, self.statistics, audio[size:], wanted, plan["shares"]
             )
             total += self.loss.swap_weight * ramp(step, self.loss.swap_warmup) * terms["swap"]
         return total, audio[:size], terms

@@ -82,7 +82,7 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
 
     @property
     def noise_size(self) -> int:
-        return int(self.hop + self.settings.frame_noise + 2 * self.settings.latent_size)
+        return int(self.hop + self.settings.frame_noise + 2 * self.settings.drawn_size)
 
     @property
     def latency(self) -> int:
@@ -122,7 +122,7 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
         state = {"noise": phase.first_noise(settings), "spectra": phase.first_spectra(settings)}
         if settings.kind == "lts":
             return state
-        z, begun = np.zeros(settings.latent_size, np.float32), np.zeros((), np.float32)
+        z, begun = np.zeros(settings.drawn_size, np.float32), np.zeros((), np.float32)
         return state | {"hidden": model.first_state(settings, 1), "z": z, "begun": begun}
 
     def _image(self, state: Any, controls: Any, loudness: Any, noise: jax.Array) -> tuple[Any, Any]:
@@ -141,6 +141,9 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
         (z, begun), held = jax.lax.scan(hold, (state["z"], state["begun"]), (drawn, loudness))
         shares = jnp.stack([controls[name] for name in settings.class_controls], axis=1) + 1e-9
         blend = shares / shares.sum(axis=1, keepdims=True)
+        if settings.spread:
+            held, offsets = jnp.split(held, [settings.latent_size], axis=1)
+            blend += settings.spread * offsets
         inputs = (x[:, None] for x in (held, blend, model.guides(settings, loudness, fresh)))
         image, hidden = Generator(settings).apply({"params": weights}, *inputs, state["hidden"])
         return state | {"hidden": hidden, "z": z, "begun": begun}, jnp.squeeze(image, 1)

@@ -1,10 +1,13 @@
 """The paper's measures of control and of quality, all taken on the final audio."""
 
+import collections
+import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from neurosynth_jax.datasets.split import Piece
 from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
@@ -22,16 +25,19 @@ TITLES = {
     "rec_per_unit": "REC, per unit",
     "rec_per_step": "REC, per step",
     "width": "10% to 90%",
+    "spectral_width": "… of the spectrum",
 }
 _THRESHOLD = 0.01
 _LEAST_RISE = 0.5  # Of a probability, for its transition to have a width.
 _RANGE_DB = 70
+_MFCCS = 20
 
 
 class Path(NamedTuple):
     start: str
     end: str
     probabilities: np.ndarray  # [points, 2], of those two classes.
+    spectra: np.ndarray  # [points, bands], by `band_spectrum`.
 
 
 def loudest_second(piece: Piece, sample_rate: int) -> Piece:
@@ -87,12 +93,9 @@ def walk(
         ends = [by_class[name][rng.integers(len(by_class[name]))] for name in names]
         blends = _blends(instrument, [loudest_second(x, rate) for x in ends], points, with_envelope)
         sounds = [instrument.render(controls, seconds=1, seed=int(seed)) for controls in blends]
-        probabilities = judge.probabilities(judging.at_its_rate(sounds, rate))
-        paths.append(
-            Path(
-                names[0], names[1], probabilities[:, [judge.classes.index(name) for name in names]]
-            )
-        )
+        sounds, columns = judging.at_its_rate(sounds, rate), list(map(judge.classes.index, names))
+        spectra = np.stack([judging.band_spectrum(audio) for audio in sounds])
+        paths.append(Path(names[0], names[1], judge.probabilities(sounds)[:, columns], spectra))
     return paths
 
 
@@ -113,17 +116,41 @@ def transition_width(rising: np.ndarray) -> float | None:
     return float(over - under[-1]) / (len(rising) - 1)
 
 
+def _progress(spectra: np.ndarray) -> np.ndarray:
+    """How far each spectrum lies along the line from the first, at 0, to the last, at 1."""
+    line = spectra[-1] - spectra[0]
+    return (spectra - spectra[:1]) @ line / (line @ line + 1e-12)
+
+
 def control(paths: Sequence[Path]) -> dict[str, Any]:
     """Means over both curves of every path."""
-    rising = [x for _, _, both in paths for x in (both[::-1, 0], both[:, 1])]
-    widths = [width for width in map(transition_width, rising) if width is not None]
+    rising = [x for _, _, both, _ in paths for x in (both[::-1, 0], both[:, 1])]
+    widths, of_spectra = (
+        [width for width in map(transition_width, curves) if width is not None]
+        for curves in (rising, [_progress(path.spectra) for path in paths])
+    )
     return {
         "msd": float(np.mean([np.ptp(x) for x in rising])),
         "rec_per_unit": float(np.mean([effective_range(x, per_unit=True) for x in rising])),
         "rec_per_step": float(np.mean([effective_range(x, per_unit=False) for x in rising])),
         "width": float(np.mean(widths)) if widths else None,
         "transitions": len(widths),
+        "spectral_width": float(np.mean(of_spectra)) if of_spectra else None,
     }
+
+
+def class_distances(pieces: Sequence[Piece], sample_rate: int) -> dict[tuple[str, str], float]:
+    """The paper's section 5.1: the distance of each two classes' mean MFCCs, over the largest."""
+    by_class = collections.defaultdict(list)
+    for piece in pieces:
+        levels = judging.levels_db(judging.at_its_rate([piece.audio], sample_rate)[0])
+        levels = np.maximum(levels, levels.max() - _RANGE_DB)
+        by_class[str(piece.label)].append(fft.dct(levels, norm="ortho")[:, :_MFCCS].mean(axis=0))
+    means = {name: np.mean(rows, axis=0) for name, rows in sorted(by_class.items())}
+    found = {
+        (a, b): np.linalg.norm(means[a] - means[b]) for a, b in itertools.combinations(means, 2)
+    }
+    return {pair: float(x / (max(found.values()) + 1e-12)) for pair, x in found.items()}
 
 
 def mel_distance_db(original: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> float:
@@ -135,17 +162,30 @@ def mel_distance_db(original: np.ndarray, estimate: np.ndarray, *, sample_rate: 
 
 
 def quality(
-    instrument: IcganInstrument, judge: Judge, held_out: Sequence[Piece], train: Sequence[Piece]
+    instrument: IcganInstrument,
+    judge: Judge,
+    held_out: Sequence[Piece],
+    train: Sequence[Piece],
+    *,
+    spread: float = 0,
 ) -> dict[str, dict[str, Any]]:
-    """Quality of a generated take per held-out sound, and of training sounds as a reference."""
+    """Quality of a generated take per held-out sound, and of training sounds as a reference.
+
+    With a `spread`, also of takes that draw their conditioning vector, as in section 4.3.
+    """
     rate, rng = instrument.sample_rate, np.random.default_rng(0)
     pieces, labels = [loudest_second(x, rate) for x in held_out], [str(x.label) for x in held_out]
     shuffled = [train[index] for index in rng.permutation(len(train))]
     others = {x: itertools.cycle([y for y in shuffled if y.label == x]) for x in set(labels)}
+    voices = {"takes": instrument}
+    if instrument.settings.kind == "icgan" and spread:
+        sampling = dataclasses.replace(instrument.settings, spread=spread)
+        voices["takes, conditioning sampled"] = dataclasses.replace(instrument, settings=sampling)
     rows = {
-        "takes": [take(instrument, piece, seed=seed) for seed, piece in enumerate(pieces)],
-        "training sounds": [loudest_second(next(others[label]), rate).audio for label in labels],
+        row: [take(voice, piece, seed=seed) for seed, piece in enumerate(pieces)]
+        for row, voice in voices.items()
     }
+    rows["training sounds"] = [loudest_second(next(others[x]), rate).audio for x in labels]
     real = np.concatenate(judge.embed(judging.at_its_rate([piece.audio for piece in pieces], rate)))
     found = {}
     for row, sounds in rows.items():

@@ -10,7 +10,10 @@ import jax.numpy as jnp
 from neurosynth_jax.nn import gru
 from neurosynth_jax.nn.initializers import Linear
 from neurosynth_jax.nn.planar import Conv2d, halve_by_maximum
+from neurosynth_jax.systems.icgan.objective import colour
 from neurosynth_jax.systems.icgan.settings import Settings
+
+_POWERS = (2, 0.7, 0.2)  # Of the amplitude: these weigh a sound's peak, its body and its tail.
 
 
 class Encoder(nn.Module):
@@ -26,6 +29,19 @@ class Encoder(nn.Module):
             x = nn.relu(halve_by_maximum(x))  # The two commute, and this order is less work.
         x, count = x.reshape(len(x), -1), len(self.settings.classes)
         return [Linear(count, name=name)(x) for name in ("mean", "log_variance")]
+
+
+class LatentEncoder(nn.Module):
+    """Gives the mean and the log-variance of z: how a sound differs from others of its class."""
+
+    settings: Settings
+
+    @nn.compact
+    def __call__(self, images: jax.Array, loudness: jax.Array, label: jax.Array) -> list[jax.Array]:
+        colours = [colour(images, loudness, power) for power in _POWERS]
+        x = jnp.concatenate([*colours, 3 * label], axis=1)
+        x = nn.gelu(Linear(self.settings.width, name="hidden")(x))
+        return jnp.split(Linear(2 * self.settings.latent_size, name="output")(x), 2, axis=1)
 
 
 class Generator(nn.Module):

@@ -24,6 +24,8 @@ class Objective:
     reconstruction_weight: float
     class_weight: float
     blend_weight: float
+    latent_weight: float = 0.0
+    colour_weight: float = 0.0
 
     def __post_init__(self) -> None:
         if self.critic not in CRITICS:
@@ -44,3 +46,14 @@ class Objective:
 def divergence(mean: jax.Array, log_variance: jax.Array) -> jax.Array:
     """KL divergence from N(0, I), summed over the last axis: the paper's equation 3."""
     return jnp.sum(mean**2 + jnp.exp(log_variance) - 1 - log_variance, axis=-1).mean() / 2
+
+
+def colour(images: jax.Array, loudness: jax.Array, power: float = 1) -> jax.Array:
+    """The mean [examples, bands] of images' frames, weighted by their amplitude to `power`."""
+    weights = jax.nn.softmax(loudness * (power * math.log(10) / 20), axis=1)
+    return jnp.sum(images * weights[..., None], axis=1)
+
+
+def distance(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The mean over examples of the Euclidean distance."""
+    return jnp.sqrt(jnp.sum((a - b).reshape(len(a), -1) ** 2, axis=1) + 1e-6).mean()

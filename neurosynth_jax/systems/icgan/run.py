@@ -20,7 +20,7 @@ from neurosynth_jax.evaluation.tuning import check_judge_config
 from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems.icgan import features
-from neurosynth_jax.systems.icgan.examples import Examples
+from neurosynth_jax.systems.icgan.examples import Examples, draw_guide, mixed
 from neurosynth_jax.systems.icgan.features import Features
 from neurosynth_jax.systems.icgan.instrument import GESTURES, IcganInstrument
 from neurosynth_jax.systems.icgan.objective import Objective
@@ -36,6 +36,7 @@ _LONGEST_PIECE_SECONDS = 5.1
 _LONGEST_GESTURE_SECONDS = 4
 _GRAIN_FRAMES = 10_000
 _PREVIEWS = 3
+_RECORDED_GUIDES = 0.4
 
 
 def check_config(config: ConfigDict) -> Settings:
@@ -118,11 +119,18 @@ class Run:
         """One example with its random numbers, drawn here because XLA compiles them slowly."""
         settings, count = self.settings, len(self._sounds)
         number = rng.integers(count)  # Classes are sampled uniformly, whatever their size.
-        found, z = self._examples.draw(settings, self._sounds[number], rng)
+        label, sounds = np.float32(np.arange(count) == number), self._sounds[number]
+        if self._examples.mix and count > 1 and rng.random() < self._examples.mix:
+            second, share = (number + rng.integers(1, count)) % count, rng.random()
+            a, b = (x[rng.integers(len(x))] for x in (sounds, self._sounds[second]))
+            sounds = [mixed(a, b, share, rng)]
+            label = (1 - share) * label + share * (np.arange(count) == second)
+        elif self.trainer.infers_latent:  # One z then stands for the whole example.
+            sounds = [sounds[rng.integers(len(sounds))]]
+        found, z = self._examples.draw(settings, sounds, rng)
         image = features.to_image(settings, self.statistics, found)
         if settings.kind == "lts":
             return {"image": image, "normal": rng.standard_normal(z.shape, np.float32)}
-        label = np.float32(np.arange(count) == number)
         other = np.roll(label, rng.integers(1, max(count, 2)))
         return {
             "image": image,
@@ -134,7 +142,16 @@ class Run:
             "frame_noise": 2 * rng.random((settings.frames, settings.frame_noise), np.float32) - 1,
             "normal": rng.standard_normal(count, np.float32),
             "share": rng.random(dtype=np.float32),
-        }
+        } | (self._guided(rng) if self.trainer.loss.colour_weight else {})
+
+    def _guided(self, rng: np.random.Generator) -> Batch:
+        """An envelope that says nothing of the class: any class's, or one that is made up."""
+        settings, sounds = self.settings, self._sounds[rng.integers(len(self._sounds))]
+        if rng.random() < _RECORDED_GUIDES:
+            guide = self._examples.draw(settings, sounds, rng)[0].loudness
+        else:
+            guide = draw_guide(settings.frames, rng)
+        return {"guide": guide, "second_z": rng.standard_normal((1, settings.latent_size))}
 
     def batches(self, first_step: int) -> Iterator[Batch]:
         size = self.config.train.batch_size

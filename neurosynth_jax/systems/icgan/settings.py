@@ -32,6 +32,7 @@ class Settings:
     level_gain: bool = False
     grain: bool = False  # Multiplies the generated mel by white noise's, to add fine texture.
     frame_noise: int = 0  # Random numbers that the generator gets afresh in each frame.
+    spread: float = 0.0  # The deviation with which each take draws its blend, as in section 4.3.
     gesture_frames: int = 100
     griffin_lim: int = 8  # Iterations after PGHI, or in an export in place of it.
 
@@ -52,6 +53,7 @@ class Settings:
             "layers": (1, 8),
             "encoder_width": (1, 256),
             "frame_noise": (0, 256),
+            "spread": (0, 10),
             "gesture_frames": (1, 4096),
             "griffin_lim": (0, 200),
         }.items():
@@ -68,6 +70,11 @@ class Settings:
     @property
     def has_loudness(self) -> bool:
         return self.envelope and self.kind != "lts"
+
+    @property
+    def drawn_size(self) -> int:
+        """Normal numbers that a take draws: z, and with a `spread` the blend's noise."""
+        return self.latent_size + len(self.classes) * bool(self.spread)
 
     @property
     def class_controls(self) -> list[str]:

@@ -87,7 +87,7 @@ def draw_paths(paths: Sequence[measures.Path]) -> bytes:
     columns = min(len(paths), 4)
     lines = -(-len(paths) // columns)
     figure = Figure(figsize=(10, 2 * lines), layout="constrained")
-    for index, (start, end, probabilities) in enumerate(paths):
+    for index, (start, end, probabilities, _) in enumerate(paths):
         axes = figure.add_subplot(lines, columns, index + 1, ylim=(-0.03, 1.03))
         for curve, colour in zip(probabilities.T, (plots.INK, plots.ACCENT), strict=True):
             axes.plot(np.linspace(0, 1, len(curve)), curve, color=colour)
@@ -114,7 +114,9 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
     judged, pieces = spaced(split.scored, _MOST_JUDGED), spaced(split.scored, _MOST_SCORED)
     resampled = judging.at_its_rate([piece.audio for piece in judged], rate)
     accuracy = judge.accuracy(resampled, [str(piece.label) for piece in judged])
-    quality = measures.quality(instrument, judge, judged, split.train)
+    quality = measures.quality(
+        instrument, judge, judged, split.train, spread=run.trainer.loss.spread
+    )
     paths = _blending(run, instrument, judge)
     control = {row: measures.control(found) for row, found in paths.items()}
     source = Path(run.config.data.source).name or "the built-in hits"
@@ -125,6 +127,11 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
         "Judge": f"{judge.name} is right on {accuracy:.0%} of those, and embeds for the Fréchet "
         "distance. Few sounds inflate that: its floor is the row of training sounds",
     }
+    apart = list(measures.class_distances(spaced(split.train, _MOST_JUDGED), rate).values())
+    if apart:
+        facts["Classes"] = (
+            f"their mean MFCCs lie {np.mean(apart):.2f} as far apart as the farthest two"
+        )
     sections = {"Quality": report.table(quality, _QUALITY_TITLES)}
     sections["Control"] = report.table(control, measures.TITLES)
     for row, found in paths.items():
@@ -144,6 +151,7 @@ def _report(run: Run, state: State, step: int, workdir: Path) -> dict[str, Any]:
             "judge": {"name": judge.name, "accuracy": accuracy},
             "quality": quality,
             "control": control,
+            "mfcc_distance": float(np.mean(apart)) if apart else None,
         },
         sections=sections,
     )

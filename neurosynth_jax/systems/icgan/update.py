@@ -15,8 +15,8 @@ from neurosynth_jax.losses.adversarial import gradient_penalty
 from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.systems.icgan import features, model
-from neurosynth_jax.systems.icgan.networks import Generator
-from neurosynth_jax.systems.icgan.objective import CRITICS, Objective, divergence
+from neurosynth_jax.systems.icgan.networks import Generator, LatentEncoder
+from neurosynth_jax.systems.icgan.objective import CRITICS, Objective, colour, distance, divergence
 from neurosynth_jax.systems.icgan.settings import Settings
 from neurosynth_jax.training import optimizers
 
@@ -24,6 +24,7 @@ State = dict[str, Any]
 Batch = dict[str, Any]  # From `Run.batches`.
 Measured = dict[str, jax.Array]
 _CLASSIFIER_WEIGHT = 10
+_REPULSION = 1.12  # The energy score has 1, but the other terms draw takes together.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -76,8 +77,19 @@ class Trainer:
         return self._critic.init(key, *inputs)["params"]
 
     @property
+    def infers_latent(self) -> bool:
+        return bool(self.loss.latent_weight) and self.settings.kind != "lts"
+
+    def _initial_generator(self, key: jax.Array) -> Any:
+        settings, weights = self.settings, model.initial_weights(self.settings, key)
+        if self.infers_latent:
+            shapes = (1, 1, settings.bands), (1, 1), (1, len(settings.classes))
+            weights["latent"] = LatentEncoder(settings).init(key, *map(np.zeros, shapes))["params"]
+        return weights
+
+    @property
     def _initializers(self) -> dict[str, Any]:
-        generator = {"played": functools.partial(model.initial_weights, self.settings)}
+        generator = {"played": self._initial_generator}
         return generator | ({} if self.settings.kind == "lts" else {"critic": self._initial_critic})
 
     @functools.cached_property
@@ -95,7 +107,8 @@ class Trainer:
 
     def weights(self, state: State) -> dict[str, Any]:
         """The weights that the instrument keeps, averaged if averaging is on."""
-        return unpack(state.get("average", state["params"]["played"]), self.shapes["played"])
+        found = unpack(state.get("average", state["params"]["played"]), self.shapes["played"])
+        return {name: x for name, x in found.items() if name != "latent"}
 
     def _apply_critic(
         self, params: jax.Array, images: jax.Array, blend: jax.Array, loudness: Any
@@ -107,27 +120,40 @@ class Trainer:
         envelope = features.envelope(self.settings, loudness) * self.settings.envelope
         return self._critic.apply(variables, jnp.concatenate([images, envelope], axis=2), blend)
 
-    def _generate(self, params: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
-        """Images for the batch's classes, then for any blends; and the encoder's KL divergence."""
+    def _generate(self, params: jax.Array, batch: Batch) -> tuple[dict[str, jax.Array], Measured]:
+        """The images that the loss compares, by their use; and the encoders' KL divergences."""
         settings, weights = self.settings, unpack(params, self.shapes["played"])
-        blend, kl, spread = batch["label"], jnp.zeros(()), self.loss.spread
+        blend, spread, terms = batch["label"], self.loss.spread, {}
         if settings.kind == "icgan":
             mean, log_variance = model.encode(settings, weights["encoder"], batch["image"])
-            kl = divergence((mean - blend) / spread, log_variance)
+            terms["divergence"] = divergence((mean - blend) / spread, log_variance)
             blend = mean + spread * jnp.exp(log_variance / 2) * batch["normal"]
-        given = [batch[name] for name in ("z", "loudness", "frame_noise", "grain")]
+        given = {"take": (batch["z"], blend, batch["loudness"])}
         if self.loss.blend_weight:
-            blend = jnp.concatenate([blend, batch["blend"]])
-            given = [jnp.concatenate([x, x]) for x in given]
-        z, loudness, frame_noise, grain = given
+            given["blend"] = batch["z"], batch["blend"], batch["loudness"]
+        if self.infers_latent:
+            found: Any = LatentEncoder(settings).apply(
+                {"params": weights["latent"]}, batch["image"], batch["loudness"], batch["label"]
+            )
+            terms["latent"] = divergence(*found)
+            z = found[0] + jnp.exp(found[1] / 2) * batch["z"][:, 0]
+            z = jnp.broadcast_to(z[:, None], batch["z"].shape)
+            given["reconstruction"] = z, blend, batch["loudness"]
+        if self.loss.colour_weight:
+            for name, z in (("guided", batch["z"][:, :1]), ("guided again", batch["second_z"])):
+                given[name] = jnp.broadcast_to(z, batch["z"].shape), batch["label"], batch["guide"]
+        # As one batch, so that the GRU's loop runs once.
+        z, blend, loudness = (jnp.concatenate(x) for x in zip(*given.values(), strict=True))
+        noise, grain = (jnp.concatenate([batch[x]] * len(given)) for x in ("frame_noise", "grain"))
         image, _ = Generator(settings).apply(
             {"params": weights["generator"]},
             z.swapaxes(0, 1),
             jnp.broadcast_to(blend, (settings.frames, *blend.shape)),
-            model.guides(settings, loudness, frame_noise).swapaxes(0, 1),
+            model.guides(settings, loudness, noise).swapaxes(0, 1),
             model.first_state(settings, len(z)),
         )
-        return features.masked(settings, jnp.swapaxes(image, 0, 1) + grain, loudness), kl
+        images = features.masked(settings, jnp.swapaxes(image, 0, 1) + grain, loudness)
+        return dict(zip(given, jnp.split(images, len(given)), strict=True)), terms
 
     def _critic_loss(
         self, params: jax.Array, fake: jax.Array, batch: Batch
@@ -153,17 +179,24 @@ class Trainer:
     def _generator_loss(
         self, generated: Any, critic: jax.Array, batch: Batch
     ) -> tuple[Any, Measured]:
-        (fakes, kl), loss, size = generated, self.loss, len(batch["image"])
-        wanted, loudness = batch["label"], batch["loudness"]
+        (images, terms), loss, size = generated, self.loss, len(batch["image"])
+        fakes, wanted, loudness = images["take"], batch["label"], batch["loudness"]
         if loss.blend_weight:
+            fakes = jnp.concatenate([fakes, images["blend"]])
             wanted, loudness = jnp.concatenate([wanted, batch["blend"]]), jnp.tile(loudness, (2, 1))
         scores, logits = self._apply_critic(critic, fakes, wanted, loudness)
-        terms = {"divergence": kl} if self.settings.kind == "icgan" else {}
-        total = loss.divergence_weight * kl - scores.mean()
+        total = loss.divergence_weight * terms.get("divergence", 0) - scores.mean()
+        total += loss.latent_weight * terms.get("latent", 0)
         if loss.reconstruction_weight:
-            squares = jnp.sum((fakes[:size] - batch["image"]) ** 2, axis=(1, 2))
-            terms["reconstruction"] = jnp.sqrt(squares + 1e-6).mean()
+            replayed = images.get("reconstruction", images["take"])
+            terms["reconstruction"] = distance(replayed, batch["image"])
             total += loss.reconstruction_weight * terms["reconstruction"]
+        if loss.colour_weight:
+            # The energy score, which is least where the takes' colours spread as the class's do.
+            own = colour(batch["image"], batch["loudness"])
+            a, b = (colour(images[name], batch["guide"]) for name in ("guided", "guided again"))
+            terms["colour"] = distance(a, own) + distance(b, own) - _REPULSION * distance(a, b)
+            total += loss.colour_weight * terms["colour"]
         if loss.classifies:
             cross_entropy = optax.softmax_cross_entropy(logits, wanted)
             terms["class"] = cross_entropy[:size].mean()
@@ -177,7 +210,7 @@ class Trainer:
         """Updates the critic and returns the generator's gradient, from one generator pass."""
         generated, pullback = jax.vjp(lambda x: self._generate(x, batch), state["params"]["played"])
         gradient, critic_terms = jax.grad(self._critic_loss, has_aux=True)(
-            state["params"]["critic"], generated[0][: len(batch["image"])], batch
+            state["params"]["critic"], generated[0]["take"], batch
         )
         state = optimizers.apply_gradients(self._optimizer, state, {"critic": gradient})
         cotangent, terms = jax.grad(self._generator_loss, has_aux=True)(

@@ -42,10 +42,12 @@ class Shape:
     standardize: bool
     comb: bool
     grain: bool
+    event_width: int = 0
 
     def __post_init__(self) -> None:
         check_whole_numbers("gan", self)
         check_range("gan.latent_size", self.latent_size, 2, 1024)
+        check_range("gan.event_width", self.event_width, 0, 1024)
         if len(self.channels) != STAGES or not all(1 <= n <= 1024 for n in self.channels):
             raise UserError(f"gan.channels is {self.channels}: give five numbers up to 1024")
         if self.frames not in [2**n for n in range(1, 10)]:

@@ -40,6 +40,8 @@ class GanTraining:
     drift_weight: float
     pitch_weight: float
     anchor_weight: float
+    anchor_blends: float = 0.0
+    event_steps: int = 1
 
     def __post_init__(self) -> None:
         for name, least in (("steps", 0), ("batch_sizes", 1)):
@@ -49,8 +51,10 @@ class GanTraining:
                     f"gan_training.{name} is {values}: give five numbers, the last over 0"
                 )
         check_range("gan_training.fade_steps", self.fade_steps, 1, 2**31 - 1)
+        check_range("gan_training.event_steps", self.event_steps, 1, 2**31 - 1)
         check_range("gan_training.learning_rate", self.learning_rate, 1e-12, math.inf)
         check_range("gan_training.final_share", self.final_share, 0, 1)
+        check_range("gan_training.anchor_blends", self.anchor_blends, 0, 1)
         check_range("gan_training.averaging", self.averaging, 0, 0.99999)
         for name in ("penalty_weight", "drift_weight", "pitch_weight", "anchor_weight"):
             check_range(f"gan_training.{name}", getattr(self, name), 0, math.inf)
@@ -148,6 +152,23 @@ class GanTrainer:
             squares += (output[..., 1] - steady[..., 1]) ** 2
         return jnp.sqrt(squares.sum(axis=(1, 2)) + 1e-6).mean()
 
+    def _anchors(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Their latents and steady spectra. Only sounds without a pitch can be blended."""
+        latents, steady = (
+            self.spectrograms.anchors(self.shape.latent_size),
+            self.spectrograms.steady,
+        )
+        if self.shape.pitches or not self.training.anchor_blends:
+            return latents[rows], steady[rows]
+        others = self.spectrograms.choose(len(rows), rng)
+        share = rng.random((len(rows), 1)) * (
+            rng.random((len(rows), 1)) < self.training.anchor_blends
+        )
+        return (
+            latents[rows] + share * (latents[others] - latents[rows]),
+            steady[rows] + share[..., None] * (steady[others] - steady[rows]),
+        )
+
     def batches(self, stage: int, first: int) -> Iterator[Batch]:
         shape, plan, spectrograms = self.shape, self.training, self.spectrograms
         noise = gan.noise_image(_NOISE_FRAMES, np.random.default_rng(0))
@@ -157,15 +178,16 @@ class GanTrainer:
             rng = np.random.default_rng([self.seed, stage, step])
             rows = spectrograms.choose(size, rng)
             starts = rng.integers(_NOISE_FRAMES - shape.frames, size=size)
+            anchor, steady = self._anchors(rows, rng)
             images = {
                 "image": np.stack([spectrograms.crop(row, shape.frames, rng) for row in rows]),
                 "grain": np.stack([noise[:, start : start + shape.frames] for start in starts]),
-                "steady": spectrograms.steady[rows, :, None].repeat(shape.frames, axis=2),
+                "steady": steady[:, :, None].repeat(shape.frames, axis=2),
             }
             batch = {name: gan.shrink(x, shape.size(stage)) for name, x in images.items()} | {
                 "pitch": shape.one_hot([spectrograms.pitches[row] for row in rows]),
                 "z": rng.standard_normal((size, shape.latent_size)),
-                "anchor": spectrograms.anchors(shape.latent_size)[rows],
+                "anchor": anchor,
                 "share": rng.random(size),
                 "alpha": np.full(size, min(step / fading, 1) if fades else 1),
                 "memory": np.full(size, min(plan.averaging, step / (step + 10))),

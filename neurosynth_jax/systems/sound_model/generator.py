@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.systems.sound_model import gabor, gan, spectrograms
+from neurosynth_jax.systems.sound_model import events, gabor, gan, spectrograms
 from neurosynth_jax.systems.sound_model.gan import Generator, Shape
 from neurosynth_jax.training import inversion
 
 _AT_ONCE = 21
 _INVERSION_STEPS, _INVERSION_RATE = 150, 0.05
 _MARGIN_FRAMES = 4
+_EVENT_WEIGHT = 10  # Of their mismatch in an inversion, against the spectrum's.
+_EVENT_DRAWS = 4
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -31,15 +33,25 @@ def _mismatch(generated: Any, wanted: np.ndarray) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def invert_spectrum(shape: Shape, weights: Any, z: Any, pitch: Any, wanted: Any) -> jax.Array:
-    """Optimises `z` [size] so that its mean spectrum approaches `wanted` [bins]."""
+def invert_spectrum(
+    shape: Shape, weights: Any, z: Any, pitch: Any, wanted: Any, of_events: Any = None
+) -> jax.Array:
+    """Optimises `z` [size] so that its mean spectrum approaches `wanted` [bins].
+
+    With `of_events`, so do its events the recording's.
+    """
+
+    def loss(z: jax.Array, wanted: Any) -> jax.Array:
+        error = _mismatch(_generate(shape, weights, z[None], pitch), wanted)[0]
+        if of_events is None:
+            return error
+        event_weights, noise, grain, levels, directions = of_events
+        gains = events.generate(shape.event_width, event_weights, z[None], noise)
+        return error + _EVENT_WEIGHT * events.mismatch(gains + grain, levels, directions).mean()
+
+    optimizer = inversion.cosine_adam(_INVERSION_RATE, _INVERSION_STEPS)
     return inversion.invert_one(
-        lambda z: _generate(shape, weights, z[None], pitch),
-        wanted,
-        z,
-        optimizer=inversion.cosine_adam(_INVERSION_RATE, _INVERSION_STEPS),
-        steps=_INVERSION_STEPS,
-        loss=lambda images, wanted: _mismatch(images, wanted)[0],
+        lambda z: z, wanted, z, optimizer=optimizer, steps=_INVERSION_STEPS, loss=loss
     )
 
 
@@ -47,6 +59,7 @@ def invert_spectrum(shape: Shape, weights: Any, z: Any, pitch: Any, wanted: Any)
 class TrainedGenerator:
     shape: Shape
     weights: Any
+    event_weights: Any = None
 
     def generate(self, latents: np.ndarray, pitches: Sequence[int | None]) -> np.ndarray:
         """[count, bins, frames, channels]: the image; with `grain`, one frame and its noisiness."""
@@ -58,19 +71,28 @@ class TrainedGenerator:
         ]
         return np.concatenate(parts)[: len(latents)]
 
-    def sound(self, generated: np.ndarray, *, samples: int, rms: float, seed: int) -> np.ndarray:
+    def sound(
+        self, generated: np.ndarray, latent: np.ndarray, *, samples: int, rms: float, seed: int
+    ) -> np.ndarray:
         """One of `generate`'s results as audio, by PGHI. A short image is extended by mirroring."""
         frames = -(-samples // gabor.HOP) + 2 * _MARGIN_FRAMES
         image = np.pad(generated[..., 0], ((0, 0), (0, frames)), "symmetric")[:, :frames]
         if self.shape.grain:
             grain = gan.noise_image(frames, np.random.default_rng(seed))
             image = image + generated[..., 1].clip(0, 1) * grain
+        if self.event_weights is not None:
+            noise = events.draw_noise(1, frames, np.random.default_rng([seed, 1]))
+            noise = np.minimum(noise, events.RAREST)
+            z = latent[None].astype(np.float32)
+            gains = events.generate(self.shape.event_width, self.event_weights, z, noise)
+            image = image + events.to_image(np.asarray(gains)[0])
         audio = gabor.from_image(image.T, 1)[_MARGIN_FRAMES * gabor.HOP :][:samples]
         return audio * np.float32(rms / (audio.std() + 1e-20))
 
     def invert(self, audio: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The latent that best matches a recording's spectrum, starting from one of `starts`."""
-        wanted = spectrograms.steady_spectrum(spectrograms.image_of(audio))[:, 0]
+        image = spectrograms.image_of(audio)
+        wanted = spectrograms.steady_spectrum(image)[:, 0]
         pitches: list[Any] = list(self.shape.pitches) or [None]
 
         def errors(latents: np.ndarray, pitch: int | None) -> np.ndarray:
@@ -79,4 +101,17 @@ class TrainedGenerator:
         pitch = min(pitches, key=lambda pitch: errors(starts[:_AT_ONCE], pitch).min())
         z = starts[errors(starts, pitch).argmin()].astype(np.float32)
         given = self.shape.one_hot([pitch])
-        return np.asarray(invert_spectrum(self.shape, self.weights, z, given, wanted))
+        of_events = None if self.event_weights is None else self._event_problem(image)
+        return np.asarray(invert_spectrum(self.shape, self.weights, z, given, wanted, of_events))
+
+    def _event_problem(self, image: np.ndarray) -> tuple[Any, ...]:
+        rng, draws = np.random.default_rng(0), _EVENT_DRAWS
+        grain, levels = (
+            np.stack([events.crop(x, rng) for _ in range(draws)])
+            for x in (events.grain_levels(draws * events.FRAMES), events.levels_of(image))
+        )
+        noise, directions = (
+            events.draw_noise(draws, events.FRAMES, rng),
+            events.draw_directions(8, rng),
+        )
+        return self.event_weights, noise, grain, levels, directions

@@ -1,4 +1,4 @@
-"""The recurrent model, which gives each sample's mu-law code from the samples before it."""
+"""The recurrent model, which predicts each sample from those before it, and its mu-law heads."""
 
 import functools
 import math
@@ -15,6 +15,7 @@ from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.sine import polynomial_sine
 from neurosynth_jax.nn.gru import cell, stacked
 from neurosynth_jax.nn.initializers import Linear
+from neurosynth_jax.systems.sound_model import mixture
 from neurosynth_jax.systems.sound_model.settings import Settings
 
 RMS = 0.15  # The training audio's level, where mu-law's full scale is 1.
@@ -42,6 +43,11 @@ def inputs_of(settings: Settings, past: jax.Array, place: jax.Array, waves: jax.
     return jnp.concatenate([fed_back, 6 * place - 3, waves], axis=-1)
 
 
+def mixture_inputs(past: jax.Array, powers: jax.Array, place: jax.Array) -> jax.Array:
+    """The same for the `mixture` head, which sets the harmonics and does not hear them."""
+    return jnp.concatenate([mixture.features(past, powers), 6 * place - 3], axis=-1)
+
+
 class SampleGru(nn.Module):
     """Maps inputs [samples, examples, ·] and a state to its head's outputs and the next state."""
 
@@ -51,8 +57,12 @@ class SampleGru(nn.Module):
     def __call__(self, inputs: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array]:
         settings = self.settings
         x, after = stacked(nn.relu(Linear(settings.width, name="input")(inputs)), state)
-        outputs = mulaw.CODES if settings.head == "softmax" else 2
-        return Linear(outputs, name="output")(x), jnp.stack(after)
+        sizes = {
+            "softmax": mulaw.CODES,
+            "logistic": 2,
+            "mixture": mixture.output_size(settings.taps, settings.harmonics),
+        }
+        return Linear(sizes[settings.head], name="output")(x), jnp.stack(after)
 
 
 def first_state(settings: Settings, examples: int) -> np.ndarray:
@@ -60,7 +70,8 @@ def first_state(settings: Settings, examples: int) -> np.ndarray:
 
 
 def initial_weights(settings: Settings, key: jax.Array) -> Any:
-    inputs = np.zeros((1, 1, settings.taps + 2 + settings.harmonics), np.float32)
+    others = math.prod(mixture.POWERS) if settings.head == "mixture" else settings.harmonics
+    inputs = np.zeros((1, 1, settings.taps + 2 + others), np.float32)
     return SampleGru(settings).init(key, inputs, first_state(settings, 1))["params"]
 
 

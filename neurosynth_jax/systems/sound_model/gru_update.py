@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from ml_collections import ConfigDict
+from scipy import ndimage, signal
 
 from neurosynth_jax import dsp
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.nn.packing import pack, unpack
-from neurosynth_jax.systems.sound_model import gru, pad
+from neurosynth_jax.systems.sound_model import gru, mixture, pad
 from neurosynth_jax.systems.sound_model.gru import SampleGru
 from neurosynth_jax.systems.sound_model.instrument import SoundModelInstrument
 from neurosynth_jax.systems.sound_model.settings import Settings
@@ -27,6 +28,25 @@ from neurosynth_jax.training.store import Preview
 
 State = dict[str, Any]
 Batch = dict[str, Any]
+Measured = tuple[dict[str, jax.Array], jax.Array]  # The loss's terms, and the last state.
+_STARTS = 0.03  # The share of a mixture's sequences that begin in silence, as a render does.
+_RUNAWAYS = 0.04  # And the share that hears a `_runaway`, which it so learns to break off.
+_DITHER = 5e-3  # Of the level nearby. Without it, most of the likelihood lies in empty bands.
+_DITHER_SAMPLES = 64
+_HARMONICS_WEIGHT = 0.2
+_PREDICTOR_WEIGHT = 1e-3  # Of its squares. Large weights that cancel are easily unstable.
+
+
+def _runaway(times: np.ndarray, rms: float, rng: np.random.Generator) -> np.ndarray:
+    """An unstable loop's whistle or roar over a sound of that RMS. The mesh would show none."""
+    if rng.random() < 0.5:
+        speeds = np.pi * rng.random((rng.integers(1, 4), 1)) ** 2
+        sound = np.cos(speeds * times[None] + rng.uniform(0, 2 * np.pi)).sum(axis=0)
+        sound *= np.exp(np.minimum(times, 0) / rng.uniform(50, 2000))
+    else:
+        sound = signal.lfilter([1], [1, rng.uniform(-0.9, 0.9)], rng.standard_normal(len(times)))
+    gain = np.exp(rng.uniform(np.log(min(5 * rms, 1)), np.log(mixture.LARGEST)))
+    return (gain * sound).clip(-mixture.LARGEST, mixture.LARGEST)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,6 +86,7 @@ class GruRun:
     settings: Settings
     training: GruTraining
     sounds: np.ndarray
+    amplitudes: np.ndarray  # [rows, columns, harmonics], of a tone that `sounds` leaves out.
     y: np.ndarray
     about: Mapping[str, Any]
 
@@ -76,25 +97,45 @@ class GruRun:
         hidden = gru.first_state(self.settings, self.config.train.batch_size)
         return {"params": params, "optimizer": optimizer_state, "hidden": hidden.swapaxes(0, 1)}
 
-    def update(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Any]:
-        settings, taps, length = self.settings, self.settings.taps, self.training.samples
-        codes, fed_back = (
-            dsp.mulaw_encode(batch["audio"].T[taps:]),
-            dsp.mulaw_encode(batch["fed_back"].T),
-        )
-        past = jnp.stack([fed_back[tap : tap + length] for tap in range(taps)], axis=2)
-        place = jnp.broadcast_to(batch["place"], (length, *batch["place"].shape))
+    def _past(self, samples: jax.Array) -> jax.Array:
+        """[length, examples, taps] of [taps + length, examples]."""
+        length = self.training.samples
+        return jnp.stack([samples[at : at + length] for at in range(self.settings.taps)], axis=2)
+
+    def _code_loss(self, network: Any, batch: Batch, place: jax.Array) -> Measured:
+        settings, past = self.settings, self._past(dsp.mulaw_encode(batch["fed_back"].T))
         waves = gru.harmonics_of(settings, batch["turns"].T, batch["speed"].T)
-        inputs = gru.inputs_of(settings, past, place, waves)
+        outputs, last = network(gru.inputs_of(settings, past, place, waves))
+        codes = dsp.mulaw_encode(batch["audio"].T[settings.taps :])
+        return {"cross_entropy": gru.cross_entropy(settings, outputs, codes).mean()}, last
+
+    def _mixture_loss(self, network: Any, batch: Batch, place: jax.Array) -> Measured:
+        past, powers = self._past(batch["fed_back"].T), batch["powers"].swapaxes(0, 1)
+        outputs, last = network(gru.mixture_inputs(past, powers, place))
+        prediction, samples = mixture.predict(outputs, past, powers), batch["audio"].T
+        surprisal = mixture.negative_log_likelihood(prediction, samples[self.settings.taps :])
+        squares = jnp.sum(prediction.predictor**2, axis=2)
+        terms = {"cross_entropy": surprisal.mean(), "predictor": _PREDICTOR_WEIGHT * squares.mean()}
+        if self.settings.harmonics:
+            error = mixture.amplitude_error(prediction, batch["amplitudes"][None])
+            terms["harmonics"] = _HARMONICS_WEIGHT * error
+        return terms, last
+
+    def update(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Any]:
+        settings = self.settings
+        place = jnp.broadcast_to(batch["place"], (self.training.samples, *batch["place"].shape))
         first = devices.own_share(state["hidden"], len(place[0])) * batch["carried"][:, None, None]
 
-        def loss(params: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def loss(params: jax.Array) -> tuple[jax.Array, Any]:
             variables = {"params": unpack(params, gru.weight_shapes(settings))}
-            network: Any = SampleGru(settings)
-            outputs, last = network.apply(variables, inputs, first.swapaxes(0, 1))
-            return gru.cross_entropy(settings, outputs, codes).mean(), jnp.swapaxes(last, 0, 1)
+            network = functools.partial(
+                SampleGru(settings).apply, variables, state=first.swapaxes(0, 1)
+            )
+            of_head = self._mixture_loss if settings.head == "mixture" else self._code_loss
+            terms, last = of_head(network, batch, place)
+            return sum(terms.values(), jnp.zeros(())), (terms, jnp.swapaxes(last, 0, 1))
 
-        (cross_entropy, last), gradient = jax.value_and_grad(loss, has_aux=True)(state["params"])
+        gradient, (terms, last) = jax.grad(loss, has_aux=True)(state["params"])
         params, optimizer_state = optimizers.apply_gradient(
             self.training.build(), state["params"], state["optimizer"], gradient
         )
@@ -103,28 +144,53 @@ class GruRun:
             "optimizer": optimizer_state,
             "hidden": devices.gather_batch(last),
         }
-        return after, {"cross_entropy": cross_entropy}
+        return after, terms
+
+    def _code_batch(self, rows: Any, columns: Any, rng: np.random.Generator) -> Batch:
+        settings, training = self.settings, self.training
+        (low, high), length = settings.pitches or (0, 0), training.samples + settings.taps
+        starts = rng.integers(self.sounds.shape[2] - length + 1, size=(len(rows), 1))
+        places, pitch = starts + np.arange(length)[None], low + (high - low) * self.y[rows, None]
+        audio = self.sounds[rows[:, None], columns[:, None], places]
+        turns, speed = pad.oscillator(settings, pitch, places[:, settings.taps :])
+        fed_back = audio + rng.normal(0, training.input_noise * gru.RMS, audio.shape)
+        return {"audio": audio, "fed_back": fed_back, "turns": turns, "speed": speed}
+
+    def _mixture_batch(self, rows: Any, columns: Any, rng: np.random.Generator) -> Batch:
+        training, size, count = self.training, (len(rows), 1), self.sounds.shape[2]
+        times, latest = (
+            np.arange(-mixture.CONTEXT, training.samples)[None],
+            count - training.samples,
+        )
+        # A short sound is its own context, which only the running powers hear.
+        starts = rng.integers(min(mixture.CONTEXT, latest), latest + 1, size)
+        audio = self.sounds[rows[:, None], columns[:, None], (starts + times) % count]
+        audio = audio - np.float32(mixture.EMPHASIS) * np.roll(audio, 1, axis=1)
+        level = np.sqrt(ndimage.uniform_filter1d(audio**2, _DITHER_SAMPLES).clip(1e-8))
+        audio += _DITHER * level * rng.standard_normal(audio.shape, np.float32)
+        chance = rng.random(size)
+        fed_back = audio * ((times >= 0) | (chance >= _STARTS))
+        for row in np.flatnonzero(chance > 1 - _RUNAWAYS):
+            fed_back[row] = _runaway(times[0], level[row].mean(), rng)
+        if training.input_noise:
+            fed_back += training.input_noise * level * rng.standard_normal(audio.shape, np.float32)
+        length = training.samples + self.settings.taps
+        return {
+            "audio": audio[:, -length:],
+            "fed_back": fed_back[:, -length:],
+            "powers": mixture.running_powers(fed_back[:, :-1])[:, -training.samples :],
+            "amplitudes": self.amplitudes[rows, columns],
+        }
 
     def batches(self, first_step: int) -> Iterator[Batch]:
-        settings, training, size = self.settings, self.training, self.config.train.batch_size
-        low, high = settings.pitches or (0, 0)
-        *shape, samples = self.sounds.shape
-        length = training.samples + settings.taps
+        size, shape = self.config.train.batch_size, self.sounds.shape[:2]
+        of_head = self._mixture_batch if self.settings.head == "mixture" else self._code_batch
         for step in itertools.count(first_step):
             rng = np.random.default_rng([self.config.seed, step])
             rows, columns = (rng.integers(count, size=size) for count in shape)
-            places = rng.integers(samples - length + 1, size=(size, 1)) + np.arange(length)[None]
-            audio, y = self.sounds[rows[:, None], columns[:, None], places], self.y[rows]
-            turns, speed = pad.oscillator(
-                settings, low + (high - low) * y[:, None], places[:, settings.taps :]
-            )
-            batch = {
-                "audio": audio,
-                "fed_back": audio + rng.normal(0, training.input_noise * gru.RMS, audio.shape),
-                "place": np.stack([columns / (shape[1] - 1), y], axis=1),
-                "turns": turns,
-                "speed": speed,
-                "carried": rng.random(size) < training.carry,
+            batch = of_head(rows, columns, rng) | {
+                "place": np.stack([columns / (shape[1] - 1), self.y[rows]], axis=1),
+                "carried": rng.random(size) < self.training.carry,
             }
             yield {k: x[hosts.share_of_batch(size)].astype(np.float32) for k, x in batch.items()}
 

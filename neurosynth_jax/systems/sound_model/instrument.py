@@ -13,7 +13,7 @@ from neurosynth_jax.dsp import mulaw
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Autoregressive
 from neurosynth_jax.instrument.controls import Alias, Control, pitch_control
-from neurosynth_jax.systems.sound_model import gru
+from neurosynth_jax.systems.sound_model import gru, mixture
 from neurosynth_jax.systems.sound_model.settings import Settings
 
 
@@ -53,7 +53,7 @@ class SoundModelInstrument(Instrument, Autoregressive):
 
     @property
     def noise_size(self) -> int:
-        return 1
+        return 3 if self.settings.head == "mixture" else 1
 
     @property
     def block_frames(self) -> int:
@@ -63,11 +63,12 @@ class SoundModelInstrument(Instrument, Autoregressive):
         return gru.weight_shapes(self.settings)
 
     def init(self) -> Any:
-        return {
-            "hidden": list(gru.first_state(self.settings, 1)[:, 0]),
-            "past": np.full(self.settings.taps, mulaw.CODES // 2, np.float32),
-            "turns": np.zeros((), np.float32),
-        }
+        settings, zero = self.settings, np.zeros((), np.float32)
+        state = {"hidden": list(gru.first_state(settings, 1)[:, 0]), "turns": zero}
+        if settings.head != "mixture":
+            return state | {"past": np.full(settings.taps, mulaw.CODES // 2, np.float32)}
+        past, powers = (np.zeros(shape, np.float32) for shape in (settings.taps, mixture.POWERS))
+        return state | {"past": past, "powers": powers, "last": zero}
 
     def _sample(self, state: Any, now: Any) -> tuple[Any, jax.Array]:
         """Generates one sample. All arithmetic is here, so rounding is independent of blocks."""
@@ -80,13 +81,37 @@ class SoundModelInstrument(Instrument, Autoregressive):
             speed = gru.turns_per_sample(settings, controls["pitch"])
             waves = gru.harmonics_of(settings, turns, speed)
             turns = turns + speed - jnp.floor(turns + speed)
-        inputs = gru.inputs_of(settings, state["past"], jnp.stack([controls["x"], y]), waves)
-        outputs, hidden = gru.advance(settings, self.weights, inputs, state["hidden"])
-        sample = gru.draw(settings, outputs, noise)
+        draw = self._from_mixture if settings.head == "mixture" else self._from_codes
+        after, sample = draw(state, jnp.stack([controls["x"], y]), waves, noise)
+        return after | {"turns": turns}, settings.gain * sample
+
+    def _from_codes(self, state: Any, place: Any, waves: Any, noise: Any) -> tuple[Any, jax.Array]:
+        inputs = gru.inputs_of(self.settings, state["past"], place, waves)
+        outputs, hidden = gru.advance(self.settings, self.weights, inputs, state["hidden"])
+        sample = gru.draw(self.settings, outputs, noise[0])
         past = jnp.concatenate([state["past"][1:], dsp.mulaw_encode(sample)[None]])
-        return {"hidden": hidden, "past": past, "turns": turns}, settings.gain * sample
+        return {"hidden": hidden, "past": past}, sample
+
+    def _from_mixture(
+        self, state: Any, place: Any, waves: Any, noise: Any
+    ) -> tuple[Any, jax.Array]:
+        settings, past, powers = self.settings, state["past"], state["powers"]
+        inputs = gru.mixture_inputs(past, powers, place)
+        outputs, hidden = gru.advance(settings, self.weights, inputs, state["hidden"])
+        prediction = mixture.predict(outputs, past, powers)
+        drawn = mixture.draw(prediction, noise, settings.temperature)
+        sample = last = drawn + mixture.EMPHASIS * state["last"]
+        if settings.harmonics:
+            sample += jnp.sum(jnp.exp(prediction.log_amplitudes) * waves)
+        after = {
+            "hidden": hidden,
+            "past": jnp.concatenate([past[1:], drawn[None]]),
+            "powers": mixture.next_powers(powers, drawn, past[-1]),
+            "last": last,
+        }
+        return after, sample
 
     def step(
         self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
     ) -> tuple[Any, jax.Array]:
-        return jax.lax.scan(self._sample, state, (controls, noise[:, 0]))
+        return jax.lax.scan(self._sample, state, (controls, noise))

@@ -28,21 +28,31 @@ def spread_over(count: int, most: int) -> np.ndarray:
 
 
 def points(
-    pad: Pad, nodes: np.ndarray, instrument: Instrument, *, rows: int, columns: int
+    pad: Pad,
+    nodes: np.ndarray,
+    instrument: Instrument,
+    *,
+    rows: int = 13,
+    columns: int = 11,
+    first_seed: int = 0,
 ) -> list[Point]:
-    """Both models' sounds at some nodes. The GAN's have the phases of PGHI."""
+    """Both models' sounds at some nodes, by default as many as the paper's 143."""
     rate, generated = instrument.sample_rate, pad.generate(nodes)
     found: list[Point] = []
     seconds, rms = min(pad.plan.seconds, 1), gru.RMS * instrument.settings.gain
     samples = round(seconds * rate)
     for row in spread_over(len(pad.y), rows):
         for column in spread_over(len(pad.x), columns):
-            x, y, seed = float(pad.x[column]), float(pad.y[row]), len(found)
+            x, y, seed = float(pad.x[column]), float(pad.y[row]), first_seed + len(found)
             of_gru = instrument.render(
                 {"x": x, "y": y}, seconds=seconds + _SETTLING_SECONDS, seed=seed
             )
             of_gan = pad.generator.sound(
-                generated[row, column], samples=samples, rms=rms, seed=seed
+                generated[row, column],
+                pad.latents(nodes)[row, column],
+                samples=samples,
+                rms=rms,
+                seed=seed,
             )
             found.append(Point(x, y, of_gan, of_gru[-samples:]))
     return found
@@ -56,17 +66,18 @@ def spectrum_distance_db(original: np.ndarray, estimate: np.ndarray, *, sample_r
     return float(np.sqrt(np.mean((np.maximum(a, floor) - np.maximum(b, floor)) ** 2)))
 
 
-def agreement(judge: Judge, found: Sequence[Point], *, sample_rate: int) -> dict[str, Any]:
-    """The share of points whose two sounds get one class, and what guessing would give."""
-    first, second = (
-        judge.probabilities(judging.at_its_rate(sounds, sample_rate)).argmax(axis=1)
-        for sounds in ([x.of_gan for x in found], [x.of_gru for x in found])
-    )
-    return {
-        "points": len(found),
-        "same_class": float(np.mean(first == second)),
-        "by_chance": float(np.mean(first[:, None] == second[None])),
-    }
+def agreement(first: np.ndarray, second: np.ndarray) -> dict[str, Any]:
+    """The share of points whose two rows of logits give one class; that by chance; Cohen's κ."""
+    first, second = first.argmax(axis=1), second.argmax(axis=1)
+    same, chance = float(np.mean(first == second)), float(np.mean(first[:, None] == second[None]))
+    kappa = (same - chance) / (1 - chance) if chance < 1 else None
+    return {"points": len(first), "same_class": same, "by_chance": chance, "kappa": kappa}
+
+
+def logits_of(judge: Judge, found: Sequence[Point], *, sample_rate: int) -> list[np.ndarray]:
+    """[points, classes] of the GAN's sounds, and of the GRU's."""
+    both = [x.of_gan for x in found], [x.of_gru for x in found]
+    return [judge.logits(judging.at_its_rate(sounds, sample_rate)) for sounds in both]
 
 
 def arpeggio_and_glide(pitches: Sequence[int], sample_rate: int) -> np.ndarray:

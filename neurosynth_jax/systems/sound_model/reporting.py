@@ -27,19 +27,29 @@ from neurosynth_jax.systems.sound_model.spectrograms import steady_part
 from neurosynth_jax.training import banner, journal
 
 _TILE_SECONDS = 0.5
-_AUDITIONED, _JUDGED_ROWS, _JUDGED_COLUMNS, _SHOWN = 5, 13, 11, 12
+_AUDITIONED, _SHOWN = 5, 12
 _EVENNESS_TITLES = {"variation": "Coefficient of variation", "largest": "Largest distance"}
-_AGREEMENT_TITLES = {"points": "Points", "same_class": "Same class", "by_chance": "… by chance"}
+_AGREEMENT_TITLES = {
+    "points": "Points",
+    "same_class": "Same class",
+    "by_chance": "… by chance",
+    "kappa": "Cohen's κ",
+}
 
 
 def _tiles(
-    run: Run, generator: TrainedGenerator, generated: np.ndarray, names: Sequence[str], columns: int
+    run: Run,
+    generator: TrainedGenerator,
+    generated: np.ndarray,
+    latents: np.ndarray,
+    names: Sequence[str],
+    columns: int,
 ) -> str:
     """Each sound with its mean spectrum, from the bass on the left."""
     rate, tiles = run.settings.sample_rate, []
-    for one, name in zip(generated, names, strict=True):
+    for one, latent, name in zip(generated, latents, names, strict=True):
         rms = gru.RMS * run.settings.gain
-        audio = generator.sound(one, samples=round(_TILE_SECONDS * rate), rms=rms, seed=0)
+        audio = generator.sound(one, latent, samples=round(_TILE_SECONDS * rate), rms=rms, seed=0)
         png = io.BytesIO()
         filled = one[..., 0].mean(axis=1)[None] > np.linspace(0, -50, 64)[:, None]
         images.imsave(png, filled, cmap="Oranges", vmin=0, vmax=1.5, format="png")
@@ -59,7 +69,7 @@ def write_candidates(
         "<code>--config.corners=1,2,3,4</code>"
     )
     text = f"<p>Run the same command again with {advice}. A recording can stand for a number.</p>"
-    tiles = _tiles(run, generator, offered.generated, names, _AUDITIONED)
+    tiles = _tiles(run, generator, offered.generated, offered.latents, names, _AUDITIONED)
     write_text(path, "\n".join([report.head("Candidates for corners"), text, tiles, "</html>\n"]))
 
 
@@ -83,11 +93,34 @@ def draw_smoothing(pad: Pad, nodes: np.ndarray) -> bytes:
     return plots.to_png(figure)
 
 
+def draw_logits(judge: Judge, of_gan: np.ndarray, of_gru: np.ndarray) -> bytes:
+    """The paper's Figure 4, for the two classes that the GAN's sounds most often get."""
+    counts = np.bincount(of_gan.argmax(axis=1), minlength=len(judge.classes))
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    grid = figure.subplots(2, 2, width_ratios=(3, 1), sharey="row")
+    for (along, histogram), column in zip(grid, np.argsort(-counts), strict=False):
+        edges = np.histogram_bin_edges([of_gan[:, column], of_gru[:, column]], 20)
+        for name, logits, colour in (("GAN", of_gan, plots.INK), ("GRU", of_gru, plots.ACCENT)):
+            along.plot(logits[:, column], ".-", color=colour, linewidth=0.5, label=name)
+            histogram.hist(
+                logits[:, column], edges, color=colour, alpha=0.6, orientation="horizontal"
+            )
+        along.set_title(
+            f"The logit of {judge.classes[column]:.30}", fontsize=9, loc="left", parse_math=False
+        )
+    grid[0, 0].legend(fontsize=8, loc="upper right")
+    grid[1, 0].set_xlabel("points of the mesh, row by row", fontsize=9)
+    grid[1, 1].set_xlabel("count", fontsize=9)
+    return plots.to_png(figure)
+
+
 def _audition(run: Run, pad: Pad, nodes: np.ndarray) -> str:
     rows, columns = (measures.spread_over(len(x), _AUDITIONED) for x in (pad.y, pad.x))
-    generated = np.concatenate(pad.generate(nodes)[rows[::-1]][:, columns])
+    generated, latents = (
+        np.concatenate(x[rows[::-1]][:, columns]) for x in (pad.generate(nodes), pad.latents(nodes))
+    )
     names = [f"{x:.2f}, {y:.2f}" for y in pad.y[rows[::-1]] for x in pad.x[columns]]
-    return _tiles(run, pad.generator, generated, names, len(columns))
+    return _tiles(run, pad.generator, generated, latents, names, len(columns))
 
 
 def judge_of(run: Run) -> tuple[Judge, float]:
@@ -133,7 +166,7 @@ def write(
     """`instruments` is keyed by what each was trained on, and the first is the run's."""
     instrument = next(iter(instruments.values()))
     rate, step = instrument.sample_rate, instrument.about["training"]["step"]
-    found = measures.points(pad, nodes, instrument, rows=_JUDGED_ROWS, columns=_JUDGED_COLUMNS)
+    found = measures.points(pad, nodes, instrument)
     meshes = {"before": pad.even_mesh, "after": nodes}
     evenness = {k: mesh.evenness(pad.images(x), pitched=pad.pitched) for k, x in meshes.items()}
     source = Path(run.config.data.source).name or "the built-in notes"
@@ -147,9 +180,11 @@ def write(
         judge, accuracy = judge_of(run)
         judge.save(workdir / judging.FILE_NAME)
         more["judge"] = {"name": judge.name, "accuracy": accuracy}
-        more["agreement"] = measures.agreement(judge, found, sample_rate=rate)
+        logits = measures.logits_of(judge, found, sample_rate=rate)
+        more["agreement"] = measures.agreement(*logits)
         row = f"by {judge.name}, which is right on {accuracy:.0%} of the sounds scored"
         sections["GAN and GRU"] = report.table({row: more["agreement"]}, _AGREEMENT_TITLES)
+        sections["GAN and GRU"] += report.image(draw_logits(judge, *logits), "The judge's logits")
     picture = report.image(draw_smoothing(pad, nodes), "Distances before and after smoothing")
     sections["Smoothing"] = report.table(evenness, _EVENNESS_TITLES) + picture
     sections |= {

@@ -15,6 +15,7 @@ from neurosynth_jax.datasets.split import Split, check_split_config
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.evaluation.tuning import check_judge_config
 from neurosynth_jax.systems.sound_model import corners, gru
+from neurosynth_jax.systems.sound_model.events_update import EventTrainer
 from neurosynth_jax.systems.sound_model.gan import Shape
 from neurosynth_jax.systems.sound_model.gan_update import GanTrainer, GanTraining
 from neurosynth_jax.systems.sound_model.generator import TrainedGenerator
@@ -23,7 +24,7 @@ from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
 from neurosynth_jax.systems.sound_model.settings import Settings
 from neurosynth_jax.systems.sound_model.spectrograms import Spectrograms
-from neurosynth_jax.training import loop
+from neurosynth_jax.training import hosts, loop
 from neurosynth_jax.training.configs import shareable
 from neurosynth_jax.training.run import check_train_config
 
@@ -35,11 +36,14 @@ AFTER_THE_GAN = (
     "model",
     "gru_training",
     "with_oscillator",
+    "without_oscillator",
     "train",
     "judge",
     "endpoint_baseline",
 )
 _LONGEST_PIECE_SECONDS = 5.1
+_EVENTS = "events"
+_RMS_WITH_EVENTS = 0.03  # A crackle peaks 30 dB above it.
 
 
 def check_config(config: ConfigDict) -> list[corners.Choice]:
@@ -50,23 +54,32 @@ def check_config(config: ConfigDict) -> list[corners.Choice]:
     check_range("candidates", config.candidates, 4, 1000)
     rate = config.data.sample_rate
     Shape(**config.gan), GanTraining(**config.gan_training), Smoothing(**config.mesh)
-    for has_oscillator in (False, True):
-        settings, training = _gru_settings(config, (60, 72), 1.0, has_oscillator=has_oscillator)
+    for pitches in ((), (60, 72)):
+        settings, training = _gru_settings(config, pitches, 1.0)
         if config.mesh.seconds * rate < training.samples + settings.taps:
             raise UserError("mesh.seconds is shorter than gru_training.samples: raise it")
     names = [name.strip() for name in config.corners.split(",") if name.strip()]
     return corners.read_choices(names, candidates=config.candidates, sample_rate=rate)
 
 
+def _is_aligned(config: ConfigDict, pitches: tuple[int, ...]) -> bool:
+    """Whether the section `without_oscillator` holds."""
+    section = config.get("without_oscillator", {})
+    return bool(pitches and not config.model.harmonics and section.get("aligned", False))
+
+
 def _gru_settings(
-    config: ConfigDict, pitches: tuple[int, ...], gain: float, *, has_oscillator: bool
+    config: ConfigDict, pitches: tuple[int, ...], gain: float
 ) -> tuple[Settings, GruTraining]:
-    model, training = config.model.to_dict(), config.gru_training.to_dict()
-    if has_oscillator:
-        model |= {name: config.with_oscillator[name] for name in ("taps", "temperature")}
-        training["input_noise"] = config.with_oscillator.input_noise
-    else:
-        model["harmonics"] = 0
+    changes = {} if pitches else {"harmonics": 0}
+    if pitches and config.model.harmonics:
+        changes = config.with_oscillator.to_dict()
+    elif _is_aligned(config, pitches):
+        changes = config.without_oscillator.to_dict()
+    model, training = (
+        {name: changes.get(name, x) for name, x in section.items()}
+        for section in (config.model, config.gru_training)
+    )
     settings = Settings(**model, sample_rate=config.data.sample_rate, pitches=pitches, gain=gain)
     return settings, GruTraining(**training)
 
@@ -90,16 +103,17 @@ class Run:
         self.spectrograms = Spectrograms(
             known, [x.audio for x in self.split.train], pitched=self.pitched
         )
-        pitches, comb = (pitches, config.gan.comb) if self.pitched else ((), False)
-        shape = Shape(**config.gan.to_dict() | {"comb": comb}, pitches=pitches, sample_rate=rate)
+        pitches, unused = (pitches, {"event_width": 0}) if self.pitched else ((), {"comb": False})
+        shape = Shape(**config.gan.to_dict() | unused, pitches=pitches, sample_rate=rate)
         self.gan_trainer = GanTrainer(
             shape, GanTraining(**config.gan_training), self.spectrograms, config.seed
         )
+        self._aligned = _is_aligned(config, pitches)
+        loudest = _RMS_WITH_EVENTS if shape.event_width else gru.RMS
         self.settings, self._gru_training = _gru_settings(
             config,
             pitches[:1] + pitches[-1:],
-            round(min(self.spectrograms.rms, gru.RMS) / gru.RMS, 6),
-            has_oscillator=self.pitched and config.model.harmonics > 0,
+            round(min(self.spectrograms.rms, loudest) / gru.RMS, 6),
         )
 
     @property
@@ -114,22 +128,23 @@ class Run:
         samples = config.train.steps * config.train.batch_size * config.gru_training.samples
         return float(of_gan + samples * (6 * weights + 600_000))
 
-    def train_gan(self, workdir: Path) -> TrainedGenerator:
+    def _train(self, trainer: GanTrainer | EventTrainer, folder: Path, name: str) -> loop.State:
         config = self.config.train.copy_and_resolve_references()
         # The loop picks devices by this size, so it must divide every stage's batch.
         config.batch_size = math.gcd(*self.gan_trainer.training.batch_sizes)
-        start, stages = self.gan_trainer.initial_state(), self.gan_trainer.stages()
-        state, _ = loop.train(
-            start,
-            stages,
-            config,
-            workdir=workdir,
-            seed=self.config.seed,
-            when_done="the GAN is reused",
-        )
-        return TrainedGenerator(
-            self.gan_trainer.shape, jax.device_put(self.gan_trainer.weights(state["average"]))
-        )
+        start, stages, seed = trainer.initial_state(), trainer.stages(), self.config.seed
+        reused = f"{name} is reused"
+        return loop.train(start, stages, config, workdir=folder, seed=seed, when_done=reused)[0]
+
+    def train_gan(self, workdir: Path) -> TrainedGenerator:
+        trainer, event_weights = self.gan_trainer, None
+        weights = trainer.weights(self._train(trainer, workdir, "the GAN")["average"])
+        if trainer.shape.event_width:
+            of_events = EventTrainer(trainer)
+            hosts.on_leader(lambda: (workdir / _EVENTS).mkdir(exist_ok=True))
+            state = self._train(of_events, workdir / _EVENTS, "its generator of events")
+            event_weights = of_events.weights(state["params"]["generator"])
+        return TrainedGenerator(trainer.shape, *jax.device_put((weights, event_weights)))
 
     def pad_name(self, choices: list[corners.Choice]) -> str:
         """The folder's name for these corners: a hash of everything that changes the GRU."""
@@ -138,6 +153,7 @@ class Run:
             config[name]
             for name in ("candidates", "mesh", "model", "gru_training", "with_oscillator")
         ]
+        shaping += [config["without_oscillator"]] if self._aligned else []
         digest = hashlib.sha256(
             json.dumps([shaping, config["train"]["batch_size"]], sort_keys=True).encode()
         )
@@ -149,11 +165,13 @@ class Run:
         config = shareable(self.config)
         # As with the data, the folders above a corner's recording stay private.
         config["corners"] = ",".join(Path(name).name for name in config["corners"].split(","))
+        sounds, amplitudes = pad.sounds(nodes, self.settings, aligned=self._aligned)
         return GruRun(
             config=self.config,
             settings=self.settings,
             training=self._gru_training,
-            sounds=pad.sounds(nodes, self.settings),
+            sounds=sounds,
+            amplitudes=amplitudes,
             y=pad.y,
             about={"credit": self.recordings.credit, "training": {"config": config}},
         )

@@ -5,7 +5,7 @@ import dataclasses
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers, unknown
 from neurosynth_jax.io import limits
 
-_HEADS = ("softmax", "logistic")
+_HEADS = ("softmax", "logistic", "mixture")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -15,7 +15,7 @@ class Settings:
     gain: float = 1.0  # From the codes' full scale to the recordings' level.
     width: int = 256
     layers: int = 3
-    head: str = "softmax"  # Or "logistic": a centre and a scale give the codes' probabilities.
+    head: str = "softmax"  # One of `_HEADS`.
     taps: int = 1  # Past samples in the input.
     harmonics: int = 0  # Harmonics of an oscillator at the pitch, also in the input.
     temperature: float = 1.0

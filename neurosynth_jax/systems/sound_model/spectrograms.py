@@ -1,7 +1,7 @@
 """The recordings as the GAN learns them: images of their steady parts."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,14 @@ def image_of(audio: np.ndarray) -> np.ndarray:
     return gabor.to_image(steady_part(audio))[0][3:-3].T
 
 
+def loud_frames(image: np.ndarray) -> np.ndarray:
+    peaks = image.max(axis=0)
+    return peaks >= np.median(peaks)
+
+
 def steady_spectrum(image: np.ndarray) -> np.ndarray:
     """[bins, 2]: the mean of the louder frames, with its peak at 0; and how noisy each bin is."""
-    peaks = image.max(axis=0)
-    loud = peaks >= np.median(peaks)
+    loud = loud_frames(image)
     changes = np.diff(image, axis=1)[:, loud[1:] | loud[:-1]]
     mean = image[:, loud].mean(axis=1)
     noisy = np.minimum(changes.std(axis=1) / _NOISE_DEVIATION, 1)
@@ -52,12 +56,15 @@ class Spectrograms:
     ) -> None:
         shown = progress_bar(sounds, desc="Analysing", unit="sound")
         self._images = [image_of(audio).astype(np.float16) for audio in shown]
-        self.steady = np.stack([steady_spectrum(x.astype(np.float32)) for x in self._images])
+        self.steady = np.stack([steady_spectrum(x) for x in self.images()])
         self.pitches = [clip.pitch for clip in clips]
         self.rms = float(np.median([steady_part(audio).std() for audio in sounds]))
         # When pitch is a separate input, all notes of an instrument share one anchor.
         owners = [(clip.player or "") if pitched else str(n) for n, clip in enumerate(clips)]
         self._owners = np.unique(owners, return_inverse=True)[1]
+
+    def images(self) -> Iterator[np.ndarray]:
+        return (image.astype(np.float32) for image in self._images)
 
     def choose(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return rng.integers(len(self._images), size=count)

@@ -1,0 +1,54 @@
+"""Knobs that follow one another, as the attributes did in the training data."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from neurosynth_jax.instrument.controls import Controls, count_frames, take_frames
+from neurosynth_jax.systems.fader_rave import attributes
+from neurosynth_jax.systems.fader_rave.settings import Settings
+
+_RIDGE = 1e-3  # Keeps the regression tame where two knobs that are set say nearly the same.
+
+
+def _names(settings: Settings) -> list[str]:
+    """Not loudness: that soft frames are mostly hiss is no reason to brighten a softer stroke."""
+    return [name for name in settings.attributes if name != "loudness" and settings.coupled]
+
+
+def with_covariances(settings: Settings, statistics: Any, curves: Mapping[str, Any]) -> Any:
+    """`attributes.summarize`'s result, with each knob's row of the scaled knobs' covariance."""
+    if not (names := _names(settings)):
+        return statistics
+    sounding = attributes.is_sounding(statistics, curves["loudness"])
+    scaled = attributes.scaled(settings, statistics, curves)
+    table = np.stack([np.asarray(scaled[name])[sounding] for name in names])
+    rows = np.atleast_2d(np.cov(table, bias=True)).astype(np.float32)
+    return statistics | {
+        name: statistics[name] | {"covariance": row} for name, row in zip(names, rows, strict=True)
+    }
+
+
+def followers(
+    settings: Settings, statistics: Any, before: Controls, after: Controls, changed: Collection[str]
+) -> Controls:
+    """The curves of the knobs that were not `changed`, moved by regression on those that were."""
+    names = _names(settings)
+    leading = np.array([name in changed for name in names], bool)
+    if leading.all() or not leading.any():
+        return {}
+    frames = max(count_frames({name: x[name] for name in names}) for x in (before, after))
+    knobs = ({name: x[name] for name in settings.attributes} for x in (before, after))
+    old, new = (
+        np.stack([attributes.scaled(settings, statistics, x)[name] for name in names])
+        for x in (take_frames(x, 0, frames) for x in knobs)
+    )
+    covariance = np.stack([statistics[name]["covariance"] for name in names])[:, leading]
+    slopes = covariance @ np.linalg.inv(covariance[leading] + _RIDGE * np.eye(leading.sum()))
+    moved = old + slopes @ (new - old)[leading]
+    return {
+        name: np.asarray(attributes.unscaled(settings, statistics, name, row))
+        for name, row in zip(names, moved, strict=True)
+        if name not in changed
+    }
