@@ -91,7 +91,8 @@ def by_tilt(instrument: FaderRaveInstrument, sounds: Sounds, name: str) -> float
 
 def _knobs(instrument: FaderRaveInstrument, controls: Any) -> np.ndarray:
     """[frames, attributes], scaled so that the training data spans −1 to 1."""
-    scaled = attributes.scaled(instrument.settings, instrument.weights["statistics"], controls)
+    statistics = jax.device_get(instrument.weights["statistics"])
+    scaled = attributes.scaled(instrument.settings, statistics, controls)
     return np.stack(list(scaled.values()), axis=1)
 
 

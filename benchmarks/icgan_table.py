@@ -18,7 +18,13 @@ from neurosynth_jax.training.configs import load_config
 
 _JUDGE = {f"judge.{name}": value for name, value in load_config("icgan:cpu").judge.items()}
 PAIRS, POINTS = 16, 100
-_MINIATURE = {"examples.detune": 1.0, "model.encoder_width": 8, "model.frame_noise": 8}
+_MINIATURE = {
+    "optimizer.decay_steps": 3000,
+    "train.steps": 3000,
+    "examples.detune": 1.0,
+    "model.encoder_width": 8,
+    "model.frame_noise": 8,
+}
 # The paper's conditioning and losses, in the laptop's networks.
 _AS_PUBLISHED = {"loss.spread": 1.0, "loss.divergence_weight": 64.0}
 _NO_ADDED_LOSS = {

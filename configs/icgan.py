@@ -134,7 +134,7 @@ LAPTOP = {
 SMALL_JUDGE = {"judge.kind": "small", "judge.steps": 500, "evaluation.pairs": 8}
 PRESETS = {
     "paper": {},
-    "quick": LAPTOP | SMALL_JUDGE | {"optimizer.decay_steps": 3000, "train.steps": 3000},
+    "quick": LAPTOP | SMALL_JUDGE | {"optimizer.decay_steps": 2000, "train.steps": 2000},
     "cpu": LAPTOP
     | {
         "model.layers": 2,

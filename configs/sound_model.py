@@ -144,7 +144,7 @@ LAPTOP = {
     "gru_training.learning_rate": 6e-3,
     "gru_training.final_share": 0.01,
     "gru_training.clip_norm": 1.0,
-    "gru_training.carry": 0.7,
+    "gru_training.carry": 0.98,
     "with_oscillator.taps": 16,
     "without_oscillator.aligned": True,
     "train.batch_size": 32,
@@ -171,8 +171,8 @@ PRESETS = {
         "gan_training.steps": (300, 300, 400, 800, 4000),
         "gan_training.event_steps": 4500,
         "mesh.seconds": 4.0,
-        "gru_training.decay_steps": 30_000,
-        "train.steps": 30_000,
+        "gru_training.decay_steps": 16_000,
+        "train.steps": 16_000,
     },
     # Tiny networks, for the test suite.
     "test": LAPTOP

@@ -33,7 +33,7 @@ FEATURE_OF_METHOD = {
 class Encoder(NamedTuple):
     """`encode` as a pure function of a window of audio, which lets a browser run it."""
 
-    function: Callable[[jax.Array], dict[str, jax.Array]]
+    function: Callable[[Any], dict[str, jax.Array]]
     frames: int  # Of the controls that it gives.
     margin: int  # The frames of audio that it takes before those, and again after them.
 

@@ -91,19 +91,20 @@ class Meter:
         return {name: found[name].reshape(len(audio), -1) for name in names}
 
 
-def _warped(settings: Settings, name: str, values: Any) -> jax.Array:
+def _warped(settings: Settings, name: str, values: Any) -> Any:
+    xp: Any = jnp if isinstance(values, jax.Array) else np  # JAX would compile for each length.
     if name == "loudness" and not settings.log_attributes:
-        return jnp.exp(values * (math.log(10) / 20))
+        return xp.exp(values * (math.log(10) / 20))
     if name in _IN_HZ and settings.log_attributes:
-        return jnp.log(values + _KNEE_HZ)
-    return jnp.asarray(values)
+        return xp.log(values + _KNEE_HZ)
+    return xp.asarray(values)
 
 
-def unscaled(settings: Settings, statistics: Any, name: str, values: Any) -> jax.Array:
+def unscaled(settings: Settings, statistics: Any, name: str, values: np.ndarray) -> np.ndarray:
     """The inverse of `scaled`, for an attribute other than loudness."""
     low, high = _warped(settings, name, statistics[name]["extremes"])
     warped = low + (values + 1) / 2 * (high - low)
-    return jnp.exp(warped) - _KNEE_HZ if name in _IN_HZ and settings.log_attributes else warped
+    return np.exp(warped) - _KNEE_HZ if name in _IN_HZ and settings.log_attributes else warped
 
 
 def scaled(settings: Settings, statistics: Any, curves: Mapping[str, Any]) -> Curves:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from neurosynth_jax.instrument.controls import Controls, count_frames, take_frames
@@ -39,16 +40,19 @@ def followers(
     if leading.all() or not leading.any():
         return {}
     frames = max(count_frames({name: x[name] for name in names}) for x in (before, after))
-    knobs = ({name: x[name] for name in settings.attributes} for x in (before, after))
-    old, new = (
-        np.stack([attributes.scaled(settings, statistics, x)[name] for name in names])
-        for x in (take_frames(x, 0, frames) for x in knobs)
-    )
+    statistics = jax.device_get(statistics)
+
+    def table(curves: Controls) -> np.ndarray:
+        knobs = take_frames({name: curves[name] for name in settings.attributes}, 0, frames)
+        scaled = attributes.scaled(settings, statistics, knobs)
+        return np.stack([scaled[name] for name in names])
+
+    old, new = table(before), table(after)
     covariance = np.stack([statistics[name]["covariance"] for name in names])[:, leading]
     slopes = covariance @ np.linalg.inv(covariance[leading] + _RIDGE * np.eye(leading.sum()))
     moved = old + slopes @ (new - old)[leading]
     return {
-        name: np.asarray(attributes.unscaled(settings, statistics, name, row))
+        name: attributes.unscaled(settings, statistics, name, row)
         for name, row in zip(names, moved, strict=True)
         if name not in changed
     }

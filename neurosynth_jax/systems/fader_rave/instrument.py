@@ -112,7 +112,7 @@ class FaderRaveInstrument(Instrument, LiveEncoding, Coupled, CustomDescriptors):
         return sum(leaf.size for leaf in jax.tree.leaves(networks))
 
     def expected_weights(self) -> Any:
-        curves = {name: np.zeros(1) for name in ("loudness", *self.settings.attributes)}
+        curves = {name: np.array([1.0, 2.0]) for name in ("loudness", *self.settings.attributes)}
         statistics = coupling.with_covariances(self.settings, attributes.summarize(curves), curves)
         return model.weight_shapes(self.settings) | {"statistics": statistics}
 

@@ -15,7 +15,7 @@ from neurosynth_jax.training.devices import AXIS
 
 WAVE = "without_noise"  # A collection that receives the sub-bands before any noise is added.
 _EQUALIZER_WIDTH = 64
-_UPPER_RMS = 0.01
+_UPPER_RMS = 0.01  # Of an upper sub-band, at a gain of one.
 
 
 def batch_norm(x: jax.Array, learning: bool) -> jax.Array:
@@ -83,9 +83,10 @@ class Decoder(nn.Module):
             lowest *= 0.5 * jax.nn.sigmoid(self._conv("gate", x, 1, 3))
             wave += jnp.pad(lowest, ((0, 0), (0, 0), (0, settings.bands - 1)))
         whole, gains = wave if white is None else wave + self._noise(x, white), jnp.ones(())
-        if settings.equalizer:
-            equalize = self._band_levels if settings.band_levels else self._equalizer
-            gains = equalize(first, knobs, whole)
+        if settings.equalizer and settings.band_levels:
+            gains = self._band_levels(first, knobs, whole)
+        elif settings.equalizer:
+            gains = self._equalizer(first, knobs)
         self.sow(WAVE, "bands", wave * gains)
         return self._trim(whole * gains)
 
@@ -103,7 +104,7 @@ class Decoder(nn.Module):
         layer = ConvTranspose(features, 2 * ratio, ratio, False, self.settings.causal, name=name)
         return layer(self._trim(x))
 
-    def _equalizer(self, hidden: jax.Array, knobs: jax.Array, _: jax.Array) -> jax.Array:
+    def _equalizer(self, hidden: jax.Array, knobs: jax.Array) -> jax.Array:
         """Gains [examples, steps, bands] that are smooth over time and over frequency."""
         bands = self.settings.bands
         x = self._conv("equalizer_hidden", leaky(hidden), _EQUALIZER_WIDTH, 1)
@@ -116,10 +117,11 @@ class Decoder(nn.Module):
         return self._gains(nepers)
 
     def _band_levels(self, hidden: jax.Array, knobs: jax.Array, bands: jax.Array) -> jax.Array:
-        """The same, which first bring each frame of each upper sub-band to an RMS of one."""
+        """The same, which first bring each frame of each upper sub-band to one RMS."""
         settings, width = self.settings, 2 * _EQUALIZER_WIDTH
         frames = bands.reshape(len(bands), -1, settings.steps, settings.bands)
         powers = jnp.mean(frames**2, axis=2) + 1e-8
+        # The lowest sub-band holds the tones and is left as it is, so the head hears how it is.
         changes = jnp.mean(jnp.diff(frames[..., :1], axis=2) ** 2, axis=2) + 1e-8
         heard = jnp.log(jnp.concatenate([powers[..., :1], changes], axis=2)) / 3 + 1
         x = self._conv("equalizer_hidden", leaky(hidden), width, 1)
@@ -127,17 +129,13 @@ class Decoder(nn.Module):
             "equalizer_knobs", jnp.concatenate([knobs, heard], axis=2), width, 3, use_bias=False
         )
         x = nn.silu(self._conv("equalizer_middle", nn.silu(x), width, 1))
-        place, upper = (
-            np.linspace(0, 1, settings.bands) ** 0.5,
-            np.arange(settings.bands)[None, None] > 0,
-        )
-        orders = np.arange(settings.bands)
-        shapes = (np.cos(np.pi * np.outer(orders, place)) / (1 + orders[:, None] / 2)).astype(
-            np.float32
-        )
+        orders, place = np.arange(settings.bands), np.linspace(0, 1, settings.bands) ** 0.5
+        shapes = np.cos(np.pi * np.outer(orders, place)) / (1 + orders[:, None] / 2)
         given = jnp.concatenate([x, knobs], axis=2)
-        nepers = 8 * jnp.tanh(self._conv("equalizer", given, len(shapes), 1) @ shapes / 4)
-        to_unit = jnp.where(upper, _UPPER_RMS * jax.lax.rsqrt(powers), 1)
+        nepers = 8 * jnp.tanh(
+            self._conv("equalizer", given, len(shapes), 1) @ np.float32(shapes) / 4
+        )
+        to_unit = jnp.where(orders[None, None] > 0, _UPPER_RMS * jax.lax.rsqrt(powers), 1)
         return self._gains(nepers) * jnp.repeat(to_unit, settings.steps, axis=1)
 
     def _gains(self, nepers: jax.Array) -> jax.Array:

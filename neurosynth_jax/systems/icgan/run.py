@@ -109,7 +109,11 @@ class Run:
     def flops(self) -> float:
         """A rough count. The critic and the encoder cost at least as much as the generator."""
         generator = sum(x.size for x in jax.tree.leaves(self.trainer.shapes["played"]["generator"]))
-        per_frame, train = 10 * generator + 1_500_000, self.config.train
+        loss = self.trainer.loss
+        passes = (
+            1 + bool(loss.blend_weight) + bool(loss.latent_weight) + 2 * bool(loss.colour_weight)
+        )
+        per_frame, train = (4 + 6 * passes) * generator + 1_500_000, self.config.train
         return per_frame * self.settings.frames * train.batch_size * train.steps
 
     def stages(self) -> list[loop.Stage]:

@@ -29,8 +29,8 @@ from neurosynth_jax.training.store import Preview
 State = dict[str, Any]
 Batch = dict[str, Any]
 Measured = tuple[dict[str, jax.Array], jax.Array]  # The loss's terms, and the last state.
-_STARTS = 0.03  # The share of a mixture's sequences that begin in silence, as a render does.
-_RUNAWAYS = 0.04  # And the share that hears a `_runaway`, which it so learns to break off.
+_MARGIN = 0.25  # Places are drawn this far beyond the pad, and then moved onto its border.
+_RUNAWAYS = 0.04  # The share of sequences that hear a `_runaway`, and so learn to break it off.
 _DITHER = 5e-3  # Of the level nearby. Without it, most of the likelihood lies in empty bands.
 _DITHER_SAMPLES = 64
 _HARMONICS_WEIGHT = 0.2
@@ -146,36 +146,48 @@ class GruRun:
         }
         return after, terms
 
-    def _code_batch(self, rows: Any, columns: Any, rng: np.random.Generator) -> Batch:
+    def _code_batch(self, size: int, rng: np.random.Generator) -> Batch:
+        rows, columns = (rng.integers(count, size=size) for count in self.sounds.shape[:2])
         settings, training = self.settings, self.training
         (low, high), length = settings.pitches or (0, 0), training.samples + settings.taps
-        starts = rng.integers(self.sounds.shape[2] - length + 1, size=(len(rows), 1))
+        starts = rng.integers(self.sounds.shape[2] - length + 1, size=(size, 1))
         places, pitch = starts + np.arange(length)[None], low + (high - low) * self.y[rows, None]
         audio = self.sounds[rows[:, None], columns[:, None], places]
         turns, speed = pad.oscillator(settings, pitch, places[:, settings.taps :])
         fed_back = audio + rng.normal(0, training.input_noise * gru.RMS, audio.shape)
-        return {"audio": audio, "fed_back": fed_back, "turns": turns, "speed": speed}
+        found = {"audio": audio, "fed_back": fed_back, "turns": turns, "speed": speed}
+        return found | self._where(rows, columns, rng)
 
-    def _mixture_batch(self, rows: Any, columns: Any, rng: np.random.Generator) -> Batch:
-        training, size, count = self.training, (len(rows), 1), self.sounds.shape[2]
+    def _where(self, rows: Any, columns: Any, rng: np.random.Generator) -> Batch:
+        return {
+            "place": np.stack([columns / (self.sounds.shape[1] - 1), self.y[rows]], axis=1),
+            "carried": rng.random(len(rows)) < self.training.carry,
+        }
+
+    def _mixture_batch(self, size: int, rng: np.random.Generator) -> Batch:
+        training, (*shape, count) = self.training, self.sounds.shape
+        # The corners are played most and are the least like their neighbours, so they come oftener.
+        places = rng.uniform(-_MARGIN, 1 + _MARGIN, (2, size)).clip(0, 1)
+        rows, columns = np.round(places * (np.array(shape)[:, None] - 1)).astype(int)
+        where = self._where(rows, columns, rng)
         times, latest = (
             np.arange(-mixture.CONTEXT, training.samples)[None],
             count - training.samples,
         )
         # A short sound is its own context, which only the running powers hear.
-        starts = rng.integers(min(mixture.CONTEXT, latest), latest + 1, size)
+        starts = rng.integers(min(mixture.CONTEXT, latest), latest + 1, (size, 1))
         audio = self.sounds[rows[:, None], columns[:, None], (starts + times) % count]
         audio = audio - np.float32(mixture.EMPHASIS) * np.roll(audio, 1, axis=1)
         level = np.sqrt(ndimage.uniform_filter1d(audio**2, _DITHER_SAMPLES).clip(1e-8))
         audio += _DITHER * level * rng.standard_normal(audio.shape, np.float32)
-        chance = rng.random(size)
-        fed_back = audio * ((times >= 0) | (chance >= _STARTS))
-        for row in np.flatnonzero(chance > 1 - _RUNAWAYS):
+        # A sequence with a fresh state also has silence before it, as a render does.
+        fed_back = audio * ((times >= 0) | where["carried"][:, None])
+        for row in np.flatnonzero(rng.random(size) < _RUNAWAYS):
             fed_back[row] = _runaway(times[0], level[row].mean(), rng)
         if training.input_noise:
             fed_back += training.input_noise * level * rng.standard_normal(audio.shape, np.float32)
         length = training.samples + self.settings.taps
-        return {
+        return where | {
             "audio": audio[:, -length:],
             "fed_back": fed_back[:, -length:],
             "powers": mixture.running_powers(fed_back[:, :-1])[:, -training.samples :],
@@ -183,15 +195,10 @@ class GruRun:
         }
 
     def batches(self, first_step: int) -> Iterator[Batch]:
-        size, shape = self.config.train.batch_size, self.sounds.shape[:2]
+        size = self.config.train.batch_size
         of_head = self._mixture_batch if self.settings.head == "mixture" else self._code_batch
         for step in itertools.count(first_step):
-            rng = np.random.default_rng([self.config.seed, step])
-            rows, columns = (rng.integers(count, size=size) for count in shape)
-            batch = of_head(rows, columns, rng) | {
-                "place": np.stack([columns / (shape[1] - 1), self.y[rows]], axis=1),
-                "carried": rng.random(size) < self.training.carry,
-            }
+            batch = of_head(size, np.random.default_rng([self.config.seed, step]))
             yield {k: x[hosts.share_of_batch(size)].astype(np.float32) for k, x in batch.items()}
 
     def stages(self) -> list[loop.Stage]:

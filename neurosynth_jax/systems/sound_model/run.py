@@ -5,6 +5,7 @@ import hashlib
 import json
 import math
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -71,7 +72,7 @@ def _is_aligned(config: ConfigDict, pitches: tuple[int, ...]) -> bool:
 def _gru_settings(
     config: ConfigDict, pitches: tuple[int, ...], gain: float
 ) -> tuple[Settings, GruTraining]:
-    changes = {} if pitches else {"harmonics": 0}
+    changes: dict[str, Any] = {} if pitches else {"harmonics": 0}
     if pitches and config.model.harmonics:
         changes = config.with_oscillator.to_dict()
     elif _is_aligned(config, pitches):
