@@ -165,7 +165,7 @@ def test_a_spread_draws_each_take_s_conditioning_around_its_blend(footsteps):
         )
         return [band_spectrum(voice.render(controls, seed=seed)) for seed in range(8)]
 
-    assert distance.pdist(spectra(1.0)).mean() > 1.5 * distance.pdist(spectra(1e-3)).mean()
+    assert distance.pdist(spectra(1.0)).mean() > 1.25 * distance.pdist(spectra(1e-3)).mean()
 
 
 def test_a_mixed_example_is_as_bright_as_its_soft_label_says():

@@ -6,7 +6,7 @@ import jax
 import librosa
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 from scipy.spatial import distance
 
 import neurosynth_jax as ns
@@ -30,8 +30,9 @@ def fire_crackles_and_rain_does_not(pad):
 
 
 def crickets_sing_above_the_helicopter(pad):
-    low, high = (footsteps.log_centroid(pad.render({"x": x, "y": 1})) for x in (0, 1))
-    return high - low > np.log(2)
+    spectra = (signal.welch(pad.render({"x": x, "y": 1}), 16_000) for x in (0, 1))
+    low, high = (hz[power.argmax()] for hz, power in spectra)
+    return low < 600 and 4000 < high < 5000
 
 
 def the_breath_lies_well_under_the_tone(winds):

@@ -22,6 +22,16 @@ RUNS, KEYS, FIRST_STEPS = (
 )
 SURFACES = "dirtyground grass gravel leaves metal mud rock sand snow tile water wood"
 RENDERS = dict(np.load(FIXTURES / "shipped-1.npz"))
+# Of the presets that have changed since.
+FORMER_VALUES = {
+    "fader_rave": {"loss.fader_weight": 0.05, "loss.swap_weight": 15.0},
+    "icgan": {
+        "examples.detune": 1.0,
+        "loss.divergence_weight": 8.0,
+        "model.encoder_width": 8,
+        "model.frame_noise": 8,
+    },
+}
 
 
 class Enough(Exception):
@@ -40,7 +50,7 @@ def test_a_run_folder_loads_and_sounds_as_it_did(system):
 
 
 @pytest.mark.extra
-@pytest.mark.filterwarnings("ignore:.*s of notes is little")
+@pytest.mark.filterwarnings("ignore:.*s of notes is little", "ignore:.*unchanged goes on with")
 @pytest.mark.parametrize("system", RUNS)
 def test_a_run_folder_resumes_as_it_did_after_its_preset_has_changed(system, tmp_path, monkeypatch):
     def changed(words, paper, *rest, **options):
@@ -67,8 +77,9 @@ def test_a_run_folder_resumes_as_it_did_after_its_preset_has_changed(system, tmp
     # processors. So it is also compared, exactly, with a run on this one.
     unchanged = resumed_rows("unchanged") if system == "sound_model" else None
     monkeypatch.setattr(configs, "build_config", changed)
-    with pytest.warns(ns.AudioWarning, match=r"began with \(seed=0\)"):
+    with pytest.warns(ns.AudioWarning, match="goes on with the values that it began with"):
         rows = resumed_rows("run")
+    assert json.loads((tmp_path / "run/config.json").read_bytes())["config"]["seed"] == 0
     assert unchanged in (None, rows)
     for row, then in zip(rows, RUNS[system]["next_rows"], strict=True):
         expected = dict(then)
@@ -88,7 +99,10 @@ def test_a_test_preset_begins_with_the_losses_that_it_had(spec, tmp_path, monkey
     take_steps, found = loop.take_steps, []
     monkeypatch.setattr(loop, "take_steps", two_steps)
     system = spec.partition(":")[0].replace("diverse", "pcinr")
-    train_until_enough(system, load_config(spec), tmp_path)
+    later = {
+        key: x for key, x in compat.LATER_KEYS.items() if key in configs.flatten(load_config(spec))
+    }
+    train_until_enough(system, load_config(spec, later | FORMER_VALUES.get(system, {})), tmp_path)
     assert found == [pytest.approx(row, rel=0.01, abs=1e-3) for row in FIRST_STEPS[spec]]
 
 

@@ -174,8 +174,9 @@ class GruRun:
             np.arange(-mixture.CONTEXT, training.samples)[None],
             count - training.samples,
         )
-        # A short sound is its own context, which only the running powers hear.
-        starts = rng.integers(min(mixture.CONTEXT, latest), latest + 1, (size, 1))
+        # A short sound's end is the context of its start, which only the running powers hear.
+        first = mixture.CONTEXT if count >= 4 * mixture.CONTEXT else self.settings.taps
+        starts = rng.integers(first, latest + 1, (size, 1))
         audio = self.sounds[rows[:, None], columns[:, None], (starts + times) % count]
         audio = audio - np.float32(mixture.EMPHASIS) * np.roll(audio, 1, axis=1)
         level = np.sqrt(ndimage.uniform_filter1d(audio**2, _DITHER_SAMPLES).clip(1e-8))
