@@ -118,7 +118,10 @@ class GruRun:
         terms = {"cross_entropy": surprisal.mean(), "predictor": _PREDICTOR_WEIGHT * squares.mean()}
         if self.settings.harmonics:
             error = mixture.amplitude_error(prediction, batch["amplitudes"][None])
-            terms["harmonics"] = _HARMONICS_WEIGHT * error
+            # As a logarithm, it keeps its pull while the error gets small.
+            terms["harmonics"] = _HARMONICS_WEIGHT * jnp.log(
+                devices.mean_over_devices(error) + 1e-6
+            )
         return terms, last
 
     def update(self, state: State, batch: Batch, _: jax.Array) -> tuple[State, Any]:
@@ -170,13 +173,10 @@ class GruRun:
         places = rng.uniform(-_MARGIN, 1 + _MARGIN, (2, size)).clip(0, 1)
         rows, columns = np.round(places * (np.array(shape)[:, None] - 1)).astype(int)
         where = self._where(rows, columns, rng)
-        times, latest = (
-            np.arange(-mixture.CONTEXT, training.samples)[None],
-            count - training.samples,
-        )
+        times = np.arange(-mixture.CONTEXT, training.samples)[None]
         # A short sound's end is the context of its start, which only the running powers hear.
         first = mixture.CONTEXT if count >= 4 * mixture.CONTEXT else self.settings.taps
-        starts = rng.integers(first, latest + 1, (size, 1))
+        starts = rng.integers(first, count - training.samples + 1, (size, 1))
         audio = self.sounds[rows[:, None], columns[:, None], (starts + times) % count]
         audio = audio - np.float32(mixture.EMPHASIS) * np.roll(audio, 1, axis=1)
         level = np.sqrt(ndimage.uniform_filter1d(audio**2, _DITHER_SAMPLES).clip(1e-8))

@@ -53,11 +53,8 @@ def features(past: jax.Array, powers: jax.Array) -> jax.Array:
     """The GRU's view of the past samples [..., taps] and of the powers [..., *POWERS]."""
     logs = jnp.log(powers + _FAINTEST_POWER)
     reference = logs[..., _REFERENCE : _REFERENCE + 1]
-    relative = jnp.where(
-        (_MEMORIES[_REFERENCE] == _MEMORIES)[(None,) * (logs.ndim - 1)],
-        logs / 3 + 2,
-        logs - reference,
-    )
+    is_reference = (np.arange(len(_MEMORIES)) == _REFERENCE)[(None,) * (logs.ndim - 1)]
+    relative = jnp.where(is_reference, logs / 3 + 2, logs - reference)
     scaled = past * jnp.exp(-0.5 * reference[..., 0, :])
     return jnp.concatenate(
         [0.5 * scaled.clip(-8, 8), relative.reshape(*past.shape[:-1], -1)], axis=-1
@@ -91,10 +88,10 @@ def negative_log_likelihood(prediction: Prediction, samples: jax.Array) -> jax.A
 
 
 def amplitude_error(prediction: Prediction, wanted: jax.Array) -> jax.Array:
-    """The log of the mean squared error of the harmonics' log-amplitudes, the loud ones first."""
+    """The mean squared error of the harmonics' log-amplitudes, the loud ones first."""
     weights = jnp.sqrt(wanted / wanted.max(axis=-1, keepdims=True)) + 0.01
     squares = (prediction.log_amplitudes - jnp.log(wanted + 1e-5)) ** 2
-    return jnp.log(jnp.mean(weights * squares) + 1e-6)
+    return jnp.mean(weights * squares)
 
 
 def draw(prediction: Prediction, noise: Any, temperature: float) -> jax.Array:
