@@ -112,8 +112,8 @@ def run_python(page):
 @pytest.mark.parametrize("page", ["README", "reference", "fader-rave"])
 def test_a_page_s_python_runs(page, desk):
     names = run_python(page)
-    (instrument,) = (x for x in names.values() if isinstance(x, ns.Instrument))
-    assert np.std(instrument.render()) > 1e-4
+    instruments = [x for x in names.values() if isinstance(x, ns.Instrument)]
+    assert min(np.std(instrument.render()) for instrument in instruments) > 1e-4
     if page == "README":
         np.testing.assert_allclose(names["found"].latents, [[0.4, 0.1, 0.2]], atol=0.01)
 
