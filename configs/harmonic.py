@@ -1,6 +1,6 @@
 """The Harmonic PCINR on single notes of many instruments. The model is ours, and has no paper.
 
-    python -m experiments.harmonic --config=configs/harmonic.py[:preset]
+    python -m experiments.harmonic --config=configs/harmonic.py[:preset,variant]
 
 `PAPER` holds every value at NSynth's scale. A preset changes some, and `quick` is the default.
 `--print_config` shows the result. docs/harmonic.md explains the model, and docs/results.md has
@@ -46,6 +46,11 @@ PAPER = {
         "tuned_partials": 22,  # The lowest so many have a tuning of their own.
         "phased_partials": 14,  # And so many a starting phase.
         "modes": 26,  # Decaying sines that lie outside the series of partials.
+        "noise_bands": 65,  # Of the noise's filter, at even steps up to Nyquist.
+        # Complex terms in time, shared out among the phased partials. With any, notes are inverted
+        # by least squares, and a recording teaches nothing above its own bandwidth.
+        "modulation_terms": 0,
+        "equalizer_bands": 0,  # Gains over frequency, for all that is not fitted to the waveform.
     },
     "optimizer": {  # AdamW for the network, and Adam for the latents.
         "learning_rate": 1e-3,
@@ -104,7 +109,23 @@ PRESETS = {
         "train.preview_every": 40,
     },
 }
+VARIANTS = {
+    "full_band": {
+        "data.sample_rate": 48_000,
+        "model.partials": 160,
+        "model.bands": 36,
+        "model.noise_bands": 193,
+        "model.level_terms": (20, 4),
+        "model.noise_terms": (6, 3),
+        "model.phase_terms": (),
+        "model.tuned_partials": 20,
+        "model.phased_partials": 20,
+        "model.modes": 24,
+        "model.modulation_terms": 138,
+        "model.equalizer_bands": 10,
+    }
+}
 
 
 def get_config(words: str = "") -> ConfigDict:
-    return build_config(words, PAPER, PRESETS, schedule=["optimizer.decay_steps"])
+    return build_config(words, PAPER, PRESETS, VARIANTS, schedule=["optimizer.decay_steps"])

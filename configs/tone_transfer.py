@@ -45,14 +45,28 @@ PAPER = {
         "harmonics": 60,  # Of the harmonic synthesiser.
         "noise_bands": 65,  # Of the filtered noise.
         "exact_level": False,  # The output has the loudness asked for; the decoder only divides it.
-        "reverb_seconds": 3.0,  # Of the learned room.
+        # With any, the decoder gives an envelope over frequency in place of each harmonic's level,
+        # the noise bands follow the ear, and MIDI plays with the recordings' articulation.
+        "envelope_bands": 0,
+        "resonances": 2,  # Points of the fixed filter that goes with that envelope.
+        "reverb_seconds": 3.0,  # Of the learned room; 0 for none.
         "reverb_frames": 1000,  # Its resolution in time.
         "reverb_bands": 16,  # And in frequency.
+    },
+    "objective": {
+        # Deviations of the offsets that the decoder sees, so that its timbre changes smoothly.
+        "pitch_jitter": 0.0,  # In semitones.
+        "loudness_jitter_db": 0.0,
+        "band_weight": 0.0,  # Of the divergence of the power in half octaves.
+        "smoothness": 0.0,  # The weight of the squared steps in the fixed filter's ln gains.
+        "restore_dynamics": False,  # Of single notes that were brought to one level.
     },
     "optimizer": {  # Adam.
         "learning_rate": 3e-4,
         "room_rate": 3e-4,  # The learning rate of the reverb.
-        "decay": 0.98,  # Of both rates, in every 10,000 steps.
+        "filter_rate": 0.0,  # And of the fixed filters.
+        "decay": 0.98,  # Of all rates, in every 10,000 steps.
+        "decay_steps": 0,  # If not 0, they follow a warm-up and a cosine of this length instead.
         "clip_norm": 3.0,  # Of the gradient.
         "averaging": 0.0,  # The decay of a moving average of the weights, which is what is kept.
     },
@@ -103,8 +117,45 @@ PRESETS = {
         "train.preview_every": 100,
     },
 }
-VARIANTS = {"causal": {"model.causal": True}, "noncausal": {"model.causal": False}}
+FULL_BAND = {
+    "data.sample_rate": 48_000,
+    "model.hop": 256,
+    "model.causal": True,
+    "model.exact_level": True,
+    "model.stacks": 1,
+    "model.layers": 5,
+    "model.channels": 48,
+    "model.harmonics": 384,  # A cello's low C has 367 under Nyquist.
+    "model.envelope_bands": 32,
+    "model.resonances": 384,
+    "model.noise_bands": 32,
+    "model.reverb_seconds": 0.0,
+    "examples.seconds": 0.34,
+    "examples.pieces": 1,
+    "objective.pitch_jitter": 2.0,
+    "objective.loudness_jitter_db": 1.5,
+    "objective.band_weight": 3.0,
+    "objective.smoothness": 0.01,
+    "objective.restore_dynamics": True,
+    "optimizer.learning_rate": 3e-3,
+    "optimizer.filter_rate": 3e-2,
+    "train.batch_size": 4,
+    "train.review_every": 250,
+    "train.patience": 0,
+}
+FULL_BAND_STEPS = {"test": 50, "quick": 800, "cpu": 1500, "paper": 40_000}
+
+
+def full_band(config: ConfigDict) -> dict[str, object]:
+    steps = FULL_BAND_STEPS[config.preset]
+    tiny = {"model.layers": 2, "model.channels": 16} if config.preset == "test" else {}
+    return FULL_BAND | tiny | {"train.steps": steps, "optimizer.decay_steps": steps}
+
+
+CAUSALITY = {"causal": {"model.causal": True}, "noncausal": {"model.causal": False}}
+VARIANTS = {"full_band": full_band, **CAUSALITY}
 
 
 def get_config(words: str = "") -> ConfigDict:
-    return build_config(words, PAPER, PRESETS, VARIANTS, exclusive=[VARIANTS])
+    schedule = ["optimizer.decay_steps"]
+    return build_config(words, PAPER, PRESETS, VARIANTS, exclusive=[CAUSALITY], schedule=schedule)

@@ -28,10 +28,22 @@ LATER_KEYS = {
     "model.causal_encoder": False,
     "model.coupled": False,
     "model.spread": 0.0,
+    "model.envelope_bands": 0,
+    "model.equalizer_bands": 0,
+    "model.modulation_terms": 0,
+    "model.noise_bands": 65,
+    "model.resonances": 2,
+    "objective.band_weight": 0.0,
+    "objective.loudness_jitter_db": 0.0,
+    "objective.pitch_jitter": 0.0,
+    "objective.restore_dynamics": False,
+    "objective.smoothness": 0.0,
+    "optimizer.decay_steps": 0,
+    "optimizer.filter_rate": 0.0,
     "split.by_recording": False,
     "without_oscillator.aligned": False,
 }
-LATER_SECTIONS = ("without_oscillator",)
+LATER_SECTIONS = ("objective", "without_oscillator")
 
 
 def config_key(key: str) -> str:

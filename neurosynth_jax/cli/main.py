@@ -3,7 +3,7 @@
 import argparse
 import importlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -35,6 +35,12 @@ def _add_sound_options(parser: argparse.ArgumentParser) -> None:
     add("--room", action="store_true", help="add the reverb learned from the recordings")
     add("--takes", type=int, metavar="N", help="write OUT_1 to OUT_N, each with the next seed")
     add("--vocoder", metavar="NAME", help="pghi, griffin-lim, or a HiFi-GAN's path or hub name")
+
+
+def _add_playing_options(add: Callable[..., Any], sound: str) -> None:
+    add("--like", metavar="SOUND", help=f"take the timbre of {sound}")
+    add("--legato", action="store_true", help="glide between the overlapping notes of a solo line")
+    add("--plain", action="store_true", help="without the recordings' attack, release and vibrato")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -72,7 +78,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("play", "sound", "play a MIDI file").add_argument
     add("tune", type=Path, metavar="TUNE.mid", help="a MIDI file")
     add("out", type=Path, metavar="OUT", help=out)
-    add("--like", metavar="SOUND", help=f"take the timbre of {sound}")
+    _add_playing_options(add, sound)
 
     add = command("render", "sound", "make sound from controls alone").add_argument
     add("out", type=Path, metavar="OUT", help=out)

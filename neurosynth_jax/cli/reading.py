@@ -11,6 +11,7 @@ from neurosynth_jax.instrument import capabilities
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.editing import Edits
+from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io.audio import read_timed
 from neurosynth_jax.io.curves import read_curves
 from neurosynth_jax.progress import say
@@ -73,6 +74,22 @@ def read_sound(
         raise _no_such_sound(instrument, sound)
     audio, seconds = read_timed(path, sample_rate=instrument.sample_rate)
     return instrument.encode(audio, pitch=pitch), seconds
+
+
+def timbre_to_play(edits: Edits, like: str | None, *, seed: int | None) -> tuple[Controls, Edits]:
+    """For a command in which keys give the pitch: the controls of `--like`, and the other edits."""
+    instrument, timbre = edits.instrument, {}
+    if like and instrument.controls.keys() <= {"pitch", "loudness"}:
+        raise unable(instrument.system, "timbre")
+    if like:  # Then --set pitch= says which note that sound is, and the keys keep their own.
+        pitch = known_pitch(edits)
+        timbre, _ = read_sound(instrument, like, pitch=pitch, seed=seed)
+        if pitch is not None and not confirms_pitch(edits, timbre, like):
+            warn(f"--set pitch was left aside, as {like} does not bear it out: --shift transposes")
+        edits = edits.without_value("pitch")
+    if edits.replaces("pitch"):
+        warn("the pitch that you set replaces the tune's notes: --shift pitch=N transposes them")
+    return timbre, edits
 
 
 def _no_such_sound(instrument: Instrument, name: str) -> UserError:

@@ -54,28 +54,28 @@ def morph(options: SoundOptions, *, start: str, end: str, out: Path, seconds: fl
     writing.render_takes(instrument, options, controls, edits, seconds=seconds, out=out)
 
 
-def play(options: SoundOptions, *, tune: Path, out: Path, like: str | None) -> None:
+def play(
+    options: SoundOptions,
+    *,
+    tune: Path,
+    out: Path,
+    like: str | None,
+    legato: bool = False,
+    plain: bool = False,
+) -> None:
     instrument, edits = reading.open_model(options)
     if "pitch" not in instrument.controls:
         raise unable(instrument.system, "play")
-    if like and instrument.controls.keys() <= {"pitch", "loudness"}:
-        raise unable(instrument.system, "timbre")
     writing.check_outputs(instrument, options, [out], [tune, like])
-    notes = read_midi(tune)
-    timbre: Controls = {}
-    if like:  # Then --set pitch= says which note that sound is, and the tune keeps its own.
-        pitch = reading.known_pitch(edits)
-        timbre, _ = reading.read_sound(instrument, like, pitch=pitch, seed=options.seed)
-        if pitch is not None and not reading.confirms_pitch(edits, timbre, like):
-            warn(f"--set pitch was left aside, as {like} does not bear it out: --shift transposes")
-        edits = edits.without_value("pitch")
-    if edits.replaces("pitch"):
-        warn("the pitch that you set replaces the tune's notes: --shift pitch=N transposes them")
+    notes = read_midi(tune).legato() if legato else read_midi(tune)
+    timbre, edits = reading.timbre_to_play(edits, like, seed=options.seed)
     tail_seconds = effects.REVERB_TAIL_SECONDS if options.reverb or options.room else 0
-    seconds = playback.tune_seconds(instrument, notes) + tail_seconds
+    seconds = playback.tune_seconds(instrument, notes, plain=plain) + tail_seconds
     rate, room = options.sample_rate or instrument.sample_rate, options.room
     for take, seed in writing.takes(options, out).items():
-        blocks = playback.play_blocks(instrument, notes, like=timbre, edits=edits, seed=seed)
+        blocks = playback.play_blocks(
+            instrument, notes, like=timbre, edits=edits, seed=seed, plain=plain
+        )
         blocks = rendering.finish(instrument, blocks, seconds=seconds, sample_rate=rate, room=room)
         writing.write(take, blocks, seconds=seconds, sample_rate=rate, reverb=options.reverb)
 

@@ -1,5 +1,6 @@
 """From `--data` to the sounds that a system trains on."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -10,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 from ml_collections import ConfigDict
 
+from neurosynth_jax.analysis.bandwidth import long_term_spectrum
 from neurosynth_jax.datasets import selection
 from neurosynth_jax.datasets.drums import open_drums
 from neurosynth_jax.datasets.folders import open_files
@@ -19,7 +21,7 @@ from neurosynth_jax.datasets.soundfont import is_soundfont, open_soundfont
 from neurosynth_jax.datasets.source import FAMILIES, Clip, Source
 from neurosynth_jax.datasets.storage import InMemory, OnDisk, Storage
 from neurosynth_jax.dsp.resampling import fit_length
-from neurosynth_jax.errors import UserError, check_range, unknown
+from neurosynth_jax.errors import UserError, check_range, unknown, warn
 from neurosynth_jax.io import limits
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
 from neurosynth_jax.io.cache import cache_folder
@@ -27,6 +29,9 @@ from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.progress import progress_bar, say
 
 _SHORTEST_SECONDS = 0.1  # A shorter recording is padded to this.
+_FULL_BAND_RATE, _AUDIBLE_TREBLE_SHARE = 44_100, 1e-6
+_TREBLE_CLIPS, _TREBLE_SECONDS = 8, 10.0  # What is looked at for treble.
+USE_FULL_BAND = "the variant full_band keeps it, as in --config=FILE:cpu,full_band"
 SoundKind = Literal["notes", "hits", "phrases"]
 
 
@@ -78,6 +83,7 @@ def load_sounds(
     soundfont: SoundKind = "notes",
     say: Callable[[str], None] = say,
     earlier: Collection[str] | None = None,
+    full_band: str = "raise --config.data.sample_rate to keep it",
 ) -> Sounds:
     """Reads what the `data` section of a config asks for, and says what was left out and why.
 
@@ -86,6 +92,8 @@ def load_sounds(
 
     `earlier` is for resuming a run that began with the first reader: the names that it took, if
     they are known. A file that only today's reader can use is then left out.
+
+    `full_band` is the remedy in the warning that the sample rate loses the recordings' treble.
     """
     _check_config(config)
     source = _open(config, soundfont, first_reader=earlier is not None)
@@ -106,6 +114,8 @@ def load_sounds(
         say(f"  {reader.short} shorter than {seconds:g} s, padded with silence")
     if reader.long:
         say(f"  {reader.long} longer than {seconds:g} s, of which only the start is used")
+    if config.source and not is_soundfont(Path(config.source).expanduser()):
+        _warn_of_lost_treble(source, reader.kept, config.sample_rate, full_band)
     # Run folders hold these fingerprints, so the way that each is made can never change.
     fingerprint = reader.digest.hexdigest()
     if not reader.seconds and soundfont != "phrases":
@@ -116,6 +126,19 @@ def load_sounds(
     return Sounds(
         reader.kept, audio, config.sample_rate, credit, fingerprint, mended, earlier is not None
     )
+
+
+def _warn_of_lost_treble(source: Source, clips: list[Clip], sample_rate: int, remedy: str) -> None:
+    if sample_rate >= _FULL_BAND_RATE:
+        return
+    shares = []
+    for clip in clips[:: -(-len(clips) // _TREBLE_CLIPS) or 1]:
+        with contextlib.suppress(UnreadableAudio):
+            audio = source.read(clip, _FULL_BAND_RATE, _TREBLE_SECONDS)
+            hz, energy = long_term_spectrum(audio, _FULL_BAND_RATE)
+            shares.append(energy[hz > 0.55 * sample_rate].sum() / (energy.sum() + 1e-30))
+    if max(shares, default=0) > _AUDIBLE_TREBLE_SHARE:
+        warn(f"this run throws away the data's treble above {sample_rate / 2000:g} kHz: {remedy}")
 
 
 def _open(config: ConfigDict, soundfont: SoundKind, *, first_reader: bool) -> Source:

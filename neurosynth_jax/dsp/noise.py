@@ -13,6 +13,7 @@ from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.errors import check_range
 
 UNIFORM_POWER = 1 / 3  # Of noise that is uniform in [−1, 1).
+SPECTRAL_OVERLAP = 4
 
 
 def filtered_noise(key: jax.Array, magnitudes: jax.Array, *, hop: int) -> jax.Array:
@@ -75,16 +76,11 @@ def filtered_noise_step(
     (256,)
     """
     check_axes("noise", noise, len(magnitudes), "hop")
-    frames, hop = noise.shape
+    hop = noise.shape[1]
     to_gains, analysis, synthesis = _transforms(magnitudes.shape[1], hop)
     gains = magnitudes @ to_gains
     filtered = (noise @ analysis * jnp.concatenate([gains, gains], axis=1)) @ synthesis
-    spanned = len(tail) // hop + 1
-    audio = jnp.pad(tail, (0, frames * hop))
-    for index in range(spanned):
-        part = filtered[:, index * hop : (index + 1) * hop].reshape(-1)
-        audio += jnp.pad(part, (index * hop, (spanned - 1 - index) * hop))
-    return audio[frames * hop :], audio[: frames * hop]
+    return _overlap_add(tail, filtered, hop)
 
 
 def noise_power(magnitudes: jax.Array) -> jax.Array:
@@ -115,3 +111,38 @@ def _transforms(bands: int, hop: int) -> tuple[np.ndarray, ...]:
     analysis = np.concatenate([spectra.real, spectra.imag], axis=1)
     synthesis = np.fft.irfft(np.concatenate([bins, 1j * bins]), size)
     return tuple(matrix.astype(np.float32) for matrix in (to_gains, analysis, synthesis))
+
+
+def spectral_noise_init(*, hop: int) -> jax.Array:
+    """The silent state before the first `spectral_noise_step`."""
+    return jnp.zeros((SPECTRAL_OVERLAP - 1) * hop)
+
+
+def spectral_noise_step(
+    tail: jax.Array, magnitudes: jax.Array, noise: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Noise drawn as spectra, which is cheap at any resolution: the next state, and audio.
+
+    Each frame is four hops under a Hann window, so the audio [frames · hop] lags by two hops.
+    Gains of 1 give a mean square of 1/3, as in `filtered_noise`.
+
+    Args:
+        tail: The state, which is what earlier frames still add.
+        magnitudes: [frames, 2·hop + 1], at even steps from 0 Hz to Nyquist.
+        noise: [frames, 2·(2·hop + 1)], uniform in [−1, 1): real parts, then imaginary ones.
+    """
+    bins = magnitudes.shape[1]
+    size = 2 * (bins - 1)
+    spectra = jax.lax.complex(magnitudes * noise[:, :bins], magnitudes * noise[:, bins:])
+    window = np.hanning(size + 1)[:-1] * np.sqrt(size / 3)
+    grains = jax.lax.fft(spectra, "IRFFT", (size,)) * window.astype(np.float32)[None]
+    return _overlap_add(tail, grains, size // SPECTRAL_OVERLAP)
+
+
+def _overlap_add(tail: jax.Array, grains: jax.Array, hop: int) -> tuple[jax.Array, jax.Array]:
+    frames, spanned = len(grains), len(tail) // hop + 1
+    audio = jnp.pad(tail, (0, frames * hop))
+    for index in range(spanned):
+        part = grains[:, index * hop : (index + 1) * hop].reshape(-1)
+        audio += jnp.pad(part, (index * hop, (spanned - 1 - index) * hop))
+    return audio[frames * hop :], audio[: frames * hop]

@@ -10,6 +10,7 @@ from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.dsp.sine import polynomial_sine
 
 _VALUES_IN_CACHE = 200_000  # Sines worked on at once. Beyond a CPU's cache it is six times slower.
+_GROUP, _FEWEST_GROUPED = 32, 128  # Partials.
 
 
 class Oscillators(NamedTuple):
@@ -190,6 +191,40 @@ def _synthesize(
         # The shorter way round, since a whole turn is no change.
         speeds += ((_wrap(shifts[:, 1] - shifts[:, 0] + 0.5) - 0.5) * (1 / hop))[:, None]
         state = state._replace(shift_turns=shift_turns[-1])
+    ends = _with_previous(state.amplitudes, amplitudes)
+    if len(multiples) < _FEWEST_GROUPED:
+        audio = _sum_sines(phases, speeds, ends, multiples, hop)
+    else:
+        audio = _sum_audible_groups(phases, speeds, ends, multiples, hop)
+    return Oscillators(last, frequency_hz[-1], amplitudes[-1], state.shift_turns), audio
+
+
+def _sum_audible_groups(
+    phases: jax.Array, speeds: jax.Array, ends: jax.Array, multiples: np.ndarray, hop: int
+) -> jax.Array:
+    """`_sum_sines`, at no cost for groups of partials that stay above Nyquist."""
+
+    def in_groups(x: jax.Array, filler: float) -> jax.Array:
+        x = jnp.broadcast_to(x, (*x.shape[:-1], len(multiples)))
+        padding = [(0, 0)] * (x.ndim - 1) + [(0, -len(multiples) % _GROUP)]
+        x = jnp.pad(x, padding, constant_values=filler)
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, _GROUP), -2, 0)
+
+    def add(audio: jax.Array, group: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        turns = group[1] * group[3][None, None]
+        is_audible = jnp.min(jnp.maximum(turns.min(axis=1), -turns.max(axis=1))) < 0.5
+        return jax.lax.cond(
+            is_audible, lambda: audio + _sum_sines(*group, hop), lambda: audio
+        ), None
+
+    groups = tuple(map(in_groups, (phases, speeds, ends, jnp.asarray(multiples)), (0, 1, 0, 1)))
+    return jax.lax.scan(add, jnp.zeros(len(phases) * hop), groups)[0]
+
+
+def _sum_sines(
+    phases: jax.Array, speeds: jax.Array, ends: jax.Array, multiples: Any, hop: int
+) -> jax.Array:
+    """Audio from each frame's first phases, and the speeds and amplitudes at its two ends."""
     samples = np.arange(hop, dtype=np.float32)[None]
     rise = 0.5 - 0.5 * np.cos(np.pi * samples[0] / hop)
 
@@ -205,7 +240,5 @@ def _synthesize(
         before, after = jnp.matmul(ends, audible, precision="highest")
         return before + (after - before) * rise
 
-    frames = (phases, speeds, _with_previous(state.amplitudes, amplitudes))
     at_once = max(_VALUES_IN_CACHE // (len(multiples) * hop), 1)
-    audio = jax.lax.map(one_frame, frames, batch_size=at_once)
-    return Oscillators(last, frequency_hz[-1], amplitudes[-1], state.shift_turns), audio.reshape(-1)
+    return jax.lax.map(one_frame, (phases, speeds, ends), batch_size=at_once).reshape(-1)

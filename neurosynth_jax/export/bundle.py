@@ -18,7 +18,7 @@ from neurosynth_jax.export.conversion import Arrays, to_onnx
 from neurosynth_jax.export.operators import Unsupported
 from neurosynth_jax.instrument import listening
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import Autoregressive
+from neurosynth_jax.instrument.capabilities import Autoregressive, articulation_of
 from neurosynth_jax.instrument.controls import Control, Controls, as_curves
 from neurosynth_jax.instrument.gestures import gestures_of
 
@@ -111,7 +111,8 @@ def _describe(
         "latency": instrument.latency,
         "noise_size": instrument.noise_size,
         "streams": "stream" in instrument.abilities,
-        "release_seconds": instrument.release_seconds,
+        "release_seconds": articulation_of(instrument).release_seconds,
+        "articulation": articulation_of(instrument)._asdict(),
         "controls": {key: control.as_json() for key, control in instrument.controls.items()},
         "presets": presets,
         "gestures": {key: x.astype(float).round(4) for key, x in gestures_of(instrument).items()},

@@ -52,6 +52,8 @@ def _translate(graph: Graph, equation: Any, inputs: list[str]) -> list[str]:
         # The CPU's form, which the export is checked against.
         chosen = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
         return _walk(graph, options["branches"][chosen], inputs[1:])
+    if name == "cond" and len(options["branches"]) == 2:
+        return _choice(graph, options["branches"], inputs, kinds)
     if name == "scan":
         return _scan(graph, equation, inputs)
     if name not in RULES:
@@ -60,6 +62,15 @@ def _translate(graph: Graph, equation: Any, inputs: list[str]) -> list[str]:
         raise Unsupported(f"{name} on complex numbers")
     outputs = RULES[name](graph, equation, *inputs)
     return [outputs] if isinstance(outputs, str) else outputs
+
+
+def _choice(graph: Graph, branches: Any, inputs: list[str], kinds: Sequence[Any]) -> list[str]:
+    bodies = {}
+    for name, branch in zip(("else_branch", "then_branch"), branches, strict=True):
+        body = Graph(graph)
+        values = zip(_walk(body, branch, inputs[1:]), kinds, strict=True)
+        bodies[name] = body.finish({}, {body.new_name(): value for value in values})
+    return graph.add_many("If", [graph.cast(inputs[0], bool)], len(kinds), **bodies)
 
 
 def _scan(graph: Graph, equation: Any, inputs: list[str]) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.instrument.articulation import Articulation
 from neurosynth_jax.instrument.controls import Controls, as_curves
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.shipped import unable
@@ -148,6 +149,14 @@ class PitchTracking(Encoding, Adapting):
         """The same instrument, encoding with another of `tracking.TRACKERS`."""
 
 
+class Articulated(abc.ABC):
+    """May know how the notes of its recordings began, wavered and ended."""
+
+    @property
+    @abc.abstractmethod
+    def articulation(self) -> Articulation: ...
+
+
 class Vocoding(abc.ABC):
     """Makes spectra, and has a choice of how they become sound outside `step`."""
 
@@ -211,3 +220,10 @@ def completed(instrument: Any, controls: Mapping[str, ArrayLike]) -> Controls:
     if isinstance(instrument, Coupled):
         return instrument.couple({}, controls)
     return as_curves(instrument.controls, controls)
+
+
+def articulation_of(instrument: Any, *, plain: bool = False) -> Articulation:
+    """Its own, unless it has none or `plain` is asked for."""
+    if isinstance(instrument, Articulated) and not plain:
+        return instrument.articulation
+    return Articulation(release_seconds=instrument.release_seconds)

@@ -9,19 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosynth_jax.dsp.blocks import BlockReader
-from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
 from neurosynth_jax.dsp.resampling import join_blocks
 from neurosynth_jax.errors import check_seed
 from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.capabilities import articulation_of
 from neurosynth_jax.instrument.controls import Controls, as_curves
 from neurosynth_jax.instrument.editing import Edits
 from neurosynth_jax.instrument.rendering import synthesize
 from neurosynth_jax.instrument.shipped import unable
-from neurosynth_jax.io.midi import Note, Tune, read_midi
+from neurosynth_jax.instrument.voice import Voice
+from neurosynth_jax.io.midi import Tune, read_midi
 
-ATTACK_SECONDS = 0.02
-PLAIN_VELOCITY = 90  # It sounds at the default loudness; amplitude is in proportion to velocity.
 _SHORT_BLOCK_SECONDS = 0.25
 
 
@@ -31,6 +30,8 @@ def play(
     *,
     like: Mapping[str, ArrayLike] | None = None,
     seed: int = 0,
+    legato: bool = False,
+    plain: bool = False,
 ) -> np.ndarray:
     """A MIDI file as float32 [samples] at the instrument's rate, as `neurosynth play` makes it.
 
@@ -39,6 +40,8 @@ def play(
         tune: The file's path.
         like: The controls that MIDI does not drive, such as `encode` or a preset gives.
         seed: Chooses the noise.
+        legato: Joins the overlapping notes of a solo line by glides.
+        plain: Leaves out the attack, the release and the vibrato of the instrument's recordings.
     """
     if "pitch" not in instrument.controls:
         raise unable(instrument.system, "play")
@@ -46,71 +49,53 @@ def play(
     curves = as_curves(instrument.controls, like or {})
     timbre = {name: np.asarray(value) for name, value in (like or {}).items() if name in curves}
     edits = Edits(instrument, {}, {}, {})
+    notes = read_midi(Path(tune)).legato() if legato else read_midi(Path(tune))
     return join_blocks(
-        play_blocks(instrument, read_midi(Path(tune)), like=timbre, edits=edits, seed=seed)
+        play_blocks(instrument, notes, like=timbre, edits=edits, seed=seed, plain=plain)
     )
 
 
-def tune_seconds(instrument: Instrument, tune: Tune) -> float:
-    return tune.seconds + instrument.release_seconds
+def tune_seconds(instrument: Instrument, tune: Tune, *, plain: bool = False) -> float:
+    return tune.seconds + articulation_of(instrument, plain=plain).release_seconds
 
 
 def play_blocks(
-    instrument: Instrument, tune: Tune, *, like: Controls, edits: Edits, seed: int
+    instrument: Instrument,
+    tune: Tune,
+    *,
+    like: Controls,
+    edits: Edits,
+    seed: int,
+    plain: bool = False,
 ) -> Iterator[np.ndarray]:
     """The tune at the instrument's rate, as consecutive blocks, in constant memory.
 
     `like` gives the controls that MIDI does not. The curves of `edits` run in the tune's time.
     """
-    rate = instrument.sample_rate
+    rate, articulation = instrument.sample_rate, articulation_of(instrument, plain=plain)
     waiting = collections.deque(enumerate(tune.notes))
     voices: list[BlockReader] = []
-    total = math.ceil(tune_seconds(instrument, tune) * rate)
+    total = math.ceil(tune_seconds(instrument, tune, plain=plain) * rate)
     for start in range(0, total, rate):
         samples = min(rate, total - start)
         mixed = np.zeros(samples, np.float32)
         while waiting and (first := round(waiting[0][1].start_seconds * rate)) < start + samples:
             number, note = waiting.popleft()
-            blocks = _note_blocks(instrument, tune, note, like, edits, (seed + number) % 2**31)
+            voice = Voice(instrument, tune, note, like, edits, articulation)
+            blocks = _note_blocks(voice, (seed + number) % 2**31)
             voices.append(BlockReader(blocks, delay=first - start))
-        for voice in voices:
-            mixed += voice.read(samples)
-        voices = [voice for voice in voices if not voice.ended]
+        for reader in voices:
+            mixed += reader.read(samples)
+        voices = [reader for reader in voices if not reader.ended]
         yield mixed
 
 
-def _envelope(seconds: np.ndarray, held_seconds: float, release_seconds: float) -> np.ndarray:
-    rise = np.clip(np.minimum(seconds, held_seconds) / ATTACK_SECONDS, 0, 1)
-    return rise * np.clip(1 - (seconds - held_seconds) / release_seconds, 0, 1) ** 2
-
-
-def _note_blocks(
-    instrument: Instrument, tune: Tune, note: Note, like: Controls, edits: Edits, seed: int
-) -> Iterator[np.ndarray]:
-    declared, release = instrument.controls, instrument.release_seconds
-    held = note.end_seconds - note.start_seconds
-    frames = instrument.frames_in(held + release)
-    seconds = np.arange(frames) / instrument.frame_rate
-    given = {name: value for name, value in like.items() if not declared[name].timing}
-    given["pitch"] = tune.pitch(note, note.start_seconds + seconds)
-    if "gate" in declared:
-        given["gate"] = (seconds < held).astype(np.float32)
-    if "velocity" in declared:
-        given["velocity"] = np.array(note.velocity)
-    curves = edits.apply(given, seconds=held + release, start_seconds=note.start_seconds)
-
-    def gain(seconds: np.ndarray) -> np.ndarray:
-        """What the instrument's own controls leave to do."""
-        touch = 1 if "velocity" in declared else note.velocity / PLAIN_VELOCITY
-        shape = np.ones_like(seconds) if "gate" in declared else _envelope(seconds, held, release)
-        return (touch * shape * tune.gain(note, note.start_seconds + seconds)).astype(np.float32)
-
-    if "loudness" in declared:
-        loudness = curves["loudness"] + gain_to_db(gain(seconds))
-        curves["loudness"] = np.clip(loudness, SILENCE_DB, declared["loudness"].maximum)
+def _note_blocks(voice: Voice, seed: int) -> Iterator[np.ndarray]:
+    instrument, seconds = voice.instrument, voice.seconds
+    curves = voice.curves(0, instrument.frames_in(seconds))
     short = max(round(_SHORT_BLOCK_SECONDS * instrument.frame_rate), 1)
     at_once = short if instrument.latency < short * instrument.hop else instrument.block_frames
     done = 0
-    for block in synthesize(instrument, curves, seconds=held + release, seed=seed, frames=at_once):
-        times = np.arange(done, done := done + len(block)) / instrument.sample_rate
-        yield block if "loudness" in declared else block * gain(times)
+    for block in synthesize(instrument, curves, seconds=seconds, seed=seed, frames=at_once):
+        yield voice.shaped(block, done)
+        done += len(block)

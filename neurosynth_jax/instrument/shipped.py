@@ -5,14 +5,22 @@ from pathlib import Path
 from neurosynth_jax.errors import UserError, listed
 
 _FOLDER = Path(__file__).with_name("weights")
-_SOLO = ("encode", "stream", "play", "follow", "tracker", "room")
+_SOLO = ("encode", "stream", "play", "follow", "tracker")
+_NOTES = ("encode", "stream", "play", "follow", "draw", "note", "timbre", "presets")
 # What each can do, so that a refusal need not load them all. A test holds this to the truth.
 FEATURES = {
-    "violin": _SOLO,
-    "flute": _SOLO,
-    "trumpet": _SOLO,
-    "saxophone": _SOLO,
-    "notes": ("encode", "stream", "play", "follow", "draw", "note", "timbre", "presets"),
+    "violin_48k": _SOLO,
+    "cello_48k": _SOLO,
+    "flute_48k": _SOLO,
+    "trumpet_48k": _SOLO,
+    "saxophone_48k": _SOLO,
+    "voice_48k": _SOLO,
+    "notes_48k": _NOTES,
+    "violin": (*_SOLO, "room"),
+    "flute": (*_SOLO, "room"),
+    "trumpet": (*_SOLO, "room"),
+    "saxophone": (*_SOLO, "room"),
+    "notes": _NOTES,
     "sounds": ("encode", "stream", "repair", "presets"),
     "percussion": ("encode", "stream", "follow", "descriptors"),
     "drums": ("encode", "stream", "follow", "descriptors", "live"),
@@ -45,7 +53,7 @@ def shipped() -> dict[str, Path]:
 
 def unable(system: str, feature: str) -> UserError:
     """The error for an instrument that lacks a feature, which names those that have it."""
-    able = listed((name for name, has in FEATURES.items() if feature in has), most=16)
+    able = listed((name for name, has in FEATURES.items() if feature in has), most=len(FEATURES))
     return UserError(
         f"this {system} instrument {_LACKS[feature]}: of the shipped instruments, try {able}"
     )

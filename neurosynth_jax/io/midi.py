@@ -5,6 +5,7 @@ import collections
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,15 @@ _NOTE_OFF, _NOTE_ON = 0x8, 0x9
 _ALL_SOUND_OFF, _ALL_NOTES_OFF = 120, 123
 _SHORTEST_SECONDS, _OVERLAP_SECONDS = 0.02, 0.1
 _VIBRATO_HZ = 5.5
+CHORD_SECONDS, _GLIDE_SECONDS = 0.03, 0.05
+
+
+class Slur(NamedTuple):
+    """A further key, to which a note glides without a new attack."""
+
+    seconds: float
+    key: int
+    velocity: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +37,27 @@ class Note:
     key: int
     velocity: int
     channels: tuple[ChannelKey, ...]  # Its own, and in a zone also the master.
+    slurs: tuple[Slur, ...] = ()
+
+    def slurred(self, name: str, seconds: np.ndarray) -> np.ndarray:
+        """Its "key" or its "velocity" at these times."""
+        value = np.full(len(seconds), float(getattr(self, name)))
+        first = bisect.bisect(self.slurs, (seconds[0] - _GLIDE_SECONDS,))
+        last = bisect.bisect(self.slurs, (seconds[-1],))
+        for index in range(max(first - 1, 0), last):
+            share = np.clip((seconds - self.slurs[index].seconds) / _GLIDE_SECONDS, 0, 1)
+            value += (getattr(self.slurs[index], name) - value) * share**2 * (3 - 2 * share)
+        return value
+
+    def leads_to(self, later: "Note") -> bool:
+        """Whether `later` goes on with its line: it begins in this note, and not as its chord."""
+        begun, key, _ = self.slurs[-1] if self.slurs else (self.start_seconds, self.key, 0)
+        overlaps = begun + CHORD_SECONDS < later.start_seconds < self.end_seconds
+        return overlaps and self.channels == later.channels and key != later.key
+
+    def joined(self, later: "Note") -> "Note":
+        slurs = (*self.slurs, Slur(later.start_seconds, later.key, later.velocity))
+        return dataclasses.replace(self, end_seconds=later.end_seconds, slurs=slurs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +74,39 @@ class Tune:
         held = np.clip(seconds, None, note.end_seconds - 1e-6)
         bend, depth = np.sum([self.curves[key].at(held) for key in note.channels], axis=0)
         turns = _VIBRATO_HZ * (seconds - note.start_seconds)
-        return note.key + bend + depth * np.sin(2 * np.pi * turns)
+        return note.slurred("key", seconds) + bend + depth * np.sin(2 * np.pi * turns)
 
     def gain(self, note: Note, seconds: np.ndarray) -> np.ndarray:
         """What volume, expression, breath and pressure make of the note's amplitude."""
         gains = [self.curves[key].gain(seconds, note.end_seconds) for key in note.channels]
         return np.prod(gains, axis=0)
+
+    def legato(self) -> "Tune":
+        """With each note joined to the next where they overlap. Chords and held notes stay."""
+        starts = collections.defaultdict(list)
+        for note in self.notes:
+            starts[note.channels].append(note.start_seconds)
+        notes: list[Note] = []
+        lines: dict[tuple[ChannelKey, ...], int] = {}  # Each channel's last single note.
+        for note in self.notes:
+            near = (note.start_seconds + side * CHORD_SECONDS for side in (-1, 1))
+            low, high = (bisect.bisect(starts[note.channels], seconds) for seconds in near)
+            line = lines.pop(note.channels, None)
+            is_single = high - low == 1
+            last = notes[line] if is_single and line is not None else None
+            if (
+                last
+                and line is not None
+                and last.leads_to(note)
+                and last.end_seconds <= note.end_seconds
+            ):
+                notes[line] = last.joined(note)
+            else:
+                line = len(notes)
+                notes.append(note)
+            if is_single:
+                lines[note.channels] = line
+        return Tune(notes, self.curves)
 
 
 class _Score:

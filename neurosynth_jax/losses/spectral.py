@@ -60,6 +60,28 @@ def multi_scale_spectral(
     return total
 
 
+def band_divergence(estimate: jax.Array, target: jax.Array, *, size: int) -> jax.Array:
+    """The mean Itakura-Saito divergence of the power in half-octave bands, for two [samples].
+
+    It is least at the mean power of what cannot be predicted, where a distance between
+    logarithms is least at the median, and so leaves the treble too quiet.
+    """
+    octaves = np.log2(np.maximum(np.arange(size // 2 + 1), 1) / (size / 2))
+    centres = np.arange(-7, 0, 0.5)
+    bands = np.maximum(1 - 2 * np.abs(octaves[:, None] - centres[None]), 0).astype(np.float32)
+    ours, theirs = (stft_power(x, hann(size)) @ bands + _FLOOR**2 for x in (estimate, target))
+    ours, theirs = (jnp.log(_sums_of_frames(x)) for x in (ours, theirs))
+    excess = theirs - ours
+    # Straight from 10 dB on, so that one stray sound cannot rule a step.
+    bounded = jnp.minimum(excess, math.log(10))
+    return jnp.mean(jnp.exp(bounded) * (1 + excess - bounded) - excess - 1)
+
+
+def _sums_of_frames(frames: jax.Array, count: int = 8) -> jax.Array:
+    padded = jnp.pad(frames, ((0, -len(frames) % count), (0, 0)))
+    return padded.reshape(-1, count, frames.shape[1]).sum(axis=1)
+
+
 def centred_magnitudes(audio: jax.Array, size: int, *, floor: float) -> jax.Array:
     """[examples, frames, bins] of [examples, samples]: Hann, a hop of a quarter, over √size."""
     window = hann(size) / math.sqrt(size)

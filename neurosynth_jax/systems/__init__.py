@@ -90,7 +90,7 @@ def find_model(model: PathLike) -> Path:
         raise UserError(f"{path} holds no {model_file.FILE_NAME}: give a trained run's folder")
     raise UserError(
         f"no model at {path}: give a run folder, a .safetensors model file, "
-        f"or one of {listed(names, most=12)}"
+        f"or one of {listed(names, most=len(names))}"
     )
 
 

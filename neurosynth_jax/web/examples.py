@@ -12,7 +12,7 @@ _FRAME_RATE = SAMPLE_RATE / _HOP
 _HARMONICS = 40
 # Keys and their seconds; None is a rest.
 _Tune = list[tuple[int | None, float]]
-_GREENSLEEVES: _Tune = [
+GREENSLEEVES: _Tune = [
     (57, 0.3), (60, 0.6), (62, 0.3), (64, 0.45), (65, 0.15), (64, 0.3), (62, 0.55), (None, 0.1),
     (59, 0.3), (55, 0.45), (57, 0.15), (59, 0.3), (60, 0.6), (57, 0.9),
 ]  # fmt: skip
@@ -25,7 +25,7 @@ _FORMANTS = np.array([(250, 150, 0.5), (720, 110, 1), (1150, 120, 0.6), (2700, 2
 
 
 def example_clips() -> dict[str, np.ndarray]:
-    return {"Singing": _perform(_GREENSLEEVES, True), "Whistling": _perform(_AMAZING_GRACE, False)}
+    return {"Singing": _perform(GREENSLEEVES, True), "Whistling": _perform(_AMAZING_GRACE, False)}
 
 
 def _perform(tune: _Tune, sung: bool) -> np.ndarray:

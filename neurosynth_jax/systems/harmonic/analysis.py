@@ -18,6 +18,7 @@ PEAK = 0.7  # Every note is analysed at this level.
 _ONSET_SHARE = 0.02
 _LEAD_IN_FRAMES = 8
 _OVERSAMPLING = 4
+_TUNING_RATE = 16_000  # Partials above half of this are taken to follow the series.
 _STRETCHES = np.array([0, *np.geomspace(0.02, 100, 60)])
 _RELEASE_DROP_DB, _RELEASE_SECONDS, _SHORTEST_HELD_SECONDS = 12.0, 0.25, 0.3
 
@@ -59,11 +60,13 @@ def analyze(
         home = note_pitch.choose_pitch(peaks, track, weights, pitch)
     curve = np.interp(seconds, track_seconds, note_pitch.rough_curve(track, weights, home))
 
-    fine = resample(audio, from_rate=rate, to_rate=_OVERSAMPLING * rate)
+    low_rate = min(rate, _TUNING_RATE) if settings.full_band else rate
+    low = resample(audio, from_rate=rate, to_rate=low_rate)
+    fine = resample(low, from_rate=low_rate, to_rate=_OVERSAMPLING * low_rate)
     for most in (3, 8):
-        warped = _TimeWarped(fine, curve, settings)
+        warped = _TimeWarped(fine, curve, settings, low_rate)
         curve = curve + warped.pitch_error(warped.find_ratios()[1][:most])
-    warped = _TimeWarped(fine, curve, settings)
+    warped = _TimeWarped(fine, curve, settings, low_rate)
     stretch, ratios = warped.find_ratios()
     curve = np.clip(curve + 12 * np.log2(ratios[0]), 0, 127)
     return Note(
@@ -111,15 +114,15 @@ def _held_seconds(level_db: np.ndarray, frame_rate: float) -> float:
 class _TimeWarped:
     """The note time-warped to a constant pitch, with time in cycles of the fundamental."""
 
-    def __init__(self, fine: np.ndarray, curve: np.ndarray, settings: Settings) -> None:
-        self._settings, step = settings, _OVERSAMPLING * settings.hop
+    def __init__(self, fine: np.ndarray, curve: np.ndarray, settings: Settings, rate: int) -> None:
+        """`fine` is the note at `_OVERSAMPLING` times `rate`."""
+        self._settings, step = settings, _OVERSAMPLING * settings.hop * rate / settings.sample_rate
         hz = midi_to_hz(curve)
-        speed = np.interp(
-            np.arange((len(curve) - 1) * step) + 0.5, np.arange(len(curve)) * step, hz
-        )
-        cycles = np.append(0, np.cumsum(speed)) / (_OVERSAMPLING * settings.sample_rate)
-        self._frame_cycles, self._hz = cycles[::step], hz
-        self._nyquist = settings.sample_rate / 2 / float(np.median(hz))
+        frames = np.arange(len(curve)) * step
+        speed = np.interp(np.arange(max(math.ceil(frames[-1]), len(fine))) + 0.5, frames, hz)
+        cycles = np.append(0, np.cumsum(speed)) / (_OVERSAMPLING * rate)
+        self._frame_cycles, self._hz = cycles[frames.astype(int)], hz
+        self._nyquist = rate / 2 / float(np.median(hz))
         self._per_cycle = 2 * self._nyquist
         self._cycles = np.arange(0, cycles[len(fine) - 1] + 1e-9, 1 / self._per_cycle)
         self._audio = np.interp(self._cycles, cycles[: len(fine)], fine).astype(np.float32)

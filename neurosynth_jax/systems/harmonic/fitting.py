@@ -17,7 +17,7 @@ from neurosynth_jax.losses.spectral import stft_power
 from neurosynth_jax.systems.harmonic import model, targets
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.networks import Envelope, Network
-from neurosynth_jax.systems.harmonic.settings import NOISE_BANDS, SLICES, Settings
+from neurosynth_jax.systems.harmonic.settings import SLICES, Settings
 from neurosynth_jax.training import inversion
 
 _FLOOR = 1e-4  # Of the spectral distance: 80 dB below a full-scale sine.
@@ -114,7 +114,7 @@ def as_controls(settings: Settings, free: dict[str, Any], fixed: dict[str, Any])
     }
 
 
-def _as_frames(settings: Settings, controls: model.Curves) -> tuple[model.Curves, model.Clock]:
+def as_frames(settings: Settings, controls: model.Curves) -> tuple[model.Curves, model.Clock]:
     curves = {name: value[None] for name, value in controls.items()}
     curves |= {"pitch": controls["pitch"], "velocity": jnp.full(1, model.PLAIN_VELOCITY)}
     counts = jnp.arange(len(controls["pitch"]), dtype=jnp.float32)
@@ -125,7 +125,7 @@ def _render_partials(
     settings: Settings, shape: Envelope, controls: model.Curves
 ) -> tuple[jax.Array, model.Sound]:
     """The partials' audio as `model.step` makes it, with the latency taken out."""
-    (curves, clock), pitch = _as_frames(settings, controls), controls["pitch"]
+    (curves, clock), pitch = as_frames(settings, controls), controls["pitch"]
     sound = model.describe(settings, shape, curves, jnp.append(pitch[:1], pitch[:-1]), clock)
     bank = oscillators.oscillator_bank_init(sound.amplitudes.shape[1])
     _, audio = model.sum_partials(settings, bank, sound, (jnp.arange(len(pitch)) > 1) * 1.0)
@@ -145,8 +145,8 @@ def fit_waveform(
     window *= 2 / window.sum()
     audio, counted = fixed["audio"], fixed["counted"]
     frame_counts = counted[:: settings.hop]
-    bins = np.linspace(0, NOISE_BANDS - 1, len(window) // 2 + 1)
-    to_bins = np.maximum(1 - np.abs(bins[None] - np.arange(NOISE_BANDS)[:, None]), 0)
+    bins = np.linspace(0, settings.noise_bands - 1, len(window) // 2 + 1)
+    to_bins = np.maximum(1 - np.abs(bins[None] - np.arange(settings.noise_bands)[:, None]), 0)
     slice_weights = (window**2).reshape(SLICES, SLICES, -1).sum(axis=2)
 
     def spectrum_db(tone: jax.Array, noise_power: Any = 0) -> jax.Array:
@@ -157,7 +157,7 @@ def fit_waveform(
     wanted_db, start = spectrum_db(audio), free["timbre"]
     # The latent is frozen here, so the network runs once and not at every step.
     shape = model.envelope(
-        settings, network, *_as_frames(settings, as_controls(settings, free, fixed))
+        settings, network, *as_frames(settings, as_controls(settings, free, fixed))
     )
 
     def loss(free: dict[str, Any], audio: jax.Array) -> jax.Array:
@@ -166,7 +166,7 @@ def fit_waveform(
         present = (sound.opening[SLICES:] ** 2 * counted.reshape(-1, settings.slice_hop)).mean(1)
         hiss = noise.UNIFORM_POWER * sound.magnitudes[SLICES:] ** 2 * present[:, None]
         error = jnp.sum(counted * (tone - audio) ** 2) + settings.slice_hop * hiss.mean(1).sum()
-        by_frame = jnp.pad(hiss.reshape(-1, SLICES, NOISE_BANDS), ((2, 1), (0, 0), (0, 0)))
+        by_frame = jnp.pad(hiss.reshape(-1, SLICES, settings.noise_bands), ((2, 1), (0, 0), (0, 0)))
         windowed = sum(
             jnp.einsum("s,fsb->fb", slice_weights[i], by_frame[i : i + len(frame_counts)])
             for i in range(SLICES)

@@ -11,7 +11,7 @@ from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.io.limits import MAX_SECONDS
-from neurosynth_jax.systems.harmonic import model, modes, targets
+from neurosynth_jax.systems.harmonic import full_band, model, modes, targets
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.analysis import Note
 from neurosynth_jax.systems.harmonic.fitting import Plan, as_controls, fit_levels, fit_waveform
@@ -31,13 +31,16 @@ def invert(settings: Settings, weights: Any, note: Note, plan: Plan | None = Non
     )
     timbre = fit_levels(settings, plan, weights, targets.measure(note, settings), blank)
 
+    if settings.full_band:
+        return _restore(settings, note, full_band.find_controls(settings, weights, note, timbre))
     free, fixed = starting_point(settings, note, timbre, middle_seconds=middle_seconds)
     if plan.waveform_steps:
         free, residual = fit_waveform(settings, plan, weights["network"], free, fixed)
         if settings.modes:
             free, fixed = _add_modes(settings, note, np.asarray(residual), free, fixed)
         free, _ = fit_waveform(settings, plan, weights["network"], free, fixed)
-    return _finish(settings, note, free, fixed)
+    found = jax.jit(as_controls, static_argnums=0)(settings, free, fixed)
+    return _restore(settings, note, found)
 
 
 def starting_point(
@@ -111,16 +114,13 @@ def _add_modes(
     return free | {"timbre": timbre}, fixed
 
 
-def _finish(
-    settings: Settings, note: Note, free: dict[str, Any], fixed: dict[str, Any]
-) -> Controls:
-    """The final controls. Restores the level and the leading silence that analysis removed."""
-    timbre = free["timbre"]._replace(level=free["timbre"].level + note.level)
-    found = jax.jit(as_controls, static_argnums=0)(settings, free | {"timbre": timbre}, fixed)
-    controls = {name: np.array(value) for name, value in found.items()}
+def _restore(settings: Settings, note: Note, found: dict[str, Any]) -> Controls:
+    """The final controls, with the level and the leading silence that analysis removed."""
+    controls = {name: np.array(value, np.float32) for name, value in found.items()}
+    controls["timbre"][settings.latent_size] += note.level
     pitch, skipped_seconds = controls["pitch"], note.skipped_frames / settings.frame_rate
-    at_start = {name: value[None] for name, value in found.items()} | {"pitch": found["pitch"][:1]}
-    ratios = np.asarray(model.frequency_ratios(settings, at_start))[0]
+    at_start = {name: value[None] for name, value in controls.items()} | {"pitch": pitch[:1]}
+    ratios = np.asarray(jax.jit(model.frequency_ratios, static_argnums=0)(settings, at_start))[0]
     ratios = np.delete(ratios, np.s_[settings.phased_partials : settings.partials])
     turned = midi_to_hz(float(pitch[0])) * skipped_seconds * ratios.astype(np.float64)
     return controls | {

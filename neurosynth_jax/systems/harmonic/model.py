@@ -9,9 +9,10 @@ import numpy as np
 
 from neurosynth_jax.dsp import noise, oscillators
 from neurosynth_jax.dsp.pitch import midi_to_hz
+from neurosynth_jax.systems.harmonic import equalizer, modulation
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.networks import Envelope, Network, band_weights
-from neurosynth_jax.systems.harmonic.settings import NOISE_BANDS, SLICES, Settings
+from neurosynth_jax.systems.harmonic.settings import SLICES, Settings
 
 PLAIN_VELOCITY = 100.0
 STRETCH_UNIT = 1e-4
@@ -36,10 +37,10 @@ class Clock(NamedTuple):
 class Sound(NamedTuple):
     """The synthesisers' controls, a row for each slice."""
 
-    frequency_hz: jax.Array  # [slices, partials + modes]
+    frequency_hz: jax.Array  # [slices, oscillators]
     amplitudes: jax.Array
     shift_turns: jax.Array
-    magnitudes: jax.Array  # [slices, NOISE_BANDS]
+    magnitudes: jax.Array  # [slices, noise_bands]
     opening: jax.Array  # [slices, slice_hop]: the attack ramp.
 
 
@@ -126,7 +127,9 @@ def describe(
     lasting = jnp.clip(jnp.abs(cents) * (1 / _BESIDE_PITCH_CENTS) - 1, 0, 1)
     struck = (layout.nearness(timbre, pitch, lasting) * timbre.mode_amplitudes)[:, None]
     modes = struck * jnp.exp(jnp.minimum(decayed, _HIGHEST_LEVEL))
-    to_filter = band_weights(settings, jnp.linspace(0, settings.sample_rate / 2, NOISE_BANDS))
+    to_filter = band_weights(
+        settings, jnp.linspace(0, settings.sample_rate / 2, settings.noise_bands)
+    )
     magnitudes = jnp.exp(jnp.minimum(bands @ to_filter.T, _HIGHEST_LEVEL))
 
     shares = np.arange(1, SLICES + 1, dtype=np.float32)[None] / SLICES
@@ -151,7 +154,41 @@ def describe(
         velocity * magnitudes,
         ramp * ramp * (3 - 2 * ramp),
     )
+    if settings.equalizer_bands:
+        of_sines, of_noise = equalizer.gains(settings, timbre.equalizer, frequency_hz[:, -1])
+        sound = sound._replace(
+            amplitudes=sound.amplitudes * of_sines[:, None],
+            magnitudes=sound.magnitudes * of_noise[:, None],
+        )
+    if settings.full_band:
+        sound = _modulate(settings, sound, timbre, share, clock)
     return Sound(*(part.reshape(-1, part.shape[-1]) for part in sound))
+
+
+def _modulate(
+    settings: Settings, sound: Sound, timbre: layout.Timbre, share: jax.Array, clock: Clock
+) -> Sound:
+    """Scales the phased partials by the real part, and adds their cosines for the imaginary."""
+    times = jnp.exp(jnp.clip(timbre.modulation_times, -10, 5))
+    knee, held, end = (times[:, index : index + 1] for index in range(3))
+    # A key that is held for longer than the recorded one waits there for its release.
+    seconds = jnp.clip(clock.age - clock.released, 0, held) + clock.released
+    progress = modulation.progress(seconds, knee, end)
+    real, imaginary = modulation.evaluate(
+        timbre.modulation_counts, timbre.modulation_terms, progress
+    )
+    count = settings.phased_partials
+    phased, rest = sound.amplitudes[..., :count], sound.amplitudes[..., count:]
+    amplitudes = [phased * (1 + share * real), rest, phased * share * imaginary]
+    frequency_hz, shift_turns = (
+        jnp.concatenate([x, x[..., :count] + offset], axis=-1)
+        for x, offset in ((sound.frequency_hz, 0), (sound.shift_turns, 0.25))
+    )
+    return sound._replace(
+        frequency_hz=frequency_hz,
+        amplitudes=jnp.concatenate(amplitudes, axis=-1),
+        shift_turns=shift_turns,
+    )
 
 
 def read_clock(
@@ -189,8 +226,8 @@ def sum_partials(
 
 def silence(settings: Settings) -> dict[str, Any]:
     return {
-        "bank": oscillators.oscillator_bank_init(settings.partials + settings.modes),
-        "noise": noise.filtered_noise_init(bands=NOISE_BANDS, hop=settings.slice_hop),
+        "bank": oscillators.oscillator_bank_init(settings.oscillators),
+        "noise": noise.filtered_noise_init(bands=settings.noise_bands, hop=settings.slice_hop),
         "pitch": jnp.full(1, layout.PITCH_CENTRE),
         "gate": jnp.zeros(1),
         "counts": jnp.zeros(2),  # Frames since the gate opened, and since it closed.

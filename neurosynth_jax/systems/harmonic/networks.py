@@ -36,6 +36,11 @@ class Envelope(NamedTuple):
         return tail + self.release_rate * damped
 
 
+def band_centres_hz(settings: Settings) -> np.ndarray:
+    warped = np.linspace(0, math.log(1 + settings.sample_rate / 2 / _KNEE_HZ), settings.bands)
+    return (_KNEE_HZ * np.expm1(warped)).astype(np.float32)
+
+
 def band_weights(settings: Settings, frequency_hz: jax.Array | np.ndarray) -> jax.Array:
     """[..., bands] weights that interpolate between the two bands beside each frequency."""
     top = settings.sample_rate / 2

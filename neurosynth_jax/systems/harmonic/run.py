@@ -27,7 +27,8 @@ from neurosynth_jax.training.run import check_train_config
 from neurosynth_jax.training.store import Preview
 
 _PREVIEWS = 4
-_ANALYSIS_REVISION = 1  # Raise it when targets change, to invalidate the cache.
+_ANALYSIS_REVISION = 2  # Raise it when targets change, to invalidate the cache.
+_SETTINGS_OF_ANALYSIS = ("sample_rate", "partials", "bands", "full_band")
 _ANALYSIS_FLOPS = 16e9  # Analysing one note, as FLOPs that take as long.
 
 
@@ -48,7 +49,8 @@ def count_flops(config: ConfigDict, sounds: Sounds) -> float:
 class Run:
     def __init__(self, config: ConfigDict, sounds: Sounds) -> None:
         self.config, self.sounds, self.settings = config, sounds, check_config(config)
-        key = f"{_ANALYSIS_REVISION} {sounds.fingerprint} {self.settings}"
+        measured = (getattr(self.settings, name) for name in _SETTINGS_OF_ANALYSIS)
+        key = f"{_ANALYSIS_REVISION} {sounds.fingerprint} {list(measured)}"
         self.targets = remembered("notes", key, self._measure_notes)
         self._stretches = self.targets.pop("stretch")
         players = [

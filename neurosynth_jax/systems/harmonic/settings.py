@@ -6,7 +6,6 @@ from neurosynth_jax.errors import UserError, check_range, check_whole_numbers
 from neurosynth_jax.io import limits
 
 SLICES = 4  # Evaluations of the network in each frame of the controls.
-NOISE_BANDS = 65
 HELD_SECONDS, NOTE_SECONDS = 3.0, 4.0  # The longest sustain and the longest note in training.
 
 
@@ -28,6 +27,10 @@ class Settings:
     tuned_partials: int = 22
     phased_partials: int = 14
     modes: int = 26  # Decaying sines that lie outside the series of partials.
+    noise_bands: int = 65  # Of the noise's filter, at even steps up to Nyquist.
+    # Complex terms that inversion shares out among the phased partials. See `modulation.py`.
+    modulation_terms: int = 0
+    equalizer_bands: int = 0  # Gains over frequency, for all that is not fitted to the waveform.
 
     def __post_init__(self) -> None:
         check_whole_numbers("model", self)
@@ -43,14 +46,31 @@ class Settings:
             "tuned_partials": (2, self.partials),
             "phased_partials": (1, self.partials),
             "modes": (0, 256),
+            "noise_bands": (2, 1025),
+            "modulation_terms": (0, 1024),
+            "equalizer_bands": (0, 64),
         }.items():
             check_range(f"model.{name}", getattr(self, name), low, high)
+        if self.full_band:
+            check_range("model.phased_partials", self.phased_partials, 1, self.tuned_partials)
+        if self.equalizer_bands:
+            check_range("model.equalizer_bands", self.equalizer_bands, 2, 64)
         for name in ("level_terms", "phase_terms", "noise_terms"):
             counts = tuple(getattr(self, name))  # JSON gives a list.
             most = self.bands if name == "noise_terms" else self.partials
             if len(counts) > 32 or not all(type(n) is int and 1 <= n <= most for n in counts):
                 raise UserError(f"model.{name} is {counts}: give up to 32 numbers from 1 to {most}")
             object.__setattr__(self, name, counts)
+
+    @property
+    def full_band(self) -> bool:
+        """Whether notes are inverted by least squares, whose cost does not grow with the rate."""
+        return self.modulation_terms > 0
+
+    @property
+    def oscillators(self) -> int:
+        """A modulated partial has a sine and a cosine."""
+        return self.partials + self.modes + self.full_band * self.phased_partials
 
     @property
     def slice_hop(self) -> int:

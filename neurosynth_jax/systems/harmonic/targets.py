@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import fft
 
+from neurosynth_jax.analysis.bandwidth import top_hz
 from neurosynth_jax.dsp.noise import UNIFORM_POWER
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.systems.harmonic.analysis import Note
-from neurosynth_jax.systems.harmonic.networks import band_weights
+from neurosynth_jax.systems.harmonic.networks import band_centres_hz, band_weights
 from neurosynth_jax.systems.harmonic.settings import HELD_SECONDS, Settings
 
 HELD_POINTS, RELEASE_POINTS = 40, 8
@@ -30,6 +31,7 @@ class Target(NamedTuple):
     partials: Any  # [points, partials], amplitudes
     noise: Any  # [points, bands], the filter's gains
     tail_rate: Any  # [], in nepers a second; negative if it is sustained, 0 if unknown.
+    top_hz: Any  # [], above which the recording says nothing.
 
 
 @functools.cache
@@ -58,7 +60,8 @@ def measure(note: Note, settings: Settings) -> Target:
         tail_rate = -_SUSTAINED_RATE if total.mean() > np.log(0.03) else 1
     home_hz = midi_to_hz(note.home)
     released = np.pad(released, (HELD_POINTS, 0))
-    parts = note.home, home_hz * note.ratios, ages, released, partials, noise, tail_rate
+    top = top_hz(note.audio, sample_rate=rate) if settings.full_band else rate / 2
+    parts = note.home, home_hz * note.ratios, ages, released, partials, noise, tail_rate, top
     return Target(*(np.asarray(part, np.float32) for part in parts))
 
 
@@ -102,6 +105,8 @@ def level_loss(
         ours = jnp.exp(_EXPONENT * jnp.logaddexp(level, np.log(_FLOOR)))
         return (ours - jnp.exp(_EXPONENT * jnp.log(amplitude + _FLOOR))) ** 2
 
-    audible = (target.partial_hz < 0.48 * settings.sample_rate)[None]
+    audible = (target.partial_hz < jnp.minimum(0.48 * settings.sample_rate, target.top_hz))[None]
     tone = jnp.where(audible, error(partials, target.partials), 0).sum(axis=1)
-    return jnp.mean(tone + _NOISE_WEIGHT * error(noise, target.noise).sum(axis=1))
+    recorded = (band_centres_hz(settings) < target.top_hz + 1)[None]
+    hiss = jnp.where(recorded, error(noise, target.noise), 0).sum(axis=1)
+    return jnp.mean(tone + _NOISE_WEIGHT * hiss)

@@ -12,6 +12,7 @@ from neurosynth_jax.dsp.sine import polynomial_cosine
 from neurosynth_jax.systems.harmonic.settings import Settings
 
 PITCH_CENTRE, PITCH_UNIT = 60.0, 24.0
+AT_HOME_SEMITONES = 0.8
 _FADE_SEMITONES = 2.0
 _KEPT_AFAR = 0.35
 
@@ -30,12 +31,18 @@ class Timbre(NamedTuple):
     noise_terms: jax.Array
     mode_amplitudes: jax.Array
     mode_decays: jax.Array  # ln of the rates.
+    modulation_times: jax.Array  # ln of the seconds of its clock's knee, release and end.
+    modulation_counts: jax.Array
+    modulation_terms: jax.Array
+    equalizer: jax.Array
 
 
 def sizes(settings: Settings) -> list[int]:
     terms = map(sum, (settings.level_terms, settings.phase_terms, settings.noise_terms))
     modes = settings.modes
-    return [settings.shared_size, settings.own_size, 1, 1, 1, 1, *terms, modes, modes]
+    modulation = [3, settings.phased_partials] if settings.full_band else [0, 0]
+    later = [*modulation, 2 * settings.modulation_terms, settings.equalizer_bands]
+    return [settings.shared_size, settings.own_size, 1, 1, 1, 1, *terms, modes, modes, *later]
 
 
 def _split(values: jax.Array, counts: Sequence[int]) -> list[jax.Array]:
@@ -59,7 +66,10 @@ def from_latent(
 
 def semitones_from_home(timbre: Timbre, pitch: jax.Array) -> jax.Array:
     """[frames, 1], for [frames] pitches."""
-    return pitch[:, None] - (PITCH_CENTRE + PITCH_UNIT * timbre.home)
+    semitones = pitch[:, None] - (PITCH_CENTRE + PITCH_UNIT * timbre.home)
+    if timbre.modulation_terms.shape[-1]:  # Its fit takes the note's own vibrato to be at home.
+        return semitones - jnp.clip(semitones, -AT_HOME_SEMITONES, AT_HOME_SEMITONES)
+    return semitones
 
 
 def nearness(timbre: Timbre, pitch: jax.Array, lasting: jax.Array | float = 1) -> jax.Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.sounds import load_sounds
+from neurosynth_jax.datasets.sounds import USE_FULL_BAND, load_sounds
 from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.evaluation.results import write_results
 from neurosynth_jax.instrument.base import Instrument
@@ -28,7 +28,9 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     check_config(config)
     banner.say_preset("Harmonic PCINR", config)
     earlier = run_folder.earlier_names(workdir)
-    sounds = hosts.on_each(lambda: load_sounds(config.data, earlier=earlier))
+    sounds = hosts.on_each(
+        lambda: load_sounds(config.data, earlier=earlier, full_band=USE_FULL_BAND)
+    )
     banner.say_plan(config, flops=count_flops(config, sounds), workdir=workdir)
     with run_folder.claim(workdir, "harmonic", config, sounds):
         run = hosts.on_each(lambda: Run(config, sounds))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Self
 
@@ -10,9 +11,9 @@ from scipy import ndimage
 
 from neurosynth_jax.analysis.hum import remove_hum
 from neurosynth_jax.analysis.melody import melody_of
-from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.systems.tone_transfer.dynamics import Take, lost_gains_db
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 LEAST_SECONDS = 0.5
@@ -26,23 +27,49 @@ Batch = dict[str, np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class Frames:
+    """Sounds end to end. They are not joined in memory, which would hold them twice."""
+
     pitch: np.ndarray  # [frames]
     loudness: np.ndarray  # [frames]
     in_note: np.ndarray  # [frames]
-    audio: np.ndarray  # [frames, hop]
+    sounds: Sequence[np.ndarray]
+    starts: np.ndarray  # [sounds + 1]: the first frame of each, and the number of all.
     settings: Settings
+    lost_db: np.ndarray  # [frames]: how much louder each was played than `loudness` says.
 
     @classmethod
     def of(cls, sounds: Sequence[np.ndarray], settings: Settings) -> Self:
-        """The sounds end to end."""
+        """Tracks each sound, and takes the hum out of it in place."""
         rate, hop, rows = settings.sample_rate, settings.hop, []
         for audio in progress_bar(sounds, desc="Tracking pitch", unit="sound"):
             cleaned = remove_hum(audio, sample_rate=rate)  # Or the decoder would learn it.
             melody = melody_of(cleaned, sample_rate=rate, hop=hop, tracker=settings.tracker)
-            hops = fit_length(cleaned.audio, len(melody.pitch) * hop).reshape(-1, hop)
-            rows.append((melody.pitch, melody.loudness, melody.in_note, hops))
-        pitch, loudness, in_note, hops = map(np.concatenate, zip(*rows, strict=True))
-        return cls(pitch, loudness, in_note, hops, settings)
+            if cleaned.audio is not audio:
+                audio[:] = cleaned.audio
+            rows.append((melody.pitch, melody.loudness, melody.in_note))
+        pitch, loudness, in_note = map(np.concatenate, zip(*rows, strict=True))
+        starts = np.cumsum([0, *(len(row[0]) for row in rows)])
+        return cls(pitch, loudness, in_note, sounds, starts, settings, np.zeros_like(loudness))
+
+    def audio(self, places: np.ndarray) -> np.ndarray:
+        """The samples [*places.shape, hop] of the frames at these indices."""
+        hop, owners = self.settings.hop, np.searchsorted(self.starts, places, side="right") - 1
+        found = np.zeros((*places.shape, hop), np.float32)
+        for owner in np.unique(owners):
+            sound, own = self.sounds[owner], owners == owner
+            samples = (places[own] - self.starts[owner])[:, None] * hop + np.arange(hop)
+            found[own] = np.where(samples < len(sound), sound.take(samples, mode="clip"), 0)
+        return found
+
+    def with_dynamics(self) -> Self:
+        """With the loudness that single notes had before they were brought to one level."""
+        takes = []
+        for sound, ends in zip(self.sounds, itertools.pairwise(self.starts), strict=True):
+            notes = ends[0] + np.flatnonzero(self.in_note[slice(*ends)])
+            curves = self.pitch[notes], self.loudness[notes]
+            takes.append(Take.of(sound, *curves, sample_rate=self.settings.sample_rate))
+        gains_db = np.repeat(lost_gains_db(takes), np.diff(self.starts))
+        return dataclasses.replace(self, lost_db=gains_db.astype(np.float32))
 
     @property
     def note_seconds(self) -> float:
@@ -67,7 +94,8 @@ class Frames:
             "pitch": self.pitch[places],
             "loudness": self.loudness[places],
             "weight": ndimage.uniform_filter1d(counts.astype(np.float32), fade).clip(0, 1),
-            "audio": self.audio[places],
+            "lost_db": self.lost_db[places],
+            "audio": self.audio(places),
         }
 
     def split(self, share: float) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 from neurosynth_jax.analysis.melody import Melody, read_melody
 from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
 from neurosynth_jax.errors import warn
+from neurosynth_jax.instrument.articulation import Articulation
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import PitchTracking, Room
+from neurosynth_jax.instrument.capabilities import Articulated, PitchTracking, Room
 from neurosynth_jax.instrument.controls import (
     Control,
     Controls,
@@ -25,13 +26,19 @@ from neurosynth_jax.instrument.controls import (
     take_frames,
 )
 from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
+from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io.audio import as_mono
 from neurosynth_jax.systems.tone_transfer import model
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
+_QUIETEST_DEFAULT_DB = -26.0
 
-class ToneTransferInstrument(Instrument, PitchTracking, Room):
-    """Tone Transfer, with weights `decoder`, `room` and the training data's `ranges`."""
+
+class ToneTransferInstrument(Instrument, PitchTracking, Room, Articulated):
+    """Tone Transfer, with weights `decoder`, `room` and the training data's `ranges`.
+
+    A full-band one has `filters` and an `articulation`, and as a rule no room.
+    """
 
     system = "tone_transfer"
     settings_type = Settings
@@ -42,7 +49,16 @@ class ToneTransferInstrument(Instrument, PitchTracking, Room):
 
     @functools.cached_property
     def ranges(self) -> dict[str, Range]:
-        return {name: Range(*np.asarray(x)) for name, x in self.weights["ranges"].items()}
+        ranges = {name: Range(*np.asarray(x)) for name, x in self.weights["ranges"].items()}
+        if self.settings.source_filter:  # It plays at a usual level, however quiet its recordings.
+            known = ranges["loudness"]
+            lift_db = max(_QUIETEST_DEFAULT_DB - known.median, 0)
+            ranges["loudness"] = Range(*known[:2], *np.minimum(np.add(known[2:], lift_db), 0))
+        return ranges
+
+    @property
+    def articulation(self) -> Articulation:
+        return Articulation(*np.asarray(self.weights.get("articulation", ())).tolist())
 
     @functools.cached_property
     def controls(self) -> dict[str, Control]:
@@ -60,7 +76,7 @@ class ToneTransferInstrument(Instrument, PitchTracking, Room):
 
     @property
     def noise_size(self) -> int:
-        return self.hop
+        return int(self.settings.noise_size)
 
     @property
     def _frames_ahead(self) -> int:
@@ -77,13 +93,16 @@ class ToneTransferInstrument(Instrument, PitchTracking, Room):
 
     @property
     def parameter_count(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self.weights["decoder"]))
+        learned = self.weights["decoder"], self.weights.get("filters")
+        return sum(leaf.size for leaf in jax.tree.leaves(learned))
 
     def expected_weights(self) -> Any:
         initialize = functools.partial(model.initial_weights, self.settings)
         known = jax.ShapeDtypeStruct((len(Range._fields),), jnp.float32)
-        ranges = {"pitch": known, "loudness": known}
-        return jax.eval_shape(initialize, jax.random.key(0)) | {"ranges": ranges}
+        measured: dict[str, Any] = {"ranges": {"pitch": known, "loudness": known}}
+        if self.settings.source_filter:
+            measured["articulation"] = jax.ShapeDtypeStruct((len(Articulation()),), jnp.float32)
+        return jax.eval_shape(initialize, jax.random.key(0)) | measured
 
     def init(self) -> Any:
         state = {"synths": model.silent_synths(self.settings)}
@@ -109,11 +128,15 @@ class ToneTransferInstrument(Instrument, PitchTracking, Room):
             pitch, loudness = window["pitch"][middle], window["loudness"][middle]
             outputs = decode(window["pitch"], window["loudness"])[0][middle]
             after = {"recent": {name: curve[frames:] for name, curve in window.items()}}
-        spectrum = model.to_spectrum(settings, ranges, outputs, pitch, loudness, with_rumble=False)
+        spectrum = model.to_spectrum(
+            settings, self.weights, outputs, pitch, loudness, with_rumble=False
+        )
         synths, audio = model.synthesize(settings, state["synths"], pitch, spectrum, noise)
         return after | {"synths": synths}, audio
 
     def room_response(self) -> np.ndarray:
+        if "room" not in self.weights:
+            raise unable(self.system, "room")
         room = jax.jit(model.room_response, static_argnums=0)
         return np.asarray(room(self.settings, self.weights["room"], jax.random.key(0)))
 

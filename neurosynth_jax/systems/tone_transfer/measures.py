@@ -48,14 +48,15 @@ def score(original: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> Sc
 
 def mean_spectrum(frames: Frames, places: np.ndarray) -> model.Spectrum:
     """One frame at 0 dBFS: the mean harmonics at `places`, and the median noise between them."""
-    settings, audio = frames.settings, frames.audio.reshape(-1)
+    settings = frames.settings
     rate, window = settings.sample_rate, np.hanning(round(_WINDOW_SECONDS * settings.sample_rate))
     bin_hz = np.fft.rfftfreq(4 * len(window), 1 / rate)
-    band_hz = np.linspace(0, rate / 2, settings.noise_bands)
-    harmonics, bands = [], []
+    band_hz = np.linspace(0, rate / 2, settings.noise_bins)
+    harmonics, bands, reach = [], [], len(window) // (2 * settings.hop) + 1
     for place in places[:: len(places) // _MOST_WINDOWS + 1]:
-        around = place * settings.hop - len(window) // 2 + np.arange(len(window))
-        spectrum = np.abs(np.fft.rfft(audio.take(around, mode="clip") * window, 4 * len(window)))
+        around = np.clip(place + np.arange(-reach, reach), 0, len(frames.pitch) - 1)
+        audio = frames.audio(around).ravel()[reach * settings.hop - len(window) // 2 :]
+        spectrum = np.abs(np.fft.rfft(audio[: len(window)] * window, 4 * len(window)))
         spectrum /= 10 ** (frames.loudness[place] / 20)
         f0_hz = midi_to_hz(frames.pitch[place])
         peaks_hz = f0_hz * np.arange(1, settings.harmonics + 1)
@@ -69,27 +70,30 @@ def mean_spectrum(frames: Frames, places: np.ndarray) -> model.Spectrum:
 
 
 def baselines(
-    settings: Settings, mean: model.Spectrum, pitch: np.ndarray, loudness: np.ndarray
+    settings: Settings, mean: model.Spectrum, pitch: np.ndarray, loudness: np.ndarray, seed: int = 0
 ) -> dict[str, np.ndarray]:
     """Audio [frames · hop] with one spectrum throughout, at the same pitch and level."""
     spectra = {"fixed spectrum": mean._replace(magnitudes=0 * mean.magnitudes)}
     spectra["fixed spectrum and noise"] = mean
     return {
-        name: np.asarray(_render_fixed(settings, spectrum, pitch, loudness))
+        name: np.asarray(render_fixed(settings, spectrum, pitch, loudness, seed))
         for name, spectrum in spectra.items()
     }
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _render_fixed(
-    settings: Settings, mean: model.Spectrum, pitch: jax.Array, loudness: jax.Array
+def render_fixed(
+    settings: Settings, mean: model.Spectrum, pitch: jax.Array, loudness: jax.Array, seed: int
 ) -> jax.Array:
     pitch, loudness = (jnp.append(curve, curve[-1]) for curve in (pitch, loudness))
     gain = db_to_gain(loudness)[:, None]
     amplitudes = below_nyquist(
         midi_to_hz(pitch), gain * mean.amplitudes, sample_rate=settings.sample_rate
     )
-    spectrum = model.at_level(model.Spectrum(amplitudes, gain * mean.magnitudes), loudness)
-    white = jax.random.uniform(jax.random.key(0), (len(pitch), settings.hop), minval=-1, maxval=1)
+    spectrum = model.at_level(
+        settings, model.Spectrum(amplitudes, gain * mean.magnitudes), loudness
+    )
+    shape = (len(pitch), settings.noise_size)
+    white = jax.random.uniform(jax.random.key(seed), shape, minval=-1, maxval=1)
     _, audio = model.synthesize(settings, model.silent_synths(settings), pitch, spectrum, white)
     return audio[settings.hop :]

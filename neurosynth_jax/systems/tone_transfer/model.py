@@ -12,12 +12,15 @@ from neurosynth_jax.dsp.loudness import db_to_gain
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.nn import DilatedStack
+from neurosynth_jax.systems.tone_transfer import source_filter
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 _FEATURE_UNITS = (6.0, 10.0)  # The semitones and decibels that move a feature by 1.
 _NOISE_BIAS, _REVERB_BIAS = -5.0, -3.0
 _RUMBLE_SHARE = 0.6  # Of the lowest note's frequency.
 _RUMBLE_DB = -30.0  # At most, against the rest of the sound.
+# Played louder than it was recorded, an instrument brightens: by 0.1 dB an octave for each dB.
+_TILT_PER_DB, _MOST_BEYOND_DB = 0.1 / 6, 20.0
 REFERENCE_DB = -20.0  # The decoder and the loss see the median training level as this.
 
 Ranges = dict[str, jax.Array]  # A `Range`, as an array, for "pitch" and for "loudness".
@@ -27,12 +30,13 @@ class Spectrum(NamedTuple):
     """The synthesisers' controls."""
 
     amplitudes: jax.Array  # [frames, harmonics]
-    magnitudes: jax.Array  # [frames, noise_bands]
+    magnitudes: jax.Array  # [frames, noise_bins]
 
 
 def network(settings: Settings) -> DilatedStack:
     """Maps pitch and loudness to an amplitude, the harmonics' shares and the noise bands."""
     outputs = 1 + settings.harmonics + settings.noise_bands
+    outputs = source_filter.output_count(settings) if settings.source_filter else outputs
     return DilatedStack(outputs, settings.channels, tuple(settings.dilations[1:]), settings.causal)
 
 
@@ -43,8 +47,13 @@ def flops_per_frame(settings: Settings) -> int:
 def initial_weights(settings: Settings, key: jax.Array) -> dict[str, Any]:
     decoder_key, reverb_key = jax.random.split(key)
     decoder = network(settings).init(decoder_key, jnp.zeros((1, 2)))
-    table = jax.random.normal(reverb_key, (settings.reverb_frames, settings.reverb_bands))
-    return {"decoder": decoder["params"], "room": {"table": 0.01 * table, "gain": jnp.zeros(())}}
+    weights = {"decoder": decoder["params"]}
+    if settings.reverb_seconds:
+        table = jax.random.normal(reverb_key, (settings.reverb_frames, settings.reverb_bands))
+        weights["room"] = {"table": 0.01 * table, "gain": jnp.zeros(())}
+    if settings.source_filter:
+        weights["filters"] = source_filter.flat_filters(settings)
+    return weights
 
 
 def _exp_sigmoid(x: jax.Array) -> jax.Array:
@@ -78,57 +87,74 @@ def decode(
 
 def to_spectrum(
     settings: Settings,
-    ranges: Ranges,
+    weights: Any,
     outputs: jax.Array,
     pitch: jax.Array,
     loudness: jax.Array,
     *,
     with_rumble: bool,
 ) -> Spectrum:
-    amplitude, shares, bands = jnp.split(outputs, (1, 1 + settings.harmonics), axis=1)
+    ranges = weights["ranges"]
     # Below the training range, harmonics come under Nyquist that the decoder never learned.
     f0_hz = midi_to_hz(jnp.maximum(pitch, Range(*ranges["pitch"]).low))
-    shares = oscillators.below_nyquist(
-        f0_hz, _exp_sigmoid(shares), sample_rate=settings.sample_rate
-    )
-    amplitudes = _exp_sigmoid(amplitude) * shares / (shares.sum(axis=1, keepdims=True) + 1e-12)
-    spectrum = Spectrum(amplitudes, _exp_sigmoid(bands + _NOISE_BIAS))
+    if settings.source_filter:
+        beyond_db = loudness - Range(*ranges["loudness"]).high
+        tilt = _TILT_PER_DB * jnp.clip(beyond_db, 0, _MOST_BEYOND_DB)
+        gains = source_filter.gains(settings, weights["filters"], outputs, midi_to_hz(pitch), tilt)
+        spectrum = Spectrum(*gains)
+    else:
+        amplitude, shares, bands = jnp.split(outputs, (1, 1 + settings.harmonics), axis=1)
+        shares = oscillators.below_nyquist(
+            f0_hz, _exp_sigmoid(shares), sample_rate=settings.sample_rate
+        )
+        amplitudes = _exp_sigmoid(amplitude) * shares / (shares.sum(axis=1, keepdims=True) + 1e-12)
+        spectrum = Spectrum(amplitudes, _exp_sigmoid(bands + _NOISE_BIAS))
     if not with_rumble:
         spectrum = _limit_rumble(settings, spectrum, midi_to_hz(Range(*ranges["pitch"]).low))
     if settings.exact_level:
         # With every harmonic above Nyquist, the noise must not take the note's place.
-        return at_level(spectrum, jnp.where(f0_hz < settings.sample_rate / 2, loudness, -jnp.inf))
+        sounds = f0_hz < settings.sample_rate / 2
+        return at_level(settings, spectrum, jnp.where(sounds, loudness, -jnp.inf))
     known = ranges["loudness"]
     offset_db = Range(*known).median - REFERENCE_DB - _within(loudness, known)
     gain = (db_to_gain(loudness) * 10 ** (offset_db / 20))[:, None]
     return Spectrum(gain * spectrum.amplitudes, gain * spectrum.magnitudes)
 
 
-def _power(spectrum: Spectrum) -> jax.Array:
-    return jnp.sum(spectrum.amplitudes**2, axis=1) / 2 + noise.noise_power(spectrum.magnitudes)
+def _noise_power(settings: Settings, magnitudes: jax.Array) -> jax.Array:
+    if settings.source_filter:
+        return noise.UNIFORM_POWER * jnp.mean(magnitudes**2, axis=1)
+    return noise.noise_power(magnitudes)
+
+
+def _power(settings: Settings, spectrum: Spectrum) -> jax.Array:
+    return jnp.sum(spectrum.amplitudes**2, axis=1) / 2 + _noise_power(settings, spectrum.magnitudes)
 
 
 def _limit_rumble(settings: Settings, spectrum: Spectrum, lowest_hz: jax.Array) -> Spectrum:
     """Noise far below the lowest note is the room's. Left alone, it would drown a soft note."""
-    band_hz = np.linspace(0, settings.sample_rate / 2, settings.noise_bands, dtype=np.float32)
+    band_hz = np.linspace(0, settings.sample_rate / 2, settings.noise_bins, dtype=np.float32)
     rumble = jnp.where(band_hz[None] < _RUMBLE_SHARE * lowest_hz, spectrum.magnitudes, 0)
     rest = spectrum._replace(magnitudes=spectrum.magnitudes - rumble)
-    allowed = 10 ** (_RUMBLE_DB / 10) * _power(rest) / (noise.noise_power(rumble) + 1e-20)
+    allowed = (
+        10 ** (_RUMBLE_DB / 10) * _power(settings, rest) / (_noise_power(settings, rumble) + 1e-20)
+    )
     kept = jnp.sqrt(jnp.minimum(allowed, 1))[:, None] * rumble
     return rest._replace(magnitudes=rest.magnitudes + kept)
 
 
-def at_level(spectrum: Spectrum, loudness: jax.Array) -> Spectrum:
+def at_level(settings: Settings, spectrum: Spectrum, loudness: jax.Array) -> Spectrum:
     """Scales each frame to sound at `loudness` dBFS."""
-    gain = (db_to_gain(loudness) * jax.lax.rsqrt(_power(spectrum) + 1e-20))[:, None]
+    gain = (db_to_gain(loudness) * jax.lax.rsqrt(_power(settings, spectrum) + 1e-20))[:, None]
     return Spectrum(gain * spectrum.amplitudes, gain * spectrum.magnitudes)
 
 
 def silent_synths(settings: Settings) -> dict[str, Any]:
-    return {
-        "harmonics": oscillators.harmonic_synth_init(settings.harmonics),
-        "noise": noise.filtered_noise_init(bands=settings.noise_bands, hop=settings.hop),
-    }
+    if settings.source_filter:
+        tail = noise.spectral_noise_init(hop=settings.hop)
+    else:
+        tail = noise.filtered_noise_init(bands=settings.noise_bands, hop=settings.hop)
+    return {"harmonics": oscillators.harmonic_synth_init(settings.harmonics), "noise": tail}
 
 
 def synthesize(
@@ -139,14 +165,15 @@ def synthesize(
     white: jax.Array,
 ) -> tuple[dict[str, Any], jax.Array]:
     """The next state and dry audio [frames · hop], which lags the controls by one hop."""
+    before, f0_hz, noise_step = synths["harmonics"], midi_to_hz(pitch), noise.filtered_noise_step
+    if settings.source_filter:
+        # Rising from 0 Hz, the first frame would bring every harmonic under Nyquist.
+        start_hz = jnp.where(before.frequency_hz > 0, before.frequency_hz, f0_hz[:1])
+        before, noise_step = before._replace(frequency_hz=start_hz), noise.spectral_noise_step
     harmonics, tone = oscillators.harmonic_synth_step(
-        synths["harmonics"],
-        midi_to_hz(pitch),
-        spectrum.amplitudes,
-        sample_rate=settings.sample_rate,
-        hop=settings.hop,
+        before, f0_hz, spectrum.amplitudes, sample_rate=settings.sample_rate, hop=settings.hop
     )
-    tail, hiss = noise.filtered_noise_step(synths["noise"], spectrum.magnitudes, white)
+    tail, hiss = noise_step(synths["noise"], spectrum.magnitudes, white)
     return {"harmonics": harmonics, "noise": tail}, tone + hiss
 
 

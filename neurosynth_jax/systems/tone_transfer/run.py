@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,10 +13,11 @@ from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.systems.tone_transfer import examples
+from neurosynth_jax.systems.tone_transfer.articulation import measure_articulation
 from neurosynth_jax.systems.tone_transfer.instrument import ToneTransferInstrument
 from neurosynth_jax.systems.tone_transfer.model import flops_per_frame
 from neurosynth_jax.systems.tone_transfer.settings import FRAME_RATE, Settings
-from neurosynth_jax.systems.tone_transfer.update import Optimizer, State, Trainer
+from neurosynth_jax.systems.tone_transfer.update import Objective, Optimizer, State, Trainer
 from neurosynth_jax.training import hosts, loop, stopping
 from neurosynth_jax.training.configs import shareable
 from neurosynth_jax.training.run import check_train_config
@@ -36,6 +38,7 @@ def check_config(config: ConfigDict) -> Settings:
     check_range("examples.pieces", config.examples.pieces, 1, 64)
     check_range("examples.held_out_share", config.examples.held_out_share, 0.01, 0.5)
     Optimizer(**config.optimizer)
+    Objective(**config.get("objective", {}))
     rate = config.data.sample_rate
     hop = config.model.hop or round(rate / FRAME_RATE)
     return Settings(**config.model.to_dict() | {"sample_rate": rate, "hop": hop})
@@ -45,12 +48,14 @@ class Run:
     def __init__(self, config: ConfigDict, recordings: Sounds) -> None:
         self.config, self.recordings, self.settings = config, recordings, check_config(config)
         self._stopping = stopping.EarlyStopping(config.train.patience)
-        frames = self.frames = examples.Frames.of(recordings.audio, self.settings)
+        objective = Objective(**config.get("objective", {}))
+        frames = examples.Frames.of(recordings.audio, self.settings)
+        frames = self.frames = frames.with_dynamics() if objective.restore_dynamics else frames
         self.places, self.held_out = frames.split(config.examples.held_out_share)
         self.notes = self.places[frames.in_note[self.places]]
         self.ranges = {
             "pitch": np.array(Range.of(frames.pitch[self.notes])),
-            "loudness": np.array(Range.of(frames.loudness[self.notes])),
+            "loudness": np.array(Range.of((frames.loudness + frames.lost_db)[self.notes])),
         }
         rows = examples.as_rows(self.held_out, length=frames.count(_HELD_OUT_ROW_SECONDS))
         self.trainer = Trainer(
@@ -59,7 +64,16 @@ class Run:
             self.ranges,
             frames.take(rows),
             config.train.review_every,
+            objective,
         )
+        self._measured: dict[str, Any] = {"ranges": self.ranges}
+        if self.settings.source_filter:
+            in_note = frames.in_note.copy()
+            in_note[frames.starts[:-1]] = False  # Or notes would run on from file to file.
+            found = measure_articulation(
+                frames.pitch, frames.loudness, in_note, frame_rate=self.settings.frame_rate
+            )
+            self._measured["articulation"] = np.array(found, np.float32)
 
     @property
     def flops(self) -> float:
@@ -91,7 +105,7 @@ class Run:
         review = loop.on_host(state["review"])
         if step < self.config.train.review_every:  # Only the initial weights have been validated.
             review |= {"best": loop.on_host(state["average"]), "best_step": step}
-        weights = jax.tree.map(to_half_precision, review["best"]) | {"ranges": self.ranges}
+        weights = jax.tree.map(to_half_precision, review["best"]) | self._measured
         about = {
             "credit": self.recordings.credit,
             "training": {"step": int(review["best_step"]), "config": shareable(self.config)},

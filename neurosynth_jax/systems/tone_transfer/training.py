@@ -7,7 +7,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.sounds import load_sounds
+from neurosynth_jax.datasets.sounds import USE_FULL_BAND, load_sounds
 from neurosynth_jax.errors import warn
 from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.evaluation.results import write_results
@@ -29,7 +29,10 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     banner.say_preset("Tone Transfer", config)
     earlier = run_folder.earlier_names(workdir)
     run = hosts.on_each(
-        lambda: Run(config, load_sounds(config.data, soundfont="phrases", earlier=earlier))
+        lambda: Run(
+            config,
+            load_sounds(config.data, soundfont="phrases", earlier=earlier, full_band=USE_FULL_BAND),
+        )
     )
     print(f"  {_describe_notes(run)}")
     if run.frames.note_seconds < _ENOUGH_SECONDS and config.preset != "test":
@@ -63,7 +66,7 @@ def _held_out_pairs(run: Run, instrument: Instrument) -> Iterator[Pair]:
         controls = run.controls(places)
         yield Pair(
             f"held_out_{index:02}",
-            run.frames.audio[places].reshape(-1),
+            run.frames.audio(places).reshape(-1),
             instrument.render(controls),
             measures.baselines(run.settings, mean, **controls),
         )

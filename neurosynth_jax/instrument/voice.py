@@ -1,0 +1,72 @@
+"""One MIDI note as controls. Files, live playing and sample libraries all sound through this."""
+
+import dataclasses
+
+import numpy as np
+
+from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
+from neurosynth_jax.instrument.articulation import Articulation
+from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.controls import Controls, take_frames
+from neurosynth_jax.instrument.editing import Edits
+from neurosynth_jax.io.midi import Note, Tune
+
+PLAIN_VELOCITY = 90  # It sounds at the default loudness; amplitude is in proportion to velocity.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Voice:
+    """`like` gives the controls that MIDI does not. Curves of `edits` run in the tune's time."""
+
+    instrument: Instrument
+    tune: Tune
+    note: Note
+    like: Controls
+    edits: Edits
+    articulation: Articulation
+
+    @property
+    def held_seconds(self) -> float:
+        return self.note.end_seconds - self.note.start_seconds
+
+    @property
+    def seconds(self) -> float:
+        return self.held_seconds + self.articulation.release_seconds
+
+    def curves(self, first: int, frames: int) -> Controls:
+        """Every control for so many frames, from frame `first` of the note on."""
+        declared, frame_rate = self.instrument.controls, self.instrument.frame_rate
+        seconds, start = np.arange(first, first + frames) / frame_rate, self.note.start_seconds
+        given = {name: value for name, value in self.like.items() if not declared[name].timing}
+        moving = {name: x for name, x in given.items() if declared[name].is_curve(x)}
+        given |= take_frames(moving, first, frames)
+        if "pitch" in declared:
+            pitch = self.tune.pitch(self.note, start + seconds)
+            given["pitch"] = pitch + self.articulation.bend(seconds)
+        if "gate" in declared:
+            given["gate"] = (seconds < self.held_seconds).astype(np.float32)
+        if "velocity" in declared:
+            given["velocity"] = self.note.slurred("velocity", start + seconds)
+        span = {"seconds": frames / frame_rate, "start_seconds": start + seconds[0]}
+        curves = self.edits.apply(given, **span)
+        if "loudness" in declared:
+            loudness = curves["loudness"] + gain_to_db(self._gain(seconds))
+            curves["loudness"] = np.clip(loudness, SILENCE_DB, declared["loudness"].maximum)
+        return curves
+
+    def shaped(self, audio: np.ndarray, first_sample: int) -> np.ndarray:
+        """The audio of `curves` as it is heard. Without a loudness to shape, a gain does that."""
+        if "loudness" in self.instrument.controls or not len(audio):
+            return audio
+        samples = np.arange(first_sample, first_sample + len(audio))
+        return audio * self._gain(samples / self.instrument.sample_rate)
+
+    def _gain(self, seconds: np.ndarray) -> np.ndarray:
+        """What the instrument's own controls leave to do."""
+        declared, times = self.instrument.controls, self.note.start_seconds + seconds
+        gain = self.tune.gain(self.note, times)
+        if "velocity" not in declared:
+            gain = gain * self.note.slurred("velocity", times) / PLAIN_VELOCITY
+        if "gate" not in declared:
+            gain = gain * self.articulation.gain(seconds, self.held_seconds)
+        return gain.astype(np.float32)
