@@ -6,7 +6,7 @@ NAMES = (
     "pcinr", "nsynth", "tone_transfer", "solo", "harmonic", "notes", "ablations", "web",
     "fader_rave", "fader_tables", "percussion", "icgan", "icgan_table", "footsteps",
     "sound_model", "pads", "bfloat16", "pcinr_variants", "inversion", "sounds", "factory",
-    "fader_ablations",
+    "fader_ablations", "full_band", "notes_48k", "demos", "live", "parts", "commands",
 )  # fmt: skip
 
 

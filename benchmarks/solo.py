@@ -22,7 +22,7 @@ _REST_MARGIN_FRAMES = 3  # An RMS frame this near to a note overlaps it.
 def _pitch(audio: np.ndarray) -> np.ndarray:
     """pYIN's, in MIDI; NaN where it finds none."""
     hz = librosa.pyin(
-        audio, fmin=65, fmax=2100, sr=_RATE, frame_length=1024, hop_length=_HOP, resolution=0.2
+        audio, fmin=55, fmax=2100, sr=_RATE, frame_length=1024, hop_length=_HOP, resolution=0.2
     )[0]
     return librosa.hz_to_midi(hz)
 
@@ -62,10 +62,12 @@ def _annotated_pitch(annotation: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     return librosa.hz_to_midi(np.where(hz > 0, hz, np.nan))
 
 
-def _sing(instrument: ns.Instrument, voice: np.ndarray, annotation: np.ndarray) -> dict[str, float]:
+def sing(instrument: ns.Instrument, voice: np.ndarray, annotation: np.ndarray) -> dict[str, float]:
     found = instrument.encode(voice)
     controls, _ = instrument.adapt(found, voice)
-    audio = instrument.render(controls, seconds=len(voice) / _RATE)
+    audio = instrument.render(
+        controls, seconds=len(voice) / instrument.sample_rate, sample_rate=_RATE
+    )
     pitch, power = _pitch(audio), _power(audio)
     wanted = _annotated_pitch(annotation, np.arange(len(pitch)) * _HOP / _RATE)
     wanted += np.median(controls["pitch"] - found["pitch"])
@@ -94,7 +96,7 @@ def run() -> dict[str, Any]:
     for name in NAMES:
         instrument = ns.load(name)
         scores, audio = _replay(instrument, data / "solo" / name)
-        results[name] = scores | _sing(instrument, voice, annotation)
+        results[name] = scores | sing(instrument, voice, annotation)
         sounds[name] = [sound[: 9 * _RATE] for sound in audio]
     results["raw pitch accuracy"] = {
         tracker: raw_pitch_accuracy(voice, annotation, tracker) for tracker in ("swift-f0", "yin")

@@ -14,7 +14,7 @@ from benchmarks import browser
 from neurosynth_jax.web import examples
 from neurosynth_jax.web.site import build_site
 
-_LONG_SECONDS, _LIVE_SECONDS, _BLOCKS, _PRESSES = 600, 60, 600, 15
+_LONG_SECONDS, _BLOCKS, _PRESSES = 120, 300, 15
 
 # The page's own modules, timed on its main thread.
 _STREAM = """async ([index, blocks]) => {
@@ -44,7 +44,7 @@ _KEY_TO_SOUND = """async () => {
   await new Promise((resume) => setTimeout(resume, 300));
   const audio = heard(), end = context.currentTime;
   type("keyup");
-  const soundingSeconds = (audio.length - audio.findIndex((x) => Math.abs(x) > 1e-3)) / context.sampleRate;
+  const soundingSeconds = (audio.length - audio.findIndex((x) => Math.abs(x) > 1e-5)) / context.sampleRate;
   return [end - soundingSeconds - start, context.baseLatency + context.outputLatency];
 }"""  # noqa: E501
 
@@ -58,7 +58,8 @@ def _long_transfer(page: Any, folder: Path) -> tuple[float, dict[str, float]]:
     browser.transform(page, folder / "long.wav", timeout_seconds=_LONG_SECONDS)
     speed = repeats * len(clip) / rate / (time.perf_counter() - start)
     pause_ms = page.evaluate("window.longestPause")
-    result = soundfile.read(browser.download(page))[0].reshape(repeats, -1)
+    result, rate = soundfile.read(browser.download(page))
+    result = result.reshape(repeats, -1)
     first, last = (librosa.yin(result[i], fmin=150, fmax=1500, sr=rate) for i in (0, -1))
     drift_cents = np.median(1200 * np.log2(last / first))
     return speed, {"longest_pause_ms": pause_ms, "drift_cents": drift_cents}
@@ -75,10 +76,10 @@ def _delay_ms(page: Any) -> tuple[float, float]:
     return np.median(ours), np.median(ours + device)
 
 
-def _dropouts(page: Any, chords: list[str]) -> int:
+def _dropouts(page: Any, chords: list[str], seconds: float) -> int:
     before, end = (
         int(page.get_attribute("#play", "data-dropouts") or 0),
-        time.time() + _LIVE_SECONDS,
+        time.time() + seconds,
     )
     while time.time() < end:
         for chord in chords:
@@ -90,8 +91,26 @@ def _dropouts(page: Any, chords: list[str]) -> int:
     return int(page.get_attribute("#play", "data-dropouts") or 0) - before
 
 
-def run() -> dict[str, Any]:
-    files = build_site({name: ns.load(name) for name in ("violin", "notes")})
+def _keys_heard(page: Any, letters: str) -> int:
+    """A page that gave up voices would have no dropouts either."""
+    keys = [page.locator("#keys button", has_text=x).get_attribute("data-key") for x in letters]
+    for letter in letters:
+        page.keyboard.down(letter)
+    page.wait_for_timeout(900)
+    audio, rate = np.array(page.evaluate("heard(16384)")), page.evaluate("tap.context.sampleRate")
+    for letter in letters:
+        page.keyboard.up(letter)
+    spectrum = np.abs(np.fft.rfft(audio * np.hanning(len(audio)), rate))
+    peaks = spectrum[np.round(librosa.midi_to_hz(np.array(keys, int))).astype(int)]
+    return int(np.sum(peaks > 0.03 * spectrum.max()))
+
+
+def add_arguments(parser: Any) -> None:
+    parser.add_argument("--seconds", type=float, default=300, help="of the test for dropouts")
+
+
+def run(seconds: float = 300) -> dict[str, Any]:
+    files = build_site({name: ns.load(name) for name in ("violin_48k", "notes_48k")})
     ratios: dict[str, Any] = {}
     with (
         browser.hosting(files) as address,
@@ -104,13 +123,17 @@ def run() -> dict[str, Any]:
             shares = np.array(page.evaluate(_STREAM, [index, _BLOCKS]))
             ratios |= {name: 1 / shares.mean(), f"{name}_p99": 1 / np.percentile(shares, 99)}
         ratios["transfer"], facts = _long_transfer(page, Path(folder))
-        for name, chords in (("Notes", ["adgk", "sfhl"]), ("Violin", [*"asdfghjk"])):
+        for name, share in (("Notes 48k", 0.1), ("Violin 48k", 1)):
             print(name)
             browser.choose(page, name)
             delays = _delay_ms(page)
-            facts |= {f"{name}: delay_ms": delays[0], f"{name}: with the device": delays[1]}
-            facts[f"{name}: dropouts"] = _dropouts(page, chords)
-    results = {"ratios": ratios, "facts": facts}
-    results = {k: {n: round(float(x), 2) for n, x in row.items()} for k, row in results.items()}
-    print(results["facts"])
-    return results
+            facts |= {f"{name}: key_ms": delays[0], f"{name}: with the device": delays[1]}
+            facts[f"{name}: dropouts"] = _dropouts(page, ["adgk", "sfhl"], share * seconds)
+            facts[f"{name}: keys heard"] = _keys_heard(page, "adgu")
+    ratios, facts = ({k: round(float(x), 2) for k, x in row.items()} for row in (ratios, facts))
+    print(facts)
+    headline = {
+        "key_ms": facts["Violin 48k: key_ms"],
+        "dropouts": int(facts["Violin 48k: dropouts"]),
+    }
+    return {"ratios": ratios, **headline, "facts": facts}

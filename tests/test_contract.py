@@ -24,6 +24,7 @@ SECONDS = 0.5
 load = functools.cache(lambda name: ns.load(MODELS[name]))
 # Instruments of one system share their compilations, so they share a worker.
 GROUPS = dict.fromkeys(("violin", "flute", "trumpet", "saxophone"), "solo") | {"notes": "harmonic"}
+GROUPS |= {name: "solo_48k" for name in MODELS if name.endswith("_48k") and name != "notes_48k"}
 every_instrument = pytest.mark.parametrize(
     "name", [pytest.param(x, marks=pytest.mark.xdist_group(GROUPS.get(x, x))) for x in MODELS]
 )
@@ -175,7 +176,7 @@ def test_what_it_cannot_do_is_refused_in_one_line(name, neurosynth, tmp_path, mo
         "resynth in.wav": "encode" not in instrument.abilities,
         "render --like in.wav": "encode" not in instrument.abilities,
         "render --like random": not isinstance(instrument, capabilities.RandomTimbres),
-        "render --room": not isinstance(instrument, capabilities.Room),
+        "render --room": "room" not in instrument.weights,
         "render --vocoder pghi": not isinstance(instrument, capabilities.Vocoding),
         "resynth --tracker yin in.wav": not isinstance(instrument, capabilities.PitchTracking),
         "render --set nothing=1": True,
@@ -196,7 +197,6 @@ def test_a_refusal_suggests_a_shipped_instrument_for_just_what_it_can_do(name):
         "draw": capabilities.RandomTimbres,
         "note": capabilities.NoteEncoding,
         "repair": capabilities.MaskedEncoding,
-        "room": capabilities.Room,
         "tracker": capabilities.PitchTracking,
         "vocoder": capabilities.Vocoding,
     }
@@ -206,6 +206,7 @@ def test_a_refusal_suggests_a_shipped_instrument_for_just_what_it_can_do(name):
         "live": getattr(instrument.settings, "causal_encoder", False),
         "play": "pitch" in declared,
         "presets": encodes and "timbre" in declared and not instrument.encoder,
+        "room": "room" in instrument.weights,
         "stream": "stream" in instrument.abilities,
         "timbre": {"pitch", "timbre"} <= declared.keys(),
     }

@@ -23,6 +23,7 @@ from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.web import runtime
+from neurosynth_jax.web.cache import remembered_site
 from neurosynth_jax.web.server import make_server
 from tests.helpers import ROOT, strongest_hz
 from tests.toy_pad import PAD, Pad
@@ -42,6 +43,7 @@ FUNCTIONS = {
     "choices": lambda x: jnp.where(
         (x > 0) & ~(x >= 1), jax.nn.softplus(x), jnp.arange(4.0)[None, None] ** 3
     ),
+    "branches": lambda x: jax.lax.map(lambda r: jax.lax.cond(r[0, 0] > 0, jnp.exp, jnp.abs, r), x),
     "real FFT": lambda x: (lambda s: s.real + 2 * s.imag)(
         jnp.fft.rfft(jnp.tile(x, 4) * x[0, 0, 0] + np.arange(16.0)[None, None] / 9)
     ),
@@ -101,7 +103,10 @@ def test_the_manual_s_dozen_lines_play_an_export(neurosynth, tmp_path, monkeypat
 
 
 def test_the_shipped_instruments_fit_their_budget():
-    assert len(shipped()) == 11 and sum(path.stat().st_size for path in shipped().values()) < 20e6
+    assert len(shipped()) == 18 and sum(path.stat().st_size for path in shipped().values()) < 20e6
+    assert max(path.stat().st_size for name, path in shipped().items() if "48k" in name) < 2.5e6
+    demos = {path.stem: path.stat().st_size for path in ROOT.glob("docs/demos/*")}
+    assert demos.keys() == shipped().keys() and sum(demos.values()) < 2e6
 
 
 def test_an_export_replaces_an_earlier_one_but_no_other_file(neurosynth, run, tmp_path):
@@ -116,7 +121,7 @@ def test_an_export_replaces_an_earlier_one_but_no_other_file(neurosynth, run, tm
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["export", "violin"], "--onnx --web is required"),
+        (["export", "violin"], "--onnx --web --sfz is required"),
         (["export", "violin", "Violin", "--onnx", "a"], "two models are called violin"),
         (["export", "violin", "--onnx", "a", "--like", "b.wav"], "try notes"),
         (["serve", "--port", "99999"], "--port is 99999"),
@@ -188,3 +193,14 @@ def test_the_check_sees_a_fault_in_a_model_that_draws_its_samples(monkeypatch):
     monkeypatch.setitem(operators.RULES, "tanh", lambda graph, _, x: graph.add("Softsign", x))
     with pytest.raises(ns.UserError, match="differs from JAX's"):
         bundle.export(ns.load("winds"), "winds")
+
+
+def test_a_site_of_shipped_instruments_is_built_once(tmp_path):
+    built = []
+
+    def site(**models):
+        return remembered_site(models, lambda: built.append(1) or {"a/b.js": bytes([len(built)])})
+
+    (own := tmp_path / "own.safetensors").write_bytes(shipped()["flute"].read_bytes())
+    found = [site(a=shipped()[x])["a/b.js"][0] for x in ("flute", "flute", "violin", "flute")]
+    assert found == [1, 1, 2, 1] and site(a=own) != site(a=own)

@@ -20,12 +20,15 @@ from tests.helpers import (
     hit,
     hum,
     levels_db,
+    note_off,
+    note_on,
     phrase,
     snr_db,
     start_python,
     strongest_hz,
     tone,
     write,
+    write_midi,
 )
 from tests.toy_pad import PAD
 
@@ -60,6 +63,26 @@ MILLISECONDS_MEASURED = """async (enoughMs) => {
   const blockMs = 1000 * model.blockSeconds;
   return [blockMs * (await model.measureLoad(enoughMs / blockMs)), now];
 }"""
+# The worker's and the worklet's parts, on a clock that waits for them. Keys are up after 0.5 s.
+LIVE_CHORD = """async ([index, keys]) => {
+  const [{ Model }, { Ensemble }, { Mixer }] = await Promise.all(["model", "ensemble", "mixer"].map((x) => import(`./${x}.js`)));
+  const { instruments } = await (await fetch("site.json")).json();
+  const model = await Model.load(new URL(instruments[index].description, location.href).href);
+  const [mixer, block, audio] = [new Mixer(), new Float32Array(480), []];
+  const port = { postMessage: (piece) => piece.audio && mixer.take(piece) };
+  const ensemble = new Ensemble(model, 8, port, { values: {}, expressions: {} });
+  const work = ensemble.work.bind(ensemble);
+  ensemble.work = () => {};
+  for (const key of keys) ensemble.press(key, 60);
+  for (let count = 0; count < 80; count++) {
+    if (count === 50) for (const key of keys) ensemble.release(key);
+    await work();
+    mixer.mix(block);
+    audio.push(...block);
+    ensemble.advance([...mixer.tracks].map(([id, { played }]) => [id, played]));
+  }
+  return mixer.dropouts ? [] : audio;
+}"""  # noqa: E501
 FAKE_MIDI = """
 window.midiInput = {};
 navigator.requestMIDIAccess = async () => ({ inputs: new Map([["a", window.midiInput]]) });
@@ -86,7 +109,11 @@ def instruments(tmp_path_factory, runtime):
         "winds": ns.load("winds"),
         "sounds": ns.load("sounds"),
     }
-    return shipped | {"<i>fresh</i>": ns.load(workdir), "pad": PAD}
+    return (
+        shipped
+        | {"<i>fresh</i>": ns.load(workdir), "pad": PAD}
+        | {name: ns.load(name) for name in ("cello_48k", "notes_48k")}
+    )
 
 
 @pytest.fixture(scope="module")
@@ -138,7 +165,7 @@ def listen(page):
 
 
 def pitch_of(audio, rate):
-    found = librosa.yin(audio, fmin=100, fmax=1500, sr=rate, frame_length=4096)
+    found = librosa.yin(audio, fmin=60, fmax=1500, sr=rate, frame_length=4096)
     return librosa.hz_to_midi(np.median(found))
 
 
@@ -190,6 +217,19 @@ def test_identical_controls_give_python_s_waveform(page, instruments):
         )
 
 
+def test_live_keys_give_the_waveform_of_play_and_follow_a_release(page, instruments, tmp_path):
+    assert_live_chord_is_that_of_play(page, list(instruments).index("cello_48k"), tmp_path)
+
+
+def assert_live_chord_is_that_of_play(page, index, tmp_path):
+    cello, keys = ns.load("cello_48k"), (45, 52, 61)
+    ours = np.array(page.evaluate(LIVE_CHORD, [index, keys])) / 0.6
+    events = [note_on(0, key, 60) for key in keys] + [note_off(1.07, key) for key in keys]
+    python = ns.play(cello, write_midi(tmp_path, events))
+    assert snr_db(python[:24_000], ours[:24_000]) > 45
+    assert snr_db(python, ours[: len(python)]) > 25 and not ours[-4000:].any()
+
+
 def test_the_sliders_change_octave_level_mix_and_reverb(page, tmp_path):
     source = np.pad(voiced(440, 1), (0, 8000))
     browser.transform(page, write(tmp_path / "note.wav", source))
@@ -236,6 +276,19 @@ def test_a_recording_is_transformed(page):
     assert pitch_of(*result_of(page)) == pytest.approx(69, abs=0.1)
 
 
+def test_a_phone_s_silent_switch_is_overruled_except_while_it_records(page):
+    page.add_init_script("navigator.audioSession = {}")
+    page.reload()
+    page.locator("#download").wait_for()
+    page.context.grant_permissions(["microphone"])
+    kinds = [page.evaluate("navigator.audioSession.type")]
+    for button, then in (("Record", "Stop"), ("Stop", "Record")):
+        page.get_by_role("button", name=button).click()
+        page.get_by_role("button", name=then).wait_for()
+        kinds.append(page.evaluate("navigator.audioSession.type"))
+    assert kinds == ["playback", "play-and-record", "playback"]
+
+
 def test_singing_live_is_followed(page):
     page.context.grant_permissions(["microphone"])
     page.get_by_role("button", name="Sing live").click()
@@ -253,13 +306,13 @@ def test_live_hum_is_silent_and_an_offset_flattens_no_step(page):
     np.testing.assert_allclose(np.diff(levels_db(audio)), np.diff(levels_db(wanted)), atol=1)
 
 
-@pytest.mark.parametrize("name", ["Violin", "<i>fresh</i>"])
+@pytest.mark.parametrize("name", ["Violin", "Cello 48k", "<i>fresh</i>"])
 def test_a_key_sounds_at_its_pitch_live_or_rendered_first(page, name):
     browser.choose(page, name)
     key = int(page.locator("#keys button", has_text="G").get_attribute("data-key"))
     page.keyboard.down("g")
     assert pitch_of(*listen(page)) == pytest.approx(key, abs=0.1)
-    assert ("made first" in page.inner_text("#play-status")) == (name != "Violin")
+    assert ("made first" in page.inner_text("#play-status")) == ("fresh" in name)
     page.keyboard.up("g")
     page.wait_for_timeout(2000)
     assert not np.any(page.evaluate("heard(4096)"))
@@ -438,7 +491,7 @@ def test_each_mishap_says_what_to_do_and_the_page_goes_on(page, tmp_path):
 
 def test_a_model_that_fails_to_load_says_so(page):
     page.context.route("**/1-*.onnx", lambda route: route.fulfill(body="Not a model"))
-    page.locator("#instruments").get_by_text("Notes").click()
+    page.locator("#instruments").get_by_text("Notes", exact=True).click()
     assert "Notes could not be loaded. Check" in trouble(page, "#model-status")
     page.errors.clear()  # The runtime logs its own complaint.
 

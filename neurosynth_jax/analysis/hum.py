@@ -12,9 +12,11 @@ import numpy as np
 from scipy import ndimage
 
 from neurosynth_jax.dsp.loudness import SILENCE_DB
+from neurosynth_jax.dsp.pitch import hz_to_midi
 
 _HOP_SECONDS = 0.1  # Frames are twice as long, under a Hann window.
 _MAINS_HZ, _MOST_DRIFT_HZ = (50, 60), 0.35
+_MAINS_SEMITONES = 0.15
 _HARMONICS, _LOW_HARMONICS = 30, 6  # Hum is found by the low ones.
 _BESIDE_HZ, _PROMINENCE = 20, 3  # A harmonic is so many times stronger than what lies beside it.
 _LEAST_POWER_SHARE = 1e-6  # Of the loudest frame's. Less is no part of a melody.
@@ -100,6 +102,12 @@ def remove_hum(audio: np.ndarray, *, sample_rate: int) -> Cleaned:
     hum /= np.maximum(total, abs(hum) / (1.5 * levels))
     hum *= (powers > power / 4)[:, None]  # Silence that was edited in has none.
     return Cleaned(frames.without(hum, hz), float(10 * np.log10(power)))
+
+
+def is_of_mains(pitch: float) -> bool:
+    """Whether a MIDI pitch is that of a low harmonic of the mains."""
+    harmonics_hz = np.outer(_MAINS_HZ, np.arange(1, _LOW_HARMONICS + 1))
+    return bool(np.abs(hz_to_midi(harmonics_hz) - pitch).min() < _MAINS_SEMITONES)
 
 
 def _find_hum(frames: _Frames, powers: np.ndarray, mains_hz: int) -> tuple[np.ndarray, np.ndarray]:

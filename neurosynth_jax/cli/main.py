@@ -9,20 +9,25 @@ from typing import Any, NoReturn
 
 from neurosynth_jax.errors import UserError, plain_messages
 
+_PLAIN = "without the recordings' attack, release and vibrato"
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UserError(f"{message} (see {self.prog} --help)")
 
 
-def _add_sound_options(parser: argparse.ArgumentParser) -> None:
+def _add_sound_options(parser: Any, *, for_files: bool = True) -> None:
     add = parser.add_argument
     repeated: dict[str, Any] = {"action": "append", "default": []}
     add("--set", dest="values", metavar="NAME=VALUE", help="hold a control at a value", **repeated)
     add("--shift", dest="shifts", metavar="NAME=DELTA", help="add to a control", **repeated)
-    add("--curves", type=Path, metavar="FILE.csv", help="a time column and a column per control")
     add("--sample-rate", type=int, metavar="HZ", help="of the output (default: the model's)")
     add("--seed", type=int, metavar="N", help="chooses the noise (default: 0)")
+    if not for_files:
+        parser.set_defaults(curves=None, reverb=0.0, room=False, takes=None, vocoder=None)
+        return
+    add("--curves", type=Path, metavar="FILE.csv", help="a time column and a column per control")
     add(
         "--reverb",
         type=float,
@@ -40,7 +45,7 @@ def _add_sound_options(parser: argparse.ArgumentParser) -> None:
 def _add_playing_options(add: Callable[..., Any], sound: str) -> None:
     add("--like", metavar="SOUND", help=f"take the timbre of {sound}")
     add("--legato", action="store_true", help="glide between the overlapping notes of a solo line")
-    add("--plain", action="store_true", help="without the recordings' attack, release and vibrato")
+    add("--plain", action="store_true", help=_PLAIN)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -80,6 +85,29 @@ def build_parser() -> argparse.ArgumentParser:
     add("out", type=Path, metavar="OUT", help=out)
     _add_playing_options(add, sound)
 
+    player = command("live", "live", "play from a MIDI port or a microphone, to the sound card")
+    add = player.add_argument
+    add("model", nargs="?", default="", metavar="MODEL", help=model)
+    _add_sound_options(player, for_files=False)
+    _add_playing_options(add, sound)
+    add("--list", dest="list_devices", action="store_true", help="name the devices, and end")
+    add("--device", metavar="NAME", help="the audio output, by number or part of its name")
+    add("--midi", metavar="NAME", help="a keyboard (default: a port that programs can send to)")
+    add(
+        "--input",
+        dest="microphone",
+        nargs="?",
+        const="",
+        metavar="NAME",
+        help="follow an audio input",
+    )
+    add(
+        "--cc", action="append", default=[], metavar="N=NAME", help="turn a control by a controller"
+    )
+    add(
+        "--block", type=int, default=256, metavar="SAMPLES", help="the card's buffer (default: 256)"
+    )
+
     add = command("render", "sound", "make sound from controls alone").add_argument
     add("out", type=Path, metavar="OUT", help=out)
     add("--seconds", type=float, metavar="S", help="default: as long as the curves, or 1")
@@ -91,11 +119,16 @@ def build_parser() -> argparse.ArgumentParser:
     add("out", type=Path, metavar="OUT", help=out)
     add("--seconds", type=float, metavar="S", help="default: the longer sound, at least 8 frames")
 
-    exporter = command("export", "publish", "write ONNX graphs, or a web page that plays them")
+    exporter = command("export", "publish", "write a sample library, ONNX graphs or a web page")
     exporter.add_argument("models", nargs="+", metavar="MODEL", help=model)
     add = exporter.add_mutually_exclusive_group(required=True).add_argument
     add("--onnx", type=Path, metavar="DIR", help="a graph and a description for each model")
     add("--web", type=Path, metavar="DIR", help="a site for any static host")
+    add("--sfz", type=Path, metavar="DIR", help="a sample library for each model, for a DAW")
+    sampling = exporter.add_argument_group("with --sfz")
+    _add_sound_options(sampling)
+    sampling.add_argument("--plain", action="store_true", help=_PLAIN)
+    exporter.set_defaults(model="")
 
     server = command("serve", "publish", "play instruments in your browser")
     add = server.add_argument
@@ -103,7 +136,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--port", type=int, metavar="N", help="on 127.0.0.1 (default: 8000, or any free one)")
     add("--no-browser", action="store_true", help="only print the address")
     for add in (exporter.add_argument, server.add_argument):
-        like = "sounds of your own, to be presets"
+        like = "sounds of your own, to be presets; with --sfz, the one to put on the keys"
         add("--like", type=Path, nargs="+", action="extend", default=[], metavar="SOUND", help=like)
 
     add = command("evaluate", "evaluate", "score estimates against references").add_argument
@@ -131,7 +164,7 @@ def _run(given: dict[str, Any]) -> None:
     from neurosynth_jax.cli.options import SoundOptions
 
     module, command, _ = (given.pop(name) for name in ("module", "command", "version"))
-    shared = [SoundOptions.take(given)] if module == "sound" else []
+    shared = [SoundOptions.take(given)] if "values" in given else []
     getattr(importlib.import_module(f"neurosynth_jax.cli.{module}"), command)(*shared, **given)
 
 

@@ -35,6 +35,11 @@ class SoundOptions:
         given["shifts"] = _assignments("--shift", given["shifts"])
         return cls(**given)
 
+    @property
+    def are_defaults(self) -> bool:
+        given = (self.curves, self.sample_rate, self.seed, self.takes, self.vocoder)
+        return not (self.values or self.shifts or self.reverb or self.room) and {*given} == {None}
+
     def __post_init__(self) -> None:
         check_range("--takes", 1 if self.takes is None else self.takes, 1, _MOST_TAKES)
         check_range("--reverb", self.reverb, 0, 1)

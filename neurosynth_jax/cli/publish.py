@@ -1,11 +1,13 @@
 """`neurosynth export` and `serve`."""
 
 import contextlib
+import dataclasses
 import errno
 import sys
 import webbrowser
 from pathlib import Path
 
+from neurosynth_jax.cli.options import SoundOptions
 from neurosynth_jax.errors import UserError, check_range, listed
 from neurosynth_jax.export import folder as exporting
 from neurosynth_jax.instrument import model_file
@@ -15,15 +17,30 @@ from neurosynth_jax.instrument.shipped import shipped, unable
 from neurosynth_jax.io.audio import read_audio
 from neurosynth_jax.progress import say
 from neurosynth_jax.systems import find_model, load
+from neurosynth_jax.web.cache import remembered_site
 from neurosynth_jax.web.server import ADDRESS, make_server
 
 _USUAL_PORT = 8000
 
 
-def export(*, models: list[str], onnx: Path | None, web: Path | None, like: list[Path]) -> None:
+def export(
+    options: SoundOptions,
+    *,
+    models: list[str],
+    onnx: Path | None,
+    web: Path | None,
+    sfz: Path | None,
+    like: list[Path],
+    plain: bool,
+) -> None:
+    if sfz:
+        _export_sfz(options, _model_files(models), sfz, like, plain=plain)
+        return
+    if plain or not options.are_defaults:
+        raise UserError("the options for making sound apply only to --sfz: leave them out")
     folder = onnx or web or Path()
     exporting.check_folder(folder)
-    instruments = _instruments(models)
+    instruments = {name: load(path) for name, path in _model_files(models).items()}
     presets = _presets(instruments, like)
     if web:
         from neurosynth_jax.web.site import INDEX, build_site
@@ -40,13 +57,57 @@ def export(*, models: list[str], onnx: Path | None, web: Path | None, like: list
         print("Put that folder on any static host; a browser cannot open it straight from disk")
 
 
+def _export_sfz(
+    options: SoundOptions, models: dict[str, Path], folder: Path, like: list[Path], *, plain: bool
+) -> None:
+    from neurosynth_jax.cli import reading
+    from neurosynth_jax.export import sfz
+
+    exporting.check_not_file(folder)
+    if len(like) > 1:
+        raise UserError("--sfz takes one sound as --like: export each of the others by itself")
+    recipes: dict[str, sfz.Recipe] = {}
+    replaced: set[str] = set()
+    for name, path in models.items():
+        instrument, edits = reading.open_model(dataclasses.replace(options, model=str(path)))
+        sfz.check(instrument, name)
+        stem = sfz.file_stem(f"{name}-{like[0].stem}" if like else name)
+        if stem in recipes:
+            raise UserError(f"two libraries would be called {stem}: rename one's model")
+        replaced |= sfz.earlier_files(folder / f"{stem}.sfz")
+        exporting.check_free(folder, {f"{stem}.sfz"} - replaced)
+        timbre, edits = reading.timbre_to_play(
+            edits, str(like[0]) if like else None, seed=options.seed
+        )
+        recipes[stem] = sfz.Recipe(
+            edits=edits,
+            like=timbre,
+            sample_rate=options.sample_rate or instrument.sample_rate,
+            seed=options.seed or 0,
+            reverb=options.reverb,
+            room=options.room,
+            takes=options.takes,
+            plain=plain,
+        )
+    files = {
+        k: x for stem, recipe in recipes.items() for k, x in sfz.build_library(recipe, stem).items()
+    }
+    exporting.write_files(folder, files, replacing=replaced)
+    megabytes = sum(map(len, files.values())) / 1e6
+    say(f"Wrote {listed(f'{stem}.sfz' for stem in recipes)} to {folder} ({megabytes:.1f} MB)")
+
+
 def serve(*, models: list[str], port: int | None, no_browser: bool, like: list[Path]) -> None:
     if port is not None:
         check_range("--port", port, 0, 65_535)
     exporting.require_extra()
-    instruments = _instruments(models)
-    presets = _presets(instruments, like)
-    from neurosynth_jax.web.site import build_site
+    paths = _model_files(models)
+
+    def build() -> dict[str, bytes]:
+        from neurosynth_jax.web.site import build_site
+
+        instruments = {name: load(path) for name, path in paths.items()}
+        return build_site(instruments, _presets(instruments, like))
 
     files: dict[str, bytes] = {}
     try:
@@ -56,25 +117,25 @@ def serve(*, models: list[str], port: int | None, no_browser: bool, like: list[P
             raise UserError(f"cannot listen ({error.strerror}): choose another --port") from None
         server = make_server(files, port=0)
     with server, contextlib.suppress(KeyboardInterrupt):
-        files |= build_site(instruments, presets)
+        files |= build() if like else remembered_site(paths, build)
         address = f"http://{ADDRESS}:{server.server_port}/"
-        say(f"Playing {listed(instruments)} at {address} (Ctrl-C stops)")
+        say(f"Playing {listed(paths)} at {address} (Ctrl-C stops)")
         sys.stdout.flush()
         if sys.stdout.isatty() and not no_browser:
             webbrowser.open(address)
         server.serve_forever()
 
 
-def _instruments(models: list[str]) -> dict[str, Instrument]:
+def _model_files(models: list[str]) -> dict[str, Path]:
     """By the names to show."""
-    instruments: dict[str, Instrument] = {}
+    paths: dict[str, Path] = {}
     for model in models or shipped():
         path = find_model(model).absolute()
         name = path.resolve().parent.name if path.name == model_file.FILE_NAME else path.stem
-        if name.casefold() in map(str.casefold, instruments):
+        if name.casefold() in map(str.casefold, paths):
             raise UserError(f"two models are called {name}: rename one's file or run folder")
-        instruments[name] = load(path)
-    return instruments
+        paths[name] = path
+    return paths
 
 
 def _presets(

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from neurosynth_jax.dsp.fourier import level_blocks_db
+from neurosynth_jax.dsp.fourier import magnitude_blocks
+from neurosynth_jax.dsp.loudness import gain_to_db
 
 INK, ACCENT = "#22252b", "#d9541e"
 _FLOOR_DB = -90
@@ -42,7 +43,10 @@ def curves(rows: Sequence[Mapping[str, Any]]) -> bytes:
 
 def _spectrogram(axes: Any, audio: np.ndarray, title: str, sample_rate: int) -> None:
     hop = max(len(audio) // 300, 1)
-    levels = np.concatenate(list(level_blocks_db(audio, size=512, hop=hop, floor_db=_FLOOR_DB)))
+    # Its side lobes are faint, and 32 ms or more part the harmonics of a low note.
+    window = np.kaiser(512 * max(round(sample_rate / 16_000), 1), 10)
+    magnitudes = np.concatenate(list(magnitude_blocks(audio, window=window, hop=hop)))
+    levels = gain_to_db(magnitudes * 2 / window.sum())
     extent = (0, len(audio) / sample_rate, 0, sample_rate / 2000)
     axes.imshow(
         levels.T, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=_FLOOR_DB, vmax=0

@@ -53,6 +53,10 @@ def require_extra() -> None:
 
 def check_folder(folder: Path) -> None:
     require_extra()
+    check_not_file(folder)
+
+
+def check_not_file(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise UserError(f"{folder} is a file: give a folder to export into")
 
@@ -66,7 +70,7 @@ def write_files(
         if (folder / name).resolve().is_relative_to(folder.resolve()):
             (folder / name).unlink(missing_ok=True)
     # The file that marks an export goes first, so that a broken one can be written over.
-    for name in sorted(files, key=lambda name: "/" in name or not name.endswith(".json")):
+    for name in sorted(files, key=lambda name: "/" in name or not name.endswith((".json", ".sfz"))):
         write_bytes(folder / name, files[name])
     return [folder / name for name in files]
 

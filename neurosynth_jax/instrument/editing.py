@@ -76,6 +76,10 @@ class Edits:
         edited = (self._find(key)[0] for key in (*self.values, *self.curves))
         return any((x.alias.target if x.alias else x.name) == name for x in edited)
 
+    def control(self, name: str) -> Control:
+        """The control that a name, or an element's name, stands for."""
+        return self._find(name)[0]
+
     def value_of(self, name: str) -> np.ndarray | None:
         return next((v for k, v in self.values.items() if self._find(k)[0].name == name), None)
 

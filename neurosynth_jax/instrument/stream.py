@@ -1,5 +1,6 @@
 """Playing an instrument block by block."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Iterator, Mapping
@@ -26,6 +27,12 @@ class Stream:
         self._seed = seed
         self._state = instrument.init()
         self._frame = 0
+
+    def fork(self, *, seed: int | None = None) -> "Stream":
+        """A stream that goes on from here by itself, perhaps with other noise."""
+        other = copy.copy(self)
+        other._seed = self._seed if seed is None else seed
+        return other
 
     def process(self, controls: Mapping[str, ArrayLike] | None = None) -> np.ndarray:
         """The next audio: `hop` samples for each frame of the curves, or one frame without any."""

@@ -18,7 +18,7 @@ from neurosynth_jax.files import replacing
 
 _EXTRA = ("array_record", "fsspec", "grain", "tensorflow_datasets")
 # What can be computed again. Downloads and prepared data are never removed.
-_EVICTABLE = ("compiled", "judges", "notes", "pitch")
+_EVICTABLE = ("compiled", "judges", "notes", "pitch", "sites")
 _ENTRY = re.compile(r"[0-9a-f]{64}\.npz|.*-[0-9a-f]{64}-cache")
 _DEFAULT_MB = 2048
 _CHECKS_PER_FILL = 32

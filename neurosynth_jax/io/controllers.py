@@ -71,11 +71,15 @@ class Controllers:
     """The state of every channel, as the events of a file change it."""
 
     def __init__(self, events: Sequence[Event]) -> None:
+        """`events` are all that will be taken, if they are known in advance."""
         self._channels: dict[ChannelKey, _Channel] = {}
         for event in events:
-            # Many files set breath to 0 along with every other controller, and never use it.
-            if event.status >> 4 == CONTROL and event.first == _BREATH and event.second:
-                self._channel(event.port, event.status & 15).has_breath = True
+            self._notice_breath(event)
+
+    def _notice_breath(self, event: Event) -> None:
+        """Many files set breath to 0 along with every other controller, and never use it."""
+        if event.status >> 4 == CONTROL and event.first == _BREATH and event.second:
+            self._channel(event.port, event.status & 15).has_breath = True
 
     def _channel(self, port: int | bytes, number: int) -> _Channel:
         return self._channels.get((port, number)) or self._channels.setdefault(
@@ -87,10 +91,11 @@ class Controllers:
         master = self._channel(port, number).master
         return ((port, number),) if master is None else ((port, number), (port, master))
 
-    def curves(self) -> dict[ChannelKey, Curves]:
-        return {key: channel.curves() for key, channel in self._channels.items()}
+    def curves(self, only: Sequence[ChannelKey] = ()) -> dict[ChannelKey, Curves]:
+        return {key: self._channel(*key).curves() for key in only or list(self._channels)}
 
     def take(self, event: Event) -> None:
+        self._notice_breath(event)
         kind, channel = event.status >> 4, self._channel(event.port, event.status & 15)
         if kind == BEND:
             channel.bend = channel.bend_range * ((event.second << 7 | event.first) / 8192 - 1)

@@ -15,8 +15,8 @@ from neurosynth_jax.io.controllers import CONTROL, RESET, SUSTAIN, ChannelKey, C
 from neurosynth_jax.io.smf import END_OF_TRACK, Event, read_events
 
 _DRUM_CHANNEL = 9
-_NOTE_OFF, _NOTE_ON = 0x8, 0x9
-_ALL_SOUND_OFF, _ALL_NOTES_OFF = 120, 123
+NOTE_OFF, NOTE_ON = 0x8, 0x9
+ALL_SOUND_OFF, ALL_NOTES_OFF = 120, 123
 _SHORTEST_SECONDS, _OVERLAP_SECONDS = 0.02, 0.1
 _VIBRATO_HZ = 5.5
 CHORD_SECONDS, _GLIDE_SECONDS = 0.03, 0.05
@@ -124,9 +124,9 @@ class _Score:
             kind, channel = event.status >> 4, (event.port, event.status & 15)
             if event.status == END_OF_TRACK:
                 self.track_ends[event.track] = place
-            elif kind in (_NOTE_OFF, _NOTE_ON):
+            elif kind in (NOTE_OFF, NOTE_ON):
                 self.keys[channel, event.first].append(place)
-                if kind == _NOTE_ON and event.second:
+                if kind == NOTE_ON and event.second:
                     self.heard_by[place] = self.controllers.heard_by(*channel)
             else:
                 self.controllers.take(event)
@@ -134,7 +134,7 @@ class _Score:
                 is_down = event.first == SUSTAIN and event.second >= 64
                 if is_down != len(self._pedals[channel]) % 2:
                     self._pedals[channel].append(place)
-            elif kind == CONTROL and event.first in (_ALL_SOUND_OFF, _ALL_NOTES_OFF):
+            elif kind == CONTROL and event.first in (ALL_SOUND_OFF, ALL_NOTES_OFF):
                 self._marks[channel, event.first].append(place)
 
     def notes(self, places: list[int]) -> Iterator[Note]:
@@ -178,7 +178,7 @@ class _Score:
                 if place not in self.heard_by:
                     offs.append(place)
                     continue
-                cuts = self._next_marks(place, _ALL_NOTES_OFF, _ALL_SOUND_OFF)
+                cuts = self._next_marks(place, ALL_NOTES_OFF, ALL_SOUND_OFF)
                 if offs:
                     cuts.append(offs.popleft())
                 else:
@@ -196,7 +196,7 @@ class _Score:
         for pedal in (self._pedals[channel] for channel in self.heard_by[on]):
             if (count := bisect.bisect(pedal, off)) % 2:
                 ends += pedal[count : count + 1] or [self.track_ends[self.events[pedal[-1]].track]]
-        return min([max(ends), *self._next_marks(on, _ALL_SOUND_OFF)])
+        return min([max(ends), *self._next_marks(on, ALL_SOUND_OFF)])
 
 
 def _after(places: list[int], place: int) -> list[int]:

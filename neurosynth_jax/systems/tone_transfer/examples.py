@@ -82,19 +82,21 @@ class Frames:
     def _near_note(self) -> np.ndarray:
         return ndimage.maximum_filter1d(self.in_note, 2 * self.count(_AROUND_NOTES_SECONDS) + 1)
 
-    def take(self, places: np.ndarray) -> Batch:
+    def take(self, places: np.ndarray, *, context: int = 0) -> Batch:
         """The frames at indices `places` [rows, length], and each one's `weight` in the loss.
 
         The weight is zero in rests, which hold only room noise, and where the indices jump.
+        `heard` is the pitch and loudness that the decoder sees, from `context` frames earlier.
         """
         counts, fade = self._near_note[places], self.count(_FADE_SECONDS)
         follows = np.diff(places, prepend=-2, append=-2) == 1
         counts &= ndimage.minimum_filter1d(follows[:, 1:] & follows[:, :-1], fade + 1)
+        seen = np.hstack([np.maximum(places[:, :1] + np.arange(-context, 0), 0), places])
         return {
             "pitch": self.pitch[places],
             "loudness": self.loudness[places],
             "weight": ndimage.uniform_filter1d(counts.astype(np.float32), fade).clip(0, 1),
-            "lost_db": self.lost_db[places],
+            "heard": np.stack([self.pitch[seen], self.loudness[seen] + self.lost_db[seen]], axis=2),
             "audio": self.audio(places),
         }
 

@@ -86,7 +86,9 @@ class Run:
         return [loop.Stage("train", self.config.train.steps, self.trainer, self.batches)]
 
     def batches(self, first_step: int) -> Iterator[examples.Batch]:
-        config = self.config
+        config, settings = self.config, self.settings
+        # Short examples would show the decoder only the starts of sounds.
+        context = 2 * sum(settings.dilations) if settings.source_filter else 0
         for step in itertools.count(first_step):
             places = examples.draw_places(
                 self.places,
@@ -95,7 +97,9 @@ class Run:
                 length=self.frames.count(config.examples.seconds),
                 pieces=config.examples.pieces,
             )
-            yield self.frames.take(places[hosts.share_of_batch(config.train.batch_size)])
+            yield self.frames.take(
+                places[hosts.share_of_batch(config.train.batch_size)], context=context
+            )
 
     def why_to_stop(self, state: State, step: int) -> str:
         return self._stopping.why_to_stop(state["review"], step)

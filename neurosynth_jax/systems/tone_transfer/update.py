@@ -103,8 +103,9 @@ class Trainer:
         settings, (weights, response) = self.settings, shared
         ranges = jax.tree.map(jnp.asarray, self.ranges)
         pitch, loudness, hop = example["pitch"], example["loudness"], settings.hop
-        heard = pitch + example["jitter"][0], loudness + example["lost_db"] + example["jitter"][1]
-        outputs, _ = model.decode(settings, weights["decoder"], ranges, *heard)
+        heard = example["heard"] + example["jitter"][None]
+        outputs, _ = model.decode(settings, weights["decoder"], ranges, heard[:, 0], heard[:, 1])
+        outputs = outputs[-len(pitch) :]
         spectrum = model.to_spectrum(
             settings, weights | {"ranges": ranges}, outputs, pitch, loudness, with_rumble=True
         )

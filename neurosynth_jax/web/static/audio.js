@@ -7,6 +7,8 @@ const LONGEST_MINUTES = 20;
 const LARGEST_MEGABYTES = 500;
 const FADE_SECONDS = 0.05;
 
+let microphones = 0; // That are open, or being asked for.
+
 /** @param {ArrayBuffer} bytes @param {number} rate */
 const decodeAt = (bytes, rate) => new OfflineAudioContext(1, 1, rate).decodeAudioData(bytes);
 
@@ -59,13 +61,23 @@ export async function addReverb(audio, rate, wet) {
   return mixed;
 }
 
+/** @param {"playback" | "play-and-record"} type Only the second lets Safari record. */
+export function setAudioSession(type) {
+  const { audioSession } = /** @type {any} */ (navigator);
+  if (audioSession && !(type === "playback" && microphones)) audioSession.type = type;
+}
+
 export async function openMicrophone() {
   // These are made for speech, and take a held note for noise.
   const audio = { echoCancellation: false, noiseSuppression: false, autoGainControl: false };
   if (!navigator.mediaDevices) {
     throw new Trouble("A microphone needs an https:// address. Open the page there, or open a file.");
   }
+  microphones++;
+  setAudioSession("play-and-record");
   return navigator.mediaDevices.getUserMedia({ audio }).catch(({ name }) => {
+    microphones--;
+    setAudioSession("playback");
     throw new Trouble(
       name === "NotFoundError" || name === "NotReadableError"
         ? "No microphone could be used. Connect one, or close the app that has it, and try again."
@@ -77,6 +89,8 @@ export async function openMicrophone() {
 /** @param {MediaStream} stream */
 export function closeMicrophone(stream) {
   for (const track of stream.getTracks()) track.stop();
+  microphones = Math.max(microphones - 1, 0);
+  setAudioSession("playback");
 }
 
 /**

@@ -1,83 +1,170 @@
-// The voices that sound live, mixed a block at a time. This runs in the worker.
+// The notes that sound live, and which of them to render next. This runs in the worker.
 
-import { Voice } from "./model.js";
 import { Note } from "./note.js";
-import { Resampler } from "./resampler.js";
+import { Track } from "./track.js";
 
-const GAIN = 0.6; // Leaves room for chords.
-const BUSY_SHARE = 0.4;
-const RINGING_VOICES = 4; // Beyond this many, a new note ends a released one.
-const KNEE = 0.7;
-const INAUDIBLE = 3e-4;
+const RESERVE_SECONDS = 0.2;
+const URGENT_SECONDS = 0.05;
+const CHANGE_SECONDS = 0.025; // How far ahead of the playhead a change begins: time to render it.
+const FOLLOWER_RESERVE_SECONDS = 0.04; // All of it is delay, since a singer cannot be foreseen.
+const RINGING_VOICES = 4; // Beyond this many, released notes end when time runs short.
 
-/** @param {number} sample */
-export function limit(sample) {
-  const x = GAIN * sample;
-  const over = Math.abs(x) - KNEE;
-  return over > 0 ? Math.sign(x) * (KNEE + (1 - KNEE) * Math.tanh(over / (1 - KNEE))) : x;
-}
+let tracksMade = 0;
 
 export class Ensemble {
-  /** @param {import("./model.js").Model} model @param {number} mostVoices @param {number} outputRate */
-  constructor(model, mostVoices, outputRate) {
+  /** @type {Track[]} */
+  tracks = [];
+  /** @type {Set<Track>} Whose keys are down. */
+  held = new Set();
+  /** @type {import("./follower.js").Follower | null} */
+  follower = null;
+  #followed = { id: 0, played: 0, end: 0 };
+  #isWorking = false;
+  #ticks = new MessageChannel();
+
+  /**
+   * @param {import("./model.js").Model} model @param {number} mostVoices @param {MessagePort} port To the worklet.
+   * @param {{values: Values, expressions: Record<number, Expression>}} settings Replaced member by member.
+   */
+  constructor(model, mostVoices, port, settings) {
     this.model = model;
     this.mostVoices = mostVoices;
-    this.resampler = new Resampler(model.description.sample_rate, outputRate);
-    /** @type {{note: Note, voice: Voice, stolen: boolean}[]} */
-    this.playing = [];
-    /** @type {import("./follower.js").Follower | null} */
-    this.follower = null;
-    this.notesPlayed = 0;
+    this.port = port;
+    this.settings = settings;
+    this.rate = model.description.sample_rate;
+    port.postMessage({ rate: this.rate });
   }
 
   /** @param {number} key @param {number} [velocity] */
   press(key, velocity) {
-    this.release(key);
-    const kept = this.playing.filter((one) => !one.stolen);
-    if (kept.length >= this.mostVoices) {
-      (kept.find((one) => one.note.heldSeconds < Infinity) ?? kept[0]).stolen = true;
-    }
-    if (kept.length >= RINGING_VOICES && kept.length < this.mostVoices) this.#shed();
-    const voice = new Voice(this.model, this.notesPlayed++);
-    this.playing.push({ note: new Note(this.model, key, velocity), voice, stolen: false });
+    this.#lift(key);
+    if (this.tracks.length >= this.mostVoices) this.#stop(this.#oldestReleased() ?? this.tracks[0]);
+    const note = new Note(this.model, key, velocity);
+    note.expression = this.settings.expressions[key] ?? note.expression;
+    const track = new Track(tracksMade++, note, this.settings.values);
+    this.tracks.push(track);
+    this.held.add(track);
+    this.work();
   }
 
   /** @param {number} key */
   release(key) {
-    for (const { note, voice } of this.playing) {
-      if (note.key === key) note.release(voice.frame / this.model.frameRate);
-    }
+    this.#lift(key);
+    this.work();
   }
 
-  #shed() {
-    const oldest = this.playing.find((one) => !one.stolen && one.note.heldSeconds < Infinity);
-    if (oldest && this.playing.length > 1) oldest.stolen = true;
+  /** @param {import("./follower.js").Follower | null} follower */
+  follow(follower) {
+    if (this.follower) this.#end(this.#followed);
+    this.follower = follower;
+    this.#followed = { id: tracksMade++, played: 0, end: 0 };
+    this.work();
   }
 
   silence() {
-    this.playing = [];
+    this.tracks = [];
+    this.held.clear();
     this.follower = null;
+    this.port.postMessage({});
   }
 
-  /** @param {Values} values @param {Record<number, Expression>} expressions By key. */
-  async next(values, expressions) {
-    const { frames, hop, latency } = this.model.description;
-    const begun = performance.now();
-    const mixed = new Float32Array(frames * hop);
-    for (const one of [...this.playing]) {
-      const { note, voice, stolen } = one;
-      const start = voice.frame * hop - latency;
-      const isHeld = note.heldSeconds === Infinity || !voice.frame; // Later changes are the next note's.
-      note.express(isHeld ? expressions[note.key] : undefined, voice.frame / this.model.frameRate);
-      const audio = note.shaped(await voice.next(note.curves(values)), start);
-      audio.forEach((x, index) => (mixed[index] += stolen ? x * (1 - index / audio.length) : x));
-      const seconds = (start + audio.length) / this.model.description.sample_rate;
-      const diedAway = seconds > note.heldSeconds && audio.every((x) => Math.abs(x) < INAUDIBLE);
-      if (stolen || diedAway || seconds > note.seconds) this.playing.splice(this.playing.indexOf(one), 1);
+  /** @param {[number, number][]} positions How many samples of each track have been played. */
+  advance(positions) {
+    const played = new Map(positions);
+    for (const track of [...this.tracks, this.#followed]) track.played = played.get(track.id) ?? track.played;
+    this.work();
+  }
+
+  /** Renders until nothing is pressing, and lets messages through after each block. */
+  async work() {
+    if (this.#isWorking) return;
+    this.#isWorking = true;
+    try {
+      while (await this.#step()) {
+        await new Promise((resume) => {
+          this.#ticks.port1.onmessage = resume;
+          this.#ticks.port2.postMessage(0);
+        });
+      }
+    } catch (error) {
+      this.silence();
+      console.error(error);
     }
-    (await this.follower?.next())?.forEach((x, index) => (mixed[index] += x));
+    this.#isWorking = false;
+  }
+
+  async #step() {
+    this.tracks = this.tracks.filter((track) => !track.isWhole);
+    /** @param {{played: number, end: number}} track */
+    const lead = ({ played, end }) => (end - played) / this.rate;
+    const [shortest] = this.tracks.toSorted((a, b) => lead(a) - lead(b));
+    const { follower } = this;
+    if (follower && lead(this.#followed) < FOLLOWER_RESERVE_SECONDS) {
+      const [followed, audio] = [this.#followed, await follower.next()];
+      if (follower === this.follower) this.port.postMessage({ id: followed.id, first: followed.end, audio, isLast: false });
+      followed.end += audio.length;
+      return true;
+    }
+    if (!shortest) return false;
+    const outdated = this.tracks.find((track) => this.#isOutdated(track));
+    if (outdated && lead(shortest) >= (this.held.has(outdated) ? URGENT_SECONDS : CHANGE_SECONDS)) {
+      await this.#update(outdated);
+      return true;
+    }
+    if (lead(shortest) >= RESERVE_SECONDS) return false;
     // A device that falls behind gives up the tail of a released note, and not the whole sound.
-    if (performance.now() - begun > 1000 * BUSY_SHARE * this.model.blockSeconds) this.#shed();
-    return this.resampler.process(mixed.map(limit));
+    const ringing = this.#oldestReleased();
+    if (ringing && shortest.played && lead(shortest) < CHANGE_SECONDS / 2 && this.tracks.length > RINGING_VOICES) {
+      this.#stop(ringing);
+    } else if (outdated === shortest) await this.#update(shortest, true);
+    else this.#send(shortest, await shortest.extend());
+    return true;
+  }
+
+  /** @param {Track} track */
+  #isOutdated(track) {
+    if (!this.held.has(track)) return track.note.heldSeconds === Infinity; // Later changes are the next note's.
+    const [now, before] = [this.settings.expressions[track.note.key], track.note.expression];
+    const moved = now && (now.bend !== before.bend || now.gain !== before.gain || now.vibrato !== before.vibrato);
+    return moved || track.values !== this.settings.values;
+  }
+
+  /** @param {Track} track @param {boolean} isShort Whether it needs more sound in any case. */
+  async #update(track, isShort = false) {
+    const frame = track.frameAfter(track.played + CHANGE_SECONDS * this.rate);
+    const { note } = track;
+    if (this.held.has(track)) {
+      note.expression = this.settings.expressions[note.key] ?? note.expression;
+      track.values = this.settings.values;
+    } else note.release(Math.min(frame, track.voice.frame) / this.model.frameRate);
+    this.tracks = [...this.tracks.filter((other) => other !== track), track]; // They take turns.
+    const piece = (await track.rewrite(frame)) ?? (isShort ? await track.extend() : null);
+    if (piece) this.#send(track, piece);
+  }
+
+  /** @param {Track} track @param {Piece} piece */
+  #send(track, piece) {
+    if (this.tracks.includes(track)) this.port.postMessage(piece, [piece.audio.buffer]);
+  }
+
+  /** @param {number} key */
+  #lift(key) {
+    for (const track of this.held) if (track.note.key === key) this.held.delete(track);
+  }
+
+  #oldestReleased() {
+    return this.tracks.toSorted((a, b) => a.id - b.id).find((track) => !this.held.has(track));
+  }
+
+  /** @param {Track} track */
+  #stop(track) {
+    this.tracks = this.tracks.filter((other) => other !== track);
+    this.held.delete(track);
+    this.#end(track);
+  }
+
+  /** @param {{id: number, played: number}} track */
+  #end({ id, played }) {
+    this.port.postMessage({ id, first: played, audio: new Float32Array(), isLast: true });
   }
 }

@@ -97,7 +97,12 @@ export class Keyboard {
   async connectMidi() {
     if (!navigator.requestMIDIAccess) throw new Trouble("This browser has no MIDI. Try Chrome, Edge or Firefox.");
     const access = await navigator.requestMIDIAccess().catch(() => {
-      throw new Trouble("MIDI was refused. Allow it for this page, beside the address bar, and try again.");
+      // Firefox refuses without asking when it finds no device.
+      throw new Trouble(
+        navigator.userAgent.includes("Firefox")
+          ? "Firefox offers MIDI only if a keyboard is plugged in. Plug one in, restart Firefox, and allow its add-on."
+          : "MIDI was refused. Allow it for this page, beside the address bar, and try again.",
+      );
     });
     const listen = () =>
       access.inputs.forEach((input, id) => (input.onmidimessage = ({ data }) => this.#midi(id, data)));

@@ -1,5 +1,6 @@
 // Lists the instruments, and hands the chosen one to both halves of the page.
 
+import { setAudioSession } from "./audio.js";
 import { find, make, say, Trouble } from "./dom.js";
 import { Instrument } from "./instrument.js";
 import { Stage } from "./play.js";
@@ -17,6 +18,7 @@ async function fetchJson(url) {
 }
 
 async function start() {
+  setAudioSession("playback"); // Or an iPhone's silent switch mutes the page.
   /** @type {Site} */
   const site = await fetchJson("site.json");
   const found = await Promise.allSettled(

@@ -114,13 +114,19 @@ export class Voice {
     }
   }
 
+  /** A voice that goes on from here by itself. */
+  fork() {
+    return Object.assign(Object.create(Voice.prototype), this, { state: { ...this.state } });
+  }
+
   /**
+   * Each control's values for the next block.
    * @param {Curves} curves Constants, or functions of the frame. A missing one takes its default.
-   * @returns {Promise<Samples>}
    */
-  async next(curves) {
-    const { controls, frames, noise_size: noiseSize } = this.model.description;
-    const feeds = { ...this.state };
+  sample(curves) {
+    const { controls, frames } = this.model.description;
+    /** @type {Record<string, Float32Array>} */
+    const sampled = {};
     for (const [name, control] of Object.entries(controls)) {
       const { size, alias } = control;
       if (alias) continue;
@@ -129,9 +135,26 @@ export class Voice {
         typeof given === "function"
           ? Float32Array.from({ length: frames * size }, (_, i) => given(this.frame + Math.floor(i / size), i % size))
           : filled(given, frames * size);
-      const limited = values.map((x) => Math.min(Math.max(x, control.minimum), control.maximum));
-      const shape = Array.isArray(control.default) ? [frames, size] : [frames];
-      feeds[name] = new ort.Tensor("float32", limited, shape);
+      sampled[name] = values.map((x) => Math.min(Math.max(x, control.minimum), control.maximum));
+    }
+    return sampled;
+  }
+
+  /** @param {Curves} curves */
+  next(curves) {
+    return this.advance(this.sample(curves));
+  }
+
+  /**
+   * @param {Record<string, Float32Array>} sampled
+   * @returns {Promise<Samples>}
+   */
+  async advance(sampled) {
+    const { controls, frames, noise_size: noiseSize } = this.model.description;
+    const feeds = { ...this.state };
+    for (const [name, values] of Object.entries(sampled)) {
+      const { size, default: usual } = controls[name];
+      feeds[name] = new ort.Tensor("float32", values, Array.isArray(usual) ? [frames, size] : [frames]);
     }
     if (noiseSize) {
       const white = noise(this.seed, this.frame, frames, noiseSize);

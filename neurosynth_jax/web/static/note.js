@@ -2,7 +2,6 @@
 
 import { gainToDb } from "./melody.js";
 
-const ATTACK_SECONDS = 0.02;
 const SHORTEST_SECONDS = 0.06;
 const PLAIN_VELOCITY = 90;
 const VIBRATO_HZ = 5.5;
@@ -32,16 +31,6 @@ export class Note {
     this.heldSeconds = Infinity;
     /** @type {Expression} */
     this.expression = { bend: 0, gain: 1, vibrato: 0 };
-    this.glide = { from: 1, startSeconds: 0 };
-  }
-
-  /**
-   * The gain glides to its new value over a block, since a step would click.
-   * @param {Expression} [expression] Without one, the last holds. @param {number} [startSeconds]
-   */
-  express(expression = this.expression, startSeconds = 0) {
-    this.glide = { from: (startSeconds > 0 ? this.expression : expression).gain, startSeconds };
-    this.expression = expression;
   }
 
   /** @param {number} seconds Since it began. */
@@ -54,18 +43,26 @@ export class Note {
   }
 
   /**
+   * The instrument's own vibrato, from −1 to 1.
+   * @param {number} seconds
+   */
+  #wave(seconds) {
+    const { vibrato_hz: hz, vibrato_seconds: growth } = this.model.description.articulation;
+    return Math.min(Math.max(seconds / growth, 0), 1) * Math.sin(2 * Math.PI * hz * seconds);
+  }
+
+  /**
    * What the instrument's own controls leave to do.
    * @param {number} seconds
    */
   gain(seconds) {
-    const { controls, release_seconds: releaseSeconds } = this.model.description;
-    const { from, startSeconds } = this.glide;
-    const share = Math.min(Math.max((seconds - startSeconds) / this.model.blockSeconds, 0), 1);
+    const { controls, articulation: own } = this.model.description;
     const struck = controls.velocity || !this.velocity ? 1 : this.velocity / PLAIN_VELOCITY;
-    const touch = struck * (from + share * (this.expression.gain - from));
+    const touch = struck * this.expression.gain;
     if (controls.gate) return touch;
-    const fall = Math.min(Math.max(1 - (seconds - this.heldSeconds) / releaseSeconds, 0), 1);
-    return touch * Math.min(Math.max(seconds, 0) / ATTACK_SECONDS, 1) * fall ** 2;
+    const rise = Math.min(Math.max(Math.min(seconds, this.heldSeconds), 0) / own.attack_seconds, 1);
+    const fall = Math.min(Math.max(1 - (seconds - this.heldSeconds) / own.release_seconds, 0), 1);
+    return touch * rise * fall ** 2 * (own.tremolo_db ? 10 ** ((own.tremolo_db / 20) * this.#wave(seconds)) : 1);
   }
 
   /** @param {Values} values */
@@ -73,7 +70,10 @@ export class Note {
     const { description, frameRate } = this.model;
     const { bend, vibrato } = this.expression;
     /** @param {number} frame */
-    const pitch = (frame) => this.key + bend + vibrato * Math.sin((2 * Math.PI * VIBRATO_HZ * frame) / frameRate);
+    const pitch = (frame) => {
+      const own = description.articulation.vibrato_semitones * this.#wave(frame / frameRate);
+      return this.key + bend + own + vibrato * Math.sin((2 * Math.PI * VIBRATO_HZ * frame) / frameRate);
+    };
     /** @type {import("./model.js").Curves} */
     const curves = this.key === PAD_KEY ? translated(description, values) : { ...values, pitch };
     curves.gate = (frame) => +(frame / frameRate < this.heldSeconds);

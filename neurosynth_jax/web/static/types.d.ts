@@ -57,6 +57,10 @@ interface Description {
   noise_size: number;
   streams: boolean;
   release_seconds: number;
+  articulation: Record<
+    "attack_seconds" | "release_seconds" | "vibrato_hz" | "vibrato_semitones" | "vibrato_seconds" | "tremolo_db",
+    number
+  >;
   controls: Record<string, Control>;
   presets: Record<string, Values>;
   gestures: Record<string, number[][]>;
@@ -74,6 +78,14 @@ interface Listed {
 interface Site {
   instruments: Listed[];
   examples: { name: string; audio: string; pitch: number[] }[];
+}
+
+/** From the worker to the worklet: a track's audio from its sample `first` on, in place of what it had. */
+interface Piece {
+  id: number;
+  first: number;
+  audio: Samples;
+  isLast: boolean;
 }
 
 type Samples = Float32Array<ArrayBuffer>;

@@ -1,11 +1,12 @@
 // All slow work, away from the page. `engine.js` calls the functions of `api` by name.
 
 import { encode, faded } from "./encoding.js";
-import { Ensemble, limit } from "./ensemble.js";
+import { Ensemble } from "./ensemble.js";
 import { Follower } from "./follower.js";
 import { improvise } from "./gestures.js";
 import { removeHum } from "./hum.js";
 import { adapt, at, gainToDb, readMelody } from "./melody.js";
+import { limit } from "./mixer.js";
 import { Model, render } from "./model.js";
 import { Note, PAD_KEY, translated } from "./note.js";
 import { Resampler } from "./resampler.js";
@@ -80,16 +81,10 @@ function mixIn(audio, original, share) {
   if (share) audio.forEach((x, index) => (audio[index] += share * ((original[index] ?? 0) - x)));
 }
 
-/** @param {MessageEvent} event From the worklet: input, or else a wish for output. */
-async function answerWorklet({ data: input }) {
-  if (input) return live.ensemble?.follower?.hear(input);
-  // The worklet asks again only once it has an answer, so even a failure must give one.
-  const made = await live.ensemble?.next(live.values, live.expressions).catch((error) => {
-    live.ensemble?.silence();
-    console.error(error);
-  });
-  const audio = made ?? new Float32Array(1024);
-  live.port?.postMessage(audio, [audio.buffer]);
+/** @param {MessageEvent} event From the worklet: input, or how far it has played each track. */
+function hearWorklet({ data }) {
+  if (data instanceof Float32Array) live.ensemble?.follower?.hear(/** @type {Samples} */ (data));
+  else live.ensemble?.advance(data);
 }
 
 export const api = {
@@ -170,7 +165,7 @@ export const api = {
       return new Resampler(rate, live.rate).process(take.map((x) => limit(gain * x)));
     }
     const note = new Note(model, key, velocity);
-    note.express(live.expressions[key]);
+    note.expression = live.expressions[key] ?? note.expression;
     note.release(RENDERED_NOTE_SECONDS);
     const samples = Math.ceil(note.seconds * rate);
     const audio = await render(model, note.curves(live.values), samples, async () => {});
@@ -206,7 +201,7 @@ export const api = {
   /** @param {MessagePort} port To the worklet. @param {number} rate */
   connect(port, rate) {
     Object.assign(live, { port, rate });
-    port.onmessage = answerWorklet;
+    port.onmessage = hearWorklet;
   },
 
   /**
@@ -219,19 +214,21 @@ export const api = {
     if (!model.description.streams || model.blockSeconds > LONGEST_LIVE_BLOCK_SECONDS) return 0;
     const load = await model.measureLoad(USABLE_SHARE / CHORD_VOICES);
     const voices = Math.min(Math.floor(USABLE_SHARE / load), MOST_VOICES);
-    if (voices && choice === choices) live.ensemble = new Ensemble(model, voices, live.rate);
+    if (voices && choice === choices && live.port) live.ensemble = new Ensemble(model, voices, live.port, live);
     return voices;
   },
 
   /** Ends the live instrument, before another's values arrive. */
   dismiss() {
     choices++;
+    live.ensemble?.silence();
     Object.assign(live, { ensemble: undefined, values: {}, expressions: {} });
   },
 
   /** @param {{values?: Values, expressions?: Record<number, Expression>}} changes The second is by key. */
   set(changes) {
     Object.assign(live, changes);
+    live.ensemble?.work();
   },
 
   /** @param {number} key @param {number} [velocity] */
@@ -248,7 +245,7 @@ export const api = {
   follow(on) {
     const { ensemble } = live;
     const analysis = ensemble?.model.description.analysis;
-    if (analysis) ensemble.follower = on ? new Follower(ensemble.model, analysis, live.rate) : null;
+    if (analysis) ensemble.follow(on ? new Follower(ensemble.model, analysis, live.rate) : null);
   },
 };
 

@@ -1,25 +1,28 @@
-// Plays the blocks that the worker makes, and passes the microphone to it.
+// Plays the tracks that the worker makes, and passes the microphone to it.
 
-// The worker's time to answer. A dropout lengthens it, and rests shorten it again.
-const FIRST_RESERVE_SECONDS = 0.04;
-const LONGEST_RESERVE_SECONDS = 0.2;
+import { Mixer } from "./mixer.js";
+import { Resampler } from "./resampler.js";
+
+const REPORT_QUANTA = 2; // Between two reports to the worker.
 
 class Player extends AudioWorkletProcessor {
-  /** @type {Float32Array[]} */
-  queue = [];
+  mixer = new Mixer();
+  resampler = new Resampler(sampleRate, sampleRate);
+  block = new Float32Array(128);
+  /** @type {Samples} Mixed and resampled, but not yet played. */
+  waiting = new Float32Array();
   /** @type {MessagePort | undefined} */
   worker;
-  reserve = FIRST_RESERVE_SECONDS * sampleRate;
-  asked = false;
-  sounding = false;
+  quanta = 0;
 
   constructor() {
     super();
     this.port.onmessage = ({ ports: [worker] }) => {
       this.worker = worker;
       worker.onmessage = ({ data }) => {
-        this.queue.push(data);
-        this.asked = false;
+        if (data.audio) return this.mixer.take(data);
+        this.mixer.silence();
+        if (data.rate) this.resampler = new Resampler(data.rate, sampleRate);
       };
     };
   }
@@ -27,24 +30,20 @@ class Player extends AudioWorkletProcessor {
   /** @param {Float32Array[][]} inputs @param {Float32Array[][]} outputs */
   process([[input]], [[output]]) {
     if (input) this.worker?.postMessage(input.slice());
-    let filled = 0;
-    while (filled < output.length && this.queue.length) {
-      const part = this.queue[0].subarray(0, output.length - filled);
+    const { mixer } = this;
+    for (let filled = 0; filled < output.length; ) {
+      if (!this.waiting.length) {
+        mixer.mix(this.block);
+        this.waiting = this.resampler.process(this.block);
+      }
+      const part = this.waiting.subarray(0, output.length - filled);
       output.set(part, filled);
       filled += part.length;
-      this.queue[0] = this.queue[0].subarray(part.length);
-      if (!this.queue[0].length) this.queue.shift();
+      this.waiting = this.waiting.subarray(part.length);
     }
-    if (filled < output.length && this.sounding) {
-      this.reserve = Math.min(1.5 * this.reserve, LONGEST_RESERVE_SECONDS * sampleRate);
-      this.port.postMessage("dropout");
-    }
-    this.sounding = output[output.length - 1] !== 0;
-    if (!this.sounding) this.reserve = Math.max(this.reserve - 2, FIRST_RESERVE_SECONDS * sampleRate);
-    const queued = this.queue.reduce((sum, block) => sum + block.length, 0);
-    if (this.worker && !this.asked && queued < this.reserve) {
-      this.asked = true;
-      this.worker.postMessage(null);
+    for (; mixer.dropouts; mixer.dropouts--) this.port.postMessage("dropout");
+    if (mixer.tracks.size && ++this.quanta % REPORT_QUANTA === 0) {
+      this.worker?.postMessage([...mixer.tracks].map(([id, { played }]) => [id, played]));
     }
     return true;
   }

@@ -1,0 +1,133 @@
+"""A JACK server without a sound card, with `neurosynth live` on it and a recorder around that."""
+
+import collections
+import contextlib
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+import uuid
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+RATE, BLOCK = 48_000, 256
+COMMAND = (sys.executable, "-m", "neurosynth_jax.cli", "live")
+
+
+class Server:
+    def __init__(self, *, waits: bool) -> None:
+        """One that `waits` for late clients loses no audio, but is no test of dropouts."""
+        self.name = f"neurosynth-{uuid.uuid4().hex[:8]}"
+        names = {"JACK_DEFAULT_SERVER": self.name, "JACK_NO_START_SERVER": "1"}
+        self.environment = os.environ | names | {"JACK_NO_AUDIO_RESERVATION": "1"}
+        options = ["--sync", "--timeout", "2000"] if waits else []
+        dummy = ["-d", "dummy", "-r", str(RATE), "-p", str(BLOCK)]
+        quiet: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        command = ["jackd", "--name", self.name, *options, *dummy]
+        self.process = subprocess.Popen(command, env=self.environment, **quiet)
+        subprocess.run(["jack_wait", "-w", "-t", "20"], env=self.environment, check=True, **quiet)
+
+    def close(self) -> None:
+        self.process.terminate()
+        self.process.wait()
+
+    def client(self, name: str) -> Any:
+        import jack
+
+        return jack.Client(name, no_start_server=True, servername=self.name)
+
+    @contextlib.contextmanager
+    def live(self, *arguments: str) -> Iterator[subprocess.Popen[str]]:
+        """The command, once it plays."""
+        pipes: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        with subprocess.Popen([*COMMAND, *arguments], env=self.environment, **pipes) as process:
+            try:
+                if not any(line.startswith("Playing") for line in process.stdout or ()):
+                    raise RuntimeError(process.communicate()[1])
+                yield process
+            finally:
+                process.kill()
+
+
+def stop(process: subprocess.Popen[str]) -> int:
+    """Presses Ctrl-C, and returns the dropouts that the command counted."""
+    process.send_signal(signal.SIGTERM)
+    out, err = process.communicate(timeout=30)
+    found = re.search(r"with (\d+) dropouts", out)
+    if process.returncode or not found:
+        raise RuntimeError(out + err)
+    return int(found[1])
+
+
+class Rig:
+    """Sends MIDI and sound to the command, and records both ends on the server's clock.
+
+    Sending and recording are two clients, since a loop through one would add a block's delay.
+    """
+
+    def __init__(self, server: Server) -> None:
+        self.sender, self._recorder = server.client("keyboard"), server.client("recorder")
+        self._midi, self._sound = (
+            self.sender.midi_outports.register("keys"),
+            self.sender.outports.register("sound"),
+        )
+        self._heard = self._recorder.inports.register("heard")
+        self._messages: collections.deque[tuple[int, Sequence[int]]] = collections.deque()
+        self._source, self._output = np.zeros((2, 0), np.float32)
+        self._start = self._recorded = 0
+        self.overruns = 0  # Blocks in which any client of the server was late.
+        self.sender.set_process_callback(self._send)
+        self._recorder.set_process_callback(self._record)
+        self._recorder.set_xrun_callback(self._count)
+        self.sender.activate()
+        self._recorder.activate()
+
+    def _count(self, _: float) -> None:
+        self.overruns += 1
+
+    def _send(self, samples: int) -> None:
+        now = self.sender.last_frame_time - self._start
+        self._midi.clear_buffer()
+        while self._messages and self._messages[0][0] < now + samples:
+            at, message = self._messages.popleft()
+            self._midi.write_midi_event(max(at - now, 0), message)
+        part = self._source[now : now + samples] if now >= 0 else self._source[:0]
+        self._sound.get_array()[:] = np.pad(part, (0, samples - len(part))) if len(part) else 0
+
+    def _record(self, samples: int) -> None:
+        now = self._recorder.last_frame_time - self._start
+        if now >= 0:
+            part = self._output[now : now + samples]
+            part[:], self._recorded = self._heard.get_array()[: len(part)], now + samples
+
+    def connect(self, *, midi: bool = True) -> None:
+        ports = self.sender.get_ports
+        self.sender.connect(ports("PortAudio", is_output=True)[0], self._heard)
+        for port in ports("neurosynth", is_midi=True, is_input=True)[:midi]:
+            self.sender.connect(self._midi, port)
+        for port in ports("PortAudio", is_input=True):
+            self.sender.connect(self._sound, port)
+
+    def play(
+        self, seconds: float, messages: Sequence[tuple[float, Sequence[int]]] = (), sound: Any = ()
+    ) -> np.ndarray:
+        """The output over so many seconds, in which each message is sent at its time."""
+        output = np.zeros(round(seconds * RATE), np.float32)
+        self._start, self._recorded = self.sender.last_frame_time + 40 * BLOCK, 0
+        self._source, self._output = np.asarray(sound, np.float32), output
+        self._messages.extend(
+            (round(at * RATE), x) for at, x in sorted(messages, key=lambda x: x[0])
+        )
+        deadline = time.monotonic() + 5 * seconds + 20
+        while self._recorded < len(output) and time.monotonic() < deadline:
+            time.sleep(0.1)
+        self._source, self._output = np.zeros((2, 0), np.float32)
+        return output
+
+    def close(self) -> None:
+        for client in (self.sender, self._recorder):
+            client.close(ignore_errors=True)
