@@ -2,6 +2,8 @@ import argparse
 import importlib
 import json
 
+from neurosynth_jax.training import devices
+
 NAMES = (
     "pcinr", "nsynth", "tone_transfer", "solo", "harmonic", "notes", "ablations", "web",
     "fader_rave", "fader_tables", "percussion", "icgan", "icgan_table", "footsteps",
@@ -15,6 +17,7 @@ def main() -> None:
     parser.add_argument("name", choices=NAMES)
     parser.add_argument("--json", action="store_true", help="end with a line of JSON")
     arguments, rest = parser.parse_known_args()
+    devices.keep_freed_memory()  # As the experiments do. `harness.start_peer` gives peers the same.
     benchmark = importlib.import_module(f"benchmarks.{arguments.name}")
     own = argparse.ArgumentParser(prog=f"{parser.prog} {arguments.name}")
     if hasattr(benchmark, "add_arguments"):

@@ -43,7 +43,7 @@ def _hits(rate: int) -> np.ndarray:
         * (np.sin(2 * np.pi * hz * seconds) + rng.normal(0, hz / 2000, len(seconds)))
         for hz, level in [(110, 0.5), (600, 0.15), (300, 0.3), (600, 0.15)] * 4
     ]
-    return np.float32(np.concatenate(hits))
+    return np.concatenate(hits).astype(np.float32)
 
 
 def _demo(instrument: ns.Instrument) -> np.ndarray:

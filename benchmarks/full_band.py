@@ -89,9 +89,8 @@ def aliasing_db(instrument: ns.Instrument, *, seconds: float = 20) -> float:
 
     The noise is left out, since it would hide an alias.
     """
-    pitch = np.linspace(
-        *instrument.controls["pitch"].trained or (0, 0), instrument.frames_in(seconds)
-    )
+    low, high = np.asarray(instrument.controls["pitch"].trained)
+    pitch = np.linspace(low, high, instrument.frames_in(seconds))
     controls = {"pitch": np.float32(pitch), "loudness": np.full(len(pitch), -10, np.float32)}
     silence = np.zeros((len(pitch), instrument.noise_size), np.float32)
     audio = np.asarray(jax.jit(instrument.step)(instrument.init(), controls, silence)[1], float)

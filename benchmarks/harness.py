@@ -1,6 +1,7 @@
 """Installing a peer, talking to it, and timing rivals in turn."""
 
 import contextlib
+import functools
 import json
 import os
 import subprocess
@@ -21,7 +22,13 @@ TENSORFLOW = (
     "tensorflow-cpu", "tensorflow-datasets", "importlib_resources", "gin-config", "scipy",
     f"{_ALONE}ddsp==3.7.0",
 )  # fmt: skip
-PYTORCH = ("torch==2.13.0", "numpy", "transformers")
+PYTORCH = ("torch==2.13.0", "numpy", "transformers", "torch-yin==0.1.3")
+# What `devices.keep_freed_memory` does for our side. Peers also inherit our XLA_FLAGS.
+_ALLOCATOR = {
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**62),
+    "MALLOC_ARENA_MAX": "1",
+}
 Peer = Callable[..., Any]
 
 
@@ -54,9 +61,8 @@ def start_peer(name: str, requirements: Sequence[str], *, environment: str = "")
         peer_python(environment or name, requirements),
         Path(__file__).with_name("peers") / f"{name}.py",
     ]
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-    ) as peer:
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=os.environ | _ALLOCATOR, **pipes) as peer:
 
         def call(method: str, **arguments: Any) -> Any:
             assert peer.stdin and peer.stdout
@@ -79,6 +85,28 @@ def time_in_turn(rivals: Mapping[str, Callable[[], Any]], *, rounds: int) -> dic
             jax.block_until_ready(work())
             seconds[name].append(time.perf_counter() - start)
     return {name: np.array(values[1:]) for name, values in seconds.items()}
+
+
+def lead(task: str, rivals: Mapping[str, Callable[[], Any]], *, rounds: int) -> float:
+    """The median time of the fastest rival over that of "ours". It prints them all."""
+    seconds = {k: float(np.median(x)) for k, x in time_in_turn(rivals, rounds=rounds).items()}
+    print(f"{task}:", ", ".join(f"{name} {x:.4f} s" for name, x in seconds.items()), flush=True)
+    ours = seconds.pop("ours")
+    return min(seconds.values()) / ours
+
+
+def eager_and_compiled(peer: Peer, method: str, **arguments: Any) -> dict[str, Callable[[], Any]]:
+    """A peer's method as two rivals: as it is, and through its own compiler."""
+    return {
+        name: functools.partial(peer, method, compiled=name == "compiled", **arguments)
+        for name in ("eager", "compiled")
+    }
+
+
+def stolen_seconds() -> float:
+    """How long a hypervisor has kept this machine's cores waiting. If quiet, it stands still."""
+    statistics = Path("/proc/stat")
+    return int(statistics.read_text().split()[8]) / 100 if statistics.exists() else 0.0
 
 
 def recordings_folder() -> Path:

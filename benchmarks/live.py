@@ -9,6 +9,7 @@ import numpy as np
 
 import neurosynth_jax as ns
 from benchmarks import jack_rig
+from benchmarks.harness import stolen_seconds
 from benchmarks.jack_rig import BLOCK, RATE, Rig, Server
 from neurosynth_jax.instrument.editing import Edits
 from neurosynth_jax.live.player import Player
@@ -74,12 +75,15 @@ def run(seconds: float = 300) -> dict[str, Any]:
                 for key in _CHORDS[index % 2]
                 for up in (0, 1)
             ]
+            before = stolen_seconds()
             audio = rig.play(seconds, chords)[RATE // 4 :]
+            stolen = stolen_seconds() - before
             overruns, dropouts = rig.overruns, jack_rig.stop(process)
         blocks = audio[: len(audio) // BLOCK * BLOCK].reshape(-1, BLOCK)
         facts = {
             "silent_blocks": int(np.sum(~blocks.any(axis=1))),
             "server_overruns": overruns,
+            "stolen_seconds": round(stolen, 2),
             "input_ms_drums": round(_input_ms(server, "drums", tap), 1),
             "input_ms_violin": round(_input_ms(server, "violin_48k", np.asarray(sung)), 1),
         }

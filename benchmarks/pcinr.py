@@ -12,7 +12,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.harness import Peer, relative_error, start_peer, time_in_turn
+from benchmarks.harness import (
+    Peer,
+    eager_and_compiled,
+    lead,
+    relative_error,
+    start_peer,
+    time_in_turn,
+)
 from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
 from neurosynth_jax.systems.pcinr.objective import Loss
@@ -135,19 +142,18 @@ def _time_training(peer: Peer, sounds: int, points: int, rounds: int) -> dict[st
         "matrix": lambda: [matrix @ matrix for _ in range(4)],
         "ours": case.train,
         "authors": lambda: peer("train", backward_passes=2),
-        "one_pass": lambda: peer("train", backward_passes=1),
-    }
+    } | eager_and_compiled(peer, "train", backward_passes=1)
     seconds = {k: float(np.median(v)) for k, v in time_in_turn(rivals, rounds=rounds).items()}
+    machine_flops = 4 * 2 * _MATRIX_SIZE**3 / seconds.pop("matrix")
     rate = {name: sounds * points / value for name, value in seconds.items()}
-    machine_flops = 4 * 2 * _MATRIX_SIZE**3 / seconds["matrix"]
     share = 3 * _MODEL.flops(1) * rate["ours"] / machine_flops
     print(
-        f"train {sounds} × {points}: {rate['ours']:,.0f} points/s, {share:.0%} of the "
-        f"matrix-product rate ({machine_flops / 1e9:.0f} GFLOP/s); peer {rate['authors']:,.0f} "
-        f"({rate['ours'] / rate['authors']:.2f}×), or {rate['one_pass']:,.0f} with one backward "
-        f"pass ({rate['ours'] / rate['one_pass']:.2f}×)"
+        f"train {sounds} × {points}, in points a second: "
+        + ", ".join(f"{name} {value:,.0f}" for name, value in rate.items())
+        + f". Ours is {share:.0%} of the matrix-product rate, {machine_flops / 1e9:.0f} GFLOP/s"
     )
-    return {"ratio": rate["ours"] / rate["authors"], "share": share}
+    equal = rate["ours"] / max(rate["eager"], rate["compiled"])
+    return {"authors": rate["ours"] / rate["authors"], "equal": equal, "share": share}
 
 
 def _time_rendering(peer: Peer) -> float:
@@ -155,10 +161,8 @@ def _time_rendering(peer: Peer) -> float:
     case.give_to(peer)
     weights = {name: case.state[name] for name in ("network", "latents")} | {"gain": np.float32(1)}
     instrument = PcinrInstrument(_MODEL.settings, jax.device_put(weights))
-    seconds = time_in_turn({"ours": instrument.render, "peer": lambda: peer("render")}, rounds=21)
-    ours, theirs = (float(np.median(seconds[name])) for name in ("ours", "peer"))
-    print(f"render 1 s: {ours:.3f} s; peer {theirs:.3f} s ({theirs / ours:.2f}×)")
-    return theirs / ours
+    rivals = {"ours": instrument.render} | eager_and_compiled(peer, "render")
+    return lead("render 1 s", rivals, rounds=15)
 
 
 def run() -> dict[str, Any]:
@@ -174,7 +178,13 @@ def run() -> dict[str, Any]:
         small = _time_training(peer, 8, 1000, rounds=9)
         train = _time_training(peer, 32, 2000, rounds=5)  # The batch in the authors' README.
     return {
-        "ratios": {"train": train["ratio"], "train_small": small["ratio"], "render": render},
+        "ratios": {
+            "train_equal": train["equal"],
+            "train_small_equal": small["equal"],
+            "render": render,
+            "train": train["authors"],
+            "train_small": small["authors"],
+        },
         "matrix_product_share": train["share"],
         "peak_gigabytes": gigabytes,
     }

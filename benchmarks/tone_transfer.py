@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import neurosynth_jax as ns
-from benchmarks.harness import TENSORFLOW, Peer, relative_error, start_peer, time_in_turn
+from benchmarks.harness import (
+    TENSORFLOW,
+    Peer,
+    eager_and_compiled,
+    lead,
+    relative_error,
+    start_peer,
+    time_in_turn,
+)
 from neurosynth_jax.dsp.oscillators import Oscillators, harmonic_synth_step
 
 _RATE, _HOP, _HARMONICS = 16_000, 64, 60
@@ -60,13 +68,8 @@ def _against_ddsp() -> dict[str, float]:
                 raise SystemExit("the two do not compute the same thing")
         on_device = jax.device_put(_give_controls(peer, Path(name), _FRAMES))
         for task, ours in _OURS.items():
-            rivals = {
-                "ours": functools.partial(ours, *on_device),
-                "ddsp": functools.partial(peer, "run", name=task),
-            }
-            seconds = {k: np.median(v) for k, v in time_in_turn(rivals, rounds=9).items()}
-            ratios[task] = float(seconds["ddsp"] / seconds["ours"])
-            print(f"{task}: {seconds['ours']:.4f} s, ddsp {seconds['ddsp']:.3f} s, for 16 s")
+            rivals = {"ours": functools.partial(ours, *on_device)}
+            ratios[task] = lead(task, rivals | eager_and_compiled(peer, "run", name=task), rounds=7)
     return ratios
 
 

@@ -11,10 +11,11 @@ import soundfile
 
 import neurosynth_jax as ns
 from benchmarks import browser
+from benchmarks.harness import stolen_seconds
 from neurosynth_jax.web import examples
 from neurosynth_jax.web.site import build_site
 
-_LONG_SECONDS, _BLOCKS, _PRESSES = 120, 300, 15
+_LONG_SECONDS, _BLOCKS, _PRESSES = 120, 600, 15
 
 # The page's own modules, timed on its main thread.
 _STREAM = """async ([index, blocks]) => {
@@ -27,7 +28,7 @@ _STREAM = """async ([index, blocks]) => {
     await voice.next({ pitch: (frame) => 66 + 3 * Math.sin(frame / 50) });
     times.push((performance.now() - start) / 1000 / model.blockSeconds);
   }
-  return times.slice(10);
+  return times.slice(blocks / 2); // By then the browser has optimised the runtime.
 }"""
 _WATCH_FOR_FREEZES = """() => {
   let last = performance.now();
@@ -67,6 +68,7 @@ def _long_transfer(page: Any, folder: Path) -> tuple[float, dict[str, float]]:
 
 def _delay_ms(page: Any) -> tuple[float, float]:
     page.keyboard.press("g")
+    page.wait_for_timeout(2000)  # The first key opens the output.
     rows = []
     for _ in range(_PRESSES):
         page.wait_for_timeout(1300)
@@ -128,7 +130,9 @@ def run(seconds: float = 300) -> dict[str, Any]:
             browser.choose(page, name)
             delays = _delay_ms(page)
             facts |= {f"{name}: key_ms": delays[0], f"{name}: with the device": delays[1]}
+            before = stolen_seconds()
             facts[f"{name}: dropouts"] = _dropouts(page, ["adgk", "sfhl"], share * seconds)
+            facts[f"{name}: stolen_seconds"] = stolen_seconds() - before
             facts[f"{name}: keys heard"] = _keys_heard(page, "adgu")
     ratios, facts = ({k: round(float(x), 2) for k, x in row.items()} for row in (ratios, facts))
     print(facts)

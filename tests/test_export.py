@@ -90,8 +90,8 @@ def test_every_pcinr_architecture_exports(architecture):
 
 def test_the_manual_s_dozen_lines_play_an_export(neurosynth, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert neurosynth("export", "violin", "notes", "--onnx", "exported")[0] == 0
-    for name in ("violin", "notes"):
+    assert neurosynth("export", "violin_48k", "notes", "--onnx", "exported")[0] == 0
+    for name in ("violin_48k", "notes"):
         assert sum(path.stat().st_size for path in tmp_path.glob(f"exported/{name}.*")) < 4e6
     manual = (ROOT / "docs/export.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", manual, re.S)[1], {})

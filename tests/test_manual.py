@@ -67,7 +67,7 @@ def desk(tmp_path, monkeypatch):
         (tmp_path / f"{name}.csv").write_text(f"time,{columns}\n0,{first}\n1,{last}\n")
     for name, source in (
         ("mine/model", shipped()["flute"]),
-        ("my_flute/model", shipped()["flute"]),
+        ("my_flute/model", shipped()["flute_48k"]),
         ("icgan-cpu/judge", ROOT / "tests/fixtures/models-1/judge.safetensors"),
     ):
         (tmp_path / "runs" / name).parent.mkdir(parents=True)
@@ -161,6 +161,12 @@ def test_a_model_of_your_own_can_export_the_usual_layers(name):
     model = to_onnx(lambda inputs: {"y": LAYERS[name](inputs["x"])}, {"x": x})
     (found,) = onnxruntime.InferenceSession(model).run(None, {"x": x})
     np.testing.assert_allclose(found, LAYERS[name](x), atol=1e-5)
+
+
+def test_the_commands_that_need_a_sound_card_parse():
+    ((_, block),) = examples("console")
+    lines = [shlex.split(line, comments=True)[1:] for line in block.splitlines()]
+    assert {build_parser().parse_args(words).model for words in lines} - {""} <= set(shipped())
 
 
 def test_no_python_example_is_left_out():

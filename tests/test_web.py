@@ -70,7 +70,7 @@ LIVE_CHORD = """async ([index, keys]) => {
   const model = await Model.load(new URL(instruments[index].description, location.href).href);
   const [mixer, block, audio] = [new Mixer(), new Float32Array(480), []];
   const port = { postMessage: (piece) => piece.audio && mixer.take(piece) };
-  const ensemble = new Ensemble(model, 8, port, { values: {}, expressions: {} });
+  const ensemble = new Ensemble(model, port, 0, () => 8, { values: {}, expressions: {} });
   const work = ensemble.work.bind(ensemble);
   ensemble.work = () => {};
   for (const key of keys) ensemble.press(key, 60);

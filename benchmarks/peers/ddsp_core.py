@@ -33,12 +33,16 @@ class Peer:
             return tf.gradients(tf.reduce_sum(synthesize(amplitudes) ** 2), amplitudes)[0]
 
         self.amplitudes = amplitudes
-        self.compiled = {"synth": tf.function(synthesize), "synth_gradient": tf.function(gradient)}
-        results = {name: work(amplitudes).numpy() for name, work in self.compiled.items()}
+        self.works = {
+            (name, compiled): tf.function(work, jit_compile=compiled)
+            for name, work in (("synth", synthesize), ("synth_gradient", gradient))
+            for compiled in (False, True)
+        }
+        results = {name: self.works[name, False](amplitudes).numpy() for name, _ in self.works}
         np.savez(Path(path).with_name("theirs.npz"), **results)
 
-    def run(self, name: str) -> None:
-        self.compiled[name](self.amplitudes).numpy()
+    def run(self, name: str, compiled: bool) -> None:
+        self.works[name, compiled](self.amplitudes).numpy()
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ class Peer:
         trainable = {n: p for n, p in self.model.named_parameters() if p.requires_grad}
         assert trainable.keys() == arrays.keys()
         self.model.load_state_dict(arrays, strict=False)
+        self.compiled = torch.compile(self.model, dynamic=False)
         self.optimizer = AdaBelief(
             trainable.values(),
             lr=1e-5,
@@ -30,8 +31,8 @@ class Peer:
         )
         return sum(parameter.numel() for parameter in trainable.values())
 
-    def _forward(self) -> tuple[torch.Tensor, torch.Tensor]:
-        audio = self.model(self.times, self.latents)[..., 0]
+    def _forward(self, compiled: bool = False) -> tuple[torch.Tensor, torch.Tensor]:
+        audio = (self.compiled if compiled else self.model)(self.times, self.latents)[..., 0]
         error = audio - self.targets
         return audio, (error.square().sum() + error.diff().square().sum()) / len(audio)
 
@@ -44,9 +45,9 @@ class Peer:
         found |= {"latents": of_latents[:, 0], "audio": audio, "loss": loss}
         np.savez(path, **{name: value.detach().numpy() for name, value in found.items()})
 
-    def train(self, backward_passes: int) -> None:
+    def train(self, backward_passes: int, compiled: bool = False) -> None:
         """The authors' step has two backward passes: for the latents, then for the weights."""
-        _, loss = self._forward()
+        _, loss = self._forward(compiled)
         self.optimizer.zero_grad()
         self.latents.grad = None
         if backward_passes == 2:
@@ -56,9 +57,10 @@ class Peer:
         with torch.no_grad():
             self.latents -= 0.3 * (of_latents if backward_passes == 2 else self.latents.grad)
 
-    def render(self) -> None:
+    def render(self, compiled: bool) -> None:
         with torch.inference_mode():
-            self.model((torch.arange(16_000) / 8000 - 1)[None, :, None], self.latents[:1])
+            model = self.compiled if compiled else self.model
+            model((torch.arange(16_000) / 8000 - 1)[None, :, None], self.latents[:1])
 
 
 if __name__ == "__main__":

@@ -78,7 +78,8 @@ def read_sound(
 
 def timbre_to_play(edits: Edits, like: str | None, *, seed: int | None) -> tuple[Controls, Edits]:
     """For a command in which keys give the pitch: the controls of `--like`, and the other edits."""
-    instrument, timbre = edits.instrument, {}
+    instrument = edits.instrument
+    timbre: Controls = {}
     if like and instrument.controls.keys() <= {"pitch", "loudness"}:
         raise unable(instrument.system, "timbre")
     if like:  # Then --set pitch= says which note that sound is, and the keys keep their own.

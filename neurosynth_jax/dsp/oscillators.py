@@ -211,10 +211,13 @@ def _sum_audible_groups(
         return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, _GROUP), -2, 0)
 
     def add(audio: jax.Array, group: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-        turns = group[1] * group[3][None, None]
+        phases, speeds, ends, multiples = group
+        turns = speeds * multiples[None, None]
         is_audible = jnp.min(jnp.maximum(turns.min(axis=1), -turns.max(axis=1))) < 0.5
         return jax.lax.cond(
-            is_audible, lambda: audio + _sum_sines(*group, hop), lambda: audio
+            is_audible,
+            lambda: audio + _sum_sines(phases, speeds, ends, multiples, hop),
+            lambda: audio,
         ), None
 
     groups = tuple(map(in_groups, (phases, speeds, ends, jnp.asarray(multiples)), (0, 1, 0, 1)))

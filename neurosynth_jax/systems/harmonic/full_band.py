@@ -24,9 +24,9 @@ from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, SLICES, Setti
 
 
 def find_controls(
-    settings: Settings, weights: Any, note: Note, timbre: layout.Timbre
+    settings: Settings, weights: Any, note: Note, levelled: layout.Timbre
 ) -> dict[str, np.ndarray]:
-    timbre = layout.Timbre(*map(np.asarray, timbre))
+    timbre = jax.device_get(levelled)
     frames, rate = len(note.pitch) - 1, settings.frame_rate * SLICES * HOP
     count = int(
         np.sum(
@@ -41,7 +41,7 @@ def find_controls(
 
     def levels(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         sound, fall = rows(fit)
-        return sound.amplitudes[:, :count].astype(float), fall
+        return np.asarray(sound.amplitudes[:, :count], float), fall
 
     low = fit_length(soxr.resample(note.audio, settings.sample_rate, rate), frames * SLICES * HOP)
     fit, fitted = least_squares.fit_waveform(settings, low, levels, fit)
@@ -80,9 +80,7 @@ def _describe(settings: Settings, network: Any, controls: Any) -> tuple[model.So
     return sound, jnp.exp(-shape.fall(*clock)).reshape(-1)
 
 
-def _as_controls(
-    settings: Settings, note: Note, timbre: layout.Timbre, fit: Fit
-) -> dict[str, np.ndarray]:
+def _as_controls(settings: Settings, note: Note, timbre: Any, fit: Fit) -> dict[str, np.ndarray]:
     def filled(values: Any, size: int) -> np.ndarray:
         return np.pad(values, (0, size - len(values)))
 

@@ -101,8 +101,8 @@ class _Solver:
         """Each partial's complex amplitudes [slices, partials], and each slice's weight."""
         opening, residual = self.opening, self.residual()
         weights = np.sqrt(modulation.per_slice(opening**2, HOP) + 1e-6)
-        left = [modulation.baseband(residual * opening, x, HOP) for x in self.carriers]
-        left = np.reshape(left, (-1, len(weights))).T
+        found = [modulation.baseband(residual * opening, x, HOP) for x in self.carriers]
+        left = np.reshape(found, (-1, len(weights))).T
         return self.envelopes + left / np.maximum(weights**2, 0.3)[:, None], weights
 
     def _series(

@@ -68,7 +68,7 @@ def _held_out_pairs(run: Run, instrument: Instrument) -> Iterator[Pair]:
             f"held_out_{index:02}",
             run.frames.audio(places).reshape(-1),
             instrument.render(controls),
-            measures.baselines(run.settings, mean, **controls),
+            measures.baselines(run.settings, mean, controls["pitch"], controls["loudness"]),
         )
 
 

@@ -4,9 +4,11 @@ import { Note } from "./note.js";
 import { Track } from "./track.js";
 
 const RESERVE_SECONDS = 0.2;
-const URGENT_SECONDS = 0.05;
+const URGENT_SECONDS = 0.08; // With less in reserve, a change waits.
+const STARVED_SECONDS = 0.04;
 const CHANGE_SECONDS = 0.025; // How far ahead of the playhead a change begins: time to render it.
 const FOLLOWER_RESERVE_SECONDS = 0.04; // All of it is delay, since a singer cannot be foreseen.
+const LOAD_SMOOTHING = 0.05;
 const RINGING_VOICES = 4; // Beyond this many, released notes end when time runs short.
 
 let tracksMade = 0;
@@ -23,12 +25,16 @@ export class Ensemble {
   #ticks = new MessageChannel();
 
   /**
-   * @param {import("./model.js").Model} model @param {number} mostVoices @param {MessagePort} port To the worklet.
+   * @param {import("./model.js").Model} model @param {MessagePort} port To the worklet.
+   * @param {number} load The share of the time that one voice takes.
+   * @param {(load: number) => number} countVoices
    * @param {{values: Values, expressions: Record<number, Expression>}} settings Replaced member by member.
    */
-  constructor(model, mostVoices, port, settings) {
+  constructor(model, port, load, countVoices, settings) {
     this.model = model;
-    this.mostVoices = mostVoices;
+    this.load = load;
+    this.countVoices = countVoices;
+    this.mostVoices = countVoices(load);
     this.port = port;
     this.settings = settings;
     this.rate = model.description.sample_rate;
@@ -107,18 +113,34 @@ export class Ensemble {
     }
     if (!shortest) return false;
     const outdated = this.tracks.find((track) => this.#isOutdated(track));
-    if (outdated && lead(shortest) >= (this.held.has(outdated) ? URGENT_SECONDS : CHANGE_SECONDS)) {
+    // A note that sounds already comes before one that waits to begin.
+    const starved = this.tracks.find((track) => track.end && lead(track) < STARVED_SECONDS);
+    if (!shortest.end && !starved) {
+      this.#send(shortest, await shortest.fill(0));
+      return true;
+    }
+    if (outdated && lead(shortest) >= URGENT_SECONDS) {
       await this.#update(outdated);
       return true;
     }
     if (lead(shortest) >= RESERVE_SECONDS) return false;
     // A device that falls behind gives up the tail of a released note, and not the whole sound.
-    const ringing = this.#oldestReleased();
-    if (ringing && shortest.played && lead(shortest) < CHANGE_SECONDS / 2 && this.tracks.length > RINGING_VOICES) {
-      this.#stop(ringing);
-    } else if (outdated === shortest) await this.#update(shortest, true);
-    else this.#send(shortest, await shortest.extend());
+    const [next, ringing] = [starved ?? shortest, this.#oldestReleased()];
+    if (ringing && lead(next) < STARVED_SECONDS / 2 && this.tracks.length > RINGING_VOICES) this.#stop(ringing);
+    else if (this.#isOutdated(next)) await this.#update(next, true);
+    else await this.#extend(next);
     return true;
+  }
+
+  /**
+   * A browser makes the runtime faster as it is used, so more voices may fit than at first.
+   * @param {Track} track
+   */
+  async #extend(track) {
+    const begun = performance.now();
+    this.#send(track, await track.extend());
+    this.load += LOAD_SMOOTHING * ((performance.now() - begun) / 1000 / this.model.blockSeconds - this.load);
+    this.mostVoices = Math.max(this.mostVoices, this.countVoices(this.load));
   }
 
   /** @param {Track} track */

@@ -4,6 +4,7 @@
 import { Voice } from "./model.js";
 
 const INAUDIBLE = 3e-4;
+const LEAST_SECONDS = 0.055;
 
 export class Track {
   played = 0; // As the worklet last said.
@@ -62,10 +63,21 @@ export class Track {
     const { controls, hop, latency } = this.note.model.description;
     const kept = Object.entries(sampled).map(([name, x]) => [name, x.subarray(0, (frame - before.frame) * controls[name].size)]);
     this.voice = before;
-    const pieces = [await this.extend(Object.fromEntries(kept)), await this.extend()];
-    const joined = new Float32Array(this.end - pieces[0].first);
-    for (const { first, audio } of pieces) joined.set(audio, first - pieces[0].first);
-    const first = Math.max(frame * hop - latency, pieces[0].first);
-    return { id: this.id, first, audio: joined.slice(first - pieces[0].first), isLast: this.isWhole };
+    return this.fill(frame * hop - latency, Object.fromEntries(kept));
+  }
+
+  /**
+   * Blocks from that sample on. A browser takes audio in bursts, so one block alone may run dry.
+   * @param {number} from @param {Record<string, Float32Array>} [heard]
+   */
+  async fill(from, heard) {
+    const pieces = [await this.extend(heard)];
+    const wanted = from + LEAST_SECONDS * this.note.model.description.sample_rate;
+    while (this.end < wanted && !this.isWhole) pieces.push(await this.extend());
+    const start = pieces[0].first;
+    const joined = new Float32Array(this.end - start);
+    for (const { first, audio } of pieces) joined.set(audio, first - start);
+    const first = Math.max(from, start);
+    return { id: this.id, first, audio: joined.slice(first - start), isLast: this.isWhole };
   }
 }

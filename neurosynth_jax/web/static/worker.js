@@ -33,6 +33,9 @@ let takes = 0;
 /** @type {{port?: MessagePort, rate: number, ensemble?: Ensemble, values: Values, expressions: Record<number, Expression>}} */
 const live = { rate: 48000, values: {}, expressions: {} };
 
+/** @param {number} load The share of the time that one voice takes. */
+const countVoices = (load) => Math.min(Math.floor(USABLE_SHARE / load), MOST_VOICES);
+
 /** @param {string} url */
 function open(url) {
   const opened = models.get(url) ?? Model.load(url);
@@ -213,8 +216,8 @@ export const api = {
     const model = await open(url);
     if (!model.description.streams || model.blockSeconds > LONGEST_LIVE_BLOCK_SECONDS) return 0;
     const load = await model.measureLoad(USABLE_SHARE / CHORD_VOICES);
-    const voices = Math.min(Math.floor(USABLE_SHARE / load), MOST_VOICES);
-    if (voices && choice === choices && live.port) live.ensemble = new Ensemble(model, voices, live.port, live);
+    const voices = countVoices(load);
+    if (voices && choice === choices && live.port) live.ensemble = new Ensemble(model, live.port, load, countVoices, live);
     return voices;
   },
 
