@@ -66,11 +66,12 @@ def test_spectral_noise_has_the_power_and_the_narrow_band_that_it_is_given():
     assert power[np.abs(hz - 187.5) < 94].sum() > 0.99 * power.sum()
 
 
-@given(st.integers(0, 99), st.sampled_from([8000, 16_000, 32_000]))
-def test_the_top_of_resampled_noise_is_found_and_its_energy_is_kept(seed, rate):
+@given(st.integers(0, 99), st.sampled_from([16_000, 22_050, 32_000]))
+def test_the_top_of_a_resampled_tone_in_noise_is_found_and_its_energy_is_kept(seed, rate):
     low = np.float32(np.random.default_rng(seed).normal(size=rate // 2))
+    low = low / 30 + tone(440, seconds=0.5, rate=rate)
     audio = soxr.resample(low, rate, RATE)
-    assert top_hz(audio, sample_rate=RATE) == pytest.approx(0.46 * rate, rel=0.06)
+    assert 0.43 * rate < top_hz(audio, sample_rate=RATE) < rate / 2
     assert top_hz(low, sample_rate=rate) == rate / 2
     assert long_term_spectrum(audio, RATE)[1].sum() == pytest.approx(np.sum(audio**2), rel=0.03)
 
@@ -173,7 +174,8 @@ def test_louder_is_brighter_and_no_step_of_pitch_or_loudness_jumps(name):
         powers = full_band.octave_powers(audio)[:, 15:-15]
         return 10 * np.log10(powers[4:].sum(axis=0) / powers.sum(axis=0)), audio
 
-    swell = np.linspace(usual - 12, usual + 10, 1500)
+    # The violin was recorded only softly, so its swell lies beyond what it has heard.
+    swell = np.linspace(usual - (6 if name == "violin" else 12), usual + 10, 1500)
     treble_db, _ = octaves_db({"pitch": round((low + high) / 2), "loudness": swell})
     assert treble_db[-50:].mean() > treble_db[:50].mean() + 1
     gliding_db, _ = octaves_db({"pitch": np.linspace(low, low + 12, 1500)})

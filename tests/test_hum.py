@@ -99,7 +99,10 @@ def test_tone_transfer_trains_on_neither_the_hum_s_pitch_nor_its_sound():
     clean = phrase([-20] * 4)
     settings = ns.load("violin").settings
     wanted, ours = (Frames.of([x], settings) for x in (clean, clean + hum(60, -45, len(clean))))
-    assert np.mean(ours.in_note != wanted.in_note) < 0.02 and snr_db(wanted.audio, ours.audio) > 40
+    assert (
+        np.mean(ours.in_note != wanted.in_note) < 0.02
+        and snr_db(wanted.sounds[0], ours.sounds[0]) > 40
+    )
 
 
 def test_a_short_or_silent_sound_passes():

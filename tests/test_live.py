@@ -67,7 +67,9 @@ def test_the_live_resampler_agrees_with_soxr_however_the_blocks_fall(rate, cuts)
     assert snr_db(soxr.resample(sound, rate, RATE)[500:11_000], ours[500:11_000]) > 60
 
 
-@pytest.mark.parametrize("name", ["flute_48k", "violin", "notes"])
+@pytest.mark.parametrize(
+    "name", ["flute_48k", *(pytest.param(x, marks=pytest.mark.extra) for x in ("violin", "notes"))]
+)
 def test_a_chord_and_its_release_sound_as_play_makes_them(name, tmp_path):
     edits, keys = unedited(name), (64, 69, 73)
     player = Player(edits, sample_rate=RATE)

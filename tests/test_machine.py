@@ -7,6 +7,7 @@ import pytest
 
 import neurosynth_jax as ns
 from neurosynth_jax.io import cache as caching
+from neurosynth_jax.io.compiler import prefer_wide_vectors
 from tests.helpers import python, tone, write
 
 
@@ -64,3 +65,21 @@ def test_a_label_cannot_steer_the_terminal(neurosynth, tmp_path):
     with pytest.raises(ns.UserError) as refusal:
         ns.load(label)
     assert "skipped" in err and not {"\x1b", "\x9b"} & set(out + err + str(refusal.value))
+
+
+@pytest.mark.parametrize(
+    ("given", "added"),
+    [
+        ("", True),
+        ("--a=1", True),
+        ("--xla_cpu_prefer_vector_width=128", False),
+        ("flags.txt", False),
+    ],
+)
+def test_wide_vectors_are_asked_for_unless_the_user_has_chosen(given, added, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", given)
+    prefer_wide_vectors()
+    assert (
+        os.environ["XLA_FLAGS"].split()
+        == given.split() + ["--xla_cpu_prefer_vector_width=512"] * added
+    )

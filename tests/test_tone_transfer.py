@@ -191,6 +191,7 @@ def config_for(folder, words="test", **changes):
     return load_config(f"tone_transfer:{words}", {"data.source": str(folder)} | overrides)
 
 
+@pytest.mark.extra
 def test_a_model_trained_at_48_khz_learns_its_timbre_and_works_from_its_file_alone(solo, tmp_path):
     options = ["--config.data.sample_rate=48000", "--config.model.hop=512", f"--data={solo}"]
     status, out, err = python(

@@ -25,7 +25,7 @@ def long_term_spectrum(audio: np.ndarray, sample_rate: int) -> tuple[np.ndarray,
 
 
 def top_hz(audio: np.ndarray, *, sample_rate: int) -> float:
-    """Where a resampler or a codec has cut the sound off; Nyquist if none has."""
+    """Where a resampler or a codec has cut the sound off; Nyquist if no such edge shows."""
     hz, power = long_term_spectrum(audio, sample_rate)
     level_db = 10 * np.log10(power + 1e-30)
     ceiling_db = np.maximum.accumulate(level_db[::-1])[::-1]

@@ -186,6 +186,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             parser.print_help()
             return
         from neurosynth_jax.io.cache import keep_compilations
+        from neurosynth_jax.io.compiler import prefer_wide_vectors
 
         keep_compilations()
+        prefer_wide_vectors()
         _run(vars(arguments))

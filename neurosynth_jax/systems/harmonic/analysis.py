@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 from neurosynth_jax.analysis import tracking
 from neurosynth_jax.dsp.loudness import loudness_db
 from neurosynth_jax.dsp.pitch import midi_to_hz
-from neurosynth_jax.dsp.resampling import resample
+from neurosynth_jax.dsp.resampling import fit_length, resample
 from neurosynth_jax.systems.harmonic import note_pitch
 from neurosynth_jax.systems.harmonic.model import STRETCH_UNIT
 from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
@@ -62,6 +62,7 @@ def analyze(
 
     low_rate = min(rate, _TUNING_RATE) if settings.full_band else rate
     low = resample(audio, from_rate=rate, to_rate=low_rate)
+    low = fit_length(low, max(len(low), 1))
     fine = resample(low, from_rate=low_rate, to_rate=_OVERSAMPLING * low_rate)
     for most in (3, 8):
         warped = _TimeWarped(fine, curve, settings, low_rate)

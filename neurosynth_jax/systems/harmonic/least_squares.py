@@ -63,6 +63,11 @@ def fit_waveform(
     return solver.fit, audio - solver.residual()
 
 
+def _left(residual: np.ndarray, carrier: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The complex amplitudes that the residual has at a partial."""
+    return modulation.baseband(residual, carrier, HOP) / np.maximum(weights**2, 0.3)
+
+
 class _Solver:
     def __init__(self, settings: Settings, audio: np.ndarray, levels: Levels, fit: Fit) -> None:
         self.settings, self.audio, self.levels, self.fit = settings, audio, levels, fit
@@ -101,15 +106,16 @@ class _Solver:
         """Each partial's complex amplitudes [slices, partials], and each slice's weight."""
         opening, residual = self.opening, self.residual()
         weights = np.sqrt(modulation.per_slice(opening**2, HOP) + 1e-6)
-        found = [modulation.baseband(residual * opening, x, HOP) for x in self.carriers]
-        left = np.reshape(found, (-1, len(weights))).T
-        return self.envelopes + left / np.maximum(weights**2, 0.3)[:, None], weights
+        left = [_left(residual * opening, carrier, weights) for carrier in self.carriers]
+        return self.envelopes + np.reshape(left, (-1, len(weights))).T, weights
 
-    def _series(
+    def _share_out(
         self, measured: np.ndarray, weights: np.ndarray, knee: float, share: float = 1
-    ) -> tuple[list[modulation.Series], list[int], float, np.ndarray]:
+    ) -> tuple[list[int], float, np.ndarray]:
+        """Each partial's number of terms, the error that is then left, and the terms' waves."""
         ages, total = self._ages(), math.ceil(share * self.settings.modulation_terms)
-        waves = modulation.cosines(modulation.progress(ages, knee, ages[-1], np), total)
+        most = min(total, math.ceil(self.cycles[-1]))  # More would reach the next partial.
+        waves = modulation.cosines(modulation.progress(ages, knee, ages[-1], np), most)
         pairs = zip(measured.T * weights, self.amplitudes.T * weights, strict=True)
         series = [modulation.Series.of(*pair, waves) for pair in pairs]
         errors = [one.errors() for one in series]
@@ -117,7 +123,7 @@ class _Solver:
         unexplained = sum(
             error[n] - one.error for one, error, n in zip(series, errors, counts, strict=True)
         )
-        return series, counts, unexplained, waves
+        return counts, unexplained, waves
 
     def begin(self) -> float:
         """Tunes the partials, chooses the clock, fits once, and returns the squared error."""
@@ -135,23 +141,30 @@ class _Solver:
         self._follow_pitch()
         measured, weights = self._measure()
         self.fit.knee_seconds = min(
-            _KNEES_SECONDS, key=lambda x: self._series(measured, weights, x)[2]
+            _KNEES_SECONDS, key=lambda x: self._share_out(measured, weights, x)[1]
         )
         self.fit_partials()
         return float(np.sum(self.residual() ** 2))
 
     def fit_partials(self, share: float = 1) -> None:
+        """One after another, since those of a low note lie close and would all take one error."""
         measured, weights = self._measure()
-        series, counts, _, waves = self._series(measured, weights, self.fit.knee_seconds, share)
-        phases = np.angle([one.projections[0] for one in series])
-        self.fit.terms, self.fit.phases_turns = [], phases / (2 * np.pi)
-        for index, (one, count) in enumerate(zip(series, counts, strict=True)):
-            turn = np.exp(1j * phases[index])
-            terms = one.solve(count) / turn - (np.arange(count) == 0)
-            relative = 1 + waves[:, :count] @ terms
-            self.envelopes[:, index] = turn * self.amplitudes[:, index] * relative
+        counts, _, waves = self._share_out(measured, weights, self.fit.knee_seconds, share)
+        opening, residual = self.opening, self.residual()
+        self.fit.terms, self.fit.phases_turns = [], np.zeros(len(counts))
+        for index, (carrier, count) in enumerate(zip(self.carriers, counts, strict=True)):
+            before, amplitude = self.envelopes[:, index].copy(), self.amplitudes[:, index]
+            wanted = before + _left(residual * opening, carrier, weights)
+            series = modulation.Series.of(
+                wanted * weights, amplitude * weights, waves[:, : count + 1]
+            )
+            turn = np.exp(1j * np.angle(series.projections[0]))
+            terms = series.solve(count) / turn - (np.arange(count) == 0)
+            self.envelopes[:, index] = turn * amplitude * (1 + waves[:, :count] @ terms)
+            change = modulation.modulated(self.envelopes[:, index] - before, carrier, HOP)
+            self.tone, residual = self.tone + change, residual - opening * change
             self.fit.terms.append(terms)
-        self._render()
+            self.fit.phases_turns[index] = np.angle(turn) / (2 * np.pi)
 
     def _render(self) -> None:
         self.tone = np.zeros_like(self.tone)
