@@ -40,10 +40,9 @@ def _write_inputs(folder: Path) -> None:
 
 
 def _environment(cache: Path) -> dict[str, str]:
-    """A user's: without the variables by which we tune or cache JAX."""
-    kept = {
-        k: x for k, x in os.environ.items() if not k.startswith(("JAX_COMP", "JAX_PERS", "XLA_"))
-    }
+    """A user's: without the variables by which we tune JAX, or keep Python from caching."""
+    ours = ("JAX_COMP", "JAX_PERS", "XLA_", "PYTHONDONTWRITEBYTECODE")
+    kept = {k: x for k, x in os.environ.items() if not k.startswith(ours)}
     return kept | {"NEUROSYNTH_CACHE": str(cache), "PYTHONPATH": str(Path(__file__).parents[1])}
 
 
@@ -70,6 +69,8 @@ def run(serve: bool = False) -> dict[str, Any]:
     times = {}
     with tempfile.TemporaryDirectory() as name:
         _write_inputs(folder := Path(name))
+        # An installed package has its bytecode already.
+        _seconds([*_NEUROSYNTH, *_COMMANDS["resynth violin"].split()], folder, folder / "first")
         if serve:
             times["serve"] = [_seconds_to_serve(folder / "cache") for _ in range(2)]
         for title, words in () if serve else _COMMANDS.items():

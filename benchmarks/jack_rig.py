@@ -53,14 +53,14 @@ class Server:
                 process.kill()
 
 
-def stop(process: subprocess.Popen[str]) -> int:
-    """Presses Ctrl-C, and returns the dropouts that the command counted."""
+def stop(process: subprocess.Popen[str]) -> tuple[int, int]:
+    """Stops the command. Returns its dropouts, and how many came from late rendering."""
     process.send_signal(signal.SIGTERM)
     out, err = process.communicate(timeout=30)
-    found = re.search(r"with (\d+) dropouts", out)
+    found = re.search(r"with (\d+) dropouts(?:: (\d+) from)?", out)
     if process.returncode or not found:
         raise RuntimeError(out + err)
-    return int(found[1])
+    return int(found[1]), int(found[2] or 0)
 
 
 class Rig:

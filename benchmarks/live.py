@@ -78,10 +78,11 @@ def run(seconds: float = 300) -> dict[str, Any]:
             before = stolen_seconds()
             audio = rig.play(seconds, chords)[RATE // 4 :]
             stolen = stolen_seconds() - before
-            overruns, dropouts = rig.overruns, jack_rig.stop(process)
+            overruns, (dropouts, late) = rig.overruns, jack_rig.stop(process)
         blocks = audio[: len(audio) // BLOCK * BLOCK].reshape(-1, BLOCK)
         facts = {
             "silent_blocks": int(np.sum(~blocks.any(axis=1))),
+            "from_late_rendering": late,
             "server_overruns": overruns,
             "stolen_seconds": round(stolen, 2),
             "input_ms_drums": round(_input_ms(server, "drums", tap), 1),

@@ -20,8 +20,8 @@ OURS: dict[str, Any] = {
     ),
     "yin": jax.jit(jax.vmap(lambda x, _: dsp.yin(x, sample_rate=_RATE, hop=256).f0_hz)),
 }
-# The loss differs in how the ends are padded, and YIN in where its frames lie.
-_TOLERANCES = {"stft": 1e-4, "spectral_loss": 0.03, "yin": 0.005}
+# The loss differs in how the ends are padded, and torch-yin gives only whole periods.
+_TOLERANCES = {"stft": 1e-4, "spectral_loss": 0.03, "yin": 0.02}
 
 
 def sounds() -> np.ndarray:

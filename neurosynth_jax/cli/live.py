@@ -76,7 +76,4 @@ def live(
         )
         with contextlib.suppress(KeyboardInterrupt):
             session.run(port, block=block, on_start=announce)
-    say(
-        f"Stopped, with {session.dropouts} dropouts"
-        + ": try a larger --block" * bool(session.dropouts)
-    )
+    say(session.report())

@@ -60,8 +60,8 @@ def play(
     tune: Path,
     out: Path,
     like: str | None,
-    legato: bool = False,
-    plain: bool = False,
+    legato: bool,
+    plain: bool,
 ) -> None:
     instrument, edits = reading.open_model(options)
     if "pitch" not in instrument.controls:

@@ -19,7 +19,7 @@ NOTE_OFF, NOTE_ON = 0x8, 0x9
 ALL_SOUND_OFF, ALL_NOTES_OFF = 120, 123
 _SHORTEST_SECONDS, _OVERLAP_SECONDS = 0.02, 0.1
 _VIBRATO_HZ = 5.5
-CHORD_SECONDS, _GLIDE_SECONDS = 0.03, 0.05
+_CHORD_SECONDS, _GLIDE_SECONDS = 0.03, 0.05
 
 
 class Slur(NamedTuple):
@@ -52,7 +52,7 @@ class Note:
     def leads_to(self, later: "Note") -> bool:
         """Whether `later` goes on with its line: it begins in this note, and not as its chord."""
         begun, key, _ = self.slurs[-1] if self.slurs else (self.start_seconds, self.key, 0)
-        overlaps = begun + CHORD_SECONDS < later.start_seconds < self.end_seconds
+        overlaps = begun + _CHORD_SECONDS < later.start_seconds < self.end_seconds
         return overlaps and self.channels == later.channels and key != later.key
 
     def joined(self, later: "Note") -> "Note":
@@ -89,7 +89,7 @@ class Tune:
         notes: list[Note] = []
         lines: dict[tuple[ChannelKey, ...], int] = {}  # Each channel's last single note.
         for note in self.notes:
-            near = (note.start_seconds + side * CHORD_SECONDS for side in (-1, 1))
+            near = (note.start_seconds + side * _CHORD_SECONDS for side in (-1, 1))
             low, high = (bisect.bisect(starts[note.channels], seconds) for seconds in near)
             line = lines.pop(note.channels, None)
             is_single = high - low == 1

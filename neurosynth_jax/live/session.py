@@ -35,11 +35,16 @@ class Session:
         self._card, self._player, self._microphone = card, player, microphone
         self._blocks, self._underflows = 0, 0
 
-    @property
-    def dropouts(self) -> int:
-        """Blocks that lacked sound, because the rendering or the callback was late."""
-        late = self._microphone.dropouts if self._microphone else 0
-        return self._player.dropouts + late + self._underflows
+    def report(self) -> str:
+        """How many blocks lacked sound, by their two causes."""
+        late = self._player.dropouts + (self._microphone.dropouts if self._microphone else 0)
+        text = f"Stopped, with {late + self._underflows} dropouts"
+        if late or self._underflows:
+            text += (
+                f": {late} from late rendering (play fewer notes), and {self._underflows} from a "
+                "late callback (close other programs, or try a larger --block)"
+            )
+        return text
 
     def _callback(self, *arguments: Any) -> None:
         *heard, output, samples, _, status = arguments

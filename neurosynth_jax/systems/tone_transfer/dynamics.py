@@ -7,7 +7,7 @@ import numpy as np
 
 from neurosynth_jax.analysis.bandwidth import long_term_spectrum
 
-_DB_PER_DB = 2.5  # Of level for each of RMS frequency, about as a trumpet or a cello has it.
+_DB_PER_DB = 2.5  # Of level for each of RMS frequency. It is a guess, not a measurement.
 _MOST_DB = 15.0
 _SAME_SEMITONES = 0.4
 _LEVELLED_SLOPE = 0.3

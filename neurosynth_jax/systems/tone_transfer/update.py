@@ -35,13 +35,7 @@ class Optimizer:
     decay_steps: int = 0
 
     def __post_init__(self) -> None:
-        for name in (
-            "learning_rate",
-            "room_rate",
-            "clip_norm",
-            "filter_rate",
-            "decay_steps",
-        ):
+        for name in ("learning_rate", "room_rate", "clip_norm", "filter_rate", "decay_steps"):
             check_range(f"optimizer.{name}", getattr(self, name), 0, math.inf)
         check_range("optimizer.decay", self.decay, 1e-9, 1)
         check_range("optimizer.averaging", self.averaging, 0, 0.99999)
