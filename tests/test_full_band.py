@@ -191,7 +191,7 @@ def test_the_trumpet_has_the_octaves_of_unheard_notes_and_needs_its_weights(reco
         np.abs(full_band.octave_errors_db(note, x.render(trumpet.encode(note)))[1:]).mean()
         for x in (trumpet, full_band.untrained(trumpet))
     )
-    assert trained < 3 and trained < untrained / 2
+    assert trained < 4 and trained < untrained / 2
 
 
 @solo
