@@ -31,6 +31,8 @@ MARKS = {
     x: [pytest.mark.xdist_group(GROUPS.get(x, x))] + [pytest.mark.extra] * (x in SIBLINGS)
     for x in MODELS
 }
+for sibling in SIBLINGS[1:]:  # To keep CI short.
+    MARKS[sibling].append(pytest.mark.slow)
 every_instrument = pytest.mark.parametrize(
     "name", [pytest.param(x, marks=MARKS[x]) for x in MODELS]
 )
