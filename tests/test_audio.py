@@ -65,6 +65,15 @@ def test_what_libsndfile_cannot_read_goes_through_pyav(tmp_path, name, codec):
     assert audio.std() == pytest.approx(tone(440).std(), rel=0.05)
 
 
+def test_a_tag_that_is_not_utf_8_does_not_matter(tmp_path):
+    path = encode_with_pyav(tmp_path / "a.m4a", "aac", tone(440), 16_000)
+    clean = ns.read_audio(path, sample_rate=16_000)
+    start, name, end = path.read_bytes().rpartition(b"Lavf")  # In the encoder's tag.
+    assert name
+    path.write_bytes(start + "Café".encode("latin-1") + end)
+    np.testing.assert_array_equal(ns.read_audio(path, sample_rate=16_000), clean)
+
+
 def test_flac_that_states_no_length_reads_whole(tmp_path):
     data = bytearray(write(tmp_path / "a.flac", tone(440, seconds=5)).read_bytes())
     data[21] &= 0xF0
@@ -166,6 +175,11 @@ def test_output_that_would_clip_is_scaled_with_a_warning(tmp_path):
     np.testing.assert_allclose(
         soundfile.read(tmp_path / "a.wav")[0], tone(400, amplitude=1), atol=1e-6
     )
+
+
+def test_output_that_would_barely_clip_is_not_said_to_be_turned_down_by_nothing(tmp_path):
+    with pytest.warns(ns.AudioWarning, match=r"by 0\.1 dB"):
+        ns.write_audio(tmp_path / "a.wav", tone(400, amplitude=1.001), sample_rate=16_000)
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_litter(tmp_path):

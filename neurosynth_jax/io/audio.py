@@ -222,7 +222,8 @@ def write_blocks(
             highest = max(highest, peak(block))
             spool.write(np.ascontiguousarray(block, np.float32).data)
         if highest > 1:
-            warn(f"{path} would clip, so it was turned down by {20 * np.log10(highest):.1f} dB")
+            cut_db = max(20 * np.log10(highest), 0.1)  # Less would be printed as nothing.
+            warn(f"{path} would clip, so it was turned down by {cut_db:.1f} dB")
         if container == "WAV" and spool.tell() >= 2**32:
             container = "RF64"
         spool.seek(0)

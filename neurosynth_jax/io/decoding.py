@@ -184,7 +184,9 @@ def _pyav(
     file.seek(0)
     # With no protocol allowed, a playlist posing as audio cannot open other files or addresses.
     options = {"protocol_whitelist": "none"}
-    with av.open(file, "r", container_options=options, metadata_errors="ignore") as container:
+    # Before 19, which drops this argument, PyAV refuses a tag that is not UTF-8.
+    lenient: Any = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+    with av.open(file, "r", container_options=options, **lenient) as container:
         streams = [stream for stream in container.streams.audio if stream.codec_context]
         findings.tracks = max(findings.tracks, len(streams))
         if track >= len(streams):
