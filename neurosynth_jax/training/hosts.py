@@ -56,6 +56,10 @@ def _initialize(**options: Any) -> None:
         handler = signal.getsignal(signal.SIGTERM)
         jax.distributed.initialize(**options)
         signal.signal(signal.SIGTERM, handler or signal.SIG_DFL)
+    if jax.default_backend() == "cpu":
+        # Only the leader keeps compilations. Under JAX 0.12, a step that it loads and the others
+        # compile anew never ends.
+        jax.config.update("jax_enable_compilation_cache", False)
     highest(0)  # The first exchange times out soon, so it must not wait for data to be read.
 
 
