@@ -2,7 +2,7 @@ import argparse
 import importlib
 import json
 
-from neurosynth_jax.io.compiler import prefer_wide_vectors
+from neurosynth_jax.io.process import tune_xla
 from neurosynth_jax.training import devices
 
 NAMES = (
@@ -19,7 +19,7 @@ def main() -> None:
     parser.add_argument("--json", action="store_true", help="end with a line of JSON")
     arguments, rest = parser.parse_known_args()
     devices.keep_freed_memory()  # As the experiments do. `harness.start_peer` gives peers the same.
-    prefer_wide_vectors()
+    tune_xla()
     benchmark = importlib.import_module(f"benchmarks.{arguments.name}")
     own = argparse.ArgumentParser(prog=f"{parser.prog} {arguments.name}")
     if hasattr(benchmark, "add_arguments"):

@@ -108,3 +108,11 @@ def neurosynth(capsys):
         return status, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture
+def every_platform():
+    from neurosynth_jax.compilation import for_every_platform
+
+    with for_every_platform():
+        yield

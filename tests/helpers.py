@@ -191,3 +191,8 @@ def read_or_refused(*, most_bytes, most_lines=500_000):
     finally:
         sys.settrace(tracing)
         tracemalloc.stop()
+
+
+def draw(*shapes):
+    rng = np.random.default_rng(0)
+    return [rng.normal(size=shape).astype(np.float32) for shape in shapes]

@@ -9,12 +9,7 @@ from benchmarks.bfloat16 import bfloat16_products
 from neurosynth_jax.dsp import oscillators
 from neurosynth_jax.nn import batching, siren
 from neurosynth_jax.systems.harmonic.timbre import over_time
-from tests.helpers import assert_trees_close
-
-
-def draw(*shapes):
-    rng = np.random.default_rng(0)
-    return [rng.normal(size=shape).astype(np.float32) for shape in shapes]
+from tests.helpers import assert_trees_close, draw
 
 
 def rounded(x):

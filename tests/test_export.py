@@ -44,6 +44,7 @@ FUNCTIONS = {
         (x > 0) & ~(x >= 1), jax.nn.softplus(x), jnp.arange(4.0)[None, None] ** 3
     ),
     "branches": lambda x: jax.lax.map(lambda r: jax.lax.cond(r[0, 0] > 0, jnp.exp, jnp.abs, r), x),
+    "placement": lambda x: jnp.subtract(*jax.device_put((x, 2 * x))),
     "real FFT": lambda x: (lambda s: s.real + 2 * s.imag)(
         jnp.fft.rfft(jnp.tile(x, 4) * x[0, 0, 0] + np.arange(16.0)[None, None] / 9)
     ),

@@ -7,7 +7,7 @@ import pytest
 
 import neurosynth_jax as ns
 from neurosynth_jax.io import cache as caching
-from neurosynth_jax.io.compiler import prefer_wide_vectors
+from neurosynth_jax.io.process import tune_xla
 from tests.helpers import python, tone, write
 
 
@@ -78,8 +78,16 @@ def test_a_label_cannot_steer_the_terminal(neurosynth, tmp_path):
 )
 def test_wide_vectors_are_asked_for_unless_the_user_has_chosen(given, added, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", given)
-    prefer_wide_vectors()
-    assert (
-        os.environ["XLA_FLAGS"].split()
-        == given.split() + ["--xla_cpu_prefer_vector_width=512"] * added
-    )
+    tune_xla()
+    flags = os.environ["XLA_FLAGS"].split()
+    assert flags[: len(given.split())] == given.split()
+    assert ("--xla_cpu_prefer_vector_width=512" in flags) == added
+    assert (flags == [given]) == (given == "flags.txt")
+
+
+@pytest.mark.parametrize(("version", "added"), [("0.10.2", True), ("0.12.1", False)])
+def test_llvm_gets_an_option_only_in_a_release_known_to_have_it(version, added, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    monkeypatch.setattr("jaxlib.version.__version__", version)
+    tune_xla()
+    assert ("--xla_backend_extra_options" in os.environ["XLA_FLAGS"]) == added

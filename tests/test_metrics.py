@@ -16,11 +16,11 @@ from neurosynth_jax.analysis.tracking import crepe_weights
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.nn.crepe import salience
 from neurosynth_jax.nn.torch_file import read_tensors
-from tests.helpers import tone
+from tests.helpers import draw, tone
 
-RNG = np.random.default_rng(0)
-REFERENCE = tone(440) + 0.02 * RNG.normal(size=16_000).astype(np.float32)
-ESTIMATE = 0.8 * tone(443) + 0.05 * RNG.normal(size=16_000).astype(np.float32)
+NOISES = draw(16_000, 16_000)
+REFERENCE = tone(440) + 0.02 * NOISES[0]
+ESTIMATE = 0.8 * tone(443) + 0.05 * NOISES[1]
 
 
 def magnitudes(audio, size):
@@ -148,7 +148,7 @@ def peer():
 def test_cdpam_agrees_with_its_package(peer, recordings, tmp_path):
     voice = read_audio(recordings / "voice/singing-female.flac", sample_rate=22_050)[:70_001]
     note = read_audio(min((recordings / "nsynth/train").iterdir()), sample_rate=22_050)[:11_111]
-    hiss = 0.01 * RNG.normal(size=len(voice)).astype(np.float32)
+    hiss = 0.01 * draw(len(voice))[0]
     pairs = [
         (voice, voice + hiss),
         (note, 0 * note),
@@ -162,9 +162,10 @@ def test_cdpam_agrees_with_its_package(peer, recordings, tmp_path):
 @pytest.mark.extra
 def test_the_speech_measures_agree_with_pysepm(peer, recordings, tmp_path):
     speech = read_audio(recordings / "voice/speech-male.flac", sample_rate=16_000).astype(float)
-    speech += 1e-3 * RNG.normal(size=len(speech))
+    floor, hiss = draw(len(speech), len(speech))
+    speech += 1e-3 * floor
     pairs = [
-        (speech, speech + 0.01 * RNG.normal(size=len(speech))),
+        (speech, speech + 0.01 * hiss),
         (speech, speech + np.roll(speech, 900) / 2),
     ]
     np.savez(tmp_path / "pairs.npz", *map(np.stack, pairs))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from neurosynth_jax.compilation import quick_jit
 from neurosynth_jax.dsp.pitch import (
     YIN_DELAY,
     YIN_RATE_HZ,
@@ -95,7 +96,7 @@ def _over_windows(measure: Callable[..., Any], chunk: np.ndarray, size: int, ahe
 
 
 def _yin(chunk: np.ndarray) -> Track:
-    return _over_windows(jax.jit(yin_of_windows), chunk, YIN_WINDOW, YIN_DELAY)
+    return _over_windows(quick_jit(yin_of_windows), chunk, YIN_WINDOW, YIN_DELAY)
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from neurosynth_jax.errors import UserError, plain_messages
+from neurosynth_jax.io.process import collect_garbage_seldom, tune_xla
 
 _PLAIN = "without the recordings' attack, release and vibrato"
 
@@ -169,6 +170,8 @@ def _run(given: dict[str, Any]) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    if argv is None:  # The process is ours.
+        collect_garbage_seldom()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # Names come from files, in any script.
     with plain_messages():
@@ -186,8 +189,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             parser.print_help()
             return
         from neurosynth_jax.io.cache import keep_compilations
-        from neurosynth_jax.io.compiler import prefer_wide_vectors
 
         keep_compilations()
-        prefer_wide_vectors()
+        tune_xla()
         _run(vars(arguments))

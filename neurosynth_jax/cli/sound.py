@@ -16,6 +16,7 @@ from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Adapting
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.shipped import unable
+from neurosynth_jax.instrument.stream import compile_ahead
 from neurosynth_jax.io import limits
 from neurosynth_jax.io.audio import has_audio_suffix, read_timed
 from neurosynth_jax.io.decoding import UnreadableAudio
@@ -107,6 +108,7 @@ def resynth(
     if repair:
         repairing.repair_files(instrument, jobs, in_folder=source.is_dir())
         return
+    compile_ahead(instrument)
     if follow:
         audio, _ = read_timed(follow, sample_rate=instrument.sample_rate)
         curves = instrument.encode(audio)

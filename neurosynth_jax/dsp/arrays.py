@@ -14,6 +14,11 @@ def namespace(x: Any) -> Any:
     return jnp if isinstance(x, jax.Array) else np
 
 
+def zeros(*shape: int) -> jax.Array:
+    """For a first state. Outside `jit`, `jnp.zeros` would compile a program for each shape."""
+    return jax.device_put(np.zeros(shape))
+
+
 def check_axes(name: str, x: Any, *axes: str | int) -> None:
     """Refuses an array that lacks one axis for each of `axes`, or differs from a size in them."""
     shape = np.shape(x)

@@ -1,5 +1,6 @@
 """The short-time Fourier transform (STFT), its inverse, and the framing that both rest on."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.compilation import by_platform
 from neurosynth_jax.dsp.arrays import check_axes, namespace
 from neurosynth_jax.errors import check_range
 
@@ -23,6 +25,12 @@ def hann(size: int) -> np.ndarray:
     return np.hanning(size + 1)[:-1]
 
 
+def tukey(size: int, share: float) -> np.ndarray:
+    """A flat window, of which `share` is the two halves of a Hann window."""
+    places = np.linspace(0, 1, size)
+    return np.sin(np.pi / 2 * np.minimum(np.minimum(places, 1 - places) / (share / 2), 1)) ** 2
+
+
 def overlap_frames(size: int, hop: int) -> int:
     """How many earlier frames reach into a frame."""
     return -(-size // hop) - 1
@@ -36,11 +44,33 @@ def frame(audio: Any, *, size: int, hop: int, center: bool = False) -> Any:
     check_range("size", size, 1, len(audio), "samples")
     if isinstance(audio, np.ndarray):
         return np.lib.stride_tricks.sliding_window_view(audio, size)[::hop]
+    return by_platform(
+        audio,
+        cpu=lambda audio: _frames_by_gather(audio, size, hop),
+        default=lambda audio: _frames_by_slices(audio, size, hop),
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _frames_by_gather(audio: jax.Array, size: int, hop: int) -> jax.Array:
+    """On a CPU it fuses with what follows, where slices would each be copied."""
+    starts = np.arange(0, len(audio) - size + 1, hop)
+    return jax.vmap(
+        lambda start: jax.lax.dynamic_slice_in_dim(audio, start, size, allow_negative_indices=False)
+    )(starts)
+
+
+def _frames_by_slices(audio: jax.Array, size: int, hop: int) -> jax.Array:
+    """The same, with a far faster gradient."""
     count, overlap = 1 + (len(audio) - size) // hop, overlap_frames(size, hop)
     samples = (count + overlap) * hop
     hops = jnp.pad(audio[:samples], (0, max(samples - len(audio), 0))).reshape(-1, hop)
-    # Slices, whose gradient is faster than a gather's.
     return jnp.concatenate([hops[i : i + count] for i in range(overlap + 1)], axis=1)[:, :size]
+
+
+@_frames_by_gather.defjvp
+def _frames_jvp(size: int, hop: int, audio: Any, change: Any) -> tuple[jax.Array, jax.Array]:
+    return _frames_by_slices(audio[0], size, hop), _frames_by_slices(change[0], size, hop)
 
 
 def overlap_add(frames: Any, *, hop: int) -> Any:

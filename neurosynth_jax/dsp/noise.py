@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.dsp.arrays import check_axes, zeros
 from neurosynth_jax.errors import check_range
 
 UNIFORM_POWER = 1 / 3  # Of noise that is uniform in [−1, 1).
@@ -50,7 +50,7 @@ def filtered_noise_init(*, bands: int, hop: int) -> jax.Array:
     (128,)
     """
     check_range("the number of bands", bands, 2, 2**16)
-    return jnp.zeros((_hops_spanned(bands, hop) - 1) * hop)
+    return zeros((_hops_spanned(bands, hop) - 1) * hop)
 
 
 def delay_samples(bands: int) -> int:
@@ -115,7 +115,7 @@ def _transforms(bands: int, hop: int) -> tuple[np.ndarray, ...]:
 
 def spectral_noise_init(*, hop: int) -> jax.Array:
     """The silent state before the first `spectral_noise_step`."""
-    return jnp.zeros((SPECTRAL_OVERLAP - 1) * hop)
+    return zeros((SPECTRAL_OVERLAP - 1) * hop)
 
 
 def spectral_noise_step(

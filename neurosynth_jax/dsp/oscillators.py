@@ -1,13 +1,15 @@
 """Sinusoidal synthesis from controls at a frame rate."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp.arrays import check_axes
-from neurosynth_jax.dsp.sine import polynomial_sine
+from neurosynth_jax.dsp.arrays import check_axes, zeros
+from neurosynth_jax.dsp.sine import polynomial_cosine, polynomial_sine
 
 _VALUES_IN_CACHE = 200_000  # Sines worked on at once. Beyond a CPU's cache it is six times slower.
 _GROUP, _FEWEST_GROUPED = 32, 128  # Partials.
@@ -77,8 +79,8 @@ def oscillator_bank(
 def _begun(frequency_hz: jax.Array, amplitudes: jax.Array) -> tuple[Oscillators, Any, Any]:
     """A state that stands at the first frame, and the frames that follow it."""
     frequency_hz, amplitudes = (jnp.asarray(x, jnp.float32) for x in (frequency_hz, amplitudes))
-    zeros = jnp.zeros(frequency_hz.shape[1])
-    state = Oscillators(zeros, frequency_hz[0], amplitudes[0], zeros)
+    phases = zeros(frequency_hz.shape[1])
+    state = Oscillators(phases, frequency_hz[0], amplitudes[0], phases)
     later_hz, later = (jnp.concatenate([x[1:], x[-1:]]) for x in (frequency_hz, amplitudes))
     return state, later_hz, later
 
@@ -89,7 +91,7 @@ def harmonic_synth_init(harmonics: int) -> Oscillators:
     >>> dsp.harmonic_synth_init(8).amplitudes.shape
     (8,)
     """
-    return Oscillators(jnp.zeros(1), jnp.zeros(1), jnp.zeros(harmonics), jnp.zeros(1))
+    return Oscillators(zeros(1), zeros(1), zeros(harmonics), zeros(1))
 
 
 def harmonic_synth_step(
@@ -115,7 +117,7 @@ def oscillator_bank_init(partials: int) -> Oscillators:
     >>> dsp.oscillator_bank_init(3).phase_turns.shape
     (3,)
     """
-    return Oscillators(*[jnp.zeros(partials)] * 4)
+    return Oscillators(*[zeros(partials)] * 4)
 
 
 def oscillator_bank_step(
@@ -228,20 +230,63 @@ def _sum_sines(
     phases: jax.Array, speeds: jax.Array, ends: jax.Array, multiples: Any, hop: int
 ) -> jax.Array:
     """Audio from each frame's first phases, and the speeds and amplitudes at its two ends."""
-    samples = np.arange(hop, dtype=np.float32)[None]
-    rise = 0.5 - 0.5 * np.cos(np.pi * samples[0] / hop)
 
     @jax.checkpoint
-    def one_frame(frame: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
-        phase, speed, ends = frame
-        start = _wrap(phase * multiples)[:, None]
-        first = (speed[0] * multiples)[:, None]
-        change = ((speed[1] - speed[0]) * multiples)[:, None] * (samples / hop)
-        sines = polynomial_sine(start + (first + 0.5 * change) * samples)
-        audible = jnp.where(jnp.abs(first + change) < 0.5, sines, 0)
-        # An accelerator's default of bfloat16 would add noise to every sine.
-        before, after = jnp.matmul(ends, audible, precision="highest")
-        return before + (after - before) * rise
+    def one_frame(phase: jax.Array, speed: jax.Array, ends: jax.Array) -> jax.Array:
+        start, change = _wrap(phase * multiples), (speed[1] - speed[0]) * multiples
+        return _frame_of_sines(hop, start, speed[0] * multiples, change, ends)
 
-    at_once = max(_VALUES_IN_CACHE // (len(multiples) * hop), 1)
-    return jax.lax.map(one_frame, (phases, speeds, ends), batch_size=at_once).reshape(-1)
+    # Equal runs of frames, since a remainder would be compiled again.
+    frames = len(phases)
+    runs = -(-frames // max(_VALUES_IN_CACHE // (len(multiples) * hop), 1))
+    if runs <= 1:
+        return jax.vmap(one_frame)(phases, speeds, ends).reshape(-1)
+
+    def in_runs(x: jax.Array) -> jax.Array:
+        padded = jnp.pad(x, [(0, -frames % runs)] + [(0, 0)] * (x.ndim - 1))
+        return padded.reshape(runs, -1, *x.shape[1:])
+
+    given = tuple(map(in_runs, (phases, speeds, ends)))
+    return jax.lax.map(lambda run: jax.vmap(one_frame)(*run), given).reshape(-1)[: frames * hop]
+
+
+def _rise(hop: int) -> np.ndarray:
+    return 0.5 - 0.5 * np.cos(np.pi * np.arange(hop, dtype=np.float32) / hop)
+
+
+def _phases(hop: int, start: jax.Array, speed: jax.Array, change: jax.Array) -> tuple[Any, Any]:
+    """[partials, hop] phases in turns, and whether each is below Nyquist."""
+    samples = np.arange(hop, dtype=np.float32)[None]
+    so_far = change[:, None] * (samples / hop)
+    turns = start[:, None] + (speed[:, None] + 0.5 * so_far) * samples
+    return turns, jnp.abs(speed[:, None] + so_far) < 0.5
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _frame_of_sines(
+    hop: int, start: jax.Array, speed: jax.Array, change: jax.Array, ends: jax.Array
+) -> jax.Array:
+    """[hop] samples, from each partial's first phase and speed, and that speed's change."""
+    turns, audible = _phases(hop, start, speed, change)
+    # An accelerator's default of bfloat16 would add noise to every sine.
+    before, after = jnp.matmul(
+        ends, jnp.where(audible, polynomial_sine(turns), 0), precision="highest"
+    )
+    return before + (after - before) * _rise(hop)
+
+
+@_frame_of_sines.defjvp
+def _frame_jvp(hop: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """Its products are with constants that all frames share, which is several times faster."""
+    (*of_phase, of_ends), ends, rise = tangents, primals[3], _rise(hop)
+    turns, audible = _phases(hop, *primals[:3])
+    sines = jnp.where(audible, polynomial_sine(turns), 0)
+    amplitudes = ends[0][:, None] + (ends[1] - ends[0])[:, None] * rise[None]
+    slopes = jnp.where(audible, math.tau * polynomial_cosine(turns), 0) * amplitudes
+    samples = np.arange(hop, dtype=np.float32)
+    powers = np.stack([samples**0, samples, samples**2 / (2 * hop)])
+    of_turns = jnp.matmul(jnp.stack(of_phase, axis=1), powers, precision="highest")
+    of_amplitudes = jnp.matmul(of_ends.T, np.stack([1 - rise, rise]), precision="highest")
+    change = jnp.sum(sines * of_amplitudes + slopes * of_turns, axis=0)
+    # Masking again keeps the product in the kernel of the sines, and out of the slower sum.
+    return jnp.sum(jnp.where(audible, sines * amplitudes, 0), axis=0), change

@@ -64,6 +64,18 @@ def correlate_directly(windows: jax.Array, parts: jax.Array) -> jax.Array:
     return rows[0, :, :-1]
 
 
+def _sums_before(rows: jax.Array, block: int = 32) -> jax.Array:
+    """The sum of what precedes each number in its row, by products: `cumsum` is far slower."""
+    blocks = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % block))).reshape(len(rows), -1, block)
+
+    def along_last_axis(x: jax.Array) -> jax.Array:
+        return jnp.matmul(x, np.tri(x.shape[-1], k=-1, dtype=np.float32).T, precision="highest")
+
+    within = along_last_axis(blocks)
+    sums = within + along_last_axis(within[..., -1] + blocks[..., -1])[..., None]
+    return sums.reshape(len(rows), -1)[:, : rows.shape[1]]
+
+
 def yin(audio: jax.Array, *, sample_rate: int, hop: int) -> Pitch:
     """The fundamental frequency, from 25 Hz up, by YIN (de Cheveigné and Kawahara, 2002).
 
@@ -100,20 +112,21 @@ def yin_of_windows(
     span = YIN_SPAN * sample_rate // YIN_RATE_HZ
     longest = windows.shape[1] - span
     backwards = windows[:, ::-1] - jnp.mean(windows, axis=1, keepdims=True)
-    energy = jnp.cumsum(jnp.pad(backwards**2, ((0, 0), (1, 0))), axis=1)
-    spans = energy[:, span:-1] - energy[:, :longest]
-    difference = spans[:, :1] + spans - 2 * correlate(backwards, backwards[:, :span])
+    # The floor is above rounding error, so that silence and a constant have no period.
+    floor = jnp.sum(1e-4 * backwards**2 + 1e-10 * windows**2, axis=1, keepdims=True) + 1e-18
+    newest = jnp.sum(backwards[:, :span] ** 2, axis=1, keepdims=True)
+    growth = _sums_before(backwards[:, span:] ** 2 - backwards[:, :longest] ** 2)
+    # In units of the floor. The division also has XLA compute this once, and not for each use.
+    difference = (2 * (newest - correlate(backwards, backwards[:, :span])) + growth) / floor
 
     # A parabola through each lag and its neighbours, since a short period falls between lags.
     before, at, after = difference[:, :-2], difference[:, 1:-1], difference[:, 2:]
     curvature = jnp.maximum(before - 2 * at + after, 1e-18)
     offsets = jnp.clip((before - after) / (2 * curvature), -1, 1)
     lags = np.arange(1, longest - 1, dtype=np.float32)[None]
-    running_mean = jnp.cumsum(at, axis=1) / lags
-    # The floor is above rounding error, so that silence and a constant have no period.
-    floor = 1e-4 * energy[:, -1:] + 1e-10 * jnp.sum(windows**2, axis=1, keepdims=True) + 1e-18
-    is_dip = (at < before) & (at <= after) & (running_mean > floor)
-    depth = jnp.maximum(at - (before - after) * offsets / 4, 0) / jnp.maximum(running_mean, floor)
+    running_mean = _sums_before(difference)[:, 2:] / lags
+    is_dip = (at < before) & (at <= after) & (running_mean > 1)
+    depth = jnp.maximum(at - (before - after) * offsets / 4, 0) / jnp.maximum(running_mean, 1)
     depth = jnp.where(is_dip, depth, 1)
 
     def pick(values: jax.Array, lag: jax.Array) -> jax.Array:

@@ -17,7 +17,7 @@ from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.evaluation.resnet import ResNet
 from neurosynth_jax.instrument import model_file
-from neurosynth_jax.nn.initializers import Linear
+from neurosynth_jax.nn.initializers import Linear, shapes_of
 
 FILE_NAME = "judge.safetensors"
 SAMPLE_RATE = 16_000
@@ -132,9 +132,7 @@ class Judge:
             raise UserError(f"{path} is an instrument: give a run's {FILE_NAME}")
         try:
             kind, classes = contents.settings["kind"], tuple(contents.settings["classes"])
-            expected = jax.eval_shape(
-                Network(kind, len(classes)).initial_variables, jax.random.key(0)
-            )
+            expected = shapes_of(Network(kind, len(classes)).initial_variables)
         except (LookupError, TypeError, ValueError) as error:
             raise model_file.damaged(path, error) from None
         model_file.check_weights(path, contents.weights, expected)

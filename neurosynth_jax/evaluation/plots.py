@@ -20,8 +20,13 @@ def to_png(figure: Figure) -> bytes:
         axes.tick_params(which="both", labelsize=8, length=2)
         axes.spines[["top", "right"]].set_visible(False)
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
+    figure.savefig(image, format="png", dpi=110, pil_kwargs={"compress_level": 3})
     return image.getvalue()
+
+
+def _title(axes: Any, text: str) -> None:
+    # Without a height, matplotlib lays out every tick again to find one.
+    axes.set_title(text, fontsize=9, loc="left", y=1, parse_math=False)
 
 
 def curves(rows: Sequence[Mapping[str, Any]]) -> bytes:
@@ -36,7 +41,7 @@ def curves(rows: Sequence[Mapping[str, Any]]) -> bytes:
         axes.plot(steps, values, color=ACCENT, linewidth=1, marker="." if len(steps) < 40 else "")
         if not name.endswith("_db") and values.min() > 0 and values.max() > 20 * values.min():
             axes.set_yscale("log")
-        axes.set_title(name, fontsize=9, loc="left", parse_math=False)
+        _title(axes, name)
         axes.set_xlabel("step", fontsize=8)
     return to_png(figure)
 
@@ -51,7 +56,7 @@ def _spectrogram(axes: Any, audio: np.ndarray, title: str, sample_rate: int) -> 
     axes.imshow(
         levels.T, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=_FLOOR_DB, vmax=0
     )
-    axes.set_title(title, fontsize=9, loc="left", parse_math=False)
+    _title(axes, title)
 
 
 def spectrogram_grid(
@@ -78,5 +83,5 @@ def comparison(original: np.ndarray, reconstruction: np.ndarray, *, sample_rate:
     samples = np.arange(len(original))[start : start + span]
     right.plot(1000 * samples / sample_rate, original[samples], color=INK, linewidth=1.4)
     right.plot(1000 * samples / sample_rate, reconstruction[samples], color=ACCENT, linewidth=0.9)
-    right.set_title("Close-up, model in orange (ms)", fontsize=9, loc="left")
+    _title(right, "Close-up, model in orange (ms)")
     return to_png(figure)

@@ -248,6 +248,7 @@ RULES: dict[str, Rule] = {name: _plain(operator) for name, operator in _SAME.ite
     "cumsum": lambda g, e, x: g.add(
         "CumSum", x, g.constant(e.params["axis"]), reverse=int(e.params["reverse"])
     ),
+    "device_put": lambda g, _, *arrays: list(arrays),
     "dot_general": _product,
     "erf": _plain("Erf"),
     "erfc": lambda g, e, x: g.add("Sub", _like(g, e, 1), g.add("Erf", x)),

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from neurosynth_jax.compilation import QUICK, Options
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.instrument.articulation import Articulation
 from neurosynth_jax.instrument.controls import Controls, as_curves
@@ -29,6 +30,21 @@ FEATURE_OF_METHOD = {
     "with_tracker": "tracker",
     "with_vocoder": "vocoder",
 }
+
+
+class CpuTuned:
+    """Says how a CPU runs its `step`. The default suits one of many small operations."""
+
+    weights: Any
+
+    @property
+    def cpu_options(self) -> Options:
+        return QUICK
+
+    @property
+    def cpu_weights(self) -> Any:
+        """The weights in the form that `step` then gets."""
+        return self.weights
 
 
 class Encoder(NamedTuple):

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from neurosynth_jax.progress import progress_bar
 
@@ -81,6 +80,8 @@ def _fill(instrument: Any, sound: np.ndarray, mask: np.ndarray, clipped: np.ndar
     first, whole = estimate(None), np.flatnonzero(~clipped)
     if not clipped.any() or len(whole) < 2:
         return first
+    from scipy.interpolate import CubicSpline  # It would add a quarter second to every command.
+
     # Clipping recurs in every period, so many codes fit the rest. Each search ends at another.
     spline = CubicSpline(whole, first[whole])(np.arange(len(sound)).clip(whole[0], whole[-1]))
     second = estimate(bounded(spline))

@@ -1,8 +1,9 @@
 """Playing an instrument block by block."""
 
+import contextlib
 import copy
-import functools
 import itertools
+import threading
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from neurosynth_jax.compilation import jit_with
 from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.errors import check_seed
-from neurosynth_jax.instrument.capabilities import completed
+from neurosynth_jax.instrument.capabilities import CpuTuned, completed
 from neurosynth_jax.instrument.controls import Controls, count_frames, take_frames
 
 
@@ -42,8 +44,10 @@ class Stream:
     def advance(self, curves: Controls) -> jax.Array:
         """Starts `process` on curves that are already complete, checked and of one length."""
         voice, first = self._instrument, np.uint32(self._frame % 2**32)  # The noise then repeats.
-        self._state, audio = _step(
-            type(voice), voice.settings, voice.weights, self._state, curves, self._seed, first
+        tuned = isinstance(voice, CpuTuned) and jax.default_backend() == "cpu"
+        options, weights = (voice.cpu_options, voice.cpu_weights) if tuned else ((), voice.weights)
+        self._state, audio = jit_with(options, _step, 0, 1)(
+            type(voice), voice.settings, weights, self._state, curves, self._seed, first
         )
         self._frame += count_frames(curves)
         return audio
@@ -60,7 +64,6 @@ def step_blocks(
 
 
 # Keyed on the class and settings, so that new weights need no new compilation.
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _step(
     kind: type,
     settings: Any,
@@ -86,3 +89,15 @@ def frame_noise(instrument: Any, curves: Any, seed: int, first_frame: Any) -> ja
         return jax.random.uniform(key, (instrument.noise_size,), minval=-1, maxval=1)
 
     return jax.vmap(noise)(first_frame + jnp.arange(count_frames(curves), dtype=np.uint32))
+
+
+def compile_ahead(instrument: Any) -> None:
+    """Starts compiling `render`'s step on another core, while the caller finds the controls."""
+
+    def compile_step() -> None:
+        with contextlib.suppress(Exception):  # The render itself will meet any error, and say it.
+            curves = take_frames(completed(instrument, {}), 0, instrument.block_frames)
+            Stream(instrument, seed=0).advance(curves).block_until_ready()
+
+    if isinstance(instrument, CpuTuned):
+        threading.Thread(target=compile_step).start()

@@ -11,10 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax.compilation import by_platform
+
 ExampleLoss = Callable[[Any, Any, Any], jax.Array]
 _MOST_AT_ONCE = 32  # The activations of this many fit a chip of 16 GB at the papers' sizes.
 _CHUNK_POINTS = 1000  # The activations of this many stay in a CPU's cache.
-_OVERLAP = 4  # One chunk's products fill the cores while another's sines run.
+_OVERLAP = 2  # One chunk's products fill the cores while another's sines run.
 
 
 def map_examples(function: Callable[[Any], Any], batch: Any, *, overlap: int = 1) -> Any:
@@ -23,9 +25,9 @@ def map_examples(function: Callable[[Any], Any], batch: Any, *, overlap: int = 1
     def in_turn(batch: Any) -> Any:
         return jax.lax.scan(lambda _, one: (None, function(one)), None, batch, unroll=overlap)[1]
 
-    if len(jax.tree.leaves(batch)[0]) == 1:  # Then one form serves, and tracing takes half as long.
+    if len(jax.tree.leaves(batch)[0]) == 1:  # Then one form serves, with no loop.
         return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], batch)))
-    return jax.lax.platform_dependent(batch, cpu=in_turn, default=jax.vmap(function))
+    return by_platform(batch, cpu=in_turn, default=jax.vmap(function))
 
 
 def map_chunks(function: Callable[[jax.Array], jax.Array], points: jax.Array) -> jax.Array:
@@ -58,7 +60,7 @@ def sum_losses(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> jax.Array
     Differentiable in reverse mode with respect to `shared` and `own`; `data` counts as constant.
     `loss` must not close over anything that is being differentiated.
     """
-    return jax.lax.platform_dependent(
+    return by_platform(
         shared,
         own,
         data,

@@ -9,6 +9,9 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax.compilation import by_platform
+from neurosynth_jax.nn import winograd
+
 _WIDE = 128  # Outputs that keep a matrix product busy.
 
 
@@ -72,10 +75,13 @@ def correlate(x: jax.Array, kernel: jax.Array, *, stride: int = 1, dilation: int
         taps = [x[tap * dilation : tap * dilation + count] for tap in range(len(kernel))]
         return jnp.concatenate(taps, axis=1) @ kernel.reshape(-1, kernel.shape[2])
     plainly = functools.partial(correlate_plainly, stride=stride, dilation=dilation)
+    if stride == 1 and winograd.pays(x, kernel):
+        fewer = functools.partial(winograd.correlate, dilation=dilation)
+        return by_platform(x, kernel, cpu=fewer, default=plainly)
     if dilation > 1 or (stride == 1 and kernel.shape[1] == x.shape[2]):
         return plainly(x, kernel)
     by_products = functools.partial(correlate_by_products, stride=stride)
-    return jax.lax.platform_dependent(x, kernel, cpu=by_products, default=plainly)
+    return by_platform(x, kernel, cpu=by_products, default=plainly)
 
 
 def conv_transpose(x: jax.Array, kernel: jax.Array, *, stride: int) -> jax.Array:
@@ -86,5 +92,5 @@ def conv_transpose(x: jax.Array, kernel: jax.Array, *, stride: int) -> jax.Array
     size, inputs, outputs = kernel.shape
     phases = jnp.pad(kernel, ((0, -size % stride), (0, 0), (0, 0)))
     phases = phases.reshape(-1, stride, inputs, outputs)[::-1].transpose(0, 2, 1, 3)
-    y = correlate_plainly(x, phases.reshape(-1, inputs, stride * outputs))
+    y = correlate(x, phases.reshape(-1, inputs, stride * outputs))
     return y.reshape(len(x), -1, outputs)

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.dsp.arrays import check_axes, zeros
 from neurosynth_jax.nn.temporal import HISTORY, Conv
 
 _SIZE = 3
@@ -62,7 +62,7 @@ class DilatedStack(nn.Module):
     def initial_state(self, inputs: int) -> dict[str, Any]:
         """The `history` before the first block, for a state whose shape must never change."""
         shapes = [(1, inputs), *((dilation, self.channels) for dilation in self.dilations)]
-        pasts = (jnp.zeros(((_SIZE - 1) * dilation, width)) for dilation, width in shapes)
+        pasts = (zeros((_SIZE - 1) * dilation, width) for dilation, width in shapes)
         return {HISTORY: {f"conv_{index}": {"input": past} for index, past in enumerate(pasts)}}
 
 

@@ -61,7 +61,7 @@ def _backward(saved: Any, of_states: jax.Array) -> tuple[jax.Array, ...]:
     of_first, (of_from_state, of_candidate) = jax.lax.scan(
         backwards, jnp.zeros_like(before[0]), (of_states, before, gates), reverse=True
     )
-    width = len(kernel)
+    width = kernel.shape[0]
     rows = of_from_state.reshape(-1, 3 * width)
     of_from_input = jnp.concatenate([of_from_state[..., : 2 * width], of_candidate], axis=2)
     return before.reshape(-1, width).T @ rows, rows.sum(axis=0), of_first, of_from_input

@@ -84,3 +84,8 @@ def _on_host(equation: Any, kind: Any, rng: np.random.Generator) -> np.ndarray |
     if equation.primitive.name == "broadcast_in_dim" and hasattr(equation.invars[0], "val"):
         return np.full(kind.shape, equation.invars[0].val, kind.dtype)
     return None
+
+
+def shapes_of(initialize: Callable[[jax.Array], Any]) -> Any:
+    """The shapes that `initialize(key)` gives. Even the key is only traced, so nothing compiles."""
+    return jax.eval_shape(lambda: initialize(jax.random.key(0)))

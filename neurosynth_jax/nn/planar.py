@@ -10,6 +10,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax.compilation import by_platform
 from neurosynth_jax.nn.correlation import windows
 from neurosynth_jax.nn.initializers import Initializer, torch_uniform
 from neurosynth_jax.nn.temporal import add_bias
@@ -50,7 +51,7 @@ class Conv2d(nn.Module):
             functools.partial(form, stride=self.stride)
             for form in (correlate_by_products, correlate_plainly)
         )
-        y = jax.lax.platform_dependent(x, kernel, cpu=by_products, default=plainly)
+        y = by_platform(x, kernel, cpu=by_products, default=plainly)
         return add_bias(self, y, self.bias_init) if self.use_bias else y
 
 

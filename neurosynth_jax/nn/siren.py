@@ -13,9 +13,11 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax.compilation import by_platform
 from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.dsp.sine import polynomial_sine
 from neurosynth_jax.nn.initializers import Initializer, uniform
+from neurosynth_jax.nn.products import Product, product
 from neurosynth_jax.nn.weight_norm import lengths_of, weight_norm
 
 # These products become phases, which an accelerator's default of bfloat16 would turn to noise.
@@ -156,23 +158,23 @@ class MappingNetwork(nn.Module):
 
 def film_sine(x: jax.Array, layer: Affine, film: Film, omega: float) -> jax.Array:
     """sin((ω₀ + γ)·(xW + b) + β) for one sound: [points, inputs] to [points, outputs]."""
-    return jax.lax.platform_dependent(
-        x, layer, omega + film.gamma, film.beta, cpu=folded_sine, default=plain_sine
-    )
+    return by_platform(x, layer, omega + film.gamma, film.beta, cpu=folded_sine, default=plain_sine)
 
 
-def film_sines(x: jax.Array, layers: Sequence[Affine], film: Film, omega: float) -> jax.Array:
+def film_sines(
+    x: jax.Array, layers: Sequence[Affine], film: Film, omega: float, multiply: Product = product
+) -> jax.Array:
     """`film_sine` through each of some layers of one shape: [points, width] to the same."""
 
     def unrolled(x: jax.Array, layers: Sequence[Affine], film: Film) -> jax.Array:
         for layer in layers:
-            x = film_sine(x, layer, film, omega)
+            x = folded_sine(x, layer, omega + film.gamma, film.beta, multiply)
         return x
 
     if not layers:
         return x
     looped = functools.partial(looped_sines, omega=omega)
-    return jax.lax.platform_dependent(x, layers, film, cpu=unrolled, default=looped)
+    return by_platform(x, layers, film, cpu=unrolled, default=looped)
 
 
 def looped_sines(x: jax.Array, layers: Sequence[Affine], film: Film, omega: float) -> jax.Array:
@@ -188,13 +190,16 @@ def plain_sine(x: jax.Array, layer: Affine, scale: jax.Array, shift: jax.Array) 
     return jnp.sin(scale[None] * layer(x) + shift[None])
 
 
-def folded_sine(x: jax.Array, layer: Affine, scale: jax.Array, shift: jax.Array) -> jax.Array:
+def folded_sine(
+    x: jax.Array, layer: Affine, scale: jax.Array, shift: jax.Array, multiply: Product = product
+) -> jax.Array:
     """`plain_sine` with the modulation moved into the weights, which spares a pass over x."""
     turns_per_unit = scale / math.tau
     offset_turns = turns_per_unit * layer.bias + shift / math.tau
     # The offset is hundreds of turns; whole ones would only cost the sum its precision.
-    folded = Affine(layer.kernel * turns_per_unit[None], offset_turns - jnp.round(offset_turns))
-    return polynomial_sine(folded(x))
+    kernel, bias = layer.kernel * turns_per_unit[None], offset_turns - jnp.round(offset_turns)
+    turns = x * kernel if len(kernel) == 1 else multiply(x, kernel, EXACT)
+    return polynomial_sine(turns + bias[None])
 
 
 def framewise_sine(x: jax.Array, layer: Affine, film: Film, omega: float) -> jax.Array:

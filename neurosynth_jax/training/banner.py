@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.training.devices import describe_devices
 
 _TWO_CORES_FLOPS = 80e9  # What the laptop presets sustain on the machine of docs/results.md.
-_START_AND_REPORT_SECONDS = 35
+_START_AND_REPORT_SECONDS = 25
 
 
 def words(config: ConfigDict) -> str:

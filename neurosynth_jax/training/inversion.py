@@ -101,12 +101,17 @@ def _mean_squared_error(estimate: Any, target: Any) -> jax.Array:
     return jnp.stack([x.sum() for x in errors]).sum() / sum(x.size for x in errors)
 
 
-def cosine_adam(rates: Any, steps: int) -> optax.GradientTransformation:
-    """Adam under a cosine decay, with a rate for each leaf: about how far it moves at first."""
+def adam_by_leaf(rates: Any, schedule: Any, **options: float) -> optax.GradientTransformation:
+    """Adam with a rate for each leaf: about how far it moves in a step while `schedule` is 1."""
     return optax.chain(
-        optax.adam(optax.cosine_decay_schedule(1.0, max(steps, 1))),
+        optax.adam(schedule, **options),
         optax.stateless(lambda change, _: jax.tree.map(jnp.multiply, rates, change)),
     )
+
+
+def cosine_adam(rates: Any, steps: int) -> optax.GradientTransformation:
+    """`adam_by_leaf` under a cosine decay."""
+    return adam_by_leaf(rates, optax.cosine_decay_schedule(1.0, max(steps, 1)))
 
 
 def conjugate_gradients() -> optax.GradientTransformationExtraArgs:

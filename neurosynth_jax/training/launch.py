@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax import compat
 from neurosynth_jax.errors import UserError, plain_messages
 from neurosynth_jax.io.cache import keep_compilations
-from neurosynth_jax.io.compiler import prefer_wide_vectors
+from neurosynth_jax.io.process import collect_garbage_seldom, tune_xla
 from neurosynth_jax.training import hosts
 from neurosynth_jax.training.configs import PRESETS, config_name, describe, load_config
 
@@ -127,7 +127,8 @@ def launch(
             print(*describe(request.config), sep="\n")
             return
         keep_compilations()
-        prefer_wide_vectors()
+        tune_xla()
+        collect_garbage_seldom()
         hosts.connect(coordinator.value, process_count.value, process_index.value)
         main(request)
 
