@@ -67,6 +67,8 @@ PAPER: dict[str, Any] = {
         "latent_spread": 1e-3,  # The latents' standard deviation at the start.
         "plateau_epochs": 100,  # Without progress, after which the rate falls by 5%; 0 for never.
         "decay_steps": 0,  # Of a warm-up and a cosine decay; 0 for none.
+        # For the sine layers on a CPU. It is faster only where the CPU has bfloat16 products.
+        "bfloat16_gradients": False,
     },
     "train": {
         "steps": 40_000,  # 5,000 epochs.
@@ -96,9 +98,9 @@ PRESETS = {
     "quick": LAPTOP
     | {
         "data.count": 16,
-        "optimizer.decay_steps": 1800,
-        "train.steps": 1800,
-        "train.preview_every": 180,
+        "optimizer.decay_steps": 2200,
+        "train.steps": 2200,
+        "train.preview_every": 550,
     },
     "cpu": LAPTOP | {"data.count": 64, "optimizer.decay_steps": 10_000, "train.steps": 10_000},
     # A tiny network that learns little, for the test suite.
@@ -150,6 +152,7 @@ VARIANTS = {
     "wr": lambda config: {"loss.weight_decay": min(config.loss.points, 16_000) / 2000},
     "autoencoder": {"model.autoencoder": True},
     "adam": {"optimizer.name": "adam"},
+    "bfloat16": {"optimizer.bfloat16_gradients": True},
     "spectral": {"loss.spectral_weight": 0.001},
     "framed": {},  # See below. It combines with no other variant.
 }

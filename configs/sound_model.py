@@ -76,6 +76,8 @@ PAPER = {
         "harmonics": 0,  # Of an oscillator at the pitch, as further input.
         "temperature": 1.0,  # Of sampling.
         "rounded": True,  # Otherwise a logistic draw sounds as it is, and is fed back as a code.
+        # Or 32. A CPU reads every weight for each sample, and at 8 bits 3 × 256 fit its cache.
+        "weight_bits": 8,  # When it plays. It trains and is stored at 32.
     },
     "gru_training": {  # Teacher forcing, by Adam.
         "samples": 256,  # In a sequence.
@@ -138,6 +140,7 @@ LAPTOP = {
     "model.layers": 1,
     "model.head": "mixture",
     "model.rounded": False,
+    "model.weight_bits": 32,
     "model.taps": 64,
     "model.harmonics": 24,
     "gru_training.samples": 128,

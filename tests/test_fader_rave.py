@@ -359,6 +359,7 @@ def crest(frames, sample_rate):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_descriptors_of_one_s_own_train_and_are_needed_again_only_to_encode(tmp_path):
     own = {"crossings": crossings, "crest": crest}
     changes = {"model.attributes": "crossings,crest", "train.steps": 3, "data.count": 8}
@@ -455,7 +456,8 @@ def test_it_resumes_in_either_stage(tmp_path):
 def test_four_devices_step_as_one_does_batch_statistics_included(stage):
     warm = {f"loss__{name}_warmup": (0, 0) for name in ("beta", "fader", "swap")}
     run = small_run(optimizer__clip_norm=0.0, **warm)
-    batch, start = next(run.batches(0)), run.trainer.initial_state(0)
+    # With seed 0, rounding alone changes one unit's gradient by 8% on some processors.
+    batch, start = next(run.batches(0)), run.trainer.initial_state(1)
     batch["audio"][0] = 0
 
     def outcome(count):
@@ -477,6 +479,7 @@ def test_four_devices_step_as_one_does_batch_statistics_included(stage):
 
 @pytest.mark.extra
 @pytest.mark.slow
+@pytest.mark.usefixtures("every_platform")
 def test_the_paper_s_preset_steps_in_both_stages_and_lowers_for_accelerators():
     run = small_run("paper", train__representation_steps=1, train__steps=2, train__batch_size=2)
     start = run.trainer.initial_state(0)

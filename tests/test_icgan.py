@@ -430,6 +430,7 @@ def test_four_devices_step_as_one_does():
 
 @pytest.mark.extra
 @pytest.mark.slow
+@pytest.mark.usefixtures("every_platform")
 def test_the_paper_s_preset_steps_and_lowers_for_accelerators(tmp_path):
     with pytest.raises(ns.UserError, match="--data"):
         train(load_config("icgan:paper"), tmp_path)

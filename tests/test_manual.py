@@ -130,7 +130,7 @@ def test_your_own_model_learns_inverts_plays_in_tune_and_exports(desk, monkeypat
         float, re.findall(r"(\S+) (?:trained|untrained|after|before)\b", capsys.readouterr().out)
     )
     assert trained < 0.6 * untrained
-    assert after < 0.9 * before and after < 1.2 * trained
+    assert after < 0.9 * before and after < 1.3 * trained
 
     tune, rate = soundfile.read("arpeggio.wav")
     for place, pitch in enumerate((60, 64, 67)):

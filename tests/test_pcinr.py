@@ -155,6 +155,7 @@ def paper_step():
 
 
 @pytest.mark.parametrize("platform", ["tpu", "cuda", "cpu"])
+@pytest.mark.usefixtures("every_platform")
 def test_the_paper_s_step_lowers_in_the_form_for_each_platform(platform):
     trainer, state, batch = paper_step()
     update = jax.jit(loop.parallelize(trainer, seed=0, on=jax.devices()))

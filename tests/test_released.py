@@ -99,9 +99,8 @@ def test_a_test_preset_begins_with_the_losses_that_it_had(spec, tmp_path, monkey
     take_steps, found = loop.take_steps, []
     monkeypatch.setattr(loop, "take_steps", two_steps)
     system = spec.partition(":")[0].replace("diverse", "pcinr")
-    later = {
-        key: x for key, x in compat.LATER_KEYS.items() if key in configs.flatten(load_config(spec))
-    }
+    added = configs.flatten(load_config(spec)).keys() - KEYS[spec.partition(":")[0]].keys()
+    later = {key: x for key, x in compat.LATER_KEYS.items() if key in added}
     train_until_enough(system, load_config(spec, later | FORMER_VALUES.get(system, {})), tmp_path)
     assert found == [pytest.approx(row, rel=0.01, abs=1e-3) for row in FIRST_STEPS[spec]]
 

@@ -444,6 +444,7 @@ def test_four_devices_step_as_one_does(network):
 
 @pytest.mark.extra
 @pytest.mark.slow
+@pytest.mark.usefixtures("every_platform")
 def test_the_paper_s_preset_steps_in_every_stage_and_lowers_for_accelerators(tmp_path):
     changes = {
         "gan_training__steps": (1,) * 5,

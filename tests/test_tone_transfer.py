@@ -286,6 +286,7 @@ def test_the_built_in_phrases_have_vibrato_and_dynamics():
 
 @pytest.mark.extra
 @pytest.mark.slow
+@pytest.mark.usefixtures("every_platform")
 def test_the_paper_s_preset_steps_and_lowers_for_accelerators(solo, tmp_path):
     config = config_for(solo, "paper", train__steps=2, train__batch_size=1)
     with pytest.warns(ns.AudioWarning, match="is little"):

@@ -22,9 +22,7 @@ from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
 from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import assert_trees_close, paper, snr_db, tone, tone_config
-
-RNG = np.random.default_rng(0)
+from tests.helpers import assert_trees_close, draw, paper, snr_db, tone, tone_config
 
 
 def paper_decoder(variant):
@@ -33,7 +31,8 @@ def paper_decoder(variant):
 
 def random_params(model):
     shapes = jax.eval_shape(model.initial_params, jax.random.key(0))
-    return jax.tree.map(lambda x: RNG.normal(0, 0.15, x.shape).astype(np.float32), shapes)
+    rng = np.random.default_rng(0)
+    return jax.tree.map(lambda x: rng.normal(0, 0.15, x.shape).astype(np.float32), shapes)
 
 
 def decode(model, params, latent):
@@ -61,7 +60,7 @@ def test_parameter_counts_are_within_5_percent_of_the_paper_s(variant, count):
 
 def test_the_tcnn_equals_repeating_and_convolving():
     model = Decoder(Settings(architecture="tcnn", window=1000, layers=3, width=8, latent_size=4))
-    params, latent = random_params(model), RNG.normal(size=4)
+    params, (latent,) = random_params(model), draw(4)
     x = (latent @ params["dense"]["kernel"] + params["dense"]["bias"]).reshape(16, 8)
     for layer in range(3):
         padded = np.pad(np.repeat(np.maximum(x, 0), 4, axis=0), ((12, 12), (0, 0)))
@@ -73,7 +72,7 @@ def test_the_tcnn_equals_repeating_and_convolving():
 
 
 def test_downsampling_equals_a_strided_convolution():
-    layer, x = Downsample(features=3), RNG.normal(size=(48, 2)).astype(np.float32)
+    layer, (x,) = Downsample(features=3), draw((48, 2))
     variables = layer.init(jax.random.key(0), x)
     kernel = variables["params"]["kernel"]["kernel"].reshape(28, 2, 3)
     expected = jax.lax.conv_general_dilated(
@@ -90,7 +89,7 @@ def test_the_parallel_network_is_the_sum_of_its_branches():
         Decoder(settings),
         Decoder(dataclasses.replace(settings, architecture="pcinr")),
     )
-    params, latent = random_params(model), RNG.normal(size=4).astype(np.float32)
+    params, (latent,) = random_params(model), draw(4)
     both = model.prepare(params, latent[None])
     layers, film = both[0], jax.tree.map(lambda x: x[0], both[1])
     branches = [
@@ -111,7 +110,7 @@ def test_a_multiplicative_filter_network_has_nothing_above_the_sum_of_its_filter
 
 
 def test_the_spectral_loss_matches_librosa_and_has_a_finite_gradient_on_silence():
-    a, b = (RNG.normal(size=1000).astype(np.float32) for _ in range(2))
+    a, b = draw(1000, 1000)
     expected = 0
     for size in (256, 64):
         x, y = (
@@ -187,6 +186,7 @@ def test_each_network_learns_and_its_model_file_encodes_and_renders(tones, tmp_p
 
 
 @pytest.mark.parametrize("platform", ["cpu", "tpu", "cuda"])
+@pytest.mark.usefixtures("every_platform")
 def test_the_tcnn_s_step_lowers_with_no_convolution(platform):
     trainer = Trainer(
         paper_decoder("tcnn"),
@@ -219,7 +219,9 @@ def test_the_autoencoder_on_four_devices_equals_one(tones):
 
 
 @pytest.mark.extra
-@pytest.mark.parametrize("variant", ["", *(name for name in VARIANTS if name != "framed")])
+@pytest.mark.parametrize(
+    "variant", ["", *(pytest.param(x, marks=pytest.mark.slow) for x in VARIANTS if x != "framed")]
+)
 def test_each_paper_variant_takes_a_step(tones, variant):
     config = load_config(f"diverse:paper,{variant}", {"data.source": str(tones), "train.steps": 1})
     start, end, loss = take_steps(Run(config, load_sounds(config.data)))

@@ -15,7 +15,13 @@ from neurosynth_jax.analysis.hum import remove_hum
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import Coupled, CustomDescriptors, Encoder, LiveEncoding
+from neurosynth_jax.instrument.capabilities import (
+    Coupled,
+    CpuTuned,
+    CustomDescriptors,
+    Encoder,
+    LiveEncoding,
+)
 from neurosynth_jax.instrument.controls import Control, Controls, as_curves, loudness_control
 from neurosynth_jax.instrument.encoding_stream import EncodingStream
 from neurosynth_jax.instrument.shipped import unable
@@ -37,7 +43,7 @@ _DESCRIPTIONS = {
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class FaderRaveInstrument(Instrument, LiveEncoding, Coupled, CustomDescriptors):
+class FaderRaveInstrument(Instrument, CpuTuned, LiveEncoding, Coupled, CustomDescriptors):
     """Fader-RAVE, with weights `encoder`, `batch_stats`, `decoder`, `prior` and `statistics`."""
 
     descriptors: Mapping[str, Descriptor] = dataclasses.field(default_factory=dict)  # Not saved.

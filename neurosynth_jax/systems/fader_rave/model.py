@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from neurosynth_jax import dsp
 from neurosynth_jax.dsp.loudness import db_to_gain
+from neurosynth_jax.nn.initializers import shapes_of
 from neurosynth_jax.systems.fader_rave.attributes import Curves
 from neurosynth_jax.systems.fader_rave.networks import Decoder, Encoder, hold_last, ramps
 from neurosynth_jax.systems.fader_rave.prior import Prior, first_state
@@ -40,7 +41,7 @@ def initial_weights(settings: Settings, key: jax.Array) -> dict[str, Any]:
 
 
 def weight_shapes(settings: Settings) -> dict[str, Any]:
-    return jax.eval_shape(lambda key: initial_weights(settings, key), jax.random.key(0))
+    return shapes_of(lambda key: initial_weights(settings, key))
 
 
 def middle(x: jax.Array, margin: int, frames: int) -> jax.Array:

@@ -16,7 +16,7 @@ from neurosynth_jax.errors import check_range
 from neurosynth_jax.losses import hinge_discriminator, hinge_generator
 from neurosynth_jax.losses.adversarial import feature_matching
 from neurosynth_jax.nn import LatentDiscriminator, MultiScaleDiscriminator
-from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.nn.initializers import draw_weights, shapes_of
 from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.nn.weight_norm import with_gains, without_gains
 from neurosynth_jax.systems.fader_rave import attributes, model, objective, prior
@@ -105,7 +105,7 @@ class Trainer:
     @functools.cached_property
     def shapes(self) -> dict[str, Any]:
         """The shapes of each network's parameters, for `unpack`."""
-        params, _ = jax.eval_shape(self._initialize, jax.random.key(0))
+        params, _ = shapes_of(self._initialize)
         return params | {n: jax.eval_shape(with_gains, params[n]) for n in _NORMALIZED}
 
     def initial_state(self, seed: int) -> State:

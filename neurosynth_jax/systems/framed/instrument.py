@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.compilation import quick_jit
+from neurosynth_jax.dsp.arrays import zeros
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import MaskedEncoding
+from neurosynth_jax.instrument.capabilities import CpuTuned, MaskedEncoding
 from neurosynth_jax.instrument.controls import Control, Controls
 from neurosynth_jax.nn.batching import map_examples
+from neurosynth_jax.nn.initializers import shapes_of
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems.framed import inversion
 from neurosynth_jax.systems.framed.first_layer import Sines
@@ -29,7 +32,7 @@ _GAIN_BOUND, _TIMBRE_BOUND = 1e4, 100.0
 _DEFAULT_HZ = 220
 
 
-class FramedInstrument(Instrument, MaskedEncoding):
+class FramedInstrument(Instrument, CpuTuned, MaskedEncoding):
     """The framed PCINR. Its only weights are the `network`, as it keeps no training sound."""
 
     system = "framed"
@@ -71,10 +74,10 @@ class FramedInstrument(Instrument, MaskedEncoding):
 
     def expected_weights(self) -> Any:
         initialize = functools.partial(initial_params, self.settings)
-        return {"network": jax.eval_shape(initialize, jax.random.key(0))}
+        return {"network": shapes_of(initialize)}
 
     def init(self) -> Any:
-        return {"tail": jnp.zeros(_OVERLAP), "started": jnp.zeros(())}
+        return {"tail": zeros(_OVERLAP), "started": zeros()}
 
     def step(
         self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
@@ -106,9 +109,8 @@ class FramedInstrument(Instrument, MaskedEncoding):
                 np.stack([fit_length(x[row * STRETCH :], SPAN) for row in rows])
                 for x in (sound, known, mask)
             )
-            for name, found in encode_stretches(
-                self.settings, self.weights["network"], *batch
-            ).items():
+            encode = quick_jit(encode_stretches, 0)
+            for name, found in encode(self.settings, self.weights["network"], *batch).items():
                 code[name][first : rows.stop] = declared[name].limit(found)[: len(starts) - first]
         return code
 
@@ -122,7 +124,6 @@ def _from_controls(settings: Settings, frame: dict[str, jax.Array]) -> tuple[Sin
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def encode_stretches(
     settings: Settings, params: Any, audio: jax.Array, known: jax.Array, trusted: jax.Array
 ) -> Any:

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.typing import ArrayLike
-from scipy.signal import windows
 
-from neurosynth_jax.dsp.fourier import power
+from neurosynth_jax.dsp.fourier import power, tukey
 from neurosynth_jax.losses import waveform_error
 from neurosynth_jax.systems.framed.first_layer import Sines, sine_layer, spline
 from neurosynth_jax.systems.framed.model import FramedSiren, Timbre, blank_timbre
@@ -26,7 +25,7 @@ _TIMBRE_RATES = 2.0, 12.0  # Of the stretch's latent, and of a frame's, which se
 
 def _strongest_cycles(residual: jax.Array, *, frames: int, count: int) -> jax.Array:
     """The `count` frequencies at which a new unit would explain most of [SPAN] audio."""
-    envelopes = np.linalg.qr(spline(frames, SPAN))[0].T * windows.tukey(SPAN, 0.05)
+    envelopes = np.linalg.qr(spline(frames, SPAN))[0].T * tukey(SPAN, 0.05)
     parts = residual[None] * envelopes.astype(np.float32)
     folded = parts[:, :STRETCH].at[:, : SPAN - STRETCH].add(parts[:, STRETCH:])
     energies = power(jnp.fft.rfft(folded)).sum(axis=0)

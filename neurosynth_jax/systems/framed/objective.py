@@ -3,10 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.signal import windows
 
 from neurosynth_jax import dsp, losses
-from neurosynth_jax.dsp.fourier import power
+from neurosynth_jax.dsp.fourier import power, tukey
 from neurosynth_jax.systems.framed.settings import SPAN
 
 _SHARES = {1024: 0.7, 256: 0.3}  # Of the spectral distance, by the size of its spectra.
@@ -17,7 +16,7 @@ TRAINING_SNR_WEIGHT, ENCODING_SNR_WEIGHT = 0.45, 2.5
 
 
 def _levels_db(audio: jax.Array, size: int) -> jax.Array:
-    taper = windows.tukey(SPAN, 0.1).astype(np.float32)  # A cut edge would leak over every bin.
+    taper = tukey(SPAN, 0.1).astype(np.float32)  # A cut edge would leak over every bin.
     spectra = dsp.stft(audio * taper, size=size, hop=size // 2)
     return 10 * jnp.log10(power(spectra) * (4 / size) ** 2 + _FLOOR)
 

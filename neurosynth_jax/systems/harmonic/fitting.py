@@ -1,7 +1,6 @@
 """Inversion's two optimisations: against measured levels, and against the waveform."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -29,7 +28,7 @@ _DETAILS = ("level_terms", "noise_terms")
 @dataclasses.dataclass(frozen=True)
 class Plan:
     level_steps: int = 100  # Twice: for the latent, and then with the details.
-    waveform_steps: int = 100  # Twice: without the modes, and then with them.
+    waveform_steps: int = 40  # Once without the modes, and then twice with them.
     spectral_weight: float = 3.5  # The decibels of SNR that one of spectral distance is worth.
     latent_penalty: float = 1e-3
     detail_penalty: float = 1e-4
@@ -38,10 +37,9 @@ class Plan:
 
 
 def _minimize(
-    loss: Callable[[Any, Any], jax.Array], start: Any, target: Any, *, rates: Any, steps: int
+    loss: Callable[[Any, Any], jax.Array], start: Any, target: Any, optimizer: Any, steps: int
 ) -> Any:
     """Minimises `loss(latent, target)`, which does its own decoding and may include priors."""
-    optimizer = inversion.cosine_adam(rates, steps)
     return inversion.invert_one(
         lambda x: x, target, start, optimizer=optimizer, steps=steps, loss=loss
     )
@@ -52,41 +50,47 @@ def _rates(**moving: Any) -> layout.Timbre:
     return layout.Timbre._make(moving.get(name, 0.0) for name in layout.Timbre._fields)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def fit_levels(
     settings: Settings, plan: Plan, weights: Any, target: targets.Target, start: layout.Timbre
 ) -> layout.Timbre:
     """Fits the latent to the target's levels, and then the details to what remains."""
     clock = model.Clock(target.age_seconds[None], target.released_seconds[None])
 
-    def error(timbre: layout.Timbre, target: targets.Target) -> jax.Array:
+    def shape_of(timbre: layout.Timbre) -> Any:
+        latent = jnp.concatenate([timbre.shared, timbre.own])
+        inputs = latent[None], target.pitch[None], target.partial_hz[None], clock.age
+        return Network(settings).apply({"params": weights["network"]}, *inputs)
+
+    def error(timbre: layout.Timbre, shape: Envelope) -> jax.Array:
         one = jax.tree.map(lambda part: part[None], timbre)
-        latent = jnp.concatenate([one.shared, one.own], axis=1)
-        shape: Any = Network(settings).apply(
-            {"params": weights["network"]},
-            latent,
-            target.pitch[None],
-            target.partial_hz[None],
-            clock.age,
-        )
         partials, bands = model.levels(settings, shape, one, jnp.ones((1, 1, 1)), clock)
         return targets.level_loss(settings, partials[0], bands[0], target)
 
-    def loss(timbre: layout.Timbre, target: targets.Target) -> jax.Array:
-        latent = jnp.sum(timbre.shared**2) + 2 * jnp.sum(timbre.own**2)
-        details = sum(jnp.sum(getattr(timbre, name) ** 2) for name in _DETAILS)
-        return error(timbre, target) + plan.latent_penalty * latent + plan.detail_penalty * details
+    def fit(loss: Any, timbre: layout.Timbre, names: tuple[str, ...]) -> layout.Timbre:
+        def loss_of_parts(parts: dict[str, jax.Array], _: Any) -> jax.Array:
+            return loss(timbre._replace(**parts))
 
-    def stage(timbre: layout.Timbre, with_details: jax.Array) -> tuple[layout.Timbre, None]:
-        latent, details = 0.1 * (1 - with_details), 0.1 * with_details
-        rates = _rates(shared=latent, own=latent, level_terms=details, noise_terms=details)
-        return _minimize(loss, timbre, target, rates=rates, steps=plan.level_steps), None
+        parts = {name: getattr(timbre, name) for name in names}
+        optimizer = inversion.cosine_adam(dict.fromkeys(names, 0.1), plan.level_steps)
+        found = _minimize(loss_of_parts, parts, target, optimizer, plan.level_steps)
+        return timbre._replace(**found)
 
-    errors = jax.vmap(lambda shared: error(start._replace(shared=shared), target))(
-        weights["shared"]
-    )
-    nearest = start._replace(shared=0.5 * weights["shared"][jnp.argmin(errors)])
-    return jax.lax.scan(stage, nearest, jnp.arange(2.0))[0]
+    def latent_loss(timbre: layout.Timbre) -> jax.Array:
+        size = jnp.sum(timbre.shared**2) + 2 * jnp.sum(timbre.own**2)
+        return error(timbre, shape_of(timbre)) + plan.latent_penalty * size
+
+    def error_from(shared: jax.Array) -> jax.Array:
+        return error(start, shape_of(start._replace(shared=shared)))
+
+    nearest = weights["shared"][jnp.argmin(jax.vmap(error_from)(weights["shared"]))]
+    timbre = fit(latent_loss, start._replace(shared=0.5 * nearest), ("shared", "own"))
+    shape = shape_of(timbre)  # The latent is now frozen, so the details need no network.
+
+    def detail_loss(timbre: layout.Timbre) -> jax.Array:
+        size = sum(jnp.sum(getattr(timbre, name) ** 2) for name in _DETAILS)
+        return error(timbre, shape) + plan.detail_penalty * size
+
+    return fit(detail_loss, timbre, _DETAILS)
 
 
 def as_controls(settings: Settings, free: dict[str, Any], fixed: dict[str, Any]) -> model.Curves:
@@ -132,14 +136,20 @@ def _render_partials(
     return audio[settings.hop :], sound
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def fit_waveform(
-    settings: Settings, plan: Plan, network: Any, free: dict[str, Any], fixed: dict[str, Any]
+    settings: Settings,
+    plan: Plan,
+    network: Any,
+    free: dict[str, Any],
+    fixed: dict[str, Any],
+    part: Any = (0, 1),
 ) -> tuple[dict[str, Any], jax.Array]:
     """Optimises `free` against `fixed["audio"]`, and returns it with the residual audio.
 
     Noise cannot match a waveform, so it enters by its expected power: it costs SNR, and fills
     the spectrum between the partials. The loss weighs the two.
+
+    The steps cover this `part` of the rate's decay, so one compilation serves a longer fit too.
     """
     window = hamming(SLICES * settings.hop).astype(np.float32)
     window *= 2 / window.sum()
@@ -190,8 +200,13 @@ def fit_waveform(
         mode_amplitudes=0.15 * jnp.abs(start.mode_amplitudes), mode_decays=0.15,
     )  # fmt: skip
     rates = {"pitch_turns": 0.003, "tuning_turns": 0.03, "phase_turns": 0.045, "onset": 3e-4}
-    free = _minimize(
-        loss, free, audio, rates=rates | {"timbre": timbre_rates}, steps=plan.waveform_steps
-    )
+
+    def decay(step: jax.Array) -> jax.Array:
+        progress = part[0] + (part[1] - part[0]) * step / plan.waveform_steps
+        return (0.5 + 0.5 * jnp.cos(jnp.pi * progress)) ** 0.6
+
+    # With so short a memory, Adam needs little more than half as many steps.
+    optimizer = inversion.adam_by_leaf(rates | {"timbre": timbre_rates}, decay, b1=0.7, b2=0.7)
+    free = _minimize(loss, free, audio, optimizer, plan.waveform_steps)
     tone, _ = _render_partials(settings, shape, as_controls(settings, free, fixed))
     return free, counted * (audio - tone)

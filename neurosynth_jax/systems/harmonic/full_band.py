@@ -1,7 +1,6 @@
 """The controls of a full-band note, from a timbre whose levels fit it and from its waveform."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import soxr
 
 from neurosynth_jax.analysis.bandwidth import long_term_spectrum
+from neurosynth_jax.compilation import quick_jit
 from neurosynth_jax.dsp.noise import UNIFORM_POWER
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.resampling import fit_length
@@ -68,11 +68,10 @@ def _rows(settings: Settings, weights: Any, controls: Any) -> tuple[model.Sound,
     frames = len(controls["pitch"])
     longest = math.ceil(NOTE_SECONDS * settings.frame_rate) + 1  # One compilation for any note.
     padded = controls | {"pitch": np.pad(controls["pitch"], (0, longest - frames), mode="edge")}
-    found = jax.device_get(_describe(settings, weights["network"], padded))
+    found = jax.device_get(quick_jit(_describe, 0)(settings, weights["network"], padded))
     return jax.tree.map(lambda rows: rows[SLICES - 1 : SLICES * frames], found)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _describe(settings: Settings, network: Any, controls: Any) -> tuple[model.Sound, jax.Array]:
     (curves, clock), pitch = as_frames(settings, controls), controls["pitch"]
     shape = model.envelope(settings, network, curves, clock)
@@ -103,8 +102,7 @@ def _as_controls(settings: Settings, note: Note, timbre: Any, fit: Fit) -> dict[
         modulation_counts=counts / modulation.COUNT_UNIT,
         modulation_terms=np.append(terms.real, terms.imag),
     )
-    numbers, stiffness = np.arange(1, settings.partials + 1), model.STRETCH_UNIT * note.stretch
-    series = numbers * np.sqrt((1 + stiffness * numbers**2) / (1 + stiffness))
+    series = model.stretched_series(np.array([note.stretch]), settings.partials)[0]
     ratios = np.append(fit.ratios, note.ratios[len(fit.ratios) :]) / series
     turns = fit.phases_turns - model.spread_phases(settings)[: len(fit.phases_turns)]
     controls = {

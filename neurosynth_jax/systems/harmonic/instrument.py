@@ -15,10 +15,11 @@ import numpy as np
 from neurosynth_jax.analysis.hum import remove_hum
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import NoteEncoding, RandomTimbres
+from neurosynth_jax.instrument.capabilities import CpuTuned, NoteEncoding, RandomTimbres
 from neurosynth_jax.instrument.controls import Control, Controls, pitch_control
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
 from neurosynth_jax.io.limits import MAX_SECONDS
+from neurosynth_jax.nn.initializers import shapes_of
 from neurosynth_jax.systems.harmonic import analysis, inversion, model
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.networks import initial_params
@@ -29,7 +30,7 @@ _THREADS = min(os.cpu_count() or 1, 8)
 _PRIOR_TEMPERATURE = 0.8
 
 
-class HarmonicInstrument(Instrument, NoteEncoding, RandomTimbres):
+class HarmonicInstrument(Instrument, CpuTuned, NoteEncoding, RandomTimbres):
     """The Harmonic PCINR. Its weights are the `network`; the `shared` latent, `stretch` and `home`
     pitch of each training instrument; and the `pitch_range` of the training notes.
     """
@@ -124,9 +125,7 @@ class HarmonicInstrument(Instrument, NoteEncoding, RandomTimbres):
         count = max(len(self.weights["shared"]), 1)
         shapes = {"shared": (count, self.settings.shared_size), "pitch_range": (2,)}
         shapes |= {"stretch": (count,), "home": (count,)}
-        network = jax.eval_shape(
-            functools.partial(initial_params, self.settings), jax.random.key(0)
-        )
+        network = shapes_of(functools.partial(initial_params, self.settings))
         return {"network": network} | {
             k: jax.ShapeDtypeStruct(v, jnp.float32) for k, v in shapes.items()
         }
@@ -146,7 +145,7 @@ class HarmonicInstrument(Instrument, NoteEncoding, RandomTimbres):
         with ThreadPoolExecutor(_THREADS) as pool:
             running: collections.deque[Future[tuple[Controls, list[str]]]] = collections.deque()
             jobs = (pool.submit(self._invert, audio, pitch) for audio in sounds)
-            running.extend(itertools.islice(jobs, _THREADS))
+            running.extend(itertools.islice(jobs, 2 * _THREADS))  # None waits for a slower one.
             while running:
                 controls, doubts = running.popleft().result()
                 running.extend(itertools.islice(jobs, 1))

@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.compilation import OPTIMIZED, jit_with, quick_jit
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.controls import Controls
@@ -21,7 +21,7 @@ from neurosynth_jax.systems.harmonic.settings import Settings
 def invert(settings: Settings, weights: Any, note: Note, plan: Plan | None = None) -> Controls:
     """The controls that play `note`."""
     plan, rate = plan or Plan(), settings.sample_rate
-    blank = layout.unpack(settings, jnp.zeros(sum(layout.sizes(settings))))
+    blank = layout.unpack(settings, layout.from_latent(settings, np.zeros(1)))
     power = note.audio.astype(np.float64) ** 2 + 1e-20
     middle_seconds = max(np.average(np.arange(len(power)), weights=power) / rate, 0.02)
     span_seconds = min(len(power) / rate, note.held_seconds, 8 * middle_seconds) / 2
@@ -29,17 +29,26 @@ def invert(settings: Settings, weights: Any, note: Note, plan: Plan | None = Non
     blank = blank._replace(
         home=blank.home + home, span=blank.span + math.log(max(span_seconds, 0.01))
     )
-    timbre = fit_levels(settings, plan, weights, targets.measure(note, settings), blank)
+    timbre = quick_jit(fit_levels, 0, 1)(
+        settings, plan, weights, targets.measure(note, settings), blank
+    )
 
     if settings.full_band:
         return _restore(settings, note, full_band.find_controls(settings, weights, note, timbre))
     free, fixed = starting_point(settings, note, timbre, middle_seconds=middle_seconds)
     if plan.waveform_steps:
-        free, residual = fit_waveform(settings, plan, weights["network"], free, fixed)
+
+        def fit(free: Any, fixed: Any, *part: float) -> Any:
+            given = settings, plan, weights["network"], free, fixed, np.array(part, np.float32)
+            # On the host, as at first, so that the next call needs no second tracing.
+            return jax.device_get(jit_with(OPTIMIZED, fit_waveform, 0, 1)(*given))
+
+        free, residual = fit(free, fixed, 0, 1)
         if settings.modes:
-            free, fixed = _add_modes(settings, note, np.asarray(residual), free, fixed)
-        free, _ = fit_waveform(settings, plan, weights["network"], free, fixed)
-    found = jax.jit(as_controls, static_argnums=0)(settings, free, fixed)
+            free, fixed = _add_modes(settings, note, residual, free, fixed)
+        free, _ = fit(free, fixed, 0, 0.5)
+        free, _ = fit(free, fixed, 0.5, 1)
+    found = quick_jit(as_controls, 0)(settings, free, fixed)
     return _restore(settings, note, found)
 
 
@@ -50,7 +59,7 @@ def starting_point(
     # Whole seconds, in powers of two, so that three compilations serve every length.
     seconds = 2 ** math.ceil(math.log2(max(len(note.audio) / settings.sample_rate, 1)))
     frames = math.ceil(seconds * settings.frame_rate)
-    series = np.asarray(model.stretched_series(np.array([note.stretch]), settings.partials))[0]
+    series = model.stretched_series(np.array([note.stretch]), settings.partials)[0]
     tuned, phased = slice(1, settings.tuned_partials), slice(settings.phased_partials)
     home_hz = midi_to_hz(note.home)
 
@@ -91,7 +100,7 @@ def _add_modes(
     found = modes.pursue(residual[onset:], count=count, sample_rate=rate)
     hz, decay_rates, amplitudes, phases = np.array(found).T
     # A mode follows the pitch curve, so its ratio is to the mean pitch while it sounds.
-    pitch = np.asarray(jax.jit(as_controls, static_argnums=0)(settings, free, fixed)["pitch"])
+    pitch = np.asarray(quick_jit(as_controls, 0)(settings, free, fixed)["pitch"])
     f0_hz, seconds = midi_to_hz(pitch), np.arange(len(pitch)) / settings.frame_rate
     life = np.exp(-2 * decay_rates[:, None] * np.abs(seconds - onset / rate))
     ratios = hz / (life @ f0_hz / life.sum(axis=1))
@@ -120,7 +129,7 @@ def _restore(settings: Settings, note: Note, found: dict[str, Any]) -> Controls:
     controls["timbre"][settings.latent_size] += note.level
     pitch, skipped_seconds = controls["pitch"], note.skipped_frames / settings.frame_rate
     at_start = {name: value[None] for name, value in controls.items()} | {"pitch": pitch[:1]}
-    ratios = np.asarray(jax.jit(model.frequency_ratios, static_argnums=0)(settings, at_start))[0]
+    ratios = np.asarray(quick_jit(model.frequency_ratios, 0)(settings, at_start))[0]
     ratios = np.delete(ratios, np.s_[settings.phased_partials : settings.partials])
     turned = midi_to_hz(float(pitch[0])) * skipped_seconds * ratios.astype(np.float64)
     return controls | {

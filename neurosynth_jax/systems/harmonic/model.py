@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.dsp import noise, oscillators
+from neurosynth_jax.dsp.arrays import namespace, zeros
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.systems.harmonic import equalizer, modulation
 from neurosynth_jax.systems.harmonic import timbre as layout
@@ -49,10 +50,11 @@ def spread_phases(settings: Settings) -> np.ndarray:
     return (np.arange(settings.partials) ** 2 * 0.0809 % 1).astype(np.float32)
 
 
-def stretched_series(stretch: jax.Array | np.ndarray, partials: int) -> jax.Array:
+def stretched_series(stretch: Any, partials: int) -> Any:
     """[frames, partials] frequencies of a stiff string, over that of its first partial."""
     k, stiffness = np.arange(1, partials + 1, dtype=np.float32)[None], stretch[:, None]
-    return jnp.sqrt((1 + STRETCH_UNIT * stiffness * k**2) / (1 + STRETCH_UNIT * stiffness)) * k
+    squares = (1 + STRETCH_UNIT * stiffness * k**2) / (1 + STRETCH_UNIT * stiffness)
+    return namespace(stretch).sqrt(squares) * k
 
 
 def _place(values: jax.Array, settings: Settings, *, start: int) -> jax.Array:
@@ -228,9 +230,9 @@ def silence(settings: Settings) -> dict[str, Any]:
     return {
         "bank": oscillators.oscillator_bank_init(settings.oscillators),
         "noise": noise.filtered_noise_init(bands=settings.noise_bands, hop=settings.slice_hop),
-        "pitch": jnp.full(1, layout.PITCH_CENTRE),
-        "gate": jnp.zeros(1),
-        "counts": jnp.zeros(2),  # Frames since the gate opened, and since it closed.
+        "pitch": jax.device_put(np.full(1, layout.PITCH_CENTRE)),
+        "gate": zeros(1),
+        "counts": zeros(2),  # Frames since the gate opened, and since it closed.
     }
 
 

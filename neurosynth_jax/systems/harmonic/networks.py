@@ -1,13 +1,14 @@
 """The sine network: from a latent, a pitch and a time to the levels of partials and of noise."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.dsp.arrays import namespace
 from neurosynth_jax.nn.initializers import uniform
 from neurosynth_jax.nn.siren import Film, MappingNetwork, SineLayer, framewise_sine
 from neurosynth_jax.systems.harmonic.settings import HELD_SECONDS, Settings
@@ -41,13 +42,13 @@ def band_centres_hz(settings: Settings) -> np.ndarray:
     return (_KNEE_HZ * np.expm1(warped)).astype(np.float32)
 
 
-def band_weights(settings: Settings, frequency_hz: jax.Array | np.ndarray) -> jax.Array:
+def band_weights(settings: Settings, frequency_hz: Any) -> Any:
     """[..., bands] weights that interpolate between the two bands beside each frequency."""
-    top = settings.sample_rate / 2
-    warped = jnp.log(1 + jnp.minimum(frequency_hz, top) * (1 / _KNEE_HZ))
+    top, xp = settings.sample_rate / 2, namespace(frequency_hz)
+    warped = xp.log(1 + xp.minimum(frequency_hz, top) * (1 / _KNEE_HZ))
     place = warped * ((settings.bands - 1) / math.log(1 + top / _KNEE_HZ))
     bands = np.arange(settings.bands, dtype=np.float32).reshape(*[1] * place.ndim, -1)
-    return jnp.maximum(1 - jnp.abs(place[..., None] - bands), 0)
+    return xp.maximum(1 - xp.abs(place[..., None] - bands), 0)
 
 
 class Network(nn.Module):

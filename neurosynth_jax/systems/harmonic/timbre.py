@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ def _split(values: jax.Array, counts: Sequence[int]) -> list[jax.Array]:
     return [values[..., start:end] for start, end in edges]
 
 
-def unpack(settings: Settings, timbre: jax.Array) -> Timbre:
+def unpack(settings: Settings, timbre: Any) -> Timbre:
     return Timbre(*_split(timbre, sizes(settings)))
 
 

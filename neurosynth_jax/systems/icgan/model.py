@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.nn.initializers import shapes_of
 from neurosynth_jax.systems.icgan import features
 from neurosynth_jax.systems.icgan.networks import Encoder, FrameCoder, Generator
 from neurosynth_jax.systems.icgan.settings import Settings
@@ -30,7 +31,7 @@ def guides(settings: Settings, loudness: jax.Array, frame_noise: jax.Array) -> j
 
 @functools.lru_cache(maxsize=8)
 def weight_shapes(settings: Settings) -> dict[str, Any]:
-    return jax.eval_shape(lambda key: initial_weights(settings, key), jax.random.key(0))
+    return shapes_of(lambda key: initial_weights(settings, key))
 
 
 def initial_weights(settings: Settings, key: jax.Array) -> dict[str, Any]:

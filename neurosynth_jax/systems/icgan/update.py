@@ -12,7 +12,7 @@ import optax
 
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.losses.adversarial import gradient_penalty
-from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.nn.initializers import draw_weights, shapes_of
 from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.systems.icgan import features, model
 from neurosynth_jax.systems.icgan.networks import Generator, LatentEncoder
@@ -94,7 +94,7 @@ class Trainer:
 
     @functools.cached_property
     def shapes(self) -> dict[str, Any]:
-        return {n: jax.eval_shape(x, jax.random.key(0)) for n, x in self._initializers.items()}
+        return {n: shapes_of(x) for n, x in self._initializers.items()}
 
     def initial_state(self, seed: int) -> State:
         rng = np.random.default_rng(seed)

@@ -48,6 +48,7 @@ class Decoder:
     """Turns latents into audio. `prepare` runs once per batch, and `synthesize` per sound."""
 
     settings: Settings
+    bfloat16_gradients: bool = False
 
     @property
     def continuous(self) -> bool:
@@ -65,7 +66,7 @@ class Decoder:
             "parallel": functools.partial(ParallelSiren, branches=s.branches),
         }[s.architecture]
         sizes = s.width, s.layers, s.first_omega, s.hidden_omega, s.mapping_width, s.mapping_layers
-        return kind(*sizes, parent=None)
+        return kind(*sizes, bfloat16_gradients=self.bfloat16_gradients, parent=None)
 
     def initial_params(self, key: jax.Array) -> Any:
         latent = jnp.zeros((1, self.settings.latent_size))

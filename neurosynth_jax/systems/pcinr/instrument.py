@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.compilation import quick_jit
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Encoding, Oversampling
 from neurosynth_jax.instrument.controls import Control, Controls
+from neurosynth_jax.nn.initializers import shapes_of
 from neurosynth_jax.systems.pcinr import decoder, inversion
 from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.settings import Settings
@@ -78,13 +80,13 @@ class PcinrInstrument(Instrument, Encoding, Oversampling):
     def expected_weights(self) -> Any:
         sounds = max(len(self.weights["latents"]), 1)
         expected = {
-            "network": jax.eval_shape(self.model.initial_params, jax.random.key(0)),
+            "network": shapes_of(self.model.initial_params),
             "latents": jax.ShapeDtypeStruct((sounds, self.settings.latent_size), jnp.float32),
             "gain": jax.ShapeDtypeStruct((), jnp.float32),
         }
         if self.settings.autoencoder:
             initialize = functools.partial(decoder.initial_encoder, self.settings)
-            expected["encoder"] = jax.eval_shape(initialize, jax.random.key(0))
+            expected["encoder"] = shapes_of(initialize)
         return expected
 
     def step(
@@ -107,7 +109,8 @@ class PcinrInstrument(Instrument, Encoding, Oversampling):
 
     @functools.cached_property
     def _probed(self) -> tuple[jax.Array, jax.Array]:
-        return inversion.probe_candidates(self.model, self.weights["network"], self._latents)
+        probe = quick_jit(inversion.probe_candidates, 0)
+        return probe(self.model, self.weights["network"], self._latents)
 
     def _find_latents(self, windows: np.ndarray) -> jax.Array:
         if self.settings.autoencoder:
@@ -128,7 +131,8 @@ class PcinrInstrument(Instrument, Encoding, Oversampling):
         while batch := list(itertools.islice(waiting, _WINDOWS_AT_ONCE)):
             audio = np.stack(batch) / self.weights["gain"]
             latents = np.clip(np.asarray(self._find_latents(audio)), -_LATENT_BOUND, _LATENT_BOUND)
-            probed = inversion.probe_energies(self.model, self.weights["network"], latents, audio)
+            probe = quick_jit(inversion.probe_energies, 0)
+            probed = probe(self.model, self.weights["network"], latents, audio)
             for latent, own in zip(latents, np.asarray(probed), strict=True):
                 frames.append(latent)
                 energies += own

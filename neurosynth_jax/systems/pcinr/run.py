@@ -33,10 +33,14 @@ def check_config(config: ConfigDict) -> None:
         raise UserError("framed is a model of its own: train it with python -m experiments.pcinr")
     check_train_config(config)
     check_range("data_rms", config.data_rms, 0, math.inf)
-    Optimizer(**config.optimizer)
+    optimizer = Optimizer(**config.optimizer)
     model, loss = Decoder(Settings(**config.model)), Loss(**config.loss)
     if loss.derivative == "analytic" and not model.continuous:
         raise UserError("a TCNN has no analytic derivative: use loss.derivative=finite")
+    if loss.derivative == "analytic" and optimizer.bfloat16_gradients:
+        raise UserError(
+            "bfloat16 gradients have no analytic derivative: use loss.derivative=finite"
+        )
 
 
 def set_epochs(config: ConfigDict, epochs: int, *, sounds: int) -> None:
@@ -53,10 +57,11 @@ class Run:
         self.settings = Settings(
             sample_rate=sounds.sample_rate, window=len(sounds.audio[0]), **config.model
         )
+        optimizer = Optimizer(**config.optimizer)
         self.trainer = Trainer(
-            Decoder(self.settings),
+            Decoder(self.settings, optimizer.bfloat16_gradients),
             Loss(**config.loss),
-            Optimizer(**config.optimizer),
+            optimizer,
             sounds=len(sounds.clips),
             batch_size=config.train.batch_size,
         )

@@ -6,12 +6,13 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from neurosynth_jax.compilation import ONCE, jit_with
 from neurosynth_jax.datasets.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import warn
 from neurosynth_jax.evaluation.results import write_results
 from neurosynth_jax.systems.pcinr import measures, unseen
 from neurosynth_jax.systems.pcinr.run import MOST_SCORED, Run, check_config, reconstruct
-from neurosynth_jax.systems.pcinr.update import State
+from neurosynth_jax.systems.pcinr.update import State, Trainer
 from neurosynth_jax.training import banner, hosts, run_folder
 from neurosynth_jax.training.run import train_run
 
@@ -35,8 +36,10 @@ def train(
     run = Run(config, sounds or hosts.on_each(lambda: load_sounds(config.data, earlier=earlier)))
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "pcinr", config, run.sounds):
-        state, step = train_run(run, run.trainer.initial_state(config.seed), workdir)
-        results = hosts.on_leader(lambda: _report(run, state, step, workdir, invert_unseen))
+        held_out = unseen.begin(run.sounds) if invert_unseen and hosts.is_leader() else None
+        start = jit_with(ONCE, Trainer.initial_state, 0)(run.trainer, config.seed)
+        state, step = train_run(run, start, workdir)
+        results = hosts.on_leader(lambda: _report(run, state, step, workdir, held_out))
     summary = "Median SNR {snr_db:.1f} dB, LSD {lsd_db:.1f} dB".format(**results["metrics"])
     if invert_unseen:
         summary += f"\n{unseen.summary(results['unseen'])}"
@@ -54,7 +57,7 @@ def train(
 
 
 def _report(
-    run: Run, state: State, step: int, workdir: Path, invert_unseen: bool
+    run: Run, state: State, step: int, workdir: Path, held_out: unseen.Notes | None
 ) -> dict[str, Any]:
     config, sounds, instrument = run.config, run.sounds, run.instrument(state, step)
     source = Path(config.data.source).name or "the built-in notes"
@@ -63,8 +66,9 @@ def _report(
         "Scored on": "the training sounds, as in the paper",
     }
     more, sections = {}, {}
-    if invert_unseen:
-        more["unseen"], sections["Inverting unseen notes"] = unseen.compare(instrument, workdir)
+    if held_out:
+        more["unseen"], html = unseen.compare(instrument, held_out, workdir)
+        sections["Inverting unseen notes"] = html
     return write_results(
         workdir,
         instrument,

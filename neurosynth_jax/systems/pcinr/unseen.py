@@ -3,13 +3,16 @@
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from html import escape
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from neurosynth_jax.datasets import selection
 from neurosynth_jax.datasets.soundfont import open_soundfont
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.dsp.resampling import fit_length, resample
 from neurosynth_jax.errors import AudioWarning
 from neurosynth_jax.evaluation import plots, report
@@ -28,40 +31,54 @@ _TO_TRAIN = "python -m experiments.pcinr --config=configs/diverse.py:framed --da
 Results = Mapping[str, suite.Scores]
 
 
-def _notes(instrument: Instrument) -> Iterator[tuple[str, np.ndarray]]:
-    """Built-in notes, which `sounds` never saw either, without those that the run has learned."""
-    source, rate = open_soundfont(), instrument.sample_rate
+class Notes(NamedTuple):
+    """The held-out notes by name, and what `sounds` is making of them."""
+
+    originals: dict[str, np.ndarray]
+    by_sounds: Future[list[np.ndarray]]
+
+
+def begin(learned: Sounds) -> Notes:
+    """Chooses the notes, and has `sounds` invert them in the background while the run trains."""
+    rate, pool = learned.sample_rate, ThreadPoolExecutor(1)
+    notes = dict(itertools.islice(_notes(learned), _NOTES))
+    by_sounds = pool.submit(lambda: _invert(load(shipped()["sounds"]), [*notes.values()], rate))
+    pool.shutdown(wait=False)
+    return Notes(notes, by_sounds)
+
+
+def _notes(learned: Sounds) -> Iterator[tuple[str, np.ndarray]]:
+    """Built-in notes, which `sounds` never saw either, without those that the run learns."""
+    source, rate, names = open_soundfont(), learned.sample_rate, set(learned.names)
     clips = [
         clip
         for clip in source.clips
-        if clip.name not in instrument.about["sounds"]
+        if clip.name not in names
         and selection.matches(clip, families=_FAMILIES, min_pitch=36, max_pitch=84)
     ]
     for clip in selection.balanced_order(clips, seed=1):
         try:
-            yield clip.name, source.read(clip, rate, min(instrument.hop / rate, 1))
+            yield clip.name, source.read(clip, rate, min(len(learned.audio[0]) / rate, 1))
         except UnreadableAudio:
             continue
 
 
 def _invert(model: Instrument, notes: list[np.ndarray], rate: int) -> list[np.ndarray]:
     own = model.sample_rate
-    with warnings.catch_warnings(action="ignore", category=AudioWarning):  # The scores say it.
-        codes = list(model.encode_many(resample(x, from_rate=rate, to_rate=own) for x in notes))
+    codes = list(model.encode_many(resample(x, from_rate=rate, to_rate=own) for x in notes))
     rendered = (resample(model.render(code), from_rate=own, to_rate=rate) for code in codes)
     return [fit_length(audio, len(note)) for audio, note in zip(rendered, notes, strict=True)]
 
 
-def compare(instrument: Instrument, workdir: Path) -> tuple[Results, str]:
+def compare(instrument: Instrument, held_out: Notes, workdir: Path) -> tuple[Results, str]:
     """Writes audio/unseen, and returns each model's scores and a section of the report."""
-    notes, rate = dict(itertools.islice(_notes(instrument), _NOTES)), instrument.sample_rate
+    notes, rate = held_out.originals, instrument.sample_rate
     if not notes:
         return {}, ""
-    originals, models = (
-        [*notes.values()],
-        {"network": instrument, "sounds": load(shipped()["sounds"])},
-    )
-    inverted = {name: _invert(model, originals, rate) for name, model in models.items()}
+    originals = [*notes.values()]
+    with warnings.catch_warnings(action="ignore", category=AudioWarning):  # The scores say it.
+        inverted = {"network": _invert(instrument, originals, rate)}
+    inverted["sounds"] = held_out.by_sounds.result()
     results = {
         name: suite.summarize(
             [

@@ -31,6 +31,7 @@ class Optimizer:
     latent_spread: float
     plateau_epochs: int
     decay_steps: int
+    bfloat16_gradients: bool = False
 
     def __post_init__(self) -> None:
         if self.name not in _OPTIMIZERS:

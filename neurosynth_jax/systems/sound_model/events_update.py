@@ -12,7 +12,7 @@ import optax
 
 from neurosynth_jax.losses.adversarial import gradient_penalty
 from neurosynth_jax.nn import ProjectionCritic
-from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.nn.initializers import draw_weights, shapes_of
 from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.systems.sound_model import events
 from neurosynth_jax.systems.sound_model.events import BANDS, FRAMES, EventGenerator
@@ -33,7 +33,7 @@ class EventTrainer:
         self._gan, self._plan = gan, gan.training
         self._critic = ProjectionCritic(gan.shape.event_width)
         self._levels = [events.levels_of(image) for image in gan.spectrograms.images()]
-        self._shapes = jax.eval_shape(self._initialize, jax.random.key(0))
+        self._shapes = shapes_of(self._initialize)
 
     def _initialize(self, key: jax.Array) -> dict[str, Any]:
         shape, noise = self._gan.shape, events.draw_noise(1, 1, np.random.default_rng(0))

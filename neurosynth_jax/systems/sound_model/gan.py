@@ -16,7 +16,7 @@ import numpy as np
 
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers
-from neurosynth_jax.nn.initializers import normal
+from neurosynth_jax.nn.initializers import normal, shapes_of
 from neurosynth_jax.nn.planar import Conv2d
 from neurosynth_jax.systems.sound_model import gabor
 from neurosynth_jax.training import devices
@@ -190,7 +190,7 @@ class Critic(nn.Module):
 
 @functools.lru_cache(maxsize=4)
 def weight_shapes(shape: Shape) -> dict[str, Any]:
-    return jax.eval_shape(lambda key: initial_weights(shape, key), jax.random.key(0))
+    return shapes_of(lambda key: initial_weights(shape, key))
 
 
 def initial_weights(shape: Shape, key: jax.Array) -> dict[str, Any]:

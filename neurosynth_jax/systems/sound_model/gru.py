@@ -2,19 +2,22 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import traverse_util
 
 from neurosynth_jax import dsp
 from neurosynth_jax.dsp import mulaw
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.sine import polynomial_sine
 from neurosynth_jax.nn.gru import cell, stacked
-from neurosynth_jax.nn.initializers import Linear
+from neurosynth_jax.nn.initializers import Linear, shapes_of
+from neurosynth_jax.nn.rounding import RoundedKernel
 from neurosynth_jax.systems.sound_model import mixture
 from neurosynth_jax.systems.sound_model.settings import Settings
 
@@ -77,7 +80,7 @@ def initial_weights(settings: Settings, key: jax.Array) -> Any:
 
 @functools.lru_cache(maxsize=8)
 def weight_shapes(settings: Settings) -> Any:
-    return jax.eval_shape(lambda key: initial_weights(settings, key), jax.random.key(0))
+    return shapes_of(lambda key: initial_weights(settings, key))
 
 
 def _logistic(outputs: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -114,11 +117,25 @@ def draw(settings: Settings, outputs: jax.Array, noise: jax.Array) -> jax.Array:
     )
 
 
+def with_kernels(weights: Any, change: Callable[[Any], Any]) -> Any:
+    """Changes each kernel of the recurrent layers, which hold nearly all of the weights."""
+    flat = traverse_util.flatten_dict(weights)
+    chosen = [key for key in flat if key[0].startswith("gru") and key[-1] == "kernel"]
+    return traverse_util.unflatten_dict(flat | {key: change(flat[key]) for key in chosen})
+
+
+def rounded(kernel: Any) -> Any:
+    """The float32 kernel that 8 bits stand for, unless it is already those."""
+    return kernel if isinstance(kernel, RoundedKernel) else RoundedKernel.of(kernel).as_floats()
+
+
 def advance(settings: Settings, weights: Any, inputs: jax.Array, hidden: Any) -> tuple[Any, Any]:
     """`SampleGru` for one sample of one example."""
 
     def dense(layer: Any, x: jax.Array) -> jax.Array:
-        return x @ layer["kernel"] + layer["bias"]
+        kernel = layer["kernel"]
+        y = kernel.multiply(x) if isinstance(kernel, RoundedKernel) else x @ kernel
+        return y + layer["bias"]
 
     x, after = nn.relu(dense(weights["input"], inputs)), []
     for layer, before in enumerate(hidden):

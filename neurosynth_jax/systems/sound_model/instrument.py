@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax import dsp
+from neurosynth_jax.compilation import FUSED_SUMS, Options
 from neurosynth_jax.dsp import mulaw
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import Autoregressive
+from neurosynth_jax.instrument.capabilities import Autoregressive, CpuTuned
 from neurosynth_jax.instrument.controls import Alias, Control, pitch_control
+from neurosynth_jax.nn.rounding import RoundedKernel
 from neurosynth_jax.systems.sound_model import gru, mixture
 from neurosynth_jax.systems.sound_model.settings import Settings
 
@@ -31,7 +33,7 @@ def _axis(name: str, description: str, alias: Alias | None = None) -> Control:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SoundModelInstrument(Instrument, Autoregressive):
+class SoundModelInstrument(Instrument, Autoregressive, CpuTuned):
     system = "sound_model"
     settings_type = Settings
 
@@ -58,6 +60,16 @@ class SoundModelInstrument(Instrument, Autoregressive):
     @property
     def block_frames(self) -> int:
         return self.sample_rate // 4
+
+    @property
+    def cpu_options(self) -> Options:
+        return FUSED_SUMS if self.settings.weight_bits == 8 else ()
+
+    @functools.cached_property
+    def cpu_weights(self) -> Any:
+        if self.settings.weight_bits == 32:
+            return self.weights
+        return jax.device_put(gru.with_kernels(jax.device_get(self.weights), RoundedKernel.of))
 
     def expected_weights(self) -> Any:
         return gru.weight_shapes(self.settings)
@@ -114,4 +126,7 @@ class SoundModelInstrument(Instrument, Autoregressive):
     def step(
         self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
     ) -> tuple[Any, jax.Array]:
-        return jax.lax.scan(self._sample, state, (controls, noise))
+        voice = self
+        if self.settings.weight_bits == 8:
+            voice = dataclasses.replace(self, weights=gru.with_kernels(self.weights, gru.rounded))
+        return jax.lax.scan(voice._sample, state, (controls, noise))

@@ -150,6 +150,7 @@ class Run:
     def pad_name(self, choices: list[corners.Choice]) -> str:
         """The folder's name for these corners: a hash of everything that changes the GRU."""
         config = json.loads(self.config.to_json())
+        config["model"].pop("weight_bits", None)  # It changes only how the GRU is played.
         shaping = [
             config[name]
             for name in ("candidates", "mesh", "model", "gru_training", "with_oscillator")

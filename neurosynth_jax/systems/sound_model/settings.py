@@ -20,6 +20,7 @@ class Settings:
     harmonics: int = 0  # Harmonics of an oscillator at the pitch, also in the input.
     temperature: float = 1.0
     rounded: bool = True  # If false, a logistic head quantises only its feedback to mu-law.
+    weight_bits: int = 32  # Or 8, to which the GRU's kernels are then rounded when it plays.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pitches", tuple(self.pitches))  # JSON gives a list.
@@ -27,6 +28,8 @@ class Settings:
         limits.check_sample_rate(self.sample_rate)
         if self.head not in _HEADS:
             raise unknown("model.head", self.head, _HEADS)
+        if self.weight_bits not in (8, 32):
+            raise UserError(f"model.weight_bits is {self.weight_bits}: use 8 or 32")
         for name, (low, high) in {
             "gain": (0, 100),
             "width": (1, 2048),

@@ -16,7 +16,7 @@ from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.articulation import Articulation
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import Articulated, PitchTracking, Room
+from neurosynth_jax.instrument.capabilities import Articulated, CpuTuned, PitchTracking, Room
 from neurosynth_jax.instrument.controls import (
     Control,
     Controls,
@@ -28,13 +28,14 @@ from neurosynth_jax.instrument.controls import (
 from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io.audio import as_mono
+from neurosynth_jax.nn.initializers import shapes_of
 from neurosynth_jax.systems.tone_transfer import model
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
 _QUIETEST_DEFAULT_DB = -26.0
 
 
-class ToneTransferInstrument(Instrument, PitchTracking, Room, Articulated):
+class ToneTransferInstrument(Instrument, CpuTuned, PitchTracking, Room, Articulated):
     """Tone Transfer, with weights `decoder`, `room` and the training data's `ranges`.
 
     A full-band one has `filters` and an `articulation`, and as a rule no room.
@@ -102,7 +103,7 @@ class ToneTransferInstrument(Instrument, PitchTracking, Room, Articulated):
         measured: dict[str, Any] = {"ranges": {"pitch": known, "loudness": known}}
         if self.settings.source_filter:
             measured["articulation"] = jax.ShapeDtypeStruct((len(Articulation()),), jnp.float32)
-        return jax.eval_shape(initialize, jax.random.key(0)) | measured
+        return shapes_of(initialize) | measured
 
     def init(self) -> Any:
         state = {"synths": model.silent_synths(self.settings)}
