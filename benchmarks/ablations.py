@@ -23,12 +23,13 @@ _HELD_OUT = (
     "guitar_acoustic_015", "guitar_acoustic_018", "keyboard_acoustic_002", "mallet_acoustic_000",
     "mallet_acoustic_056",
 )  # fmt: skip
+_FITTING = Plan().waveform_steps
 # Whether latents are shared, changes to the settings, and the steps on the waveform.
 _ROWS: dict[str, tuple[bool, dict[str, Any], int]] = {
-    "whole": (True, {}, 100),
-    "no shared latent": (False, {}, 100),
-    "no details": (True, {"level_terms": (), "phase_terms": (), "noise_terms": ()}, 100),
-    "no modes": (True, {"modes": 0}, 100),
+    "whole": (True, {}, _FITTING),
+    "no shared latent": (False, {}, _FITTING),
+    "no details": (True, {"level_terms": (), "phase_terms": (), "noise_terms": ()}, _FITTING),
+    "no modes": (True, {"modes": 0}, _FITTING),
     "no steps on the waveform": (True, {}, 0),
 }
 

@@ -23,6 +23,15 @@ _COMMANDS = {
 }
 
 
+# The main job with one step for each of its four previews, which leaves what surrounds its steps.
+_AROUND_TRAINING = "experiments.pcinr --config.train.steps=4 --config.train.preview_every=1"
+# As `make run` installs it: CDPAM is an extra, and takes a CPU over a second for each sound.
+_WITHOUT_CDPAM = (
+    "import runpy, sys; sys.modules['cdpam'] = None; del sys.argv[0]; "
+    "runpy.run_module(sys.argv[0], run_name='__main__', alter_sys=True)"
+)
+
+
 def _write_inputs(folder: Path) -> None:
     rate, seconds = examples.SAMPLE_RATE, np.arange(examples.SAMPLE_RATE) / examples.SAMPLE_RATE
     sung = np.resize(examples.example_clips()["Singing"], 10 * rate)
@@ -76,6 +85,10 @@ def run(serve: bool = False) -> dict[str, Any]:
         for title, words in () if serve else _COMMANDS.items():
             command = [*_NEUROSYNTH, *words.split()]
             times[title] = [_seconds(command, folder, folder / title) for _ in range(2)]
+        if not serve:
+            job = [sys.executable, "-c", _WITHOUT_CDPAM, *_AROUND_TRAINING.split()]
+            runs = ([*job, f"--workdir={name}"] for name in ("cold", "cached"))
+            times["main job, without steps"] = [_seconds(x, folder, folder / "job") for x in runs]
     print(
         *(f"{title}: {cold} s cold, {cached} s cached" for title, (cold, cached) in times.items()),
         sep="\n",

@@ -8,7 +8,6 @@ import numpy as np
 
 from benchmarks import fader_knobs, fader_tables
 from neurosynth_jax.systems.fader_rave import measures
-from neurosynth_jax.training import devices
 
 _NO_FADER, _NO_SWAPS = {"loss.fader_weight": 0.0}, {"loss.swap_weight": 0.0}
 ROWS: dict[str, dict[str, Any]] = {
@@ -42,7 +41,6 @@ def row(name: str) -> dict[str, Any]:
 
 
 def run(rows: Sequence[str] = tuple(ROWS)) -> dict[str, Any]:
-    devices.keep_freed_memory()  # As the experiment does.
     results = {}
     for name in rows:
         results[name] = row(name)

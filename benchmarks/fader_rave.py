@@ -1,4 +1,4 @@
-"""Fader-RAVE at the paper's size and 48 kHz, against the clock and the same layers in PyTorch."""
+"""Fader-RAVE at the paper's size and 48 kHz, against the clock and our own port to PyTorch."""
 
 import dataclasses
 import functools
@@ -10,7 +10,14 @@ import jax
 import numpy as np
 from flax import traverse_util
 
-from benchmarks.harness import PYTORCH, relative_error, start_peer, time_in_turn
+from benchmarks.harness import (
+    PYTORCH,
+    eager_and_compiled,
+    lead,
+    relative_error,
+    start_peer,
+    time_in_turn,
+)
 from neurosynth_jax import dsp
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
@@ -101,10 +108,9 @@ def _against_pytorch(run: Run, state: Any) -> dict[str, float]:
             "train": (train, 5),
         }
         for task, (ours, rounds) in tasks.items():
-            rivals = {"ours": ours, "PyTorch": functools.partial(peer, task)}
-            seconds = {k: np.median(v) for k, v in time_in_turn(rivals, rounds=rounds).items()}
-            ratios[task] = seconds["PyTorch"] / seconds["ours"]
-            print(f"{task}: {seconds['ours']:.3f} s, PyTorch {seconds['PyTorch']:.3f} s")
+            ratios[task] = lead(
+                task, {"ours": ours} | eager_and_compiled(peer, task), rounds=rounds
+            )
     return ratios
 
 

@@ -15,7 +15,7 @@ from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.fader_rave import measures
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.systems.fader_rave.run import Run, check_config
-from neurosynth_jax.training import devices, loop
+from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
 
 _SCHEDULE = {"train.representation_steps": 2400, "train.steps": 2500}
@@ -96,7 +96,6 @@ def score(run: Run, data: str, *, whole: bool) -> dict[str, Any]:
 
 
 def run(parts: Sequence[str] = tuple(ROWS)) -> dict[str, Any]:
-    devices.keep_freed_memory()  # As the experiment does.
     results = {}
     for data, name, knob in (row for part in parts for row in ROWS[part]):
         words, overrides = _VARIANTS[name]

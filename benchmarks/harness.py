@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 _PEERS = Path.home() / ".cache" / "neurosynth-jax-peers"
+_SHORT_SECONDS = 0.5
 _ALONE = "--no-deps "
 TENSORFLOW = (
     "tensorflow-cpu", "tensorflow-datasets", "importlib_resources", "gin-config", "scipy",
@@ -81,6 +82,8 @@ def time_in_turn(rivals: Mapping[str, Callable[[], Any]], *, rounds: int) -> dic
     for _ in range(rounds + 1):
         for name, work in rivals.items():
             time.sleep(0.3)  # The last rival's OpenMP threads may spin for 0.2 s.
+            if seconds[name] and seconds[name][-1] < _SHORT_SECONDS:
+                jax.block_until_ready(work())  # Idle cores take some 20 ms to get up to speed.
             start = time.perf_counter()
             jax.block_until_ready(work())
             seconds[name].append(time.perf_counter() - start)

@@ -1,4 +1,4 @@
-"""ICGAN at the paper's size, against the clock and the same layers in PyTorch."""
+"""ICGAN at the paper's size, against the clock and our own port to PyTorch."""
 
 import dataclasses
 import functools
@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from flax import traverse_util
 
-from benchmarks.harness import PYTORCH, start_peer, time_in_turn
+from benchmarks.harness import PYTORCH, eager_and_compiled, lead, start_peer, time_in_turn
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.datasets.storage import InMemory
@@ -62,10 +62,7 @@ def _against_pytorch(run: Run, state: Any) -> float:
         print("Differences from PyTorch:", ", ".join(f"{k} {v:.1e}" for k, v in errors.items()))
         if max(errors.values()) > 0.01:
             raise SystemExit("the two do not compute the same thing")
-        rivals: dict[str, Any] = {"ours": train, "PyTorch": functools.partial(peer, "train")}
-        seconds = {k: np.median(v) for k, v in time_in_turn(rivals, rounds=4).items()}
-    print(f"train: {seconds['ours']:.2f} s, PyTorch {seconds['PyTorch']:.2f} s")
-    return float(seconds["PyTorch"] / seconds["ours"])
+        return lead("train", {"ours": train} | eager_and_compiled(peer, "train"), rounds=4)
 
 
 def run() -> dict[str, Any]:

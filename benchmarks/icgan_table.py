@@ -13,7 +13,7 @@ from neurosynth_jax.systems.icgan import measures
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument
 from neurosynth_jax.systems.icgan.run import Run, check_config
 from neurosynth_jax.systems.icgan.training import judge_of
-from neurosynth_jax.training import devices, loop
+from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
 
 _JUDGE = {f"judge.{name}": value for name, value in load_config("icgan:cpu").judge.items()}
@@ -101,5 +101,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(only: str | None = None) -> dict[str, Any]:
-    devices.keep_freed_memory()  # As the experiment does.
     return {f"{data}: {name}": row(data, name) for data, name in ROWS if only in (None, data)}

@@ -1,11 +1,13 @@
 """The shipped `notes` on NSynth notes of instruments that it never heard."""
 
+import dataclasses
 import itertools
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import librosa
 import numpy as np
 import soxr
@@ -16,6 +18,7 @@ from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.editing import morph
 from neurosynth_jax.metrics import lsd_db, snr_db
 from neurosynth_jax.systems.harmonic import modes
+from neurosynth_jax.systems.harmonic.networks import initial_params
 
 _RATE = 16_000
 _STRUCK = ("keyboard", "mallet", "guitar")
@@ -34,6 +37,11 @@ def _groups(names: Iterable[str]) -> dict[str, list[str]]:
         for group in (*headline, "all", family):
             groups.setdefault(group, []).append(name)
     return groups
+
+
+def untrained(instrument: ns.Instrument) -> ns.Instrument:
+    network = initial_params(instrument.settings, jax.random.key(0))
+    return dataclasses.replace(instrument, weights=instrument.weights | {"network": network})
 
 
 def largest_bins(audio: np.ndarray, numbers: int) -> np.ndarray:
@@ -127,7 +135,7 @@ def run() -> dict[str, Any]:
     points = max(code["pitch"].size for code in codes.values())
     numbers = max(sum(v.size for k, v in code.items() if k != "pitch") for code in codes.values())
     print(f"A code has {numbers} numbers and {points} points of pitch")
-    estimates = {"notes": replayed}
+    estimates = {"notes": replayed, "untrained": replay(untrained(notes))[1]}
     for size in (numbers + 1, numbers + points):
         estimates[f"DFT, {size // 3} bins"] = {
             k: largest_bins(v, size) for k, v in originals.items()

@@ -1,6 +1,5 @@
 """The shipped `notes_48k` on instruments that it never heard, beside `notes` and baselines."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,9 +12,8 @@ from scipy import signal
 
 import neurosynth_jax as ns
 from benchmarks.harness import recordings_folder
-from benchmarks.notes import largest_bins, scores
+from benchmarks.notes import largest_bins, scores, untrained
 from neurosynth_jax.metrics import snr_db
-from neurosynth_jax.systems.harmonic.networks import initial_params
 
 _RATE, _LOW_RATE, _NUMBERS = 48_000, 16_000, 512
 Sounds = Mapping[str, np.ndarray]
@@ -46,11 +44,6 @@ def _low(sounds: Sounds) -> Sounds:
 def _treble_db(audio: np.ndarray) -> float:
     hz, _, power = signal.spectrogram(np.pad(audio, 1024), _RATE, "blackmanharris", 1024, 896)
     return float(10 * np.log10(power[(hz >= 8000) & (hz < 16_000)].sum()))
-
-
-def _untrained(instrument: ns.Instrument) -> ns.Instrument:
-    network = initial_params(instrument.settings, jax.random.key(0))
-    return dataclasses.replace(instrument, weights=instrument.weights | {"network": network})
 
 
 def _full_band(notes: ns.Instrument, paths: list[Path], seconds: float) -> dict[str, Any]:
@@ -92,7 +85,7 @@ def run() -> dict[str, Any]:
     data, notes = recordings_folder(), ns.load("notes_48k")
     test = sorted((data / "nsynth/test").iterdir())
     noisy = [path for path in test if path.name.startswith(("brass", "string"))]
-    both = {"notes_48k": notes, "untrained": _untrained(notes)}
+    both = {"notes_48k": notes, "untrained": untrained(notes)}
     rows = {
         "whole notes": lambda: _nsynth({"notes_48k": notes}, test, 4),
         "every fifth whole note": lambda: _nsynth(both, test[::5], 4),

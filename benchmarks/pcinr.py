@@ -36,11 +36,11 @@ _MATRIX_SIZE = 2048
 class Case:
     """Our real training step, on a batch that the peer can be given too."""
 
-    def __init__(self, sounds: int, points: int) -> None:
+    def __init__(self, sounds: int, points: int, *, bfloat16: bool = False) -> None:
         rng = np.random.default_rng(0)
         config = load_config("diverse:paper", {"loss.points": points})
         loss, optimizer = Loss(**config.loss), Optimizer(**config.optimizer)
-        self.trainer = Trainer(_MODEL, loss, optimizer, sounds, sounds)
+        self.trainer = Trainer(Decoder(_MODEL.settings, bfloat16), loss, optimizer, sounds, sounds)
         self.state = loop.on_host(self.trainer.initial_state(0))
         self.state["latents"] = rng.normal(0, 0.3, self.state["latents"].shape).astype(np.float32)
         cycles = rng.uniform(100, 1000, (sounds, 1)) * np.arange(16_000) / 16_000
@@ -141,6 +141,7 @@ def _time_training(peer: Peer, sounds: int, points: int, rounds: int) -> dict[st
     rivals = {
         "matrix": lambda: [matrix @ matrix for _ in range(4)],
         "ours": case.train,
+        "bfloat16": Case(sounds, points, bfloat16=True).train,
         "authors": lambda: peer("train", backward_passes=2),
     } | eager_and_compiled(peer, "train", backward_passes=1)
     seconds = {k: float(np.median(v)) for k, v in time_in_turn(rivals, rounds=rounds).items()}
@@ -152,8 +153,13 @@ def _time_training(peer: Peer, sounds: int, points: int, rounds: int) -> dict[st
         + ", ".join(f"{name} {value:,.0f}" for name, value in rate.items())
         + f". Ours is {share:.0%} of the matrix-product rate, {machine_flops / 1e9:.0f} GFLOP/s"
     )
-    equal = rate["ours"] / max(rate["eager"], rate["compiled"])
-    return {"authors": rate["ours"] / rate["authors"], "equal": equal, "share": share}
+    best = max(rate["eager"], rate["compiled"])
+    return {
+        "authors": rate["ours"] / rate["authors"],
+        "equal": rate["ours"] / best,
+        "bfloat16": rate["bfloat16"] / best,
+        "share": share,
+    }
 
 
 def _time_rendering(peer: Peer) -> float:
@@ -182,6 +188,8 @@ def run() -> dict[str, Any]:
             "train_equal": train["equal"],
             "train_small_equal": small["equal"],
             "render": render,
+            "train_bfloat16": train["bfloat16"],  # The peer stays in float32.
+            "train_small_bfloat16": small["bfloat16"],
             "train": train["authors"],
             "train_small": small["authors"],
         },

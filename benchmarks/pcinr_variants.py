@@ -13,15 +13,16 @@ import numpy as np
 from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.metrics import lsd_db, snr_db
 from neurosynth_jax.systems.pcinr.run import Run, reconstruct
-from neurosynth_jax.training import devices, loop
+from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
 
 _ROWS = (
-    "quick", "adam", "autoencoder", "spectral", "loss.derivative=analytic",
+    "quick", "bfloat16", "adam", "autoencoder", "spectral", "loss.derivative=analytic",
     "loss.weight_decay=0.125", "loss.weight_decay=1", "loss.weight_decay=4",
     "loss.excess_weight=0.00005", "loss.excess_weight=0.0002", "loss.excess_weight=0.0004",
     "loss.excess_weight=0.001",
 )  # fmt: skip
+_SCHEDULE = {"train.steps": 1800, "optimizer.decay_steps": 1800}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _score(row: str) -> dict[str, float]:
     words = ",".join(part for part in row.split(",") if "=" not in part)
     overrides = dict(part.split("=") for part in row.split(",") if "=" in part)
-    config = load_config(f"diverse:{words}", overrides)
+    config = load_config(f"diverse:{words}", _SCHEDULE | overrides)
     run = Run(config, load_sounds(config.data, say=lambda _: None))
     start = run.trainer.initial_state(config.seed)
     steps = loop.take_steps(start, run.stages(), config.train.batch_size, seed=config.seed)
@@ -44,7 +45,6 @@ def _score(row: str) -> dict[str, float]:
 
 
 def run(*, rows: list[str]) -> dict[str, Any]:
-    devices.keep_freed_memory()  # As the experiment does.
     results = {}
     for row in rows:
         results[row] = _score(row)

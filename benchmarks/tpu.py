@@ -20,6 +20,7 @@ import numpy as np
 from jax.experimental import topologies
 
 from benchmarks.tpu_programs import SYSTEMS, Inversion, Step
+from neurosynth_jax.compilation import for_every_platform
 from neurosynth_jax.training import devices
 
 TOPOLOGY = "v5e:2x2"
@@ -103,7 +104,7 @@ def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_compilation_cache", False)
     counts, failed = [arguments.chips] if arguments.chips else [1, 4], []
-    with tempfile.TemporaryDirectory() as logs:
+    with tempfile.TemporaryDirectory() as logs, for_every_platform():
         chips = describe_chips(logs)
         print(f"Compiling {arguments.preset} for {TOPOLOGY} with JAX {jax.__version__}\n")
         print("| System | Program | Chips | Compile (s) | CPU time (s) | Memory per chip (GiB) |")

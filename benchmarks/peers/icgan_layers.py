@@ -74,21 +74,26 @@ class Peer:
         self.generator.load_state_dict(_state(self.batch, "encoder", "generator"))
         self.critic.load_state_dict(_state(self.batch, "critic"))
         networks = self.generator, self.critic
-        self.rules = [torch.optim.Adam(x.parameters(), 1e-4, (0.5, 0.999)) for x in networks]
+        self.networks = {False: networks, True: tuple(map(torch.compile, networks))}
+        self.rules = [
+            torch.optim.Adam(x.parameters(), 1e-4, (0.5, 0.999), fused=True) for x in networks
+        ]
 
-    def train(self) -> dict[str, float]:
+    def train(self, compiled: bool = False) -> dict[str, float]:
         """With one pass through the generator, and no gradient that goes unused."""
         real, label = self.batch["image"], self.batch["label"]
-        fake, divergence = self.generator(self.batch)
+        generator, critic = self.networks[compiled]
+        fake, divergence = generator(self.batch)
         still = fake.detach()
         between = (still + self.batch["share"][:, None, None] * (real - still)).requires_grad_()
+        # Never compiled, since PyTorch has no second derivative of compiled code.
         (slopes,) = torch.autograd.grad(
             self.critic(between, label).sum(), between, create_graph=True
         )
         penalty = ((slopes.flatten(1).norm(dim=1) - 1) ** 2).mean()
-        distance = (self.critic(real, label) - self.critic(still, label)).mean()
+        distance = (critic(real, label) - critic(still, label)).mean()
         self._descend(1, 10 * penalty - distance)
-        self._descend(0, 64 * divergence - self.critic(fake, label).mean())
+        self._descend(0, 64 * divergence - critic(fake, label).mean())
         return {
             "distance": distance.item(),
             "penalty": penalty.item(),

@@ -31,9 +31,11 @@ class Peer:
     def load(self, path: str) -> None:
         """Takes weights by their paths, and a batch with its descriptors ready made."""
         self.given = {name: torch.tensor(array) for name, array in np.load(path).items()}
+        self.margin = int(self.given["margin"])
         for name, tensor in self.given.items():
             if name.endswith(("kernel", "gain")):
                 order = (1, 2, 0) if "/up_" in name else (2, 1, 0)
+                tensor = tensor.reshape(1, 1, -1) if name.endswith("gain") else tensor
                 self.given[name] = tensor.permute(order).contiguous()
         learned = [
             name for name in self.given if "/" in name and not name.endswith(("mean", "var"))
@@ -47,10 +49,12 @@ class Peer:
         self.folded: dict[str, Tensor] = {}
         decoder = [n.removesuffix("/gain") for n in learned if n.endswith("gain")]
         self.folded = {name: self._kernel(name).detach() for name in decoder}
+        plain = self._encode, self._decode
+        self.networks = {False: plain, True: tuple(torch.compile(x, dynamic=False) for x in plain)}
 
     def _kernel(self, name: str) -> Tensor:
         kernel, gain = self.given[f"{name}/kernel"], self.given.get(f"{name}/gain")
-        if name in self.folded and torch.is_inference_mode_enabled():
+        if name in self.folded and not torch.is_grad_enabled():
             return self.folded[name]
         return kernel if gain is None else torch._weight_norm(kernel, gain, int("/up_" in name))
 
@@ -79,7 +83,7 @@ class Peer:
     def _encode(self, learning: bool) -> tuple[Tensor, Tensor, Tensor]:
         x, margin = (
             self._conv("encoder/Conv_0", self._analyze(self.given["audio"])),
-            self.given["margin"],
+            self.margin,
         )
         for layer, ratio in enumerate(_RATIOS):
             x = self._normalized(f"encoder/BatchNorm_{layer}", x, learning)
@@ -114,16 +118,17 @@ class Peer:
             )
         return torch.stack(losses).mean()
 
-    def decode(self, path: str = "") -> None:
+    def decode(self, path: str = "", compiled: bool = False) -> None:
         with torch.inference_mode():
-            audio = self._decode(self.given["inputs"].mT)[1]
+            audio = self.networks[compiled][1](self.given["inputs"].mT)[1]
         if path:
             np.save(path, audio.numpy())
 
-    def train(self) -> dict[str, float]:
+    def train(self, compiled: bool = False) -> dict[str, float]:
         """A step of the first stage, with both warm-ups over."""
-        mean, deviation, latent = self._encode(learning=True)
-        bands, audio = self._decode(torch.cat([latent, self.given["knobs"].mT], 1))
+        encode, decode = self.networks[compiled]
+        mean, deviation, latent = encode(learning=True)
+        bands, audio = decode(torch.cat([latent, self.given["knobs"].mT], 1))
         target = self.given["target"]
         ours, theirs = (_magnitudes(x, 2048).log().mean(1) for x in (audio, target))
         distance = _distance(audio, target) + (ours - theirs).square().mean()
@@ -133,7 +138,7 @@ class Peer:
         (distance + 0.1 * divergence - 0.5 * self._cross_entropy(latent, False)).backward()
         self.autoencoder.step()
         with torch.no_grad():
-            fresh = self._encode(learning=False)[2]
+            fresh = encode(learning=False)[2]
         self.fader.zero_grad()
         (fader := self._cross_entropy(fresh, True)).backward()
         self.fader.step()
