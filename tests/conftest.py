@@ -33,8 +33,9 @@ settings.load_profile("quick")
 
 def pytest_configure(config):
     """Workers that fill one cache at once can leave librosa crashing for good (numba#10128)."""
-    worker = os.environ.get("PYTEST_XDIST_WORKER", "main")
+    worker = os.environ.get("PYTEST_XDIST_WORKER", "gw0")  # A lone process uses the first's.
     os.environ["NUMBA_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "numba" / worker)
+    os.environ.setdefault("NUMBA_OPT", "0")  # librosa then compiles in two thirds of the time.
 
 
 @pytest.fixture(scope="session", autouse=True)
