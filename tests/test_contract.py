@@ -25,13 +25,14 @@ load = functools.cache(lambda name: ns.load(MODELS[name]))
 # Instruments of one system share their compilations, so they share a worker.
 GROUPS = dict.fromkeys(("violin", "flute", "trumpet", "saxophone"), "solo") | {"notes": "harmonic"}
 GROUPS |= {name: "solo_48k" for name in MODELS if name.endswith("_48k") and name != "notes_48k"}
-# These differ from violin_48k only in their weights.
-SIBLINGS = ("cello_48k", "flute_48k", "trumpet_48k", "saxophone_48k", "voice_48k")
+# These differ from violin or violin_48k only in their weights.
+SIBLINGS = ("flute", "cello_48k", "trumpet", "saxophone")
+SIBLINGS += ("flute_48k", "trumpet_48k", "saxophone_48k", "voice_48k")
 MARKS = {
     x: [pytest.mark.xdist_group(GROUPS.get(x, x))] + [pytest.mark.extra] * (x in SIBLINGS)
     for x in MODELS
 }
-for sibling in SIBLINGS[1:]:  # To keep CI short.
+for sibling in SIBLINGS[2:]:  # To keep CI short.
     MARKS[sibling].append(pytest.mark.slow)
 every_instrument = pytest.mark.parametrize(
     "name", [pytest.param(x, marks=MARKS[x]) for x in MODELS]

@@ -89,6 +89,7 @@ def test_silence_and_a_gap_have_finite_descriptors_losses_and_gradients():
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_sharpness_and_boominess_rank_real_clips_as_timbral_models_does(recordings, tmp_path):
     from benchmarks.harness import start_peer
 

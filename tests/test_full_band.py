@@ -270,6 +270,7 @@ def beating_note():
     return np.float32(np.pad(0.2 * audio * envelope, (5000, 0))[: 4 * RATE])
 
 
+@pytest.mark.extra
 @notes
 def test_a_whole_note_inverts_with_its_treble_in_512_numbers_and_plays_on():
     instrument, note = ns.load("notes_48k"), beating_note()

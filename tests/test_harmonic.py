@@ -238,6 +238,7 @@ def test_it_learns_an_instrument_from_each_subfolder(folder, tmp_path):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 @pytest.mark.usefixtures("every_platform")
 def test_four_devices_step_as_one_does_and_the_step_lowers_for_accelerators(folder):
     config = load_config("harmonic:test", {"data.source": str(folder), "data.seconds": 1.0})

@@ -58,6 +58,7 @@ def test_a_signal_to_one_host_stops_both_and_they_resume_to_equal_one(tmp_path):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the error stayed")
 def test_pcinr_on_two_hosts_equals_one_and_resumes_on_one_device(
     tmp_path, tones, capsys, monkeypatch

@@ -409,6 +409,7 @@ def test_one_unlabelled_file_trains_and_resumes_exactly(tmp_path, capsys):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_four_devices_step_as_one_does():
     run = small_run(loss__blend_weight=1.0, loss__reconstruction_weight=1.0, train__batch_size=4)
     batch, start = next(run.batches(0)), run.trainer.initial_state(0)

@@ -109,7 +109,9 @@ def run_python(page):
 
 
 @pytest.mark.extra
-@pytest.mark.parametrize("page", ["README", "reference", "fader-rave"])
+@pytest.mark.parametrize(
+    "page", ["README", "reference", pytest.param("fader-rave", marks=pytest.mark.slow)]
+)
 def test_a_page_s_python_runs(page, desk):
     names = run_python(page)
     instruments = [x for x in names.values() if isinstance(x, ns.Instrument)]

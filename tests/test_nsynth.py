@@ -180,6 +180,7 @@ def test_paper_asks_first_then_downloads_through_a_dropped_connection_once(
 
 
 @extra
+@pytest.mark.slow
 def test_a_set_with_tfds_s_official_features_reads_back_from_disk_and_from_a_bucket(tmp_path):
     import fsspec
 

@@ -244,6 +244,7 @@ def test_four_devices_step_as_one_does_and_silence_has_a_finite_gradient(solo):
 
 
 @pytest.mark.extra
+@pytest.mark.slow
 def test_it_stops_early_stays_stopped_and_goes_on_with_more_patience(solo, tmp_path, capsys):
     frozen = {"optimizer__learning_rate": 0.0, "optimizer__room_rate": 0.0, "train__batch_size": 1}
     frozen |= {"train__review_every": 2, "optimizer__averaging": 0.0}

@@ -169,7 +169,13 @@ def test_each_optimiser_takes_its_known_first_step(name, first_step):
 
 
 @pytest.mark.extra
-@pytest.mark.parametrize("variant", ["tcnn", "parallel", "mfn", "autoencoder"])
+@pytest.mark.parametrize(
+    "variant",
+    [
+        "tcnn",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("parallel", "mfn", "autoencoder")),
+    ],
+)
 def test_each_network_learns_and_its_model_file_encodes_and_renders(tones, tmp_path, variant):
     config = tone_config(
         tones, f"test,{variant}", train__batch_size=3, optimizer__learning_rate=5e-4
