@@ -1,10 +1,12 @@
-"""What the first release did, as it recorded it. Never regenerate these fixtures."""
+"""What releases did, as they recorded it. Never regenerate these fixtures."""
 
 import importlib
 import json
 import shutil
 
+import jax
 import numpy as np
+import optax
 import pytest
 import soundfile
 
@@ -16,10 +18,16 @@ from tests.helpers import ROOT, snr_db, tone
 from tests.toy_pad import PAD, Pad
 
 FIXTURES = ROOT / "tests/fixtures"
-RUNS, KEYS, FIRST_STEPS = (
+KEYS, FIRST_STEPS = (
     json.loads((FIXTURES / f"{name}.json").read_bytes())
-    for name in ("runs-1/runs", "config-keys-1", "first-steps-1")
+    for name in ("config-keys-1", "first-steps-1")
 )
+RUNS = {
+    f"{path.parent.name}/{name}": run
+    for path in sorted(FIXTURES.glob("runs-*/runs.json"))
+    for name, run in json.loads(path.read_bytes()).items()
+}
+FIT = RUNS.pop("runs-2/fit")
 SURFACES = "dirtyground grass gravel leaves metal mud rock sand snow tile water wood"
 RENDERS = dict(np.load(FIXTURES / "shipped-1.npz"))
 # Of the presets that have changed since.
@@ -43,16 +51,16 @@ def train_until_enough(system, config, workdir):
         importlib.import_module(f"neurosynth_jax.systems.{system}.training").train(config, workdir)
 
 
-@pytest.mark.parametrize("system", RUNS)
-def test_a_run_folder_loads_and_sounds_as_it_did(system):
-    expected = soundfile.read(FIXTURES / f"runs-1/{system}.wav")[0]
-    assert snr_db(expected, ns.load(FIXTURES / "runs-1" / system).render(seconds=0.1)) > 40
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_folder_loads_and_sounds_as_it_did(name):
+    expected = soundfile.read(FIXTURES / f"{name}.wav")[0]
+    assert snr_db(expected, ns.load(FIXTURES / name).render(seconds=0.1)) > 40
 
 
 @pytest.mark.extra
 @pytest.mark.filterwarnings("ignore:.*s of notes is little", "ignore:.*unchanged goes on with")
-@pytest.mark.parametrize("system", RUNS)
-def test_a_run_folder_resumes_as_it_did_after_its_preset_has_changed(system, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_folder_resumes_as_it_did_after_its_preset_has_changed(name, tmp_path, monkeypatch):
     def changed(words, paper, *rest, **options):
         return build(words, paper | {"seed": 9}, *rest, **options)
 
@@ -62,17 +70,19 @@ def test_a_run_folder_resumes_as_it_did_after_its_preset_has_changed(system, tmp
             raise Enough
         return state, step
 
-    build, train = configs.build_config, loop.train
+    build, train, frozen = configs.build_config, loop.train, FIXTURES / name
+    system = frozen.name.partition("-")[0]
 
-    def resumed_rows(name):
-        workdir = shutil.copytree(system, tmp_path / name)
-        spec, overrides = system.replace("pcinr", "diverse") + ":test", RUNS[system]["overrides"]
-        train_until_enough(system, load_config(spec, overrides | {"train.steps": 6}), workdir)
+    def resumed_rows(copy):
+        workdir = shutil.copytree(frozen, tmp_path / copy)
+        spec = RUNS[name].get("config", system.replace("pcinr", "diverse") + ":test")
+        config = load_config(spec, RUNS[name]["overrides"] | {"train.steps": 6})
+        train_until_enough(system, config, workdir)
         (folder,) = list(workdir.glob("pads/*")) or [workdir]
         return journal.read_rows(folder)[-2:]
 
     monkeypatch.setattr(loop, "train", stop_at_the_end)
-    monkeypatch.chdir(FIXTURES / "runs-1")
+    monkeypatch.chdir(frozen.parent)
     # The GRU's data is rendered anew, and the released code's loss on it differs by 2% between
     # processors. So it is also compared, exactly, with a run on this one.
     unchanged = resumed_rows("unchanged") if system == "sound_model" else None
@@ -81,10 +91,26 @@ def test_a_run_folder_resumes_as_it_did_after_its_preset_has_changed(system, tmp
         rows = resumed_rows("run")
     assert json.loads((tmp_path / "run/config.json").read_bytes())["config"]["seed"] == 0
     assert unchanged in (None, rows)
-    for row, then in zip(rows, RUNS[system]["next_rows"], strict=True):
+    for row, then in zip(rows, RUNS[name]["next_rows"], strict=True):
         expected = dict(then)
         assert row.pop("stage") == expected.pop("stage")
         assert row == pytest.approx(expected, rel=0.04 if unchanged else 5e-3, abs=1e-4)
+
+
+def test_a_folder_of_fit_gives_its_parameters_and_resumes(tmp_path, capsys):
+    def loss(params, example, key):
+        estimate = example["x"] @ params["layer"]["w"] + params["b"]
+        return (estimate - example["y"] + 0.01 * jax.random.normal(key)) ** 2
+
+    x = np.load(FIXTURES / "runs-2/fit.npy")
+    start, data = {"layer": {"w": np.zeros(3)}, "b": 0.0}, {"x": x, "y": x.sum(1) + 1}
+    workdir = shutil.copytree(FIXTURES / "runs-2/fit", tmp_path / "run")
+    for steps, then in FIT.items():
+        options = {"optimizer": optax.adam(0.1), "batch_size": 4, "workdir": workdir}
+        params = ns.fit(loss, start, data, steps=int(steps), **options)
+        expected = [*then["layer"]["w"], then["b"]]
+        np.testing.assert_allclose([*params["layer"]["w"], params["b"]], expected, atol=1e-4)
+    assert "Resuming from step 10" in capsys.readouterr().out
 
 
 @pytest.mark.extra
