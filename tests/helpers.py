@@ -196,3 +196,9 @@ def read_or_refused(*, most_bytes, most_lines=500_000):
 def draw(*shapes):
     rng = np.random.default_rng(0)
     return [rng.normal(size=shape).astype(np.float32) for shape in shapes]
+
+
+def flip_bit(path, share=0.5):
+    content = bytearray(path.read_bytes())
+    content[int(share * len(content))] ^= 1
+    path.write_bytes(content)

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
@@ -13,12 +14,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from orbax.checkpoint import CheckpointManager
 
-from neurosynth_jax.errors import AudioWarning, UserError
+from neurosynth_jax.errors import UserError
 from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import checkpoints, loop
 from neurosynth_jax.training.checkpoints import Checkpoints
 from tests import toy_gan
-from tests.helpers import tone_config
+from tests.helpers import flip_bit, tone_config
 
 STATE = {"weight": np.arange(3, dtype=np.float32)}
 BLANK = {"weight": np.zeros(3, np.float32)}
@@ -79,12 +80,28 @@ def test_a_checkpoint_that_orbax_spoiled_is_recovered_or_names_the_model(tmp_pat
         manager.save(5, args=ocp.args.StandardSave(STATE))
     (run / "checkpoints/5/default/manifest.ocdbt").unlink(missing_ok=True)
     (run / "model.safetensors").touch()
-    said = r"no manifest\.ocdbt.*\[WAV\]/model\.safetensors is intact"
-    with pytest.warns(AudioWarning, match=said):
-        np.testing.assert_equal(Checkpoints(run / "checkpoints").restore(BLANK), STATE)
+    np.testing.assert_equal(Checkpoints(run / "checkpoints").restore(BLANK), STATE)
     shutil.rmtree(run / "checkpoints/5/default/ocdbt.process_0")
-    with pytest.raises(UserError, match=said):
+    with pytest.raises(UserError, match=r"\[WAV\]/model\.safetensors is intact"):
         Checkpoints(run / "checkpoints").restore(BLANK)
+
+
+@given(st.dictionaries(NAMES, st.integers(0, 2) | st.dictionaries(NAMES, st.integers(0, 2))))
+@example({"a": 1, "a/0": 2, "a/.zarray": 1, "a.b": 1, "": 1})
+def test_a_state_is_restored_under_any_keys(tmp_path, sizes):
+    folder = Path(tempfile.mkdtemp(dir=tmp_path))
+    state = {"params": jax.tree.map(np.random.default_rng(0).random, sizes)}
+    Checkpoints(folder).save(1, state)
+    np.testing.assert_equal(Checkpoints(folder).restore(jax.tree.map(np.zeros_like, state)), state)
+
+
+def test_a_flipped_bit_in_any_file_is_noticed(tmp_path):
+    Checkpoints(tmp_path).save(1, STATE)
+    for path in [path for path in (tmp_path / "1").rglob("*") if path.is_file()]:
+        flip_bit(path)
+        with pytest.raises(UserError, match="cannot read"):
+            Checkpoints(tmp_path).restore(BLANK)
+        flip_bit(path)
 
 
 def test_a_write_abandoned_by_a_failed_save_logs_nothing_later(tmp_path, monkeypatch, caplog):

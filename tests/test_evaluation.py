@@ -1,5 +1,6 @@
 """The judge, the Fréchet distance and pretrained weights."""
 
+import importlib
 import json
 
 import librosa
@@ -18,7 +19,7 @@ from neurosynth_jax.evaluation.frechet import frechet_distance
 from neurosynth_jax.evaluation.judge import Judge
 from neurosynth_jax.export.conversion import to_onnx
 from neurosynth_jax.io import hub
-from neurosynth_jax.training.configs import load_config
+from neurosynth_jax.training.configs import load_config, set_defaults
 from tests.helpers import ROOT, hit, write
 
 FIXTURE = ROOT / "tests/fixtures/models-1/judge.safetensors"
@@ -142,3 +143,17 @@ def test_our_resnet_equals_that_of_transformers_with_the_real_weights(tmp_path):
     ours = resnet.ResNet().apply(resnet.imagenet_variables(), images)
     assert ours.max() > 0.1
     np.testing.assert_allclose(ours, np.load(tmp_path / "out.npy"), atol=1e-4)
+
+
+@pytest.mark.parametrize("system", ["icgan", "sound_model"])
+def test_a_judge_that_cannot_be_had_is_known_before_the_first_step(system, tmp_path):
+    train = importlib.import_module(f"neurosynth_jax.systems.{system}.training").train
+    judge = {"judge.kind": "resnet18", "judge.weights": str(tmp_path / "no.safetensors")}
+    config = load_config(f"{system}:test", judge)
+    with pytest.raises(ns.UserError, match="no weights at"):
+        train(config, tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+    config = load_config(f"{system}:test")
+    set_defaults(config, judge)
+    with pytest.warns(ns.AudioWarning, match="small judge stands in"):
+        assert tuning.fetch_judge(config) == "small"

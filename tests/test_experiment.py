@@ -6,6 +6,7 @@ import shutil
 import signal
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -88,7 +89,11 @@ def test_more_steps_continue_a_finished_run_whose_data_has_moved(run, tones, tmp
     )
     assert train(tone_config(moved, train__steps=610), workdir)["step"] == 610
     assert "Resuming from step 600" in capsys.readouterr().out
-    assert train(tone_config(moved), workdir)["step"] == 610
+    with pytest.raises(ns.UserError, match="step 610, beyond the 600"):
+        train(tone_config(moved), workdir)
+    overrides = helpers.tone_overrides(moved)
+    del overrides["train.steps"]
+    assert train(load_config("diverse:test", overrides), workdir)["step"] == 610
     assert ns.load(workdir).about["training"]["step"] == 610
 
 
@@ -236,3 +241,25 @@ def test_a_run_of_the_first_reader_goes_on_when_its_data_reads_differently(tmp_p
     with pytest.warns(ns.AudioWarning, match=r"now reads differently \(low\)"):
         train(tone_config(folder, train__steps=3), workdir)
     assert train(tone_config(folder, train__steps=4), workdir)["step"] == 4
+
+
+@pytest.mark.parametrize("deleted", ["checkpoints", "checkpoints/600"])
+def test_a_model_is_never_replaced_by_one_of_fewer_steps(run, tones, tmp_path, deleted):
+    workdir = shutil.copytree(run, tmp_path / "run")
+    shutil.rmtree(workdir / deleted)
+    with pytest.raises(ns.UserError, match="step 600"):
+        train(tone_config(tones, train__steps=2), workdir)
+    for name in ("model.safetensors", "config.json"):
+        assert (workdir / name).read_bytes() == (run / name).read_bytes()
+
+
+def test_a_run_that_makes_up_lost_steps_keeps_its_model_meanwhile(run, tones, tmp_path):
+    workdir = shutil.copytree(run, tmp_path / "run")
+    shutil.rmtree(workdir / "checkpoints")
+    with (
+        mock.patch("neurosynth_jax.training.hosts.highest", lambda *x: [15, 0] if x[1:] else x),
+        pytest.raises(SystemExit),
+    ):
+        train(tone_config(tones), workdir)
+    assert (workdir / "checkpoints/1").exists()
+    assert (workdir / "model.safetensors").read_bytes() == (run / "model.safetensors").read_bytes()

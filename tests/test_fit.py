@@ -1,5 +1,6 @@
 """`fit`, `invert` and `register`, as a researcher calls them."""
 
+import contextlib
 import dataclasses
 
 import jax
@@ -44,7 +45,8 @@ def test_fit_resumes_bit_for_bit_and_refuses_another_run(tmp_path, capsys):
     resumed = fit(steps=20, batch_size=8, workdir=tmp_path)
     np.testing.assert_array_equal(resumed["w"], fit(steps=20, batch_size=8)["w"])
     assert "Resuming from step 7" in capsys.readouterr().out
-    for change in ({"data": {"x": X, "y": -Y}}, {"batch_size": 4}, {"params": {"v": X}}):
+    more = {"w": jnp.zeros(3), "v": X}
+    for change in ({"data": {"x": X, "y": -Y}}, {"batch_size": 4}, {"params": more}):
         with pytest.raises(ns.UserError, match="holds another run"):
             fit(**{"batch_size": 8, "workdir": tmp_path} | change)
 
@@ -115,3 +117,66 @@ def test_the_command_finds_an_instrument_by_its_entry_point(tmp_path):
     assert status == 0, err
     audio = ns.read_audio(tmp_path / "out.wav", sample_rate=8000)
     assert strongest_hz(audio, 8000) == pytest.approx(400, abs=1)
+
+
+def scaled_loss(scales):
+    """Its constant lies in a nested computation."""
+    return lambda *arguments: jax.jit(lambda *x: (noisy_loss(*x) * scales).sum())(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"loss": lambda *x: abs(scaled_loss(np.ones(2000))(*x))}, "the loss"),
+        ({"loss": scaled_loss(np.r_[np.ones(1000), 2, np.ones(999)])}, "the loss"),
+        ({"optimizer": optax.adam(0.1000001)}, "the optimizer or its learning rate"),
+        ({"optimizer": optax.adam(optax.piecewise_constant_schedule(0.1, {9: 2}))}, "optimizer"),
+        ({"optimizer": optax.adamax(0.1)}, "the optimizer"),
+        ({"params": {"w": jnp.ones(3)}}, "the initial params"),
+        ({"steps": 6}, "step 7, beyond the 6"),
+    ],
+)
+def test_fit_names_what_has_changed_and_leaves_the_run_as_it_was(tmp_path, change, cause):
+    def same():  # New objects each time, as in a new process.
+        return {"loss": scaled_loss(np.ones(2000)), "optimizer": optax.adam(0.1), "steps": 7}
+
+    first = fit(**same(), workdir=tmp_path)
+    record = (tmp_path / "config.json").read_bytes()
+    with pytest.raises(ns.UserError, match=cause):
+        fit(**same() | change, workdir=tmp_path)
+    assert (tmp_path / "config.json").read_bytes() == record
+    np.testing.assert_array_equal(fit(**same(), workdir=tmp_path)["w"], first["w"])
+
+
+def test_fit_notices_a_rate_in_the_optimizer_s_state_and_goes_on_when_told_to(tmp_path):
+    adam = optax.inject_hyperparams(optax.adam)
+    fit(optimizer=adam(0.1), steps=2, workdir=tmp_path)
+    record = tmp_path / "config.json"
+    record.write_text(record.read_text().replace(f'"jax": "{jax.__version__}"', '"jax": "0.1"'))
+    with pytest.raises(ns.UserError, match=r"optimizer.*jax was 0\.1.*assume_same=True"):
+        fit(optimizer=adam(0.2), steps=3, workdir=tmp_path)
+    fit(optimizer=adam(0.2), steps=3, workdir=tmp_path, assume_same=True)
+    fit(optimizer=adam(0.2), steps=4, workdir=tmp_path)
+
+
+def test_fit_resumes_any_pytree(tmp_path):
+    def loss(params, example, key):
+        return sum(jnp.sum(abs(x - example["y"]) ** 2) for x in jax.tree.leaves(params)).real
+
+    params = {"enc-w": 1.0, "enc": {"w": 2.0}, "empty": np.zeros((0, 3)), "none": None}
+    params |= {"half": jnp.ones(2, jnp.bfloat16), "complex": [np.complex64(1j)], "a/b.c": ({},)}
+    fit(loss, params, steps=3, workdir=tmp_path)
+    resumed, unbroken = (fit(loss, params, steps=6, workdir=x) for x in (tmp_path, None))
+    jax.tree.map(np.testing.assert_array_equal, resumed, unbroken)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_invert_names_the_target_and_the_step_of_a_nan(wrap):
+    def latents(initial):
+        return invert(jnp.sqrt, np.ones((2, 3)), initial).latents
+
+    with pytest.raises(Exception, match="target 1 is not finite at step 1") as raised:
+        jax.block_until_ready(wrap(latents)(np.float32([[1, 1, 1], [1, 0, 1]])))
+    assert isinstance(raised.value, ns.UserError) or wrap is jax.jit
+    with contextlib.suppress(Exception):  # JAX would report it again at the exit.
+        jax.effects_barrier()

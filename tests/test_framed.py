@@ -198,7 +198,7 @@ def test_a_baseline_with_every_coefficient_is_exact_and_with_fewer_is_not(sample
 def test_whole_instruments_are_held_out_and_labels_are_drawn_alike():
     names = [f"flute_acoustic_00{i}-06{j}-100" for i in range(5) for j in range(4)]
     clips = [Clip(name, name, "notes", "flute", 60) for name in names]
-    held = hold_out(clips, 0.2)
+    held = hold_out(whole_sounds(clips, []), 0.2)
     assert len(held) == 4 and len({clips[row].player for row in held}) == 1
     audio = [np.ones(9000, np.float32)] * 20 + [-np.ones(100, np.float32)]
     crops = Crops(whole_sounds([*clips, Clip("a", "a", "hits")], audio), range(21))

@@ -8,13 +8,13 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 
-from neurosynth_jax import UserError
+from neurosynth_jax import AudioWarning, UserError
 from neurosynth_jax.training import devices, journal
 from neurosynth_jax.training.checkpoints import Checkpoints
 from neurosynth_jax.training.stopping import EarlyStopping
 from neurosynth_jax.training.store import Preview, Store
 from tests import toy_gan
-from tests.helpers import assert_trees_close, python
+from tests.helpers import assert_trees_close, flip_bit, python
 
 
 @pytest.fixture(scope="module")
@@ -157,3 +157,21 @@ def test_the_allocator_is_tuned_for_the_cpu_alone(monkeypatch, platforms, plugin
     ):
         devices.keep_freed_memory()
     assert library.called == tuned
+
+
+@pytest.mark.parametrize("torn", [b'{"step": 2', b"\0\0\xff\xfe", b"17", b""])
+def test_a_torn_line_in_the_middle_of_the_log_costs_that_line_alone(tmp_path, unbroken, torn):
+    toy_gan.train(tmp_path, steps=50)
+    lines = (tmp_path / "metrics.jsonl").read_bytes().split(b"\n")
+    (tmp_path / "metrics.jsonl").write_bytes(b"\n".join([lines[0], torn, *lines[2:]]))
+    toy_gan.train(tmp_path)
+    assert journal.read_rows(tmp_path) == unbroken[1][:1] + unbroken[1][2:]
+
+
+def test_a_flipped_bit_sends_the_run_back_to_the_checkpoint_before(tmp_path, unbroken, capsys):
+    for steps in (30, 50):
+        toy_gan.train(tmp_path, steps=steps)
+    flip_bit(max((tmp_path / "checkpoints/50").rglob("d/*"), key=lambda x: x.stat().st_size))
+    with pytest.warns(AudioWarning, match="50 is damaged.*checksum"):
+        assert_trees_close(toy_gan.train(tmp_path), unbroken[0], tolerance=0)
+    assert "Resuming from step 30" in capsys.readouterr().out

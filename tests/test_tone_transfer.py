@@ -258,7 +258,7 @@ def test_both_parts_of_sparse_data_have_notes():
     sounds = [np.pad(tone(hz, seconds=0.4), 16_000) for hz in (220, 330)]
     frames = examples.Frames.of(sounds, Settings())
     for share in (0.1, 0.5):
-        places, held_out = frames.split(share)
+        places, held_out = frames.split(share, {})
         assert frames.in_note[places].any() and frames.in_note[np.hstack(held_out)].any()
 
 

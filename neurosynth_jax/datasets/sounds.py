@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -44,10 +44,26 @@ class Sounds:
     fingerprint: str = ""  # Changes with any name or sample.
     mended: tuple[str, ...] = ()  # The names of those that the first reader misread.
     first_reader: bool = False  # Whether they were chosen for a run that began with it.
+    copies: Mapping[int, int] = dataclasses.field(default_factory=dict)  # See `find_copies`.
 
     @property
     def names(self) -> list[str]:
         return [clip.name for clip in self.clips]
+
+    def with_copies_joined(self, groups: Sequence[str]) -> list[str]:
+        """The name of a group for each clip, with groups that share a recording under one name."""
+        joined: dict[str, str] = {}
+
+        def root(group: str) -> str:
+            while group in joined:
+                group = joined[group]
+            return group
+
+        for pair in self.copies.items():
+            first, second = sorted(root(groups[row]) for row in pair)
+            if first != second:
+                joined[second] = first
+        return list(map(root, groups))
 
     @functools.cached_property
     def rms(self) -> float:

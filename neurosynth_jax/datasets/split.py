@@ -1,5 +1,6 @@
 """Recordings as pieces of bounded length, set apart for training, validation and testing."""
 
+import collections
 import dataclasses
 import math
 from typing import NamedTuple, Self
@@ -33,17 +34,22 @@ class Split:
     def of(cls, recordings: Sounds, config: ConfigDict, *, longest: int) -> Self:
         """Splits each label's recordings by the config's shares of the pieces.
 
-        A recording of over `longest` samples is cut into equal pieces, which stay together. At
-        least half of each label's pieces are for training.
+        A recording of over `longest` samples is cut into equal pieces, which stay together,
+        as its copies do. Every label keeps some pieces for training, and without copies half.
         """
         by_label: dict[str, dict[str, list[Piece]]] = {}
-        for clip, audio in zip(recordings.clips, recordings.audio, strict=True):
+        sources = recordings.with_copies_joined([clip.recording for clip in recordings.clips])
+        shared = {sources[row]: recordings.clips[row].label for row in recordings.copies.values()}
+        left: collections.Counter[str | None] = collections.Counter()
+        for clip, audio, source in zip(recordings.clips, recordings.audio, sources, strict=True):
             parts = np.array_split(audio, math.ceil(len(audio) / longest))
             for number, part in enumerate(parts):
                 if peak(part) >= SILENT_PEAK:
                     name = f"{clip.name}~{number + 1}" if len(parts) > 1 else clip.name
-                    key = clip.recording if config.get("by_recording", False) else name
-                    group = by_label.setdefault(clip.label or "", {}).setdefault(key, [])
+                    key = source if config.get("by_recording", False) or source in shared else name
+                    label = shared.get(source, clip.label)
+                    group = by_label.setdefault(label or "", {}).setdefault(key, [])
+                    left[clip.label] += 1
                     group.append(Piece(name, clip.label, part))
         split, seen = cls([], [], []), 0
         for _, by_key in sorted(by_label.items()):
@@ -55,7 +61,10 @@ class Split:
             for held, share in ((split.validation, config.validation), (split.test, config.test)):
                 for index in reversed(range(len(groups))):
                     size = len(groups[index])
-                    if size <= min(2 * (round(share * seen) - len(held)), spare):
+                    after = left - collections.Counter(piece.label for piece in groups[index])
+                    fits = size <= min(2 * (round(share * seen) - len(held)), spare)
+                    if fits and len(after) == len(left):
+                        left = after
                         held.extend(groups.pop(index))
                         spare -= size
             split.train.extend(piece for group in groups for piece in group)

@@ -19,6 +19,7 @@ from neurosynth_jax.io.cache import remembered
 from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.training.configs import chosen_keys
 
 _BATCH_SIZE = 16
 _RATES = {"resnet18": 1e-3, "small": 5e-3}
@@ -29,6 +30,18 @@ def check_judge_config(config: ConfigDict) -> None:
     if config.kind not in KINDS:
         raise unknown("judge.kind", config.kind, KINDS)
     check_range("judge.steps", config.steps, 1, 2**31 - 1)
+
+
+def fetch_judge(config: ConfigDict) -> str:
+    """Fetches the judge's weights ahead of training. Returns the kind of judge that can be had."""
+    try:
+        untuned(config.judge.kind, [""], config.judge.weights)
+    except UserError as error:
+        if chosen_keys(config) & {"judge.kind", "judge.weights"}:
+            raise
+        warn(f"the small judge stands in: {error} as --config.judge.weights")
+        return "small"
+    return str(config.judge.kind)
 
 
 def untuned(kind: str, classes: Sequence[str], weights: str = IMAGENET) -> Judge:
@@ -100,11 +113,5 @@ def train_judge(config: ConfigDict, sounds: Sequence[np.ndarray], labels: Sequen
         numbers = np.array([classes.index(label) for label in labels])
         return traverse_util.flatten_dict(_tune(start, sounds, numbers, config.steps), sep="/")
 
-    try:
-        flat = remembered("judges", digest.hexdigest(), compute)
-    except UserError as error:  # An instrument is trained by now, and still deserves its report.
-        if config.kind == "small":
-            raise
-        warn(f"the small judge stands in: {error} as --config.judge.weights")
-        return train_judge(ConfigDict(config.to_dict() | {"kind": "small"}), sounds, labels)
+    flat = remembered("judges", digest.hexdigest(), compute)
     return Judge(config.kind, classes, traverse_util.unflatten_dict(flat, sep="/"))

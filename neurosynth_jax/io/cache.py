@@ -69,9 +69,12 @@ def keep_compilations() -> None:
     evict()
     with contextlib.suppress(OSError):
         if os.access(folder := cache_folder("compiled"), os.W_OK):
+            folder.chmod(0o700)  # JAX runs what it finds there. This fails in another's folder.
             for option, value in (
                 ("jax_compilation_cache_dir", str(folder)),
                 ("jax_persistent_cache_min_compile_time_secs", 0.2),
+                # A GPU's tuning results would outlive the XLA that they were measured with.
+                ("jax_persistent_cache_enable_xla_caches", "none"),
             ):
                 if option.upper() not in os.environ:
                     os.environ[option.upper()] = str(value)

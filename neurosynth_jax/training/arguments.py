@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from neurosynth_jax.errors import UserError
 
@@ -47,9 +46,3 @@ def as_scalar(name: str, value: Any) -> jax.Array:
         found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise UserError(f"{name} returns {found}: return one scalar, such as a mean")
     return jnp.asarray(value)
-
-
-def as_optimizer(optimizer: Any) -> optax.GradientTransformationExtraArgs:
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise UserError(f"optimizer is {optimizer!r:.40}: give one such as optax.adam(1e-3)")
-    return optax.with_extra_args_support(optimizer)

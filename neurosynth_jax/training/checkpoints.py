@@ -6,7 +6,9 @@ temporary folder instead, and whole checkpoints are copied to and from there.
 """
 
 import contextlib
+import hashlib
 import io
+import json
 import logging
 import os
 import re
@@ -22,12 +24,14 @@ import numpy as np
 import orbax.checkpoint as ocp
 
 from neurosynth_jax.errors import UserError, is_disk_full, warn
+from neurosynth_jax.files import write_json
 from neurosynth_jax.instrument import model_file
 
 _KEPT = 2
 _PLAIN_PATH = re.compile(r"([A-Za-z]:)?(/[\w~+ -][\w.~+ -]*)+", re.ASCII)
 _UNFINISHED = re.compile(r"\d+\.(part|orbax-checkpoint-tmp.*)")
 _MANIFEST = "manifest.ocdbt"
+_CHECKSUMS = "checksums.json"
 _FAILURES = (OSError, ValueError, LookupError)  # Tensorstore reports a full disk as ValueError.
 
 
@@ -42,12 +46,9 @@ class Checkpoints:
             if _UNFINISHED.fullmatch(entry.name):
                 shutil.rmtree(entry, ignore_errors=True)
 
-    def _steps(self) -> list[int]:
-        return sorted(int(x.name) for x in self._folder.iterdir() if x.name.isdecimal())
-
     @property
     def latest_step(self) -> int | None:
-        return max(self._steps(), default=None)
+        return max(saved_steps(self._folder), default=None)
 
     def save(self, step: int, state: Any) -> None:
         """The first save is read back, so that storage which loses it is found at once."""
@@ -57,7 +58,8 @@ class Checkpoints:
         try:
             with _scratch() as scratch:
                 with _without_tracebacks(), _manager(scratch) as manager:
-                    manager.save(step, args=ocp.args.StandardSave(arrays), force=True)
+                    manager.save(step, args=ocp.args.StandardSave(_stored(arrays)), force=True)
+                write_json(scratch / str(step) / _CHECKSUMS, _checksums(scratch / str(step)))
                 _copy(scratch / str(step), draft, sync=True)
             if not self._has_read_back:
                 self._read_back(draft, arrays)
@@ -72,16 +74,14 @@ class Checkpoints:
             ) from None
         finally:
             shutil.rmtree(draft, ignore_errors=True)
-        for old in self._steps()[:-_KEPT]:
+        for old in saved_steps(self._folder)[:-_KEPT]:
             # Renamed first, so that a kill leaves no half of a checkpoint under a step's name.
             with contextlib.suppress(OSError):
                 shutil.rmtree((self._folder / str(old)).rename(self._folder / f"{old}.part"))
 
     def _read_back(self, saved: Path, arrays: dict[str, Any]) -> None:
         try:
-            found = _read(saved, arrays)
-            if any(found[name].tobytes() != array.tobytes() for name, array in arrays.items()):
-                raise ValueError("its values have changed")
+            _read(saved, arrays)
         except _FAILURES as error:
             raise UserError(
                 f"a checkpoint in {self._folder} does not read back ({str(error)[:120]}), so this "
@@ -90,41 +90,73 @@ class Checkpoints:
         self._has_read_back = True
 
     def restore(self, template: Any) -> Any:
-        """The newest state, in the structure of `template`."""
-        saved, wanted = self._folder / str(self.latest_step), _by_path(template)
+        """The newest state that is whole, in the structure of `template`.
+
+        Damaged ones after it are set aside, so that `latest_step` is then its step.
+        """
+        wanted, causes = _by_path(template), {}
+        for step in reversed(saved_steps(self._folder)):
+            saved = self._folder / str(step)
+            try:
+                arrays = _read(saved, wanted)
+            except _FAILURES as error:
+                if is_disk_full(error):
+                    raise UserError(
+                        f"cannot copy {saved} to {tempfile.gettempdir()}, where it is read: make "
+                        "room there, and run the same command; the checkpoints are intact"
+                    ) from None
+                causes[saved] = str(error)[:120]
+                continue
+            for damaged, cause in causes.items():
+                warn(f"{damaged} is damaged ({cause}), so the run goes on from step {step}")
+                shutil.rmtree(aside := damaged.with_suffix(".damaged"), ignore_errors=True)
+                damaged.rename(aside)
+            leaves, structure = jax.tree.flatten(template)
+            return structure.unflatten(map(from_numpy, leaves, (arrays[name] for name in wanted)))
         model = self._folder.with_name(model_file.FILE_NAME)
-        intact = f"; the model in {model} is intact" if model.is_file() else ""
-        spoiled = not (saved / "default" / _MANIFEST).exists()
-        cause = f"it has no {_MANIFEST}, which Orbax omits under a folder with [ ] in its name"
-        try:
-            found = _read(saved, wanted)
-        except _FAILURES as error:
-            if is_disk_full(error):
-                raise UserError(
-                    f"cannot copy {saved} to {tempfile.gettempdir()}, where it is read: make room "
-                    "there, and run the same command; the checkpoints are intact"
-                ) from None
-            raise UserError(
-                f"cannot read {saved} ({cause if spoiled else str(error)[:120]}): "
-                f"move that folder away to go on from the checkpoint before it{intact}"
-            ) from None
-        if spoiled:
-            warn(f"{saved} was spoiled: {cause}. Its arrays were recovered{intact}")
-        return jax.tree.unflatten(jax.tree.structure(template), [found[name] for name in wanted])
+        raise UserError(
+            "cannot read {} ({}) or any checkpoint before it: ".format(*next(iter(causes.items())))
+            + f"move {self._folder} away to train again"
+            + (f"; the model in {model} is intact" if model.is_file() else "")
+        )
+
+
+def saved_steps(folder: Path) -> list[int]:
+    return sorted(int(entry.name) for entry in folder.glob("*") if entry.name.isdecimal())
+
+
+def _checksums(folder: Path) -> dict[str, str]:
+    """The SHA-256 of each file."""
+    digests = {}
+    for path in sorted(folder.rglob("*")):
+        if path.is_file() and path.name != _CHECKSUMS:
+            with path.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256")
+            digests[path.relative_to(folder).as_posix()] = digest.hexdigest()
+    return digests
 
 
 def _read(saved: Path, wanted: dict[str, Any]) -> dict[str, np.ndarray]:
     with _scratch() as scratch:
-        _copy(saved, scratch / "1")
-        item = scratch / "1" / "default"
+        _copy(saved, copy := scratch / "1")
+        if (copy / _CHECKSUMS).exists():
+            expected = json.loads((copy / _CHECKSUMS).read_bytes())
+            if expected.items() - _checksums(copy).items():
+                raise ValueError("a checksum is wrong")
+        item = copy / "default"
         if not (item / _MANIFEST).exists() and (own := next(item.glob("ocdbt.process_*"), None)):
             _copy(own, item)  # The manifest only merges the hosts' databases, and there is one.
         with _without_tracebacks(), _manager(scratch) as manager:
-            found = manager.restore(1, args=ocp.args.StandardRestore(wanted))
+            arrays = manager.restore(1, args=ocp.args.StandardRestore(_stored(wanted)))
     for name, array in wanted.items():
-        if found[name].shape != array.shape:  # Orbax does not check NumPy templates.
-            raise ValueError(f"{name} has shape {found[name].shape}, not {array.shape}")
-    return found
+        if arrays.setdefault(name, array).shape != array.shape:  # Orbax does not check this.
+            raise ValueError(f"{name} has shape {arrays[name].shape}, not {array.shape}")
+    return arrays
+
+
+def _stored(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Orbax refuses an empty array, and an empty tree."""
+    return {name: array for name, array in arrays.items() if array.size} or {"none": np.zeros(1)}
 
 
 def _manager(folder: Path) -> contextlib.closing[ocp.CheckpointManager]:
@@ -183,10 +215,28 @@ def _not_from_orbax(record: logging.LogRecord) -> bool:
     return "orbax" not in record.getMessage()
 
 
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def to_numpy(leaf: Any) -> np.ndarray:
+    """An array on the host, and of a random key its bits."""
+    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+
+
+def from_numpy(like: Any, array: np.ndarray) -> Any:
+    """The inverse of `to_numpy`."""
+    if not _is_key(like):
+        return array
+    return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
+
+
 def _by_path(state: Any) -> dict[str, Any]:
     """Host arrays by name: a form that holds no class and no device layout."""
-    leaves = jax.tree.leaves_with_path(jax.device_get(state))
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="-"): np.asarray(leaf)
-        for path, leaf in leaves
-    }
+    arrays: dict[str, Any] = {}
+    for path, leaf in jax.tree.leaves_with_path(state):
+        name = jax.tree_util.keystr(path, simple=True, separator="-")
+        while name in arrays:  # As with {"a-b": x, "a": {"b": y}}.
+            name += "+"
+        arrays[name] = to_numpy(leaf)
+    return arrays

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from ml_collections import ConfigDict
@@ -17,7 +18,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.datasets.batches import batch_rows
 from neurosynth_jax.errors import check_count, check_seed
 from neurosynth_jax.files import PathLike
-from neurosynth_jax.training import arguments, devices, hosts, loop, run_folder
+from neurosynth_jax.training import arguments, descent, devices, hosts, loop, run_folder, tracing
 
 
 def fit(
@@ -30,6 +31,7 @@ def fit(
     batch_size: int,
     workdir: PathLike | None = None,
     seed: int = 0,
+    assume_same: bool = False,
 ) -> Any:
     """Trains `params` on the mean loss of shuffled batches, in the loop that every system uses.
 
@@ -44,9 +46,10 @@ def fit(
         steps: In all, counting those of a run that is resumed.
         batch_size: Examples in a step. It may be more than there are.
         workdir: A folder for checkpoints and metrics.jsonl. The same call then resumes, and a
-            larger `steps` continues. Other data, shapes, batch size or seed are refused there,
-            but a changed `loss` or learning rate cannot be noticed.
+            larger `steps` continues. Any other difference is refused by name, be it in the data,
+            the initial `params`, or what `loss` and `optimizer` compute.
         seed: Of the batches and the keys.
+        assume_same: Resumes although those last three differ, as they may under another JAX.
 
     Returns:
         The trained `params`.
@@ -60,7 +63,7 @@ def fit(
     check_count("steps", steps)
     check_count("batch_size", batch_size)
     check_seed(seed, "seed")
-    params, optimizer = arguments.as_floats("params", params), arguments.as_optimizer(optimizer)
+    params, optimizer = arguments.as_floats("params", params), descent.as_optimizer(optimizer)
     data = jax.device_get(arguments.as_arrays("data", data))
     count = arguments.count_examples("data", data)
 
@@ -69,13 +72,13 @@ def fit(
 
     def update(state: Any, batch: Any, key: jax.Array) -> tuple[Any, dict[str, jax.Array]]:
         keys = devices.example_keys(key, len(jax.tree.leaves(batch)[0]))
-        value, gradient = devices.mean_over_devices(
-            jax.value_and_grad(
-                lambda params: jax.vmap(example_loss, (None, 0, 0))(params, batch, keys).mean()
-            )(state["params"])
+
+        def losses(params: Any) -> tuple[jax.Array, None]:
+            return jax.vmap(example_loss, (None, 0, 0))(params, batch, keys), None
+
+        trained, after, value, _ = descent.descend(
+            optimizer, losses, state["params"], state["optimizer"], axis_name=devices.AXIS
         )
-        change, after = optimizer.update(gradient, state["optimizer"], state["params"], value=value)
-        trained = optax.apply_updates(state["params"], change)
         return {"params": trained, "optimizer": after}, {"loss": value}
 
     def batches(first_step: int) -> Iterator[Any]:
@@ -89,7 +92,13 @@ def fit(
     with contextlib.ExitStack() as stack:
         if folder:
             config = ConfigDict({"seed": int(seed), "train": train, "params": _shapes(params)})
-            stack.enter_context(run_folder.claim(folder, "fit", config, _Arrays(data)))
+            example = jax.tree.map(lambda x: x[0], data)
+            code = _digests(example_loss, optimizer, params, example)
+            stack.enter_context(
+                run_folder.claim(
+                    folder, "fit", config, _Arrays(data), code=code, assume_same=assume_same
+                )
+            )
         state = {"params": params, "optimizer": optimizer.init(params)}
         stages = [loop.Stage("fit", steps, update, batches)]
         try:
@@ -98,7 +107,22 @@ def fit(
             )
         except SystemExit as stop:  # In a notebook, Ctrl-C should end the cell and not the kernel.
             raise KeyboardInterrupt if stop.code == 128 + signal.SIGINT else stop from None
-    return jax.device_put(state["params"])
+    return descent.final_params(*jax.device_put((state["params"], state["optimizer"])))
+
+
+def _digests(loss: Any, optimizer: Any, params: Any, example: Any) -> dict[str, str]:
+    def losses(params: Any) -> tuple[jax.Array, None]:
+        return jnp.stack([jnp.sum(abs(x) ** 2) for x in jax.tree.leaves(params)]), None
+
+    def first_step(params: Any) -> Any:
+        return descent.descend(optimizer, losses, params, optimizer.init(params))
+
+    gradient = jax.value_and_grad(loss)
+    return {
+        "the loss": tracing.digest_of_trace(gradient, params, example, jax.random.key(0)),
+        "the optimizer or its learning rate": tracing.digest_of_trace(first_step, params),
+        "the initial params": tracing.digest_of_values(jax.tree.leaves(params)),
+    }
 
 
 def _shapes(tree: Any) -> str:

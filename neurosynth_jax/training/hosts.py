@@ -18,6 +18,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.training.checkpoints import from_numpy, to_numpy
 
 Result = TypeVar("Result")
 
@@ -82,7 +83,10 @@ def share_of_batch(batch_size: int) -> slice:
 
 def from_leader(tree: Any) -> Any:
     """The leader's arrays, on every host. All pass a tree of the same shapes."""
-    return tree if jax.process_count() == 1 else multihost_utils.broadcast_one_to_all(tree)
+    if jax.process_count() == 1:
+        return tree
+    arrays = multihost_utils.broadcast_one_to_all(jax.tree.map(to_numpy, tree))
+    return jax.tree.map(from_numpy, tree, arrays)
 
 
 def highest(*numbers: int) -> list[int]:

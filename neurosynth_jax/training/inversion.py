@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from neurosynth_jax.errors import UserError, check_count
 from neurosynth_jax.nn.batching import map_examples
-from neurosynth_jax.training import arguments
+from neurosynth_jax.training import arguments, descent
 
 _TINY = 1e-30
 
@@ -34,6 +35,7 @@ def invert(
     The whole optimisation is compiled as one program. It is vmapped over the examples on an
     accelerator, while a CPU takes them in turn, which is faster there. It is pure: call it inside
     `jax.jit` to reuse the compilation, or inside `jax.grad` to learn through it.
+    A loss or latent that stops being finite raises `UserError`, which `jax.jit` wraps in its own.
 
     Args:
         decode: Maps one latent to one estimate.
@@ -54,6 +56,38 @@ def invert(
     >>> [round(float(level), 3) for level in found.latents]
     [0.2, 0.7]
     """
+    inversion, failed_steps = optimize_latents(
+        decode, targets, initial, optimizer=optimizer, steps=steps, loss=loss, key=key
+    )
+    if isinstance(failed_steps, jax.core.Tracer):
+        jax.debug.callback(_check_finite, failed_steps)
+    else:
+        _check_finite(failed_steps)
+    return inversion
+
+
+def _check_finite(failed_steps: jax.Array) -> None:
+    for target in np.flatnonzero(failed_steps)[:1]:
+        raise UserError(
+            f"the loss or latent of target {target} is not finite at step {failed_steps[target]}: "
+            "start where decode and its gradient are finite, or lower the learning rate"
+        )
+
+
+def optimize_latents(
+    decode: Callable[[Any], Any],
+    targets: Any,
+    initial: Any,
+    *,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    loss: Callable[..., jax.Array] | None = None,
+    key: jax.Array | None = None,
+) -> tuple[Inversion, jax.Array]:
+    """`invert` with no call to the host, which would keep a program out of JAX's cache.
+
+    It also returns each example's first step that was not finite, or 0.
+    """
     check_count("steps", steps, least=0)
     targets, initial = (
         arguments.as_arrays("targets", targets),
@@ -64,9 +98,9 @@ def invert(
     )
     if given != count:
         raise UserError(f"initial has {given} examples and targets has {count}: give one for each")
-    optimizer = arguments.as_optimizer(optimizer)
+    optimizer = descent.as_optimizer(optimizer)
 
-    def invert_one(example: tuple[Any, Any]) -> Inversion:
+    def invert_one(example: tuple[Any, Any]) -> tuple[Inversion, jax.Array]:
         start, target = example
 
         def error(latent: Any, step_key: jax.Array) -> jax.Array:
@@ -75,16 +109,19 @@ def invert(
             more = () if key is None else (step_key,)
             return arguments.as_scalar("loss", loss(decode(latent), target, *more))
 
-        def step(carry: Any, step_key: jax.Array) -> tuple[Any, None]:
-            latent, state = carry
-            value, gradient = jax.value_and_grad(error)(latent, step_key)
-            search = {"value": value, "grad": gradient, "value_fn": lambda x: error(x, step_key)}
-            change, state = optimizer.update(gradient, state, latent, **search)
-            return (optax.apply_updates(latent, change), state), None
+        def step(carry: Any, step_key: jax.Array) -> tuple[Any, jax.Array]:
+            latent, state, value, _ = descent.descend(
+                optimizer, lambda latent: (error(latent, step_key)[None], None), *carry
+            )
+            leaves = jax.tree.leaves((value, latent))
+            return (latent, state), jnp.stack([jnp.isfinite(x).all() for x in leaves]).all()
 
         keys = None if key is None else jax.random.split(key, steps)
-        (latent, _), _ = jax.lax.scan(step, (start, optimizer.init(start)), keys, steps)
-        return Inversion(latent, error(latent, key))  # type: ignore[arg-type]
+        carry, finite = jax.lax.scan(step, (start, optimizer.init(start)), keys, steps)
+        latent = descent.final_params(*carry)
+        value = error(latent, key)  # type: ignore[arg-type]
+        finite = jnp.append(finite, jnp.isfinite(value))
+        return Inversion(latent, value), jnp.where(finite.all(), 0, finite.argmin() + 1)
 
     # A new function each time, so that nothing which `decode` closes over can go stale.
     return jax.jit(lambda examples: map_examples(invert_one, examples))((initial, targets))
@@ -139,4 +176,4 @@ def conjugate_gradients() -> optax.GradientTransformationExtraArgs:
 def invert_one(decode: Callable[[Any], Any], target: Any, initial: Any, **options: Any) -> Any:
     """The latent that `invert` finds for a single example."""
     batch = jax.tree.map(lambda x: jnp.asarray(x)[None], (target, initial))
-    return jax.tree.map(lambda x: x[0], invert(decode, *batch, **options).latents)
+    return jax.tree.map(lambda x: x[0], optimize_latents(decode, *batch, **options)[0].latents)

@@ -1,5 +1,6 @@
 """The record of a run as it trains: metrics.jsonl and TensorBoard."""
 
+import contextlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,9 +15,14 @@ _FILE_NAME = "metrics.jsonl"
 
 
 def read_rows(workdir: Path) -> list[dict[str, Any]]:
-    path = workdir / _FILE_NAME
-    lines = path.read_text(encoding="utf-8").split("\n") if path.exists() else []
-    return [json.loads(line) for line in lines[:-1]]  # What follows the last newline is torn.
+    """The rows that are whole. A kill or a power cut can tear any line."""
+    path, rows = workdir / _FILE_NAME, []
+    for line in path.read_bytes().splitlines() if path.exists() else ():
+        with contextlib.suppress(ValueError, TypeError, LookupError):
+            row = json.loads(line)
+            if row["step"] > 0 and "stage" in row:
+                rows.append(row)
+    return rows
 
 
 class Journal:

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import jax
 from absl import app, flags, logging
 from ml_collections import ConfigDict
 
@@ -126,10 +127,13 @@ def launch(
         if print_config.value:
             print(*describe(request.config), sep="\n")
             return
-        keep_compilations()
         tune_xla()
         collect_garbage_seldom()
         hosts.connect(coordinator.value, process_count.value, process_index.value)
+        # JAX has only the first host write compilations. Where that one alone then finds a step in
+        # the cache, the others wait for it in vain, as when GPUs share the tuning of kernels.
+        if not jax.distributed.is_initialized():
+            keep_compilations()
         main(request)
 
     if hasattr(sys.stdout, "reconfigure"):

@@ -23,6 +23,7 @@ from tqdm import tqdm
 
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.training import devices, hosts
+from neurosynth_jax.training.checkpoints import from_numpy, to_numpy
 from neurosynth_jax.training.store import NoStore, Preview, Store
 
 State = Any
@@ -61,7 +62,7 @@ def train_config() -> ConfigDict:
 
 def on_host(tree: Any) -> Any:
     """NumPy copies, which stay valid when the next step reuses the state's memory."""
-    return jax.tree.map(np.array, tree)
+    return jax.tree.map(lambda leaf: from_numpy(leaf, to_numpy(leaf).copy()), tree)
 
 
 def parallelize(update: Update, *, seed: int, on: Sequence[Any]) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.training import loop
+from neurosynth_jax.training import hosts, loop, run_folder
 from neurosynth_jax.training.store import Preview
 
 
@@ -45,9 +45,12 @@ def train_run(
 ) -> tuple[loop.State, int]:
     """`loop.train`, which writes the instrument beside every checkpoint, and `also_in` others."""
 
+    kept_step = hosts.on_leader(lambda: run_folder.model_step(workdir))
+
     def save(state: loop.State, step: int) -> None:
-        for folder in (workdir, *also_in):
-            run.instrument(state, step).save(folder / model_file.FILE_NAME)
+        if step >= kept_step:  # Else the run is making up for lost checkpoints.
+            for folder in (workdir, *also_in):
+                run.instrument(state, step).save(folder / model_file.FILE_NAME)
 
     return loop.train(
         state,

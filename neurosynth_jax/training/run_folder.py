@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import importlib.metadata
 import json
 import platform
@@ -10,14 +11,18 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import filelock
+import jax
 from flax import traverse_util
 from ml_collections import ConfigDict
 
 from neurosynth_jax import compat
+from neurosynth_jax.datasets.copies import find_copies
+from neurosynth_jax.datasets.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.files import write_json
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.training import configs, hosts
+from neurosynth_jax.training.checkpoints import saved_steps
 
 FORMAT_VERSION = 1
 READER_VERSION = 2  # A record without one is of the first.
@@ -32,7 +37,7 @@ _PACKAGES = ("neurosynth-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoi
 _MAY_CHANGE = {
     "data.credit", "data.download", "data.labels", "data.memory_mb", "data.notes",
     "data.source", "train.checkpoint_seconds", "train.log_every", "train.patience",
-    "train.preview_every", "train.steps", "inverted",
+    "train.preview_every", "train.steps", "inverted", "judge.kind", "judge.weights",
 }  # fmt: skip
 _MOST_NAMES = 4096
 
@@ -67,16 +72,45 @@ def resolve(config: ConfigDict, workdir: Path) -> ConfigDict:
             f"{workdir} goes on with the values that it began with ({listed(told, most=4)}): "
             "for those of the config file, choose another --workdir"
         )
+    if "train.steps" not in configs.chosen_keys(config):
+        kept["train.steps"] = max(stored["train.steps"], now["train.steps"])
     configs.set_defaults(config, kept)
     return config
 
 
-def earlier_names(workdir: Path) -> list[str] | None:
-    """For `load_sounds`: the names of a run that began with the first reader, or [] if too many."""
+def load_data(
+    config: ConfigDict, workdir: Path, *, for_split: bool = False, **options: Any
+) -> Sounds:
+    """`load_sounds` on each host, as the run in `workdir` began. A split must know of copies."""
     record = hosts.on_leader(lambda: read_record(workdir) if _holds_work(workdir) else None)
-    if not record or record["data"].get("began_with_reader", 1) > 1:
-        return None
-    return record["data"]["names"] if record["data"]["count"] <= _MOST_NAMES else []
+    began, earlier = record["data"] if record else None, None
+    if began and began.get("began_with_reader", 1) == 1:
+        earlier = began["names"] if began["count"] <= _MOST_NAMES else []
+    sounds = hosts.on_each(lambda: load_sounds(config.data, earlier=earlier, **options))
+    if not for_split:
+        return sounds
+    if began and began["fingerprint"] == sounds.fingerprint:  # Or its split would change.
+        return dataclasses.replace(sounds, copies=dict(began.get("copies", ())))
+    copies = hosts.on_leader(lambda: [*find_copies(sounds.audio, sounds.sample_rate).items()])
+    if copies:
+        print(f"  {len(copies)} are copies of others, and stay on their side of the split")
+    return dataclasses.replace(sounds, copies=dict(copies))
+
+
+def model_step(folder: Path) -> int:
+    """The step of the model file in `folder`, or 0."""
+    with contextlib.suppress(OSError, UserError, LookupError):
+        return int(model_file.read(folder / model_file.FILE_NAME).about["training"]["step"])
+    return 0
+
+
+def check_steps(folder: Path, steps: int) -> None:
+    """Refuses to go back, which would lose a model or pass it off as a shorter run's."""
+    if (reached := max([model_step(folder), *saved_steps(folder / "checkpoints")])) > steps:
+        raise UserError(
+            f"{folder} was trained to step {reached}, beyond the {steps} asked for: ask for at "
+            "least as many, or choose another workdir"
+        )
 
 
 def _flat(config: Mapping[str, Any]) -> dict[str, Any]:
@@ -93,12 +127,16 @@ def claim(
     *,
     wait_seconds: float = 0,
     free: Sequence[str] = (),
+    code: Mapping[str, str] | None = None,
+    assume_same: bool = False,
 ) -> Iterator[None]:
     """Holds the folder for this process and this run, and records the run in config.json.
 
-    The `free` sections of the config may differ from an earlier run's.
+    The `free` sections of the config may differ from an earlier run's. `code` holds a digest of
+    each thing that the config does not show, by its name in a message; `assume_same` lets those
+    differ.
     """
-    record = _record(system, config, sounds)
+    record = _record(system, config, sounds) | {"code": dict(code or {})}
     of_leader = hosts.on_leader(lambda: record)
     if hosts.highest(bool(_differences(of_leader, record)))[0]:
         raise UserError("the hosts differ in config or data: give all the same command and files")
@@ -116,6 +154,10 @@ def claim(
                 ) from None
             kept = ConfigDict({name: x for name, x in config.items() if name not in free})
             check_same_run(workdir, system, kept, sounds)
+            if not assume_same and _holds_work(workdir):
+                _check_same_code(workdir, record)
+            if "train" not in free:
+                check_steps(workdir, config.train.steps)
             write_json(workdir / _RECORD, record)
             (workdir / "checkpoints").mkdir(exist_ok=True)
 
@@ -148,6 +190,18 @@ def check_same_run(workdir: Path, system: str, config: ConfigDict, sounds: Data)
             warn(f"the data now reads differently ({listed(mended, most=3)}), and the run goes on")
 
 
+def _check_same_code(workdir: Path, record: Mapping[str, Any]) -> None:
+    earlier = read_record(workdir) or {}
+    if changed := [k for k, x in record["code"].items() if earlier.get("code", {}).get(k, x) != x]:
+        before, now = earlier["versions"], record["versions"]
+        upgrades = listed(f"{k} was {x}" for k, x in before.items() if now.get(k) != x)
+        doubt = f"; if only versions differ ({upgrades}), pass assume_same=True" if upgrades else ""
+        raise UserError(
+            f"{workdir} holds another run ({' and '.join(changed)} changed): choose another "
+            f"workdir{doubt}"
+        )
+
+
 def _record(system: str, config: ConfigDict, sounds: Data) -> dict[str, Any]:
     names = sounds.names
     return {
@@ -159,6 +213,7 @@ def _record(system: str, config: ConfigDict, sounds: Data) -> dict[str, Any]:
             "fingerprint": sounds.fingerprint,
             "count": len(names),
             "names": names[:_MOST_NAMES],
+            "copies": [*getattr(sounds, "copies", {}).items()],
             "reader": READER_VERSION,
             "began_with_reader": 1 if getattr(sounds, "first_reader", False) else READER_VERSION,
         },
@@ -184,7 +239,7 @@ def read_record(workdir: Path) -> dict[str, Any] | None:
 
 
 def _holds_work(workdir: Path) -> bool:
-    saved = any(entry.name.isdecimal() for entry in workdir.glob("checkpoints/*"))
+    saved = bool(saved_steps(workdir / "checkpoints"))
     return saved or (workdir / model_file.FILE_NAME).exists() or (workdir / STUDY).exists()
 
 
@@ -206,7 +261,7 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
 
 
 def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
+    versions = {"python": platform.python_version(), "platform": jax.default_backend()}
     for package in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)

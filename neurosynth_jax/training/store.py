@@ -11,7 +11,7 @@ import numpy as np
 
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.training import hosts
-from neurosynth_jax.training.checkpoints import Checkpoints
+from neurosynth_jax.training.checkpoints import Checkpoints, to_numpy
 from neurosynth_jax.training.journal import Journal
 
 
@@ -28,6 +28,7 @@ class NoStore:
     _saved_step = 0
 
     def resume(self, state: Any) -> tuple[Any, int]:
+        self._unbounded = [np.isinf(to_numpy(leaf)).any() for leaf in jax.tree.leaves(state)]
         return hosts.from_leader(state), 0
 
     def log(self, step: int, stage: str, scalars: Mapping[str, float]) -> None:
@@ -37,7 +38,10 @@ class NoStore:
         pass
 
     def save(self, state: Any, step: int) -> None:
-        self.check_finite({"the state": state}, step)
+        # What began as infinite may stay so, such as the best loss that an optimiser has seen.
+        leaves = zip(map(to_numpy, jax.tree.leaves(state)), self._unbounded, strict=True)
+        bounded = [leaf[~np.isinf(leaf)] if unbounded else leaf for leaf, unbounded in leaves]
+        self.check_finite({"the state": bounded}, step)
 
     def check_finite(self, values: Mapping[str, Any], step: int) -> None:
         for name, tree in values.items():
@@ -60,12 +64,14 @@ class Store(NoStore):
 
     def resume(self, state: Any) -> tuple[Any, int]:
         """The newest saved state and its step, or else `state` and 0."""
+        state, _ = super().resume(state)
 
         def restore() -> int:
             nonlocal state
             self._checkpoints = Checkpoints(self._workdir / "checkpoints")
-            if step := self._checkpoints.latest_step or 0:
+            if self._checkpoints.latest_step:
                 state = self._checkpoints.restore(state)
+            step = self._checkpoints.latest_step or 0
             self._journal = Journal(self._workdir, step=step)
             self._closing.callback(self._journal.close)
             return step
@@ -87,7 +93,7 @@ class Store(NoStore):
 
     def save(self, state: Any, step: int) -> None:
         def write() -> None:
-            self.check_finite({"the state": state}, step)
+            NoStore.save(self, state, step)
             self._checkpoints.save(step, state)
             self._on_checkpoint(state, step)
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.datasets.split import Piece
 from neurosynth_jax.errors import warn
 from neurosynth_jax.evaluation import report
@@ -45,10 +44,8 @@ def train(
     config = run_folder.resolve(config, workdir := Path(workdir))
     meter = check_config(config, descriptors or {})
     banner.say_preset("Fader-RAVE", config)
-    earlier = run_folder.earlier_names(workdir)
-    run = hosts.on_each(
-        lambda: Run(config, load_sounds(config.data, soundfont="hits", earlier=earlier), meter)
-    )
+    sounds = run_folder.load_data(config, workdir, for_split=True, soundfont="hits")
+    run = hosts.on_each(lambda: Run(config, sounds, meter))
     print(f"  {run.split.describe()}")
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     first, second = (stage.steps for stage in run.stages())

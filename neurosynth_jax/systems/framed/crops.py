@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from neurosynth_jax.datasets.sounds import Sounds
-from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.dsp.resampling import fit_length, resample
 from neurosynth_jax.io.audio import peak
 from neurosynth_jax.systems.framed.settings import SPAN
@@ -16,9 +15,9 @@ _QUIET_PEAK = 3e-3  # Of a crop that has little to teach, against its sound's.
 _TRIES = 4
 
 
-def hold_out(clips: Sequence[Clip], share: float) -> list[int]:
+def hold_out(sounds: Sounds, share: float) -> list[int]:
     """The rows of that share of the sources, which are instruments or else whole recordings."""
-    sources = [clip.name if clip.pitch is None else clip.player or clip.name for clip in clips]
+    sources = sounds.with_copies_joined([clip.recording for clip in sounds.clips])
     names = np.random.default_rng(0).permutation(sorted(set(sources)))
     held = set(names[: min(int(np.ceil(share * len(names))), len(names) // 2)])
     return [row for row, source in enumerate(sources) if source in held]

@@ -43,7 +43,7 @@ def resynthesize(instrument: FramedInstrument, audio: np.ndarray) -> np.ndarray:
 class Run:
     def __init__(self, config: ConfigDict, sounds: Sounds, trainer: Trainer) -> None:
         self.config, self.sounds, self.trainer = config, sounds, trainer
-        self.held_out = hold_out(sounds.clips, config.split.validation)
+        self.held_out = hold_out(sounds, config.split.validation)
         self.trained = sorted(set(range(len(sounds.clips))) - set(self.held_out))
         self._crops = Crops(sounds, self.trained)
 

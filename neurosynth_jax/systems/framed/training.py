@@ -7,7 +7,6 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.evaluation.results import write_results
 from neurosynth_jax.metrics import suite
@@ -26,8 +25,7 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     config = run_folder.resolve(config, workdir := Path(workdir))
     trainer = check_config(config)
     banner.say_preset("PCINR", config)
-    earlier = run_folder.earlier_names(workdir)
-    run = Run(config, hosts.on_each(lambda: load_sounds(config.data, earlier=earlier)), trainer)
+    run = Run(config, run_folder.load_data(config, workdir, for_split=True), trainer)
     print(f"  {len(run.held_out)} of them are held out (--config.split.validation=0 holds none)")
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "framed", config, run.sounds):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.sounds import USE_FULL_BAND, load_sounds
+from neurosynth_jax.datasets.sounds import USE_FULL_BAND
 from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.evaluation.results import write_results
 from neurosynth_jax.instrument.base import Instrument
@@ -27,10 +27,7 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     config = run_folder.resolve(config, workdir := Path(workdir))
     check_config(config)
     banner.say_preset("Harmonic PCINR", config)
-    earlier = run_folder.earlier_names(workdir)
-    sounds = hosts.on_each(
-        lambda: load_sounds(config.data, earlier=earlier, full_band=USE_FULL_BAND)
-    )
+    sounds = run_folder.load_data(config, workdir, full_band=USE_FULL_BAND)
     banner.say_plan(config, flops=count_flops(config, sounds), workdir=workdir)
     with run_folder.claim(workdir, "harmonic", config, sounds):
         run = hosts.on_each(lambda: Run(config, sounds))

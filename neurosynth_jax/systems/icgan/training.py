@@ -10,14 +10,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.datasets.split import Piece
 from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.evaluation import judge as judging
 from neurosynth_jax.evaluation import plots, report
 from neurosynth_jax.evaluation.judge import Judge
 from neurosynth_jax.evaluation.results import noise_baseline, spaced, write_results
-from neurosynth_jax.evaluation.tuning import train_judge
+from neurosynth_jax.evaluation.tuning import fetch_judge, train_judge
 from neurosynth_jax.progress import say
 from neurosynth_jax.systems.icgan import measures
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument
@@ -41,10 +40,9 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     if config.preset == "paper" and not config.data.source:
         raise UserError("the paper's recordings are not public: give yours as --data=FOLDER")
     banner.say_preset("ICGAN", config)
-    earlier = run_folder.earlier_names(workdir)
-    run = hosts.on_each(
-        lambda: Run(config, load_sounds(config.data, soundfont="hits", earlier=earlier), settings)
-    )
+    config.judge.kind = hosts.on_leader(lambda: fetch_judge(config))
+    sounds = run_folder.load_data(config, workdir, for_split=True, soundfont="hits")
+    run = hosts.on_each(lambda: Run(config, sounds, settings))
     print(f"  {run.split.describe()}")
     _say_classes(run)
     banner.say_plan(config, flops=run.flops, workdir=workdir)

@@ -66,7 +66,7 @@ def invert(
 
     distances = jnp.sum(jnp.square(candidate_sounds[None] - sounds[:, None, probe]), axis=2)
     starts = candidates[distances.argmin(axis=1)]
-    ends = inversion.invert(
+    ends = inversion.optimize_latents(
         decode,
         sounds,
         starts,
@@ -74,7 +74,7 @@ def invert(
         steps=steps,
         loss=lambda sound, target, key: error(sound, target, strided_points(key, window, points)),
         key=jax.random.key(0),
-    ).latents
+    )[0].latents
     errors = map_examples(lambda one: error(decode(one[0]), one[1], probe), (ends, sounds))
     return jnp.where((errors < distances.min(axis=1))[:, None], ends, starts)
 

@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 from optuna.trial import TrialState
 
-from neurosynth_jax.datasets.sounds import Sounds, load_sounds
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.evaluation import plots
 from neurosynth_jax.files import replacing, write_json
@@ -43,7 +43,7 @@ def sweep(config: ConfigDict, workdir: Path, *, trials: int, epochs: int) -> dic
     if jax.process_count() > 1:
         raise UserError("a sweep's trial runs on one host: start a separate worker on each")
     banner.say_preset("PCINR sweep", config)
-    sounds = load_sounds(config.data, earlier=run_folder.earlier_names(workdir))
+    sounds = run_folder.load_data(config, workdir)
     set_epochs(config, epochs, sounds=len(sounds.clips))
     config.unlock().sweep_epochs = epochs  # Trials of different lengths must not share a study.
     banner.say_plan(config, flops=trials * Run(config, sounds).flops, workdir=workdir)

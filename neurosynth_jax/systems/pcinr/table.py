@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.sounds import Sounds, load_sounds
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.errors import UserError, check_range, warn
 from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.files import write_json, write_text
@@ -86,7 +86,7 @@ def make_table(study: Study, workdir: Path | str) -> str:
     for file in study.configs:
         for row in study.rows(file):
             check_config(study.config(file, row))
-    data = hosts.on_each(lambda: _distinct_sets(study, workdir))
+    data = _distinct_sets(study, workdir)
     first = study.config(study.configs[0], BASE)
     planned = first.data.count or len(data[study.configs[0]].clips)
     epochs = study.epochs or math.ceil(first.train.steps * first.train.batch_size / planned)
@@ -124,9 +124,8 @@ def make_table(study: Study, workdir: Path | str) -> str:
 def _distinct_sets(study: Study, workdir: Path) -> dict[str, Sounds]:
     data: dict[str, Sounds] = {}
     for file in study.configs:
-        begun = min(workdir.glob(f"{glob.escape(config_name(file))}-*-seed0"), default=None)
-        earlier = run_folder.earlier_names(begun) if begun else None
-        sounds = load_sounds(study.config(file, BASE).data, earlier=earlier)
+        begun = min(workdir.glob(f"{glob.escape(config_name(file))}-*-seed0"), default=workdir)
+        sounds = run_folder.load_data(study.config(file, BASE), begun)
         if any(sounds.fingerprint == other.fingerprint for other in data.values()):
             warn(f"{config_name(file)} chose the same sounds as an earlier set, and is left out")
         else:

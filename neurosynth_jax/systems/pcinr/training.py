@@ -7,7 +7,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from neurosynth_jax.compilation import ONCE, jit_with
-from neurosynth_jax.datasets.sounds import Sounds, load_sounds
+from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.errors import warn
 from neurosynth_jax.evaluation.results import write_results
 from neurosynth_jax.systems.pcinr import measures, unseen
@@ -32,8 +32,7 @@ def train(
     config = run_folder.resolve(config, workdir := Path(workdir))
     check_config(config)
     banner.say_preset("PCINR", config)
-    earlier = run_folder.earlier_names(workdir)
-    run = Run(config, sounds or hosts.on_each(lambda: load_sounds(config.data, earlier=earlier)))
+    run = Run(config, sounds or run_folder.load_data(config, workdir))
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     with run_folder.claim(workdir, "pcinr", config, run.sounds):
         held_out = unseen.begin(run.sounds) if invert_unseen and hosts.is_leader() else None

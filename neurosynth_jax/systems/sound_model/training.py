@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.sounds import load_sounds
-from neurosynth_jax.errors import listed
+from neurosynth_jax.errors import UserError, listed
+from neurosynth_jax.evaluation.tuning import fetch_judge
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.systems.sound_model import corners, reporting
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
@@ -27,8 +27,9 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     config = run_folder.resolve(config, workdir := Path(workdir))
     choices = check_config(config)
     banner.say_preset("Sound Model Factory", config)
-    earlier = run_folder.earlier_names(workdir)
-    run = hosts.on_each(lambda: Run(config, load_sounds(config.data, earlier=earlier)))
+    config.judge.kind = hosts.on_leader(lambda: fetch_judge(config))
+    sounds = run_folder.load_data(config, workdir, for_split=True)
+    run = hosts.on_each(lambda: Run(config, sounds))
     if run.pitched:
         print("  x is the timbre, and y the pitch from {} to {}".format(*run.settings.pitches))
     else:
@@ -37,6 +38,7 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     banner.say_plan(config, flops=run.flops, workdir=workdir)
     print(f"Before those steps of the GRU come {sum(config.gan_training.steps):,} of the GAN")
     with run_folder.claim(workdir, "sound_model", config, run.recordings, free=AFTER_THE_GAN):
+        hosts.on_leader(lambda: _check_model_is_kept(workdir))
         pad, folder = choose_pad(run, choices, workdir)
         nodes = np.array(hosts.on_leader(lambda: pad.smooth(folder).tolist()))
         instruments = {"the mesh": _train_gru(run, pad, nodes, folder, also_in=[workdir])}
@@ -53,9 +55,20 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     return results
 
 
+def _check_model_is_kept(workdir: Path) -> None:
+    """The run's model file is a copy of a pad's, and may be replaced only while that is there."""
+    step = run_folder.model_step(workdir)
+    if step > max(map(run_folder.model_step, workdir.glob("pads/*")), default=0):
+        raise UserError(
+            f"{workdir} holds a model of step {step} whose folder under pads is gone: move the "
+            "model away, or choose another --workdir"
+        )
+
+
 def _train_gru(
     run: Run, pad: Pad, nodes: np.ndarray, folder: Path, also_in: Sequence[Path] = ()
 ) -> Instrument:
+    hosts.on_leader(lambda: run_folder.check_steps(folder, run.config.train.steps))
     gru_run = run.gru_run(pad, nodes)
     state, step = train_run(gru_run, gru_run.initial_state(), folder, also_in=also_in)
     return gru_run.instrument(state, step)

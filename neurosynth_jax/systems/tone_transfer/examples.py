@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -100,22 +100,29 @@ class Frames:
             "audio": self.audio(places),
         }
 
-    def split(self, share: float) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Frame indices to train on, and held-out stretches spread evenly over the notes."""
+    def split(self, share: float, copies: Mapping[int, int]) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Frame indices to train on, and held-out stretches spread evenly over the notes.
+
+        The `copies` of a sound are left out where a stretch of it is held out.
+        """
         if self.note_seconds < LEAST_SECONDS:
             raise UserError(
                 f"the data has {self.note_seconds:.1f} s of pitched sound, and the minimum is "
                 f"{LEAST_SECONDS} s: give a few minutes of one instrument, playing a note at a time"
             )
         # Long rests are left out, since they teach nothing.
-        places = np.flatnonzero(ndimage.maximum_filter1d(self.in_note, self.count(0.5) + 1))
+        every = np.flatnonzero(ndimage.maximum_filter1d(self.in_note, self.count(0.5) + 1))
+        owners = np.repeat(np.arange(len(self.sounds)), np.diff(self.starts))
+        places = every[~np.isin(owners[every], list(copies))]
         notes = np.flatnonzero(self.in_note[places])
         held = min(share * len(notes), self.count(_MOST_HELD_OUT_SECONDS))
         count = max(round(held / self.count(_STRETCH_SECONDS)), 1)
         length = max(round(held / count), 1)
         middles = notes[((np.arange(count) + 0.5) * len(notes) / count).astype(int)]
         stretches = [places[start : start + length] for start in middles - length // 2]
-        return np.setdiff1d(places, np.concatenate(stretches)), stretches
+        touched = set(owners[np.concatenate(stretches)])
+        leaks = np.isin(owners[every], [row for row in copies if copies[row] in touched])
+        return np.setdiff1d(every[~leaks], np.concatenate(stretches)), stretches
 
 
 def draw_places(

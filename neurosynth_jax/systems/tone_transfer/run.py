@@ -51,7 +51,7 @@ class Run:
         objective = Objective(**config.get("objective", {}))
         frames = examples.Frames.of(recordings.audio, self.settings)
         frames = self.frames = frames.with_dynamics() if objective.restore_dynamics else frames
-        self.places, self.held_out = frames.split(config.examples.held_out_share)
+        self.places, self.held_out = frames.split(config.examples.held_out_share, recordings.copies)
         self.notes = self.places[frames.in_note[self.places]]
         self.ranges = {
             "pitch": np.array(Range.of(frames.pitch[self.notes])),

@@ -7,7 +7,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from neurosynth_jax.datasets.sounds import USE_FULL_BAND, load_sounds
+from neurosynth_jax.datasets.sounds import USE_FULL_BAND
 from neurosynth_jax.errors import warn
 from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.evaluation.results import write_results
@@ -27,13 +27,10 @@ def train(config: ConfigDict, workdir: Path | str) -> dict[str, Any]:
     config = run_folder.resolve(config, workdir := Path(workdir))
     check_config(config)
     banner.say_preset("Tone Transfer", config)
-    earlier = run_folder.earlier_names(workdir)
-    run = hosts.on_each(
-        lambda: Run(
-            config,
-            load_sounds(config.data, soundfont="phrases", earlier=earlier, full_band=USE_FULL_BAND),
-        )
+    sounds = run_folder.load_data(
+        config, workdir, for_split=True, soundfont="phrases", full_band=USE_FULL_BAND
     )
+    run = hosts.on_each(lambda: Run(config, sounds))
     print(f"  {_describe_notes(run)}")
     if run.frames.note_seconds < _ENOUGH_SECONDS and config.preset != "test":
         warn(f"{run.frames.note_seconds:.0f} s of notes is little: a few minutes sound far better")
