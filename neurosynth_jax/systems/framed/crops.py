@@ -17,7 +17,9 @@ _TRIES = 4
 
 def hold_out(sounds: Sounds, share: float) -> list[int]:
     """The rows of that share of the sources, which are instruments or else whole recordings."""
-    sources = sounds.with_copies_joined([clip.recording for clip in sounds.clips])
+    sources = sounds.with_copies_joined(
+        [clip.name if clip.pitch is None else clip.player or clip.name for clip in sounds.clips]
+    )
     names = np.random.default_rng(0).permutation(sorted(set(sources)))
     held = set(names[: min(int(np.ceil(share * len(names))), len(names) // 2)])
     return [row for row, source in enumerate(sources) if source in held]
