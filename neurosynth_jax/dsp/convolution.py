@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.dsp import noise
-from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.dsp.arrays import as_signal
 from neurosynth_jax.dsp.blocks import BlockReader
 
 _STOCK_DECAY_SECONDS = (2.0, 0.6)  # To −60 dB, at 0 Hz and from 8 kHz up.
@@ -30,8 +30,7 @@ def reverb(audio: jax.Array, response: jax.Array) -> jax.Array:
     >>> dsp.reverb(jnp.array([1.0, 1.0, 1.0]), jnp.array([2.0, 1.0])).round().tolist()
     [2.0, 3.0, 3.0]
     """
-    check_axes("audio", audio, "samples")
-    check_axes("response", response, "taps")
+    audio, response = as_signal("audio", audio, "samples"), as_signal("response", response, "taps")
     return convolve(audio, response)[: len(audio)]
 
 

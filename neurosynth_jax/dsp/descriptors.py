@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.dsp import hearing
-from neurosynth_jax.dsp.fourier import frame, hann
+from neurosynth_jax.dsp.arrays import check_rate
+from neurosynth_jax.dsp.fourier import centred_frames, hann
 from neurosynth_jax.dsp.fourier import power as power_of
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 
@@ -63,7 +64,8 @@ def boominess(audio: jax.Array, *, sample_rate: int, size: int, hop: int) -> jax
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3, 4))  # Compiling drops the other descriptors.
 def _curve(name: str, audio: jax.Array, sample_rate: int, size: int, hop: int) -> jax.Array:
-    return describe(frame(audio, size=size, hop=hop, center=True), sample_rate=sample_rate)[name]
+    check_rate(sample_rate)
+    return describe(centred_frames(audio, size=size, hop=hop), sample_rate=sample_rate)[name]
 
 
 def describe(frames: jax.Array, *, sample_rate: int) -> dict[str, jax.Array]:

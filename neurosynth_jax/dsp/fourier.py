@@ -9,10 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.compilation import by_platform
-from neurosynth_jax.dsp.arrays import check_axes, namespace
-from neurosynth_jax.errors import check_range
+from neurosynth_jax.dsp.arrays import as_float32, as_signal, check_axes, check_signal, namespace
+from neurosynth_jax.errors import UserError, check_count, check_range
 
 _SAMPLES_PER_BLOCK = 2**20
+# Of a window's greatest square. Under less, float32 cannot give a sample back.
+_LEAST_WEIGHT = 1e-5
+# Likewise. Dividing by less would amplify what does not fit between frames into a spike.
+SAFE_WEIGHT = 1 / 6
 
 
 def hamming(size: int) -> np.ndarray:
@@ -36,11 +40,10 @@ def overlap_frames(size: int, hop: int) -> int:
     return -(-size // hop) - 1
 
 
-def frame(audio: Any, *, size: int, hop: int, center: bool = False) -> Any:
-    """Every whole frame of [samples], as [frames, size]. `center` pads both ends with zeros."""
+def frame(audio: Any, *, size: int, hop: int) -> Any:
+    """Every whole frame of [samples], as [frames, size]."""
     check_axes("audio", audio, "samples")
     check_range("hop", hop, 1, 2**31)
-    audio = namespace(audio).pad(audio, size // 2) if center else audio
     check_range("size", size, 1, len(audio), "samples")
     if isinstance(audio, np.ndarray):
         return np.lib.stride_tricks.sliding_window_view(audio, size)[::hop]
@@ -82,27 +85,45 @@ def overlap_add(frames: Any, *, hop: int) -> Any:
     return sum(rest, first).ravel()
 
 
+def centred_frames(audio: Any, *, size: int, hop: int, window: Any = None) -> jax.Array:
+    """The frames of `stft`, before the window is applied."""
+    audio, window = as_signal("audio", audio, "samples"), checked_window(window, size, hop)
+    # Hann's reach bounds every window's, so that tracing a usual one does not change the count.
+    known = [hann(size), window] if isinstance(window, np.ndarray) else [hann(size)]
+    reach = min(np.flatnonzero(w**2 >= _LEAST_WEIGHT * np.max(w**2))[-1] for w in known)
+    last_start = (len(audio) - size % 2) // hop * hop
+    unheard = max(size // 2 + len(audio) - 1 - last_start - int(reach), 0)
+    padded = jnp.pad(audio, (size // 2, size // 2 + unheard + -unheard % hop))
+    return frame(padded, size=size, hop=hop)
+
+
 def stft(
-    audio: jax.Array, *, size: int, hop: int, window: np.ndarray | None = None, center: bool = True
+    audio: jax.Array, *, size: int, hop: int, window: Any = None, center: bool = True
 ) -> jax.Array:
     """The short-time Fourier transform, unnormalised, as librosa computes it.
 
     Args:
         audio: [samples].
         size: Samples in a frame, and in its FFT.
-        hop: Samples from one frame to the next.
-        window: [size], a constant; by default the periodic Hann window.
+        hop: Samples from one frame to the next. The windows must leave no gaps.
+        window: [size]; by default the periodic Hann window.
         center: Frame k is centred on sample k·hop, with silence beyond both ends. Otherwise it
             starts there, and only whole frames count.
 
     Returns:
-        Complex [frames, size // 2 + 1]. With `center` there are 1 + samples // hop frames.
+        Complex [frames, size // 2 + 1]. With `center` there are 1 + samples // hop frames, and
+        one more if the last samples would lie at a window's very edge or beyond it. That takes a
+        hop of about half the size, or more.
 
     >>> dsp.stft(jnp.ones(1000), size=256, hop=100).shape
     (11, 129)
     """
-    frames = frame(jnp.asarray(audio), size=size, hop=hop, center=center)
-    return jnp.fft.rfft(frames * _window(window, size)[None])
+    window = checked_window(window, size, hop)
+    if center:
+        frames = centred_frames(audio, size=size, hop=hop, window=window)
+    else:
+        frames = frame(jnp.asarray(as_signal("audio", audio, "samples")), size=size, hop=hop)
+    return jnp.fft.rfft(frames * window[None])
 
 
 def istft(
@@ -111,10 +132,13 @@ def istft(
     size: int,
     hop: int,
     length: int,
-    window: np.ndarray | None = None,
+    window: Any = None,
     center: bool = True,
 ) -> jax.Array:
     """The inverse of `stft`, by weighted overlap-add (Griffin and Lim, 1984).
+
+    A spectrum that `stft` made comes back whole. One that was edited fades where the windows
+    barely reach, as far as its frames disagree, where the plain formula would give spikes.
 
     Args:
         spectrum: Complex [frames, size // 2 + 1].
@@ -131,22 +155,68 @@ def istft(
     True
     """
     check_axes("spectrum", spectrum, "frames", size // 2 + 1)
-    window = _window(window, size)
+    check_signal("spectrum", np.real(spectrum))
+    check_count("length", length)
+    window = checked_window(window, size, hop)
     frames = jax.lax.fft(jnp.asarray(spectrum, jnp.complex64), "IRFFT", (size,))
+    is_safe = isinstance(window, np.ndarray) and _is_safe(
+        window, hop, beyond=length - (len(frames) - 1) * hop if center else 0
+    )
+    floor = None if is_safe else _disagreement(frames, window, hop)
+    return weighted_overlap_add(frames, window, hop=hop, floor=floor, center=center, length=length)
+
+
+def weighted_overlap_add(
+    frames: jax.Array, window: Any, *, hop: int, floor: Any, length: int, center: bool = True
+) -> jax.Array:
+    """`istft` of [frames, size]. It divides by at least `floor` of the window's greatest square."""
     audio = overlap_add(frames * window[None], hop=hop)
     if center:
         weights = overlap_add(jnp.tile(window**2, (len(frames), 1)), hop=hop)
     else:
-        one_hop = np.pad(window**2, (0, -size % hop)).reshape(-1, hop).sum(axis=0)
-        audio, weights = audio.reshape(-1, hop), one_hop[None]
-    audio = (audio / jnp.maximum(weights, 1e-12)).ravel()[size // 2 * center :][:length]
+        audio, weights = audio.reshape(-1, hop), _steady_weights(window, hop)[None]
+    least = 1e-12 if floor is None else (floor + 1e-12) * (window**2).max()
+    audio = (audio / jnp.maximum(weights, least)).ravel()[len(window) // 2 * center :][:length]
     return jnp.pad(audio, (0, length - len(audio)))
 
 
-def _window(window: np.ndarray | None, size: int) -> np.ndarray:
+def _steady_weights(window: Any, hop: int) -> Any:
+    """[hop]: the sum of the squared windows over each sample, away from the ends."""
+    return namespace(window).pad(window**2, (0, -len(window) % hop)).reshape(-1, hop).sum(axis=0)
+
+
+def _is_safe(window: np.ndarray, hop: int, *, beyond: int) -> bool:
+    """Whether no weight is faint, up to so many samples `beyond` the last frame's centre."""
+    tail = window[len(window) // 2 :][: max(beyond, 0)]
+    return np.append(_steady_weights(window, hop), tail**2).min() >= SAFE_WEIGHT * np.max(window**2)
+
+
+def _disagreement(frames: jax.Array, window: Any, hop: int) -> jax.Array:
+    """The weight under which the frames' misfit would grow to a quarter of their peak."""
+    frames, window = jax.lax.stop_gradient((frames, jnp.asarray(window)))
+    audio, weights = (
+        overlap_add(x * window[None], hop=hop) for x in (frames, jnp.tile(window, (len(frames), 1)))
+    )
+    fitted = frame(audio / jnp.maximum(weights, 1e-30), size=len(window), hop=hop)[: len(frames)]
+    misfit = jnp.abs(frames - fitted * window[None]).max() / (jnp.abs(frames).max() + 1e-30)
+    return jnp.minimum((4 * misfit) ** 2, SAFE_WEIGHT)
+
+
+def checked_window(window: Any, size: int, hop: int) -> Any:
+    """As float32, and as NumPy unless it is traced. Refuses one that leaves samples out."""
+    check_count("size", size, least=2)
+    check_range("hop", hop, 1, size, "samples, which is the size")
     window = hann(size) if window is None else window
     check_axes("window", window, size)
-    return np.asarray(window, np.float32)
+    if isinstance(window, jax.core.Tracer):
+        return as_float32(window)
+    window = np.asarray(window, np.float32)
+    if _steady_weights(window, hop).min() <= _LEAST_WEIGHT * np.max(window**2):
+        raise UserError(
+            f"hop is {hop}, at which this window of {size} leaves samples out: "
+            "use a smaller hop or a wider window"
+        )
+    return window
 
 
 def power(spectrum: jax.Array) -> jax.Array:

@@ -5,6 +5,7 @@ spectrum, and its table of upper slopes is one power law.
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,7 @@ def _thirds(bins: int, sample_rate: int) -> np.ndarray:
 def specific_loudness(power: jax.Array, *, sample_rate: int) -> jax.Array:
     """Sone per Bark [frames, 240], from [frames, bins] powers that sum to the mean square."""
     thirds = power @ _thirds(power.shape[1], sample_rate) * 10 ** (_FULL_SCALE_DB / 10) + _TINY
-    loud = jnp.clip((jnp.log(thirds) * (10 / np.log(10)) - 45) / 55, 0, 1)
+    loud = jnp.clip((jnp.log(thirds) * (10 / math.log(10)) - 45) / 55, 0, 1)
     loss_db = _row(_QUIET_LOSS_DB) + loud * _row(_LOUD_LOSS_DB - _QUIET_LOSS_DB)
     bands = thirds * 10 ** (-loss_db / 10) @ np.eye(20, dtype=np.float32)[_BAND_OF_THIRD]
     over = bands * _row(10 ** (-(_EAR_LOSS_DB + _WIDTH_LOSS_DB + _THRESHOLD_DB) / 10))
@@ -64,7 +65,7 @@ def specific_loudness(power: jax.Array, *, sample_rate: int) -> jax.Array:
 
 
 def _log10(x: jax.Array) -> jax.Array:
-    return jnp.log(x) / np.log(10)
+    return jnp.log(x) / math.log(10)
 
 
 def _share(loudness: jax.Array, weights: np.ndarray) -> jax.Array:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from neurosynth_jax.dsp.arrays import check_axes, namespace
+from neurosynth_jax.dsp.arrays import as_signal, check_rate, namespace, widened
+from neurosynth_jax.errors import check_count
 
 SILENCE_DB = -120.0
 WINDOW_SECONDS = 0.064
@@ -18,7 +19,7 @@ def db_to_gain(level_db: Any) -> Any:
     0.1
     """
     xp = namespace(level_db)
-    level_db = xp.asarray(level_db)
+    level_db = widened(level_db)
     return xp.where(level_db > SILENCE_DB, xp.exp(level_db * (math.log(10) / 20)), 0)
 
 
@@ -29,7 +30,7 @@ def gain_to_db(gain: Any) -> Any:
     -120.0
     """
     xp = namespace(gain)
-    return xp.maximum(20 * xp.log10(xp.maximum(gain, 1e-7)), SILENCE_DB).astype(np.float32)
+    return xp.maximum(20 * xp.log10(xp.maximum(widened(gain), 1e-7)), SILENCE_DB).astype(np.float32)
 
 
 def loudness_db(audio: Any, *, sample_rate: int, hop: int) -> Any:
@@ -50,7 +51,9 @@ def loudness_db(audio: Any, *, sample_rate: int, hop: int) -> Any:
     >>> level.shape, round(float(level[50]))
     ((100,), -20)
     """
-    check_axes("audio", audio, "samples")
+    audio = as_signal("audio", audio, "samples")
+    check_rate(sample_rate)
+    check_count("hop", hop)
     xp, whole = namespace(audio), len(audio) // hop
     hops, rest = audio[: whole * hop].reshape(whole, hop), audio[whole * hop :]
     power = xp.einsum("fn,fn->f", hops, hops)

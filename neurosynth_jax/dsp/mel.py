@@ -5,7 +5,9 @@ import functools
 import jax
 import numpy as np
 
+from neurosynth_jax.dsp.arrays import check_rate
 from neurosynth_jax.dsp.fourier import power, stft
+from neurosynth_jax.errors import UserError, check_count
 
 _KNEE_HZ, _KNEE_MEL = 1000, 15  # The scale is linear below, and logarithmic above.
 _LOG_STEP = np.log(6.4) / 27
@@ -21,7 +23,7 @@ def mel_spectrogram(
         audio: [samples].
         sample_rate: In Hz.
         size, hop: Those of `stft`.
-        bands: Triangles of unit area on Slaney's (1998) mel scale.
+        bands: Triangles of unit area on Slaney's (1998) mel scale. Each must hold a bin.
 
     Returns:
         [frames, bands], as power rather than decibels.
@@ -29,8 +31,16 @@ def mel_spectrogram(
     >>> dsp.mel_spectrogram(jnp.ones(1600), sample_rate=16_000, size=512, hop=160, bands=64).shape
     (11, 64)
     """
+    check_rate(sample_rate)
+    check_count("bands", bands)
+    spectrum = stft(audio, size=size, hop=hop)
     filters = mel_filters(bands=bands, size=size, sample_rate=sample_rate)
-    return power(stft(audio, size=size, hop=hop)) @ filters
+    if empty := np.sum(~filters.any(axis=0)):
+        raise UserError(
+            f"bands is {bands}, of which {empty} would hold no bin at size {size} and "
+            f"{sample_rate} Hz: use fewer bands or a larger size"
+        )
+    return power(spectrum) @ filters
 
 
 @functools.cache

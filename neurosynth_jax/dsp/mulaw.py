@@ -5,6 +5,8 @@ import math
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax.dsp.arrays import as_float32, as_signal
+
 CODES = 256
 _MU = CODES - 1
 
@@ -17,6 +19,7 @@ def mulaw_encode(audio: jax.Array) -> jax.Array:
     >>> dsp.mulaw_encode(jnp.array([-1.0, 0.1, 1.0])).tolist()
     [0.0, 203.0, 255.0]
     """
+    audio = as_signal("audio", audio)
     companded = jnp.sign(audio) * jnp.log1p(_MU * jnp.minimum(abs(audio), 1)) / math.log(CODES)
     return jnp.round((companded + 1) * (_MU / 2))
 
@@ -29,5 +32,5 @@ def mulaw_decode(codes: jax.Array) -> jax.Array:
     >>> round(float(dsp.mulaw_decode(jnp.array(203.0))), 2)
     0.1
     """
-    companded = codes * (2 / _MU) - 1
+    companded = as_float32(codes) * (2 / _MU) - 1
     return jnp.sign(companded) * (jnp.exp(abs(companded) * math.log(CODES)) - 1) * (1 / _MU)

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp.arrays import check_axes, zeros
-from neurosynth_jax.errors import check_range
+from neurosynth_jax.dsp.arrays import as_float32, as_signal, check_axes, zeros
+from neurosynth_jax.errors import check_count, check_range
 
 UNIFORM_POWER = 1 / 3  # Of noise that is uniform in [−1, 1).
 SPECTRAL_OVERLAP = 4
@@ -31,7 +31,8 @@ def filtered_noise(key: jax.Array, magnitudes: jax.Array, *, hop: int) -> jax.Ar
     (16000,)
     """
     check_axes("magnitudes", magnitudes, "frames", "bands")
-    white = jax.random.uniform(key, (len(magnitudes), hop), minval=-1, maxval=1)
+    check_count("hop", hop)
+    white = jax.random.uniform(key, (len(magnitudes), hop), jnp.float32, minval=-1, maxval=1)
     return filter_without_delay(magnitudes, white)
 
 
@@ -50,6 +51,7 @@ def filtered_noise_init(*, bands: int, hop: int) -> jax.Array:
     (128,)
     """
     check_range("the number of bands", bands, 2, 2**16)
+    check_count("hop", hop)
     return zeros((_hops_spanned(bands, hop) - 1) * hop)
 
 
@@ -75,10 +77,10 @@ def filtered_noise_step(
     >>> block.shape
     (256,)
     """
-    check_axes("noise", noise, len(magnitudes), "hop")
+    noise = as_signal("noise", noise, len(magnitudes), "hop")
     hop = noise.shape[1]
     to_gains, analysis, synthesis = _transforms(magnitudes.shape[1], hop)
-    gains = magnitudes @ to_gains
+    gains = as_float32(magnitudes) @ to_gains
     filtered = (noise @ analysis * jnp.concatenate([gains, gains], axis=1)) @ synthesis
     return _overlap_add(tail, filtered, hop)
 

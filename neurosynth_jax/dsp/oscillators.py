@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp.arrays import check_axes, zeros
+from neurosynth_jax.dsp.arrays import as_float32, check_axes, check_rate, check_signal, zeros
 from neurosynth_jax.dsp.sine import polynomial_cosine, polynomial_sine
+from neurosynth_jax.errors import check_count
 
 _VALUES_IN_CACHE = 200_000  # Sines worked on at once. Beyond a CPU's cache it is six times slower.
 _GROUP, _FEWEST_GROUPED = 32, 128  # Partials.
@@ -175,11 +176,15 @@ def _synthesize(
     shift_turns: jax.Array | None = None,
     keep_phase: jax.Array | None = None,
 ) -> tuple[Oscillators, jax.Array]:
+    check_rate(sample_rate)
+    check_count("hop", hop)
+    frequency_hz, amplitudes = as_float32(frequency_hz), as_float32(amplitudes)
+    check_signal("amplitudes", amplitudes)
     # Times the reciprocal, because runtimes round a division differently and phases drift apart.
     speeds = _with_previous(state.frequency_hz, frequency_hz) * np.float32(1 / sample_rate)
     advances = _wrap((speeds[:, 0] + speeds[:, 1]) * (hop / 2))
     # A running sum would outgrow float32 within seconds, so the phase is wrapped at every frame.
-    keep = jnp.ones(len(advances)) if keep_phase is None else keep_phase
+    keep = jnp.ones(len(advances), jnp.float32) if keep_phase is None else as_float32(keep_phase)
 
     def advance(
         phase: jax.Array, frame: tuple[jax.Array, jax.Array]
@@ -188,6 +193,7 @@ def _synthesize(
 
     last, phases = jax.lax.scan(advance, state.phase_turns, (keep, advances))
     if shift_turns is not None:
+        shift_turns = as_float32(shift_turns)
         shifts = _with_previous(state.shift_turns, shift_turns)
         phases += shifts[:, 0]
         # The shorter way round, since a whole turn is no change.
@@ -223,7 +229,7 @@ def _sum_audible_groups(
         ), None
 
     groups = tuple(map(in_groups, (phases, speeds, ends, jnp.asarray(multiples)), (0, 1, 0, 1)))
-    return jax.lax.scan(add, jnp.zeros(len(phases) * hop), groups)[0]
+    return jax.lax.scan(add, jnp.zeros(len(phases) * hop, jnp.float32), groups)[0]
 
 
 def _sum_sines(

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp.arrays import check_axes
-from neurosynth_jax.dsp.fourier import istft, stft
+from neurosynth_jax.dsp.arrays import as_signal
+from neurosynth_jax.dsp.fourier import SAFE_WEIGHT, checked_window, stft, weighted_overlap_add
+from neurosynth_jax.errors import check_count
 
 _MOMENTUM = 0.9
 _TINY = 1e-24
@@ -18,7 +19,8 @@ def griffin_lim(
 ) -> jax.Array:
     """Audio whose `stft` has nearly these magnitudes, starting from fixed random phases.
 
-    This is the fast form of Perraudin, Balazs and Søndergaard (2013).
+    This is the fast form of Perraudin, Balazs and Søndergaard (2013). Magnitudes say little of
+    samples that the windows barely reach, such as the last ones at a large hop, so those fade.
 
     Args:
         magnitudes: [frames, size // 2 + 1].
@@ -33,18 +35,25 @@ def griffin_lim(
     >>> dsp.griffin_lim(magnitudes, size=256, hop=64).shape
     (1024,)
     """
-    check_axes("magnitudes", magnitudes, "frames", size // 2 + 1)
-    samples = (len(magnitudes) - 1) * hop
+    magnitudes = as_signal("magnitudes", magnitudes, "frames", size // 2 + 1)
+    window, samples = checked_window(None, size, hop), (len(magnitudes) - 1) * hop
+    length = samples if length is None else length
+    check_count("length", length)
+    check_count("iterations", iterations, least=0)
+
+    def to_audio(spectrum: jax.Array, length: int) -> jax.Array:
+        frames = jax.lax.fft(spectrum, "IRFFT", (size,))
+        return weighted_overlap_add(frames, window, hop=hop, floor=SAFE_WEIGHT, length=length)
 
     def project(spectrum: jax.Array) -> jax.Array:
-        audio = istft(spectrum, size=size, hop=hop, length=samples + size % 2)
-        return stft(audio, size=size, hop=hop)
+        audio = to_audio(spectrum, max(length, samples + size % 2))
+        return stft(audio, size=size, hop=hop)[: len(spectrum)]
 
-    start = with_magnitudes(
-        jax.random.normal(jax.random.key(0), (2, *magnitudes.shape)), magnitudes
+    noise = jax.random.normal(jax.random.key(0), (2, *magnitudes.shape), jnp.float32)
+    parts = refine_phases(
+        with_magnitudes(noise, magnitudes), magnitudes, project, iterations=iterations
     )
-    found = as_complex(refine_phases(start, magnitudes, project, iterations=iterations))
-    return istft(found, size=size, hop=hop, length=samples if length is None else length)
+    return to_audio(as_complex(parts), length)
 
 
 def refine_phases(

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp.arrays import check_axes, namespace
+from neurosynth_jax.dsp.arrays import as_signal, namespace, widened
 from neurosynth_jax.dsp.fourier import frame
+from neurosynth_jax.errors import check_range
 
 YIN_RATE_HZ = 16_000  # Of the pitch trackers.
 YIN_SPAN = 512  # At that rate. The newest 32 ms are compared with earlier ones.
@@ -36,7 +37,7 @@ def hz_to_midi(frequency_hz: Any) -> Any:
     81.0
     """
     xp = namespace(frequency_hz)
-    return 69 + 12 * xp.log2(xp.maximum(frequency_hz, 1e-3) / 440)
+    return 69 + 12 * xp.log2(xp.maximum(widened(frequency_hz), 1e-3) / 440)
 
 
 def midi_to_hz(pitch: Any) -> Any:
@@ -46,7 +47,7 @@ def midi_to_hz(pitch: Any) -> Any:
     261.63
     """
     xp = namespace(pitch)
-    return 440 * xp.exp((xp.asarray(pitch) - 69.0) * (math.log(2) / 12))
+    return 440 * xp.exp((widened(pitch) - 69.0) * (math.log(2) / 12))
 
 
 def correlate_by_fft(windows: jax.Array, parts: jax.Array) -> jax.Array:
@@ -85,7 +86,7 @@ def yin(audio: jax.Array, *, sample_rate: int, hop: int) -> Pitch:
     Args:
         audio: [samples].
         sample_rate: In Hz.
-        hop: Samples from one frame to the next. Frame k describes sample k·hop.
+        hop: Samples from one frame to the next, at most 72 ms. Frame k describes sample k·hop.
 
     Returns:
         `f0_hz` and `confidence`, each [1 + samples // hop]. Confidence is from 0 to 1, and at
@@ -95,8 +96,10 @@ def yin(audio: jax.Array, *, sample_rate: int, hop: int) -> Pitch:
     >>> round(float(dsp.yin(tone, sample_rate=16_000, hop=160).f0_hz[25]))
     220
     """
-    check_axes("audio", audio, "samples")
+    audio = as_signal("audio", audio, "samples")
+    check_range("sample_rate", sample_rate, 100, 2**31, "Hz")
     size, ahead = (n * sample_rate // YIN_RATE_HZ for n in (YIN_WINDOW, YIN_DELAY))
+    check_range("hop", hop, 1, size, "samples, which is a frame")
     windows = frame(jnp.pad(audio, (size - ahead, ahead)), size=size, hop=hop)
     pitch, confidence = yin_of_windows(windows, sample_rate=sample_rate)
     return Pitch(midi_to_hz(pitch), confidence)

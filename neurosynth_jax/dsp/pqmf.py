@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.dsp.arrays import as_signal
 from neurosynth_jax.errors import UserError, check_range
 
 _ATTENUATION_DB = 100
@@ -96,6 +97,7 @@ def pqmf_analysis(audio: jax.Array, *, bands: int) -> jax.Array:
     (128, 8)
     """
     check_range("bands", bands, 2, 1024)
+    audio = as_signal("audio", audio)
     *leading, samples = audio.shape
     rows = jnp.pad(audio.reshape(-1, samples), ((0, 0), (0, -samples % (2 * bands))))
     found = _filter(rows.reshape(len(rows), -1, bands), analysis_kernel(bands), reach(bands))
@@ -111,9 +113,11 @@ def pqmf_synthesis(sub_bands: jax.Array) -> jax.Array:
     >>> round(float(audio[512]), 2)
     1.0
     """
+    sub_bands = as_signal("sub_bands", sub_bands)
     if sub_bands.ndim < 2 or sub_bands.shape[-2] % 2:
         raise UserError(f"sub_bands has shape {sub_bands.shape}: give [an even count, bands]")
     *leading, steps, bands = sub_bands.shape
+    check_range("the number of bands", bands, 2, 1024)
     return _synthesize(sub_bands.reshape(-1, steps, bands), reach(bands)).reshape(*leading, -1)
 
 

@@ -37,8 +37,9 @@ def join_blocks(blocks: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def fit_length(audio: np.ndarray, samples: int) -> np.ndarray:
-    """Cuts [samples] at the end, or pads it there with zeros."""
-    return np.pad(audio[:samples], (0, max(samples - len(audio), 0)))
+    """Cuts [samples, ...] at the end, or pads it there with zeros."""
+    padding = [(0, max(samples - len(audio), 0))] + [(0, 0)] * (audio.ndim - 1)
+    return np.pad(audio[:samples], padding)
 
 
 class SincReader:

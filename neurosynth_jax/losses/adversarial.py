@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.dsp.arrays import as_float32, as_signal
+from neurosynth_jax.errors import UserError
 
 
 def hinge_discriminator(real_scores: jax.Array, fake_scores: jax.Array) -> jax.Array:
@@ -14,6 +15,7 @@ def hinge_discriminator(real_scores: jax.Array, fake_scores: jax.Array) -> jax.A
     >>> float(losses.hinge_discriminator(jnp.array([2.0, 0.0]), jnp.array([-1.0])))
     0.5
     """
+    real_scores, fake_scores = as_float32(real_scores), as_float32(fake_scores)
     return jnp.mean(jax.nn.relu(1 - real_scores)) + jnp.mean(jax.nn.relu(1 + fake_scores))
 
 
@@ -23,7 +25,7 @@ def hinge_generator(fake_scores: jax.Array) -> jax.Array:
     >>> float(losses.hinge_generator(jnp.array([2.0, 0.0])))
     -1.0
     """
-    return -jnp.mean(fake_scores)
+    return -jnp.mean(as_float32(fake_scores))
 
 
 def feature_matching(real: Sequence[jax.Array], fake: Sequence[jax.Array]) -> jax.Array:
@@ -35,9 +37,15 @@ def feature_matching(real: Sequence[jax.Array], fake: Sequence[jax.Array]) -> ja
     >>> float(losses.feature_matching([jnp.ones(4), jnp.ones(2)], [jnp.zeros(4), jnp.ones(2)]))
     0.5
     """
-    for a, b in zip(real, fake, strict=True):
-        check_axes("a layer of fake", b, *a.shape)
-    return jnp.stack([jnp.mean(jnp.abs(a - b)) for a, b in zip(real, fake, strict=True)]).mean()
+    if not len(real) == len(fake) > 0:
+        raise UserError(
+            f"real and fake have {len(real)} and {len(fake)} layers: give the same ones"
+        )
+    errors = (
+        as_signal("a layer of real", a) - as_signal("a layer of fake", b, *a.shape)
+        for a, b in zip(real, fake, strict=True)
+    )
+    return jnp.stack([jnp.mean(jnp.abs(error)) for error in errors]).mean()
 
 
 def gradient_penalty(
@@ -54,8 +62,8 @@ def gradient_penalty(
     >>> float(losses.gradient_penalty(jnp.sum, jnp.ones(9), jnp.zeros(9), 0.5))
     4.0
     """
-    check_axes("fake", fake, *real.shape)
-    share = jnp.asarray(share)
+    real, fake = as_signal("real", real), as_signal("fake", fake, *real.shape)
+    share = jnp.asarray(share, jnp.float32)
     between = fake + share.reshape(-1, *[1] * (real.ndim - 1)) * (real - fake)
     slopes = jax.grad(lambda x: score(x).sum())(between).reshape(share.size, -1)
     return jnp.mean((jnp.sqrt(jnp.sum(slopes**2, axis=1) + 1e-12) - 1) ** 2)

@@ -9,6 +9,8 @@ import numpy as np
 
 from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.dsp.fourier import hann, power, stft
+from neurosynth_jax.errors import UserError
+from neurosynth_jax.losses.waveform import as_pair
 
 _FLOOR = 1e-5
 _OVERLAP = 4
@@ -26,6 +28,11 @@ def stft_power(audio: jax.Array, window: np.ndarray) -> jax.Array:
     frames = math.ceil(len(audio) / hop)
     padded = jnp.pad(audio, (0, (frames - 1) * hop + len(window) - len(audio)))
     return power(stft(padded, size=len(window), hop=hop, window=window, center=False))
+
+
+def _check_sizes(sizes: Sequence[int]) -> None:
+    if min(sizes, default=0) < _OVERLAP:
+        raise UserError(f"sizes is {sizes}: give one or more, each of at least {_OVERLAP} samples")
 
 
 def _magnitudes(audio: jax.Array, size: int) -> jax.Array:
@@ -52,8 +59,9 @@ def multi_scale_spectral(
     0.0
     """
     check_axes("target", target, "samples")
-    check_axes("estimate", estimate, len(target))
-    total = jnp.zeros(())
+    _check_sizes(sizes)
+    estimate, target = as_pair(estimate, target)
+    total = jnp.zeros((), jnp.float32)
     for size in sizes:
         ours, theirs = _magnitudes(estimate, size), _magnitudes(target, size)
         total += jnp.mean(jnp.abs(ours - theirs)) + jnp.mean(jnp.abs(jnp.log(ours / theirs)))
@@ -87,7 +95,7 @@ def centred_magnitudes(audio: jax.Array, size: int, *, floor: float) -> jax.Arra
     window = hann(size) / math.sqrt(size)
     padded = jnp.pad(audio, ((0, 0), (size // 2, 0)))
     squares = jax.vmap(lambda one: stft_power(one, window))(padded)
-    return jnp.sqrt(squares[:, : audio.shape[1] * _OVERLAP // size + 1] + floor**2)
+    return jnp.sqrt(squares[:, : audio.shape[1] // (size // _OVERLAP) + 1] + floor**2)
 
 
 def rave_distance(
@@ -112,9 +120,9 @@ def rave_distance(
     >>> round(float(losses.rave_distance(jnp.ones(4096), jnp.ones(4096))), 3)
     0.0
     """
-    check_axes("estimate", estimate, *target.shape)
-    estimate, target = jnp.atleast_2d(estimate, target)
-    total = jnp.zeros(())
+    _check_sizes(sizes)
+    estimate, target = jnp.atleast_2d(*as_pair(estimate, target))
+    total = jnp.zeros((), jnp.float32)
     for size in sizes:
         ours, theirs = (centred_magnitudes(x, size, floor=floor) for x in (estimate, target))
         squares = jnp.stack([jnp.sum((ours - theirs) ** 2), jnp.sum(theirs**2)])

@@ -3,7 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.dsp.arrays import as_signal, check_axes
+
+
+def as_pair(estimate: jax.Array, target: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Both as float32, if they are signals of one shape."""
+    check_axes("estimate", estimate, *jnp.shape(target))
+    return as_signal("estimate", estimate), as_signal("target", target)
 
 
 def waveform_error(estimate: jax.Array, target: jax.Array) -> jax.Array:
@@ -12,7 +18,7 @@ def waveform_error(estimate: jax.Array, target: jax.Array) -> jax.Array:
     >>> float(losses.waveform_error(jnp.array([1.0, 3.0]), jnp.zeros(2)))
     10.0
     """
-    check_axes("estimate", estimate, *jnp.shape(target))
+    estimate, target = as_pair(estimate, target)
     return jnp.sum(jnp.square(estimate - target))
 
 
@@ -24,5 +30,4 @@ def derivative_error(estimate: jax.Array, target: jax.Array) -> jax.Array:
     >>> float(losses.derivative_error(jnp.array([1.0, 3.0]), jnp.zeros(2)))
     4.0
     """
-    check_axes("estimate", estimate, *jnp.shape(target))
-    return waveform_error(*(jnp.diff(jnp.ravel(x)) for x in (estimate, target)))
+    return waveform_error(*(jnp.diff(jnp.ravel(x)) for x in as_pair(estimate, target)))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.dsp.arrays import as_float32, as_signal, check_axes
 from neurosynth_jax.dsp.convolution import convolve
 from neurosynth_jax.nn.correlation import windows
 from neurosynth_jax.nn.siren import Affine
@@ -49,7 +49,7 @@ class ConvDecoder(nn.Module):
 
     def __call__(self, latent: jax.Array) -> jax.Array:
         check_axes("latent", latent, "size")
-        return self.synthesize(*self.prepare(latent))
+        return self.synthesize(*self.prepare(as_float32(latent)))
 
     @nn.compact
     def prepare(self, latent: jax.Array) -> tuple[Stack, jax.Array]:
@@ -107,8 +107,7 @@ class ConvEncoder(nn.Module):
 
     @nn.compact
     def __call__(self, audio: jax.Array) -> jax.Array:
-        check_axes("audio", audio, "samples")
-        x = audio[:, None]
+        x = as_signal("audio", audio, "samples")[:, None]
         for index, features in enumerate(self.channels):
             x = nn.leaky_relu(Downsample(features, name=f"down_{index}")(x), 0.2)
         return nn.Dense(self.latent_size, name="dense")(x.reshape(-1))

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.dsp.arrays import check_axes, zeros
+from neurosynth_jax.dsp.arrays import as_signal, zeros
 from neurosynth_jax.nn.temporal import HISTORY, Conv
 
 _SIZE = 3
@@ -46,7 +46,7 @@ class DilatedStack(nn.Module):
             options: Any = {"dilation": dilation, "causal": self.causal, "kernel_init": _GLOROT}
             return Conv(self.channels, _SIZE, name=f"conv_{index}", **options)
 
-        check_axes("inputs", inputs, "frames", "inputs")
+        inputs = as_signal("inputs", inputs, "frames", "inputs")
         x = conv(0, 1)(inputs)
         for index, dilation in enumerate(self.dilations, 1):
             y = conv(index, dilation)(nn.relu(x))

@@ -4,6 +4,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from neurosynth_jax.dsp.arrays import as_float32, as_signal
+from neurosynth_jax.errors import check_count
 from neurosynth_jax.nn.batching import also_unbatched
 from neurosynth_jax.nn.initializers import Linear
 from neurosynth_jax.nn.planar import Conv2d
@@ -15,8 +17,8 @@ _EMBEDDING = 10  # Numbers for each class.
 class MultiScaleDiscriminator(nn.Module):
     """MelGAN's discriminator (Kumar et al., 2019), at the audio's rate, half that, and so on.
 
-    It takes [samples], a multiple of 2^scales. For each rate it gives a list of every layer's
-    output [steps, channels], for `losses.feature_matching`. The last of each list is the score.
+    It takes [samples]. For each rate it gives a list of every layer's output
+    [steps, channels], for `losses.feature_matching`. The last of each list is the score.
 
     Attributes:
         width: Channels of the first layer, a power of two.
@@ -34,7 +36,8 @@ class MultiScaleDiscriminator(nn.Module):
     @nn.compact
     @also_unbatched(rank=1)
     def __call__(self, audio: jax.Array) -> list[list[jax.Array]]:
-        scales = []
+        check_count("scales", self.scales)
+        audio, scales = as_signal("audio", audio), []
         for _ in range(self.scales):
             maps = [Conv(self.width, 15)(audio[..., None])]
             for _ in range(4):
@@ -43,6 +46,7 @@ class MultiScaleDiscriminator(nn.Module):
                 maps.append(Conv(features, 41, 4, groups=max(x.shape[2] // 4, 1))(x))
             maps.append(Conv(64 * self.width, 5)(leaky(maps[-1])))
             scales.append([*maps, Conv(1, 1)(leaky(maps[-1]))])
+            audio = jnp.pad(audio, ((0, 0), (0, audio.shape[1] % 2)))
             audio = audio.reshape(len(audio), -1, 2).mean(axis=2)
         return scales
 
@@ -75,6 +79,8 @@ class LatentDiscriminator(nn.Module):
             norm = nn.BatchNorm(not learning, momentum=0.9, axis_name=self.axis_name)
             return leaky(norm(Conv(features, 7, use_bias=False)(x)))
 
+        check_count("width", self.width, least=4)  # The heads have a quarter of it.
+        x = as_signal("x", x)
         for features in (self.width, self.width, self.width // 2):
             x = block(x, features)
         heads = [
@@ -102,6 +108,7 @@ class SpectrogramCritic(nn.Module):
     @nn.compact
     @also_unbatched(rank=2)
     def __call__(self, images: jax.Array, label: jax.Array) -> jax.Array:
+        images, label = as_signal("the spectrogram", images), as_float32(label)
         embedded = Linear(_EMBEDDING * label.shape[1], use_bias=False, name="embedding")(label)
         drawn = Linear(images[0].size, name="label")(embedded).reshape(images.shape)
         x = jnp.stack([images, drawn], axis=3)
@@ -130,7 +137,7 @@ class ProjectionCritic(nn.Module):
     @nn.compact
     @also_unbatched(rank=2)
     def __call__(self, x: jax.Array, label: jax.Array) -> tuple[jax.Array, jax.Array]:
-        pooled = []
+        x, label, pooled = as_signal("x", x), as_float32(label), []
         for layer in range(3):
             x = nn.leaky_relu(Conv(self.width, 4, stride=2, name=f"conv{layer}")(x), 0.2)
             pooled.append(x.sum(axis=1) / x.shape[1] ** 0.5)

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.dsp.arrays import as_float32, as_signal, check_axes
 from neurosynth_jax.nn.initializers import Initializer, torch_uniform
 
 
@@ -91,8 +91,9 @@ class GRU(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, state: jax.Array | None = None) -> jax.Array:
+        x = as_signal("x", x)
         width, shape = self.features, (*x.shape[1:-1], self.features)
-        state = jnp.zeros(shape) if state is None else state
+        state = jnp.zeros(shape, jnp.float32) if state is None else as_float32(state)
         check_axes("state", state, *shape)
         dense = nn.Dense(3 * width, kernel_init=self.kernel_init, name="input")
         from_input = dense(x.reshape(-1, x.shape[-1])).reshape(len(x), -1, 3 * width)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 import jax
 
-from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.dsp.arrays import as_float32, check_axes
 from neurosynth_jax.nn.batching import map_chunks
 from neurosynth_jax.nn.initializers import uniform
 from neurosynth_jax.nn.products import product, product_with_bfloat16_gradient
@@ -69,7 +69,7 @@ class FilmSiren(nn.Module):
         check_axes("time", time, "points", "inputs")
         check_axes("latent", latent, "size")
         layers, film = self.prepare(latent, time.shape[1])
-        return map_chunks(functools.partial(self.synthesize, layers, film), time)
+        return map_chunks(functools.partial(self.synthesize, layers, film), as_float32(time))
 
     @nn.compact
     def prepare(self, latent: jax.Array, inputs: int = 1) -> tuple[Any, Film]:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from neurosynth_jax.compilation import by_platform
-from neurosynth_jax.dsp.arrays import check_axes
+from neurosynth_jax.dsp.arrays import as_float32, as_signal, check_axes
 from neurosynth_jax.dsp.sine import polynomial_sine
 from neurosynth_jax.nn.initializers import Initializer, uniform
 from neurosynth_jax.nn.products import Product, product
@@ -52,7 +52,8 @@ class Film(NamedTuple):
 
     def __call__(self, x: jax.Array, scale: float = 1.0) -> jax.Array:
         """Modulates [points, features]."""
-        return (scale + self.gamma)[..., None, :] * x + self.beta[..., None, :]
+        gamma, beta = (as_float32(part)[..., None, :] for part in self)
+        return (scale + gamma) * as_signal("x", x) + beta
 
 
 def siren_uniform(omega: float | None) -> Initializer:
@@ -110,8 +111,8 @@ class SineLayer(nn.Module):
 
     def __call__(self, x: jax.Array, film: Film | None = None) -> jax.Array:
         check_axes("x", x, "points", "inputs")
-        film = film or Film(*[jnp.zeros(self.features)] * 2)
-        return film_sine(x, self.weights(x.shape[1]), film, self.omega)
+        film = Film(*map(as_float32, film or [jnp.zeros(self.features)] * 2))
+        return film_sine(as_float32(x), self.weights(x.shape[1]), film, self.omega)
 
     @nn.compact
     def weights(self, inputs: int) -> Affine:
@@ -138,7 +139,7 @@ class MappingNetwork(nn.Module):
 
     @nn.compact
     def __call__(self, latent: jax.Array) -> Film:
-        slope = 0.2
+        latent, slope = as_float32(latent), 0.2
 
         def dense(x: jax.Array, outputs: int, scale: float, name: str) -> jax.Array:
             variance = scale**2 * 2 / (1 + slope**2)

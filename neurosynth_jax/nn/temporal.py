@@ -21,7 +21,7 @@ def after_history(module: nn.Module, x: jax.Array, steps: int, name: str = "inpu
     """[..., time, channels] behind the `steps` steps that came before it."""
     if steps <= 0:
         return x[..., -steps:, :]
-    past = jnp.zeros((*x.shape[:-2], steps, x.shape[-1]))
+    past = jnp.zeros((*x.shape[:-2], steps, x.shape[-1]), x.dtype)
     joined = jnp.concatenate([module.get_variable(HISTORY, name, past), x], axis=-2)
     if module.is_mutable_collection(HISTORY) and not module.is_initializing():
         module.put_variable(HISTORY, name, joined[..., -steps:, :])
