@@ -57,7 +57,7 @@ def test_a_model_file_alone_works_in_a_new_process(run, tmp_path):
     assert snr_db(read(run / "audio/reconstruction/high.wav"), audio) > 70
 
 
-def test_every_command_treats_stereo_as_its_mono_mix(neurosynth, run, tones, tmp_path):
+def test_a_mono_instrument_treats_stereo_as_its_mono_mix(neurosynth, run, tones, tmp_path):
     def results(path):
         out = tmp_path / "out.wav"
         sounds = []
@@ -68,8 +68,7 @@ def test_every_command_treats_stereo_as_its_mono_mix(neurosynth, run, tones, tmp
         ):
             assert neurosynth(*command, out)[0] == 0
             sounds.append(out.read_bytes())
-        scores = neurosynth("evaluate", tones / "high.wav", path, "--json", CHEAP)[1]
-        return sounds, json.loads(scores), json.loads(neurosynth("inspect", path, "--json")[1])
+        return sounds, json.loads(neurosynth("inspect", path, "--json")[1])
 
     stereo, mono = stereo_and_mix(tmp_path, read(tones / "high.wav"))
     assert results(stereo) == results(mono)

@@ -92,7 +92,7 @@ def test_evaluate_names_the_embedder_and_the_floor(neurosynth, tmp_path, shape):
     status, out, _ = neurosynth("evaluate", real, made, "--embedder", embedder, "--json")
     found = json.loads(out)["frechet"]
     assert status == 0 and found["embedder"] == ("mine.onnx" if shape else "the small judge")
-    assert found["distance"] > 3 * found["floor"] > 0
+    assert found["distance"] > 3 * found["floor"] > 0 and found["sample_rate"] == 16_000
 
 
 @pytest.mark.filterwarnings("always::neurosynth_jax.AudioWarning")

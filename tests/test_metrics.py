@@ -1,11 +1,14 @@
 import importlib.util
+import json
 import pickle
 import sys
+import types
 
 import librosa
 import numpy as np
 import pytest
 import scipy.fft
+import soxr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import wasserstein_distance
@@ -13,10 +16,10 @@ from scipy.stats import wasserstein_distance
 from benchmarks.harness import start_peer
 from neurosynth_jax import UserError, metrics, read_audio
 from neurosynth_jax.analysis.tracking import crepe_weights
-from neurosynth_jax.metrics import suite
+from neurosynth_jax.metrics import speech, suite
 from neurosynth_jax.nn.crepe import salience
 from neurosynth_jax.nn.torch_file import read_tensors
-from tests.helpers import draw, tone
+from tests.helpers import draw, tone, write
 
 NOISES = draw(16_000, 16_000)
 REFERENCE = tone(440) + 0.02 * NOISES[0]
@@ -64,7 +67,7 @@ def test_every_metric_is_finite_on_silence_and_short_clips(samples):
             assert np.isfinite(list(scores.values())).all()
 
 
-@pytest.mark.parametrize("estimate", [ESTIMATE[:-1], ESTIMATE[None], ESTIMATE.astype(np.int16)])
+@pytest.mark.parametrize("estimate", [ESTIMATE[:-1], ESTIMATE[None]])
 def test_a_mismatched_pair_is_refused(estimate):
     with pytest.raises(UserError, match="reference and estimate have"):
         metrics.compare(REFERENCE, estimate, sample_rate=16_000)
@@ -122,6 +125,78 @@ def test_segmental_snr_weighs_quiet_and_loud_parts_alike():
     assert core(loud, loud)["segmental_snr_db"] == 35
 
 
+def test_channels_are_scored_apart_and_their_energies_pooled():
+    stereo = np.stack([REFERENCE, 0.1 * REFERENCE], axis=1)
+    estimate = np.stack([ESTIMATE, 0 * REFERENCE], axis=1)
+    scores, (left, right) = core(stereo, estimate), map(core, stereo.T, estimate.T)
+    pooled = 10 * np.log10(np.sum(stereo**2) / np.sum((stereo - estimate) ** 2))
+    assert scores.pop("snr_db") == pytest.approx(pooled, abs=1e-4)
+    assert scores == pytest.approx({name: (left[name] + right[name]) / 2 for name in scores})
+    assert metrics.lsd_db(stereo, estimate) == scores["lsd_db"]
+    with pytest.raises(UserError, match="samples, channels"):
+        metrics.snr_db(stereo.T, estimate.T)
+
+
+@pytest.fixture
+def evaluated(neurosynth, tmp_path):
+    """The scores of the command, given two sounds and their rates."""
+
+    def call(reference, estimate, *options, rates=(48_000, 48_000)):
+        sides = zip("ab", (reference, estimate), rates, strict=True)
+        paths = [write(tmp_path / f"{k}.wav", x, rate, subtype="FLOAT") for k, x, rate in sides]
+        status, out, err = neurosynth("evaluate", *paths, "--metrics=snr_db,mse", *options)
+        return err if status else json.loads(out) if "--json" in options else out
+
+    return call
+
+
+def test_evaluate_scores_at_the_reference_s_rate(evaluated):
+    noise = 0.1 * draw(48_000)[0]
+    dull = np.fft.irfft(np.fft.rfft(noise)[:8000], 48_000)  # It keeps a third of the energy.
+    scores = evaluated(noise, dull, "--json")
+    assert scores["snr_db"] == pytest.approx(1.76, abs=0.1) and scores["sample_rate"] == 48_000
+    scores = evaluated(noise, soxr.resample(dull, 48_000, 24_000), "--json", rates=(48_000, 24_000))
+    assert scores["snr_db"] == pytest.approx(1.76, abs=0.1)
+    assert evaluated(noise, dull, "--json", "--sample-rate=16000")["snr_db"] > 40
+
+
+def test_evaluate_keeps_the_channels(evaluated):
+    stereo = 0.1 * np.stack(NOISES, axis=1)
+    mix = stereo.mean(axis=1)
+    for *pair, snr_db in ((stereo, stereo[:, ::-1], -3), (stereo, mix, 3), (mix, stereo, 0)):
+        assert evaluated(*pair, "--json")["snr_db"] == pytest.approx(snr_db, abs=0.1)
+    assert "2 and 4 channels" in evaluated(stereo, np.tile(stereo, 2))
+
+
+@pytest.mark.filterwarnings("always::neurosynth_jax.AudioWarning")
+def test_evaluate_hears_what_an_estimate_adds_at_its_end(evaluated):
+    scores = evaluated(REFERENCE, np.tile(REFERENCE, 2), "--json")
+    assert scores["snr_db"] == pytest.approx(0, abs=1e-3)
+    scores = evaluated(REFERENCE, np.pad(ESTIMATE, (0, 9000)), "--json")
+    assert scores["mse"] == pytest.approx(metrics.mse(REFERENCE, ESTIMATE), rel=1e-4)
+
+
+def test_a_metric_of_one_rate_says_so(evaluated, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cdpam", None)
+    monkeypatch.setitem(sys.modules, "pesq", None)
+    given = REFERENCE, ESTIMATE, "--metrics=snr_db,cdpam,pesq"
+    assert evaluated(*given, "--json")["fixed_rates"] == {"cdpam": 22_050, "pesq": 16_000}
+    assert "PESQ at 16000 Hz" in evaluated(*given)
+
+
+def test_pesq_does_not_pass_over_a_part_that_the_estimate_left_silent(monkeypatch):
+    def pesq(rate, reference, estimate, mode):
+        if not (reference.any() and estimate.any()):
+            raise ValueError
+        return 4.5
+
+    monkeypatch.setitem(sys.modules, "pesq", types.SimpleNamespace(pesq=pesq, PesqError=ValueError))
+    monkeypatch.setattr(speech, "_PESQ_SECONDS", 0.5)
+    half = REFERENCE * (np.arange(16_000) < 8000)
+    assert speech.composites(half, half, sample_rate=16_000)["pesq"] == 4.5
+    assert speech.composites(REFERENCE, half, sample_rate=16_000)["pesq"] is None
+
+
 def test_without_the_extra_its_columns_say_how_to_get_it(neurosynth, tones, monkeypatch):
     monkeypatch.setitem(sys.modules, "cdpam", None)
     monkeypatch.setitem(sys.modules, "pesq", None)
@@ -161,12 +236,12 @@ def test_cdpam_agrees_with_its_package(peer, recordings, tmp_path):
 
 @pytest.mark.extra
 def test_the_speech_measures_agree_with_pysepm(peer, recordings, tmp_path):
-    speech = read_audio(recordings / "voice/speech-male.flac", sample_rate=16_000).astype(float)
-    floor, hiss = draw(len(speech), len(speech))
-    speech += 1e-3 * floor
+    voice = read_audio(recordings / "voice/speech-male.flac", sample_rate=16_000).astype(float)
+    floor, hiss = draw(len(voice), len(voice))
+    voice += 1e-3 * floor
     pairs = [
-        (speech, speech + 0.01 * hiss),
-        (speech, speech + np.roll(speech, 900) / 2),
+        (voice, voice + 0.01 * hiss),
+        (voice, voice + np.roll(voice, 900) / 2),
     ]
     np.savez(tmp_path / "pairs.npz", *map(np.stack, pairs))
     for pair, p in zip(pairs, peer("speech", path=str(tmp_path / "pairs.npz")), strict=True):

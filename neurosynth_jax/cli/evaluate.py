@@ -5,44 +5,46 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from neurosynth_jax.cli.frechet import between_folders, read_at
 from neurosynth_jax.datasets.folders import find_files
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError, install_command, listed, missing_extra, warn
 from neurosynth_jax.io import limits
-from neurosynth_jax.io.audio import read_audio
 from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.progress import progress_bar, say
+
+_ROUNDING_SAMPLES = 1  # By which resampling may change a length.
 
 
 def evaluate(
     *,
     reference: Path,
     estimate: Path,
-    sample_rate: int,
+    sample_rate: int | None,
     metrics: str | None,
     embedder: str | None,
     as_json: bool,
 ) -> None:
-    rate = sample_rate
-    limits.check_sample_rate(rate, "--sample-rate")
+    if sample_rate is not None:
+        limits.check_sample_rate(sample_rate, "--sample-rate")
     names = suite.check_names(metrics.split(",") if metrics else None)
     if not any(map(suite.is_installed, names)):
         raise missing_extra(listed(names), "metrics")
     pairs = _pairs(reference, estimate)
     of_sets = {}
     if embedder:
-        from neurosynth_jax.cli.frechet import between_folders  # It is slow to import.
-
-        of_sets = {"frechet": between_folders(reference, estimate, embedder, sample_rate=rate)}
+        of_sets["frechet"] = between_folders(reference, estimate, embedder, sample_rate=sample_rate)
         if not any(partner for _, partner in pairs.values()):  # Sets need no partners.
             print(json.dumps(of_sets) if as_json else _frechet_line(of_sets["frechet"]))
             return
-    scores, unpaired, unequal = {}, [], []
+    scores, unpaired, unequal, rates = {}, [], [], set()
     for name, (reference_path, estimate_path) in progress_bar(pairs.items()):
         try:
-            original = read_audio(reference_path, sample_rate=rate)
-            other = read_audio(estimate_path, sample_rate=rate) if estimate_path else None
+            original, rate = read_at(reference_path, sample_rate)
+            other = read_at(estimate_path, rate)[0] if estimate_path else None
         except UnreadableAudio as error:
             if not reference.is_dir():
                 raise
@@ -51,11 +53,11 @@ def evaluate(
         if other is None:
             unpaired.append(name)
             continue
-        if abs(len(other) - len(original)) > 1:  # Resampling rounds by one.
+        if abs(len(other) - len(original)) > _ROUNDING_SAMPLES:
             unequal.append(name)
-        scores[name] = suite.compare(
-            original, fit_length(other, len(original)), sample_rate=rate, names=names
-        )
+        rates.add(rate)
+        original, other = _aligned(name, original, other)
+        scores[name] = suite.compare(original, other, sample_rate=rate, names=names)
     if not scores:
         raise UserError(
             f"no sound in {reference} has a partner in {estimate}: files pair by name, suffix aside"
@@ -63,30 +65,52 @@ def evaluate(
     if unpaired:
         warn(f"references without an estimate were left out: {listed(unpaired)}")
     if unequal:
-        warn(f"estimates were cut or padded to their references' lengths: {listed(unequal)}")
+        warn(
+            f"the shorter side was padded with silence in pairs of unequal lengths: {listed(unequal)}"
+        )
 
     summary = suite.summarize(list(scores.values()))
+    fixed_rates = {name: hz for name in names if (hz := suite.METRICS[name].fixed_rate)}
     if as_json:
         missing = {name: suite.why_missing(name) for name in names if summary[name] is None}
-        head = {"files": len(scores), "sample_rate": rate}
+        shown = sorted(rates) if len(rates) > 1 else min(rates)
+        head = {"files": len(scores), "sample_rate": shown, "fixed_rates": fixed_rates}
         print(json.dumps({**head, **summary, **of_sets, "missing": missing, "sounds": scores}))
         return
-    print(f"{len(scores)} {'pair' if len(scores) == 1 else 'pairs'} at {rate} Hz")
+    count = f"{len(scores)} {'pair' if len(scores) == 1 else 'pairs'}"
+    print(f"{count} at {listed(map(str, sorted(rates)))} Hz")
     for name, value in summary.items():
         defined = sum(score[name] is not None for score in scores.values())
         note = f" (defined for {defined})" if 0 < defined < len(scores) else ""
-        print(f"  {suite.METRICS[name].title:<30}{suite.as_text(name, value, digits=4)}{note}")
+        title = suite.METRICS[name].title
+        title += f" at {fixed_rates[name]} Hz" if name in fixed_rates else ""
+        print(f"  {title:<30}{suite.as_text(name, value, digits=4)}{note}")
     if not all(map(suite.is_installed, names)):
         print(f"For the metrics extra: {install_command('metrics')}")
     if of_sets:
         print(_frechet_line(of_sets["frechet"]))
 
 
+def _aligned(name: str, reference: np.ndarray, estimate: np.ndarray) -> list[np.ndarray]:
+    """Both in one shape, with nothing that sounds cut off. Mono stands for every channel."""
+    counts = reference.shape[1], estimate.shape[1]
+    if min(counts) not in (1, max(counts)):
+        raise UserError(
+            f"{name} and its estimate have {counts[0]} and {counts[1]} channels: "
+            "give them the same number, or make one mono"
+        )
+    # Silence after both have ended would only dilute the means.
+    beyond = len(np.trim_zeros(estimate[len(reference) :].any(axis=1), "b"))
+    samples = len(reference) + (beyond if beyond > _ROUNDING_SAMPLES else 0)
+    pair = (x if len(x) == samples else fit_length(x, samples) for x in (reference, estimate))
+    return list(np.broadcast_arrays(*pair))
+
+
 def _frechet_line(found: dict[str, Any]) -> str:
     floor = "undefined" if found["floor"] is None else f"{found['floor']:.4g}"
     return (
-        f"Fréchet distance over {found['embedder']}: {found['distance']:.4g}; "
-        f"half of the references against the other half: {floor}"
+        f"Fréchet distance over {found['embedder']} at {found['sample_rate']} Hz: "
+        f"{found['distance']:.4g}; half of the references against the other half: {floor}"
     )
 
 

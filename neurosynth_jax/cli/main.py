@@ -143,9 +143,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("evaluate", "evaluate", "score estimates against references").add_argument
     add("reference", type=Path, metavar="REFERENCE", help="an audio file or a folder")
     add("estimate", type=Path, metavar="ESTIMATE", help="the same; folders pair by file stem")
-    add(
-        "--sample-rate", type=int, default=16_000, metavar="HZ", help="to score at (default: 16000)"
-    )
+    add("--sample-rate", type=int, metavar="HZ", help="to score at (default: each reference's)")
     add("--metrics", metavar="A,B", help="only these, such as snr_db,cdpam (default: all)")
     add(
         "--embedder",

@@ -1,4 +1,4 @@
-"""Distances between a reference and an estimate, both mono [samples] of equal length."""
+"""Distances between a reference and an estimate, both [samples] or [samples, channels]."""
 
 from neurosynth_jax.metrics.spectral import lsd_db, multi_stft_mse
 from neurosynth_jax.metrics.suite import compare

@@ -15,7 +15,7 @@ import scipy.fft
 
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.errors import missing_extra
-from neurosynth_jax.metrics.waveform import check_pair
+from neurosynth_jax.metrics.waveform import mean_over_channels
 from neurosynth_jax.nn.torch_file import read_tensors
 
 _RATE_HZ, _FULL_SCALE = 22_050, 32_768
@@ -98,9 +98,9 @@ def _embed(audio: np.ndarray, sample_rate: int) -> np.ndarray:
     return known[key]
 
 
+@mean_over_channels
 def cdpam(reference: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> float:
     """0 for equal sounds; silence against a note is between 1 and 2."""
-    check_pair(reference, estimate)
     pair = np.stack([_embed(reference, sample_rate), _embed(estimate, sample_rate)])
     head, distance = _network().head, 0.0
     for layer, (kernel, bias, channel_weights) in enumerate(head, 1):

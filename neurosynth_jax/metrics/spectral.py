@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from neurosynth_jax.dsp.fourier import hamming, level_blocks_db, magnitude_blocks
-from neurosynth_jax.metrics.waveform import check_pair
+from neurosynth_jax.metrics.waveform import mean_over_channels
 
 _STFT_SIZES = (400, 800, 1600, 3200)  # Zuiderveld et al. (2021), section 6.
 _DISTANCES = ("mse", "wasserstein_hz", "excess", "deficit")
@@ -13,12 +13,12 @@ _MOST_DFT_SAMPLES = 2**20
 _TINY_MAGNITUDE = 1e-12
 
 
+@mean_over_channels
 def lsd_db(reference: np.ndarray, estimate: np.ndarray) -> float:
     """Log-spectral distance: the RMS over bins of the difference in dB, averaged over frames.
 
     Hamming 1024, hop 256, floored 80 dB below a full-scale sine.
     """
-    check_pair(reference, estimate)
     ours, theirs = (
         level_blocks_db(x, size=1024, hop=256, floor_db=-80) for x in (reference, estimate)
     )
@@ -35,11 +35,11 @@ def multi_stft_mse(reference: np.ndarray, estimate: np.ndarray) -> float:
     return multi_stft_distances(reference, estimate, sample_rate=1)["multi_stft_mse"]
 
 
+@mean_over_channels
 def multi_stft_distances(
     reference: np.ndarray, estimate: np.ndarray, *, sample_rate: int
 ) -> dict[str, float]:
     """`_distances` averaged over frames, then over the windows of `multi_stft_mse`."""
-    check_pair(reference, estimate)
     per_size = []
     for size in _STFT_SIZES:
         window = hamming(size) / np.linalg.norm(hamming(size))
@@ -50,6 +50,7 @@ def multi_stft_distances(
     return {f"multi_stft_{name}": float(v) for name, v in zip(_DISTANCES, means, strict=True)}
 
 
+@mean_over_channels
 def dft_distances(
     reference: np.ndarray, estimate: np.ndarray, *, sample_rate: int
 ) -> dict[str, float]:
@@ -57,7 +58,6 @@ def dft_distances(
 
     Audio of over 2²⁰ samples is transformed in equal parts, to bound the memory.
     """
-    check_pair(reference, estimate)
     count = math.ceil(len(reference) / _MOST_DFT_SAMPLES)
     rows = []
     for pair in zip(np.array_split(reference, count), np.array_split(estimate, count), strict=True):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from neurosynth_jax.dsp.resampling import fit_length, resample
-from neurosynth_jax.metrics.waveform import check_pair
+from neurosynth_jax.metrics.waveform import mean_over_channels
 
 _RATE_HZ = 16_000  # Of wide-band PESQ.
 _FRAME_SECONDS = 0.03
@@ -49,9 +49,9 @@ def _per_frame(
     return np.concatenate([measure(a[block] * window, b[block] * window) for block in blocks])[:-1]
 
 
+@mean_over_channels
 def segmental_snr_db(reference: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> float:
     """The mean SNR of 30 ms frames, each limited to −10 to 35 dB."""
-    check_pair(reference, estimate)
 
     def frame_snr(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         ratio = np.sum(a**2, axis=1) / (np.sum((a - b) ** 2, axis=1) + _TINY)
@@ -108,17 +108,19 @@ def _pesq(reference: np.ndarray, estimate: np.ndarray) -> float | None:
     count = math.ceil(len(reference) / (_PESQ_SECONDS * _RATE_HZ))
     scores = []
     for a, b in zip(np.array_split(reference, count), np.array_split(estimate, count), strict=True):
+        if a.any() and not b.any():  # Leaving this part out would reward the silence.
+            return None
         # It refuses silence and clips under a quarter of a second.
         with contextlib.suppress(pesq.PesqError, ValueError), np.errstate(invalid="ignore"):
             scores.append(pesq.pesq(_RATE_HZ, a, b, "wb"))
     return float(np.mean(scores)) if scores else None
 
 
+@mean_over_channels
 def composites(
     reference: np.ndarray, estimate: np.ndarray, *, sample_rate: int
 ) -> dict[str, float | None]:
     """Wide-band PESQ, and CSIG, CBAK and COVL from 1 to 5. All are None where PESQ is undefined."""
-    check_pair(reference, estimate)
     a, b = (resample(x, from_rate=sample_rate, to_rate=_RATE_HZ) for x in (reference, estimate))
     quality = _pesq(a, b)
     if quality is None:

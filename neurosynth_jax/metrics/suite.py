@@ -38,6 +38,7 @@ class Metric(NamedTuple):
     title: str
     measure: Measure  # Gives this metric, and those that share its work.
     package: str | None = None  # Of the metrics extra.
+    fixed_rate: int | None = None  # In Hz, if it is defined at one rate and resamples to that.
 
 
 METRICS = {
@@ -58,11 +59,11 @@ METRICS = {
     ),
     "multi_stft_excess": Metric("Multi-STFT excess", spectral.multi_stft_distances),
     "multi_stft_deficit": Metric("Multi-STFT deficit", spectral.multi_stft_distances),
-    "cdpam": Metric("CDPAM", _cdpam, "cdpam"),
-    "pesq": Metric("PESQ", speech.composites, "pesq"),
-    "csig": Metric("CSIG", speech.composites, "pesq"),
-    "cbak": Metric("CBAK", speech.composites, "pesq"),
-    "covl": Metric("COVL", speech.composites, "pesq"),
+    "cdpam": Metric("CDPAM", _cdpam, "cdpam", 22_050),
+    "pesq": Metric("PESQ", speech.composites, "pesq", 16_000),
+    "csig": Metric("CSIG", speech.composites, "pesq", 16_000),
+    "cbak": Metric("CBAK", speech.composites, "pesq", 16_000),
+    "covl": Metric("COVL", speech.composites, "pesq", 16_000),
 }
 CORE = tuple(name for name, metric in METRICS.items() if metric.package is None)
 
@@ -89,12 +90,15 @@ def compare(
 ) -> Scores:
     """The metrics in `names`, by default all of docs/metrics.md.
 
+    Both are [samples] or [samples, channels]. They are scored at `sample_rate`, except by CDPAM,
+    which is defined at 22,050 Hz, and by PESQ and its composites, which are at 16,000 Hz.
+
     A value is None if the metrics extra is needed and not installed, or if the metric is
     undefined for this pair, as PESQ is for silence.
     """
     names = check_names(names)
     check_range("the sample rate", sample_rate, 1000, np.inf)
-    waveform.check_pair(reference, estimate)
+    waveform.channel_pairs(reference, estimate)  # Checks them, even if no metric is installed.
     found: Scores = {}
     for name in names:
         if name not in found and is_installed(name):
