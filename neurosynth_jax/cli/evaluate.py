@@ -65,9 +65,7 @@ def evaluate(
     if unpaired:
         warn(f"references without an estimate were left out: {listed(unpaired)}")
     if unequal:
-        warn(
-            f"the shorter side was padded with silence in pairs of unequal lengths: {listed(unequal)}"
-        )
+        warn(f"the shorter side was padded in pairs of unequal lengths: {listed(unequal)}")
 
     summary = suite.summarize(list(scores.values()))
     fixed_rates = {name: hz for name in names if (hz := suite.METRICS[name].fixed_rate)}
