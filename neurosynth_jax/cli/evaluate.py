@@ -98,7 +98,7 @@ def _aligned(name: str, reference: np.ndarray, estimate: np.ndarray) -> list[np.
             "give them the same number, or make one mono"
         )
     # Silence after both have ended would only dilute the means.
-    beyond = len(np.trim_zeros(estimate[len(reference) :].any(axis=1), "b"))
+    beyond = len(np.trim_zeros(np.abs(estimate[len(reference) :]).max(axis=1), "b"))
     samples = len(reference) + (beyond if beyond > _ROUNDING_SAMPLES else 0)
     pair = (x if len(x) == samples else fit_length(x, samples) for x in (reference, estimate))
     return list(np.broadcast_arrays(*pair))
