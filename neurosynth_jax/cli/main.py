@@ -27,6 +27,7 @@ def _add_sound_options(parser: Any, *, for_files: bool = True) -> None:
     add("--seed", type=int, metavar="N", help="chooses the noise (default: 0)")
     if not for_files:
         parser.set_defaults(curves=None, reverb=0.0, room=False, takes=None, vocoder=None)
+        parser.set_defaults(overwrite=False)
         return
     add("--curves", type=Path, metavar="FILE.csv", help="a time column and a column per control")
     add(
@@ -41,6 +42,10 @@ def _add_sound_options(parser: Any, *, for_files: bool = True) -> None:
     add("--room", action="store_true", help="add the reverb learned from the recordings")
     add("--takes", type=int, metavar="N", help="write OUT_1 to OUT_N, each with the next seed")
     add("--vocoder", metavar="NAME", help="pghi, griffin-lim, or a HiFi-GAN's path or hub name")
+
+
+def _add_overwrite(add: Callable[..., Any]) -> None:
+    add("--overwrite", action="store_true", help="replace your own files that are in the way")
 
 
 def _add_playing_options(add: Callable[..., Any], sound: str) -> None:
@@ -66,6 +71,7 @@ def build_parser() -> argparse.ArgumentParser:
         if module == "sound":
             subparser.add_argument("model", metavar="MODEL", help=model)
             _add_sound_options(subparser)
+            _add_overwrite(subparser.add_argument)
         return subparser
 
     sound = "an audio file, one of the model's presets, or random[:N]"
@@ -126,6 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--onnx", type=Path, metavar="DIR", help="a graph and a description for each model")
     add("--web", type=Path, metavar="DIR", help="a site for any static host")
     add("--sfz", type=Path, metavar="DIR", help="a sample library for each model, for a DAW")
+    _add_overwrite(exporter.add_argument)
     sampling = exporter.add_argument_group("with --sfz")
     _add_sound_options(sampling)
     sampling.add_argument("--plain", action="store_true", help=_PLAIN)

@@ -26,6 +26,7 @@ class SoundOptions:
     room: bool
     takes: int | None
     vocoder: str | None
+    overwrite: bool
 
     @classmethod
     def take(cls, arguments: dict[str, Any]) -> Self:

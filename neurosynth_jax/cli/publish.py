@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import errno
+import itertools
 import sys
 import webbrowser
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 from neurosynth_jax.cli.options import SoundOptions
 from neurosynth_jax.errors import UserError, check_range, listed
 from neurosynth_jax.export import folder as exporting
+from neurosynth_jax.files import Ledger
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Controls
@@ -47,10 +49,14 @@ def export(
 
         earlier = exporting.earlier(folder / INDEX, "instruments", "files")
         own = {INDEX, *earlier["files"]} if earlier else set()
-        exporting.check_free(folder, {INDEX, "index.html"} - own)
-        written = exporting.write_files(folder, build_site(instruments, presets), replacing=own)
+        if not options.overwrite:  # Before the slow work.
+            Ledger(folder).check([INDEX, "index.html"], claimed=own)
+        files = build_site(instruments, presets)
+        written = exporting.write_files(folder, files, earlier=own, overwrite=options.overwrite)
     else:
-        written = exporting.export_onnx(instruments, folder, presets=presets)
+        written = exporting.export_onnx(
+            instruments, folder, presets=presets, overwrite=options.overwrite
+        )
     megabytes = sum(path.stat().st_size for path in written) / 1e6
     say(f"Wrote {listed(instruments)} to {folder} ({megabytes:.1f} MB), checked against JAX")
     if web:
@@ -72,10 +78,10 @@ def _export_sfz(
         instrument, edits = reading.open_model(dataclasses.replace(options, model=str(path)))
         sfz.check(instrument, name)
         stem = sfz.file_stem(f"{name}-{like[0].stem}" if like else name)
-        if stem in recipes:
-            raise UserError(f"two libraries would be called {stem}: rename one's model")
+        exporting.check_distinct(f"{x}.sfz" for x in (*recipes, stem))
         replaced |= sfz.earlier_files(folder / f"{stem}.sfz")
-        exporting.check_free(folder, {f"{stem}.sfz"} - replaced)
+        if not options.overwrite:  # Before the slow work.
+            Ledger(folder).check([f"{stem}.sfz"], claimed=replaced)
         timbre, edits = reading.timbre_to_play(
             edits, str(like[0]) if like else None, seed=options.seed
         )
@@ -89,10 +95,8 @@ def _export_sfz(
             takes=options.takes,
             plain=plain,
         )
-    files = {
-        k: x for stem, recipe in recipes.items() for k, x in sfz.build_library(recipe, stem).items()
-    }
-    exporting.write_files(folder, files, replacing=replaced)
+    files = exporting.merged([sfz.build_library(recipe, stem) for stem, recipe in recipes.items()])
+    exporting.write_files(folder, files, earlier=replaced, overwrite=options.overwrite)
     megabytes = sum(map(len, files.values())) / 1e6
     say(f"Wrote {listed(f'{stem}.sfz' for stem in recipes)} to {folder} ({megabytes:.1f} MB)")
 
@@ -150,7 +154,9 @@ def _presets(
             presets = found[name] = {}
             sounds = (read_audio(path, sample_rate=instrument.sample_rate) for path in like)
             for path, controls in zip(like, instrument.encode_many(sounds), strict=True):
-                presets[str(path) if path.stem in presets else path.stem] = controls
+                # Numbered, as the path would publish the user's folders.
+                numbered = (f"{path.stem}-{n}" if n > 1 else path.stem for n in itertools.count(1))
+                presets[next(x for x in numbered if x not in presets)] = controls
     if like and not found:
         raise unable(next(iter(instruments.values())).system, "presets")
     return found

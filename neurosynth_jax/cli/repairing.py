@@ -1,10 +1,13 @@
-"""`resynth --repair`, which keeps a file's rate, channels and undamaged samples."""
+"""`resynth --repair`, which keeps a file's rate, channels, sample type and undamaged samples."""
 
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
 from neurosynth_jax.cli.options import SoundOptions
 from neurosynth_jax.errors import UserError, listed
+from neurosynth_jax.files import Ledger
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import MaskedEncoding
 from neurosynth_jax.instrument.repair import find_damage, repair
@@ -37,6 +40,8 @@ def repair_files(instrument: Instrument, jobs: Mapping[Path, Path], *, in_folder
         try:
             _repair_file(instrument, path, out)
             written += 1
+            if in_folder:
+                Ledger(out.parent).record(out.name)
         except UnreadableAudio as error:
             if not in_folder:
                 raise
@@ -46,13 +51,16 @@ def repair_files(instrument: Instrument, jobs: Mapping[Path, Path], *, in_folder
 
 
 def _repair_file(instrument: Instrument, path: Path, out: Path) -> None:
-    samples, rate = audio.read_channels(path)
+    samples, rate, subtype = audio.read_exactly(path)
     audio.check_output(out, sample_rate=rate)
     clipped = dropped = 0
     for channel in samples.T:
-        damage = find_damage(channel, sample_rate=rate)
-        channel[:] = repair(instrument, channel, damage)
+        single = np.asarray(channel, np.float32)
+        damage = find_damage(single, sample_rate=rate)
+        np.copyto(
+            channel, repair(instrument, single, damage), where=damage.clipped | damage.dropped
+        )
         clipped, dropped = clipped + damage.clipped.sum(), dropped + damage.dropped.sum()
-    audio.write_blocks(out, [samples], sample_rate=rate, channels=samples.shape[1])
+    audio.write_blocks(out, [samples], sample_rate=rate, channels=samples.shape[1], subtype=subtype)
     found = f"restored {clipped:,} clipped and {dropped:,} dropped samples"
     say(f"Wrote {out} ({found if clipped or dropped else 'no damage was found, so it is a copy'})")

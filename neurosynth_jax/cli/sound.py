@@ -78,7 +78,7 @@ def play(
             instrument, notes, like=timbre, edits=edits, seed=seed, plain=plain
         )
         blocks = rendering.finish(instrument, blocks, seconds=seconds, sample_rate=rate, room=room)
-        writing.write(take, blocks, seconds=seconds, sample_rate=rate, reverb=options.reverb)
+        writing.write(take, blocks, options, seconds=seconds, sample_rate=rate)
 
 
 def resynth(
@@ -103,8 +103,9 @@ def resynth(
     if no_adapt and not adapts:
         warn("--no-adapt does nothing here, as this instrument does not adapt its input")
     adapt = adapts and not no_adapt
-    jobs = _folder_jobs(source, out) if source.is_dir() else {source: out}
-    writing.check_outputs(instrument, options, jobs.values(), [*jobs, follow])
+    typed = not source.is_dir()
+    jobs = {source: out} if typed else _folder_jobs(source, out)
+    writing.check_outputs(instrument, options, jobs.values(), [*jobs, follow], typed=typed)
     if repair:
         repairing.repair_files(instrument, jobs, in_folder=source.is_dir())
         return
@@ -122,7 +123,14 @@ def resynth(
     ):
         own, dry = reading.edits_for(edits, controls, path.name), (path, mix) if mix else None
         writing.render_takes(
-            instrument, options, controls, own, seconds=seconds, out=jobs[path], mix=dry
+            instrument,
+            options,
+            controls,
+            own,
+            seconds=seconds,
+            out=jobs[path],
+            mix=dry,
+            typed=typed,
         )
         written += 1
     if not written:

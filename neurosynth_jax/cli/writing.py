@@ -1,5 +1,6 @@
 """The last steps of a command that makes sound: edit, render and write each take."""
 
+import collections
 import functools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 
 from neurosynth_jax.cli.options import SoundOptions
 from neurosynth_jax.errors import UserError, warn
+from neurosynth_jax.files import Ledger
 from neurosynth_jax.instrument import effects, gestures
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Controls
@@ -34,18 +36,27 @@ def check_outputs(
     options: SoundOptions,
     outputs: Iterable[Path],
     inputs: Iterable[Path | str | None],
+    *,
+    typed: bool = True,
 ) -> None:
+    """Refuses to replace an input, or a file of the user's whose name they have not `typed`."""
+
     # By inode, which sees through links and case-blind file systems.
     def identity(path: Path) -> tuple[int, int]:
         return path.stat().st_dev, path.stat().st_ino
 
     read = map(Path, filter(None, [find_model(options.model), options.curves, *inputs]))
     taken = {identity(path) for path in read if path.is_file()}
+    chosen = collections.defaultdict(list)
     for named in outputs:
         audio.check_output(named, sample_rate=options.sample_rate or instrument.sample_rate)
         for out in takes(options, named):
             if out.exists() and identity(out) in taken:
                 raise UserError(f"{out} is also an input: choose another output")
+            if not (options.overwrite or (typed and out == named)):
+                chosen[out.parent].append(out.name)
+    for folder, names in chosen.items():
+        Ledger(folder).check(names)
 
 
 def render_takes(
@@ -57,6 +68,7 @@ def render_takes(
     seconds: float,
     out: Path,
     mix: tuple[Path, float] | None = None,
+    typed: bool = True,
 ) -> None:
     """`mix` is a file, and its share of the output."""
     limits.check_seconds(seconds)
@@ -72,16 +84,22 @@ def render_takes(
         blocks = map(functools.partial(np.multiply, gestures.makeup_gain(made)), blocks)
         if mix:
             blocks = effects.mix_in(blocks, audio.read_blocks(mix[0], sample_rate=rate), mix[1])
-        write(take, blocks, seconds=seconds, sample_rate=rate, reverb=options.reverb)
+        write(take, blocks, options, seconds=seconds, sample_rate=rate, typed=typed)
 
 
 def write(
-    out: Path, blocks: Iterable[np.ndarray], *, seconds: float, sample_rate: int, reverb: float
+    out: Path,
+    blocks: Iterable[np.ndarray],
+    options: SoundOptions,
+    *,
+    seconds: float,
+    sample_rate: int,
+    typed: bool = True,
 ) -> None:
     def with_progress() -> Iterator[np.ndarray]:
         total, highest = round(seconds * sample_rate), 0.0
         with progress_bar(total=total, desc="Rendering", unit_scale=True, unit="") as bar:
-            for block in effects.add_reverb(blocks, reverb, sample_rate=sample_rate):
+            for block in effects.add_reverb(blocks, options.reverb, sample_rate=sample_rate):
                 bar.update(len(block))
                 highest = max(highest, audio.peak(block))
                 yield block
@@ -89,4 +107,6 @@ def write(
             warn(f"{out} is silent: check the input, and the trained ranges that inspect shows")
 
     audio.write_blocks(out, with_progress(), sample_rate=sample_rate)
+    if options.takes or not typed:
+        Ledger(out.parent).record(out.name)
     say(f"Wrote {out} ({seconds:.2f} s at {sample_rate} Hz)")

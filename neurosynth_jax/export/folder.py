@@ -1,14 +1,16 @@
 """Writing an export into a folder, where it may replace only an earlier export."""
 
+import collections
 import contextlib
 import importlib.util
 import json
-from collections.abc import Collection, Iterable, Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
-from neurosynth_jax.errors import UserError, listed, missing_extra
-from neurosynth_jax.files import PathLike, write_bytes
+from neurosynth_jax.errors import UserError, missing_extra
+from neurosynth_jax.files import Ledger, PathLike, write_bytes
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Controls
 
@@ -18,6 +20,7 @@ def export_onnx(
     folder: PathLike,
     *,
     presets: Mapping[str, Mapping[str, Controls]] | None = None,
+    overwrite: bool = False,
 ) -> list[Path]:
     """Writes NAME.onnx and NAME.json for each instrument, as `neurosynth export --onnx` does.
 
@@ -25,8 +28,9 @@ def export_onnx(
 
     Args:
         instruments: By the names that their files get.
-        folder: It is made if need be. No file in it is replaced, but those of an earlier export.
+        folder: It is made if need be. Only an earlier export's unedited files are replaced.
         presets: By the same names, further presets for the descriptions.
+        overwrite: Replaces any file that is in the way.
 
     Returns:
         The files.
@@ -36,14 +40,20 @@ def export_onnx(
     check_folder(folder := Path(folder))
     from neurosynth_jax.export import bundle  # It needs the extra.
 
-    new = [name for name in instruments if not earlier(folder / f"{name}.json", "graph", "state")]
-    check_free(folder, [f"{name}.{suffix}" for name in new for suffix in ("json", "onnx")])
-    files: dict[str, bytes] = {}
-    replaced: set[str] = set()
-    for name, instrument in instruments.items():
-        files |= (exported := bundle.export(instrument, name, presets=(presets or {}).get(name)))
-        replaced |= set() if name in new else set(exported)
-    return write_files(folder, files, replacing=replaced)
+    own = {
+        f"{name}.{suffix}"
+        for name in instruments
+        if earlier(folder / f"{name}.json", "graph", "state")
+        for suffix in ("json", "onnx", "analysis.onnx", "encoder.onnx")
+    }
+    if not overwrite:  # Before the slow work.
+        names = [f"{name}.{suffix}" for name in instruments for suffix in ("json", "onnx")]
+        Ledger(folder).check(names, claimed=own)
+    exports = [
+        bundle.export(instrument, name, presets=(presets or {}).get(name))
+        for name, instrument in instruments.items()
+    ]
+    return write_files(folder, merged(exports), earlier=own, overwrite=overwrite)
 
 
 def require_extra() -> None:
@@ -61,23 +71,36 @@ def check_not_file(folder: Path) -> None:
         raise UserError(f"{folder} is a file: give a folder to export into")
 
 
+def merged(exports: Sequence[Mapping[str, bytes]]) -> dict[str, bytes]:
+    """The files of several models, which need names that every file system tells apart."""
+    check_distinct(name for files in exports for name in files)
+    return {name: content for files in exports for name, content in files.items()}
+
+
+def check_distinct(names: Iterable[str]) -> None:
+    uses = collections.Counter(unicodedata.normalize("NFC", name).casefold() for name in names)
+    if twice := [name for name, count in uses.items() if count > 1]:
+        raise UserError(f"two models would both be written to {twice[0]}: rename one")
+
+
 def write_files(
-    folder: Path, files: Mapping[str, bytes], *, replacing: Collection[str]
+    folder: Path, files: Mapping[str, bytes], *, earlier: Set[str], overwrite: bool
 ) -> list[Path]:
-    """`replacing` names the files of an earlier export. Those that are not renewed are removed."""
-    check_free(folder, files.keys() - replacing)
-    for name in replacing - files.keys():  # Or a model that was taken out would stay published.
-        if (folder / name).resolve().is_relative_to(folder.resolve()):
-            (folder / name).unlink(missing_ok=True)
-    # The file that marks an export goes first, so that a broken one can be written over.
+    """Those files of the `earlier` export that are neither renewed nor edited are removed."""
+    ledger = Ledger(folder)
+    if not overwrite:
+        ledger.check(files, claimed=earlier)
+    stale = {
+        x for x in earlier - files.keys() if (folder / x).resolve().is_relative_to(folder.resolve())
+    }
+    # Or a model that was taken out would stay published.
+    for name in stale.difference(ledger.foreign(stale, claimed=earlier)):
+        (folder / name).unlink(missing_ok=True)
+    # The file that lists the others goes first, so that the next export can clear up a broken one.
     for name in sorted(files, key=lambda name: "/" in name or not name.endswith((".json", ".sfz"))):
         write_bytes(folder / name, files[name])
+        ledger.record(name)
     return [folder / name for name in files]
-
-
-def check_free(folder: Path, names: Iterable[str]) -> None:
-    if taken := sorted(name for name in names if (folder / name).exists()):
-        raise UserError(f"{folder} holds {listed(taken, most=3)} of its own: choose another folder")
 
 
 def earlier(path: Path, *keys: str) -> dict[str, Any]:

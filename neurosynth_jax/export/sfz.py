@@ -26,6 +26,7 @@ from neurosynth_jax.io.midi import Note, Tune
 from neurosynth_jax.progress import progress_bar
 
 _HEADER = "// Made by neurosynth-jax."
+_UNSAFE = re.compile(r'[=<>$#%*"/\\:?|\x00-\x1f\ud800-\udfff]')
 # The lowest and the highest velocity of each layer, and that at which it is rendered.
 _LAYERS = ((1, 52, 40), (53, 100, 80), (101, 127, 120))
 _USUAL_KEYS = (36, 96)
@@ -76,8 +77,8 @@ def check(instrument: Instrument, name: str) -> None:
 
 
 def file_stem(name: str) -> str:
-    """SFZ has no way to quote a path."""
-    return re.sub(r"[^A-Za-z0-9_-]", "_", name)
+    """SFZ has no way to quote a path, so what would break one is escaped as in a URL."""
+    return re.sub(r"\s", "_", _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name))
 
 
 def earlier_files(path: Path) -> set[str]:
@@ -88,9 +89,9 @@ def earlier_files(path: Path) -> set[str]:
 
 
 def build_library(recipe: Recipe, name: str) -> dict[str, bytes]:
-    """The paths and contents of NAME.sfz and its samples."""
+    """The paths and contents of NAME.sfz and its samples. `name` is a `file_stem`."""
     check(recipe.instrument, name)
-    stem, is_pitched = file_stem(name), "pitch" in recipe.instrument.controls
+    is_pitched = "pitch" in recipe.instrument.controls
     regions = list(_keys(recipe) if is_pitched else _pads(recipe))
     if not regions:
         raise UserError(f"{name} is silent with these settings: check --set and --like")
@@ -112,12 +113,12 @@ def build_library(recipe: Recipe, name: str) -> dict[str, bytes]:
     over_db = max(0, *(region.peak_db for region in regions))
     files = {}
     for region in regions:
-        files[path := f"{stem}/{region.stem}.flac"] = region.audio
+        files[path := f"{name}/{region.stem}.flac"] = region.audio
         volume_db = region.peak_db - over_db - 20 * math.log10(_PEAK)
         lines.append(
             _line("region", region.opcodes | {"volume": round(volume_db, 2), "sample": path})
         )
-    return {f"{stem}.sfz": "\n".join([*lines, ""]).encode()} | files
+    return {f"{name}.sfz": "\n".join([*lines, ""]).encode()} | files
 
 
 def _line(header: str, opcodes: dict[str, Any]) -> str:

@@ -5,8 +5,9 @@ import io
 import itertools
 import tempfile
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -32,6 +33,11 @@ _ENCODINGS = {
     ".opus": ("OGG", "OPUS"),
     ".mp3": ("MP3", "MPEG_LAYER_III"),
 }
+_FLOAT_SUBTYPES = ("FLOAT", "DOUBLE")
+# Samples that were read from one of these are written back to it unchanged.
+_EXACT_SUBTYPES = (
+    "PCM_S8", "PCM_U8", "PCM_16", "PCM_24", "PCM_32", "ULAW", "ALAW", *_FLOAT_SUBTYPES,
+)  # fmt: skip
 _RATES = {
     ".opus": (8000, 12_000, 16_000, 24_000, 48_000),
     ".mp3": (8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000),
@@ -98,11 +104,19 @@ def read_blocks(path: Path, *, sample_rate: int) -> Iterator[np.ndarray]:
 
 def read_channels(path: Path) -> tuple[np.ndarray, int]:
     """A file as it is: float32 [samples, channels], and its rate."""
+    samples, rate, _ = read_exactly(path)
+    return samples.astype(np.float32, copy=False), rate
+
+
+def read_exactly(path: Path) -> tuple[np.ndarray, int, str | None]:
+    """Floats [samples, channels] with all the file's bits, its rate, and its type of sample."""
     blocks = list(decode(path, findings := Findings(), whole=True))
     if len({(block.sample_rate, block.samples.shape[1]) for block in blocks}) > 1:
         raise UnreadableAudio(path, "its format changes midway; convert it to WAV")
     _tell(path, findings)
-    return np.concatenate([block.samples for block in blocks]), blocks[0].sample_rate
+    subtypes = {block.subtype for block in blocks}
+    subtype = subtypes.pop() if len(subtypes) == 1 else None
+    return np.concatenate([block.samples for block in blocks]), blocks[0].sample_rate, subtype
 
 
 def _tell(path: Path, findings: Findings) -> None:
@@ -123,10 +137,10 @@ def _spool(
     def mono(blocks: Iterable[Block], mixer: Mixer) -> Iterator[np.ndarray]:
         nonlocal decoded_seconds
         before, seen = decoded_seconds, 0
-        for samples, rate in blocks:
+        for samples, rate, _ in blocks:
             seen += len(samples)
             decoded_seconds = before + seen / rate
-            yield mixer.mix(samples)
+            yield mixer.mix(samples.astype(np.float32, copy=False))
 
     def write(track: int, mixer: Mixer) -> float:
         nonlocal decoded_seconds
@@ -208,42 +222,78 @@ def check_output(path: Path, *, sample_rate: int) -> None:
 
 
 def write_blocks(
-    path: Path, blocks: Iterable[np.ndarray], *, sample_rate: int, channels: int = 1
+    path: Path,
+    blocks: Iterable[np.ndarray],
+    *,
+    sample_rate: int,
+    channels: int = 1,
+    subtype: str | None = None,
 ) -> None:
-    """`write_audio` for consecutive blocks, in constant memory. They may be [samples, channels]."""
+    """`write_audio` for consecutive blocks, in constant memory. They may be [samples, channels].
+
+    A `subtype` that `read_exactly` gave is kept, if the format has it.
+    """
     check_output(path, sample_rate=sample_rate)
-    container, subtype = _ENCODINGS[path.suffix.lower()]
+    container, usual = _ENCODINGS[path.suffix.lower()]
+    if subtype not in _EXACT_SUBTYPES or not soundfile.check_format(container, subtype):
+        subtype = usual
+    dtype = np.dtype(np.float64 if subtype in ("PCM_32", "DOUBLE") else np.float32)
     # The gain depends on the peak, so the samples wait on disk until the last one is known.
     with replacing(path) as draft, tempfile.TemporaryFile(dir=path.parent) as spool:
         highest = 1.0
         for block in blocks:
             if not np.isfinite(block).all():
                 raise UserError(f"the sound for {path} is not finite: try milder controls")
-            highest = max(highest, peak(block))
-            spool.write(np.ascontiguousarray(block, np.float32).data)
+            if subtype not in _FLOAT_SUBTYPES:  # Floats do not clip.
+                highest = max(highest, peak(block))
+            spool.write(np.ascontiguousarray(block, dtype).data)
         if highest > 1:
             cut_db = max(20 * np.log10(highest), 0.1)  # Less would be printed as nothing.
             warn(f"{path} would clip, so it was turned down by {cut_db:.1f} dB")
         if container == "WAV" and spool.tell() >= 2**32:
             container = "RF64"
         spool.seek(0)
+        chunks = iter(lambda: spool.read(dtype.itemsize * channels * _WRITE_SAMPLES), b"")
+        scaled = (np.frombuffer(x, dtype).reshape(-1, channels) / highest for x in chunks)
         try:
-            with (
-                draft.open("wb+") as raw,
-                soundfile.SoundFile(
-                    raw.fileno(),
-                    "w",
-                    sample_rate,
-                    channels,
-                    subtype,
-                    format=container,
-                    closefd=False,
-                ) as file,
-            ):
-                while chunk := spool.read(4 * channels * _WRITE_SAMPLES):
-                    file.write(np.frombuffer(chunk, np.float32).reshape(-1, channels) / highest)
+            _encode(
+                draft,
+                scaled,
+                samplerate=sample_rate,
+                channels=channels,
+                subtype=subtype,
+                format=container,
+            )
         except soundfile.LibsndfileError as error:
             cause = error.error_string.rstrip(".")
             raise UserError(
-                f"cannot write {path} at {sample_rate} Hz ({cause}): use .wav, on a disk with room"
+                f"cannot write {path} at {sample_rate} Hz ({cause}): use .wav"
             ) from None
+
+
+class _Sink(io.FileIO):
+    """A file that keeps the error of a failed write, which libsndfile's codecs pass over."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data)
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(data)
+
+
+def _encode(path: Path, blocks: Iterable[np.ndarray], **form: Any) -> None:
+    # On another thread, as a Ctrl-C within libsndfile's callbacks would only drop their bytes.
+    with _Sink(path, "w+") as sink, ThreadPoolExecutor(1) as thread:
+        file = thread.submit(soundfile.SoundFile, sink, "w", **form).result()
+        try:
+            for block in itertools.takewhile(lambda _: not sink.error, blocks):
+                thread.submit(file.write, block).result()
+        finally:
+            thread.submit(file.close).result()
+    if sink.error:
+        raise sink.error

@@ -32,8 +32,9 @@ class UnreadableAudio(UserError):
 class Block(NamedTuple):
     """Files that were joined may differ in rate and in channels."""
 
-    samples: np.ndarray  # float32 [samples, channels]
+    samples: np.ndarray  # [samples, channels]; float32, or float64 where that would lose bits.
     sample_rate: int
+    subtype: str | None = None  # The type of the file's samples, as libsndfile names it.
 
 
 @dataclasses.dataclass
@@ -158,7 +159,7 @@ def _either(
     import av  # Slow to import, and seldom needed.
 
     try:
-        for samples, rate in _pyav(file, findings, track, check_stated):
+        for samples, rate, _ in _pyav(file, findings, track, check_stated):
             if done < len(samples):
                 yield Block(samples[done:], rate)
             done = max(done - len(samples), 0)
@@ -172,8 +173,9 @@ def _libsndfile(file: IO[bytes], check_stated: Callable[[float], None]) -> Itera
     with soundfile.SoundFile(file.fileno(), closefd=False) as sound:
         if sound.frames < _UNKNOWN_LENGTH:
             check_stated(sound.frames / max(sound.samplerate, limits.MIN_RATE_HZ))
-        while len(block := sound.read(_BLOCK_SAMPLES, dtype="float32", always_2d=True)):
-            yield Block(block, sound.samplerate)
+        dtype = "float64" if sound.subtype in ("PCM_32", "DOUBLE") else "float32"
+        while len(block := sound.read(_BLOCK_SAMPLES, dtype=dtype, always_2d=True)):
+            yield Block(block, sound.samplerate, sound.subtype)
 
 
 def _pyav(
