@@ -2,8 +2,10 @@
 
 import contextlib
 import importlib
+import re
 import subprocess
 import time
+from unittest import mock
 
 import librosa
 import numpy as np
@@ -16,6 +18,7 @@ import neurosynth_jax as ns
 from benchmarks import jack_rig
 from neurosynth_jax.dsp.resampling import SincStream
 from neurosynth_jax.instrument.editing import Edits
+from neurosynth_jax.live import devices
 from neurosynth_jax.live.keys import Keys, Knob
 from neurosynth_jax.live.microphone import Microphone
 from neurosynth_jax.live.player import MOST_VOICES, Player
@@ -197,6 +200,43 @@ def test_a_missing_library_gets_one_line_with_the_remedy(neurosynth, monkeypatch
     monkeypatch.setattr(importlib, "import_module", fail)
     status, _, err = neurosynth("live", "--list")
     assert status == 2 and remedy in err and len(err.splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    ("output", "microphone", "wanted"),
+    [
+        (None, None, (2, None)),
+        (None, "", (2, 3)),
+        ("speak", "mic", (2, 3)),
+        ("0", "", (0, 1)),
+        (None, "1", (0, 1)),
+    ],
+)
+def test_windows_plays_through_wasapi_unless_told_otherwise(
+    monkeypatch, output, microphone, wanted
+):
+    hosts = [
+        {"name": name, "default_output_device": 2 * host, "default_input_device": 2 * host + 1}
+        for host, name in enumerate(["MME", "Windows WASAPI"])
+    ]
+    cards = [
+        {"index": index, "name": name, "hostapi": index // 2}
+        | {"max_output_channels": 2 * (1 - index % 2), "max_input_channels": index % 2}
+        for index, name in enumerate(["Speakers", "Microphone"] * 2)
+    ]
+
+    def query_devices(device, kind):
+        """As sounddevice does: the words of a name may go on into that of the host API."""
+        if not isinstance(device, str):
+            return cards[int(kind == "input") if device is None else device]
+        pattern = re.compile(".*".join(device.split()), re.I)
+        (card,) = (x for x in cards if pattern.search(f"{x['name']} {hosts[x['hostapi']]['name']}"))
+        return card
+
+    audio = mock.Mock(query_devices=query_devices, PortAudioError=OSError)
+    audio.query_hostapis = lambda index=None: hosts if index is None else hosts[index]
+    monkeypatch.setattr(devices, "portaudio", lambda: audio)
+    assert devices.find_card(output, microphone, wanted_rate=RATE, insist=False)[:2] == wanted
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Compressed SoundFonts."""
+"""Compressed SoundFonts, and presets that MIDI cannot number."""
 
 import contextlib
 import functools
@@ -6,12 +6,14 @@ import io
 import struct
 
 import numpy as np
+import pytest
 import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
 from neurosynth_jax import UserError
-from neurosynth_jax.datasets.soundfont import open_soundfont
+from neurosynth_jax.datasets.drums import open_drums
+from neurosynth_jax.datasets.soundfont import built_in_path, open_soundfont
 from neurosynth_jax.io import sf2
 from tests.helpers import strongest_hz, tone
 
@@ -54,6 +56,40 @@ def test_an_sf3_plays_in_tune_and_loops(tmp_path):
     (clip,) = (clip for clip in source.clips if clip.pitch == 81)
     late = source.read(clip, 16_000, 2)[16_000:]
     assert abs(strongest_hz(late, 16_000) - 880) < 2 and np.std(late) > 0.3
+
+
+def renumbered(path, name, bank, program):
+    """The built-in SoundFont, with other numbers for the preset of that name."""
+    font = bytearray(built_in_path().read_bytes())
+    struct.pack_into("<2H", font, font.index(name, font.index(b"phdr")) + 20, program, bank)
+    path.write_bytes(font)
+    return path
+
+
+def sound_of(source, ending):
+    (clip,) = (clip for clip in source.clips if clip.name.endswith(ending))
+    return source.read(clip, 16_000, 0.2)
+
+
+@pytest.mark.parametrize(("bank", "program"), [(0, 130), (200, 5), (65_535, 65_535)])
+def test_a_preset_plays_whatever_its_numbers(tmp_path, bank, program):
+    source = open_soundfont(renumbered(tmp_path / "a.sf2", b"Violin", bank, program))
+    name = f"{f'bank{bank}_' * bool(bank)}program{program:03}-069"
+    np.testing.assert_array_equal(sound_of(source, name), sound_of(open_soundfont(), "040-069"))
+
+
+def test_presets_that_give_no_notes_are_named(tmp_path):
+    skipped = dict(open_soundfont(renumbered(tmp_path / "a.sf2", b"Violin", 0, 41)).skipped)
+    assert "drum kit" in skipped["Standard (bank 128, program 0)"]
+    assert sum("bank 0, program 41" in name for name in skipped) == 1
+    assert not open_soundfont().skipped
+
+
+def test_a_kit_plays_whatever_its_number(tmp_path):
+    font = bytearray(compressed_font())
+    struct.pack_into("<2H", font, font.index(b"phdr") + 28, 130, 128)
+    (tmp_path / "a.sf3").write_bytes(font)
+    assert sound_of(open_drums(tmp_path / "a.sf3"), "kick_00").any()
 
 
 @given(place=st.floats(0, 0.999), noise=st.binary(max_size=4))

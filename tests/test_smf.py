@@ -11,7 +11,7 @@ from mido.midifiles.meta import encode_variable_int
 from neurosynth_jax import AudioWarning
 from neurosynth_jax.io import limits
 from neurosynth_jax.io.midi import read_midi
-from tests.helpers import read_or_refused
+from tests.helpers import note_off, note_on, read_or_refused, write_midi
 
 pytestmark = pytest.mark.filterwarnings("error::neurosynth_jax.AudioWarning")
 TICKS = 960  # In a second.
@@ -132,3 +132,10 @@ def test_a_mutated_file_is_read_or_refused_in_little_memory(tmp_path, edits):
             assert 0 <= note.start_seconds < note.end_seconds <= limits.MAX_SECONDS
             seconds = np.linspace(note.start_seconds, note.end_seconds, 5)
             assert np.isfinite([tune.pitch(note, seconds), tune.gain(note, seconds)]).all()
+
+
+def test_files_that_were_joined_play_one_after_the_other(tmp_path):
+    parts = [write_midi(tmp_path, [note_on(0, x), note_off(2, x)]).read_bytes() for x in (60, 62)]
+    (tmp_path / "both.mid").write_bytes(b"".join(parts))
+    notes = read_midi(tmp_path / "both.mid").notes
+    assert [(x.key, x.start_seconds, x.end_seconds) for x in notes] == [(60, 0, 1), (62, 1, 2)]

@@ -1,11 +1,15 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from neurosynth_jax import AudioWarning, UserError
+from neurosynth_jax.datasets.labels import find_labels
 from neurosynth_jax.io import limits
 from neurosynth_jax.io.curves import read_curves
+from neurosynth_jax.io.tables import read_text
 
 
 def read(tmp_path, content):
@@ -53,6 +57,13 @@ def test_curves_interpolate_hold_and_pass_over_empty_cells(tmp_path):
         ("time,a\n0,1,5", "line 2: more cells"),
         ('time,a\n0,"1,250"', "ambiguous"),
         ("time;a\n0,5;1.250", "ambiguous"),
+        ("time\ta\n0\t1,500", "line 2: '1,500' is ambiguous"),
+        ("time;a\n0;900\n1;1.500", "line 3: '1.500' is ambiguous"),
+        ("time\ta\n0.5\t1,500", "ambiguous"),
+        ('time,a\n"0,5",1.500', "ambiguous"),
+        ("time,a,\n0,1,500", "line 2: more cells"),
+        ('time,a,comment\n0,1,"soft\n1,2,\n', "line 2: a quote"),
+        ('time,a,comment\n0,1,"soft\n1,2,"loud"\n', "line 2: a quote"),
         ("time,a\n2,1\n1,1", "line 3: time 1 is out of order"),
         ("time,a\n1e9,1", "at most 7200"),
     ],
@@ -60,6 +71,52 @@ def test_curves_interpolate_hold_and_pass_over_empty_cells(tmp_path):
 def test_a_bad_file_is_refused_with_the_cause(tmp_path, content, cause):
     with pytest.raises(UserError, match=cause):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,a\n0,1.500",
+        "time;a\n0,5;1,500",
+        "time\ta\n0.5\t1.500",
+        '"My" curves\ntime,a,\n0,"1.5" ,"two\nlines"',
+    ],
+)
+def test_what_the_rest_of_a_file_makes_plain_is_read(tmp_path, text):
+    assert read(tmp_path, text)["a"].values.tolist() == [1.5]
+
+
+@given(
+    label=st.text(st.characters(categories=["L", "N", "P", "S"]), min_size=1, max_size=8),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
+)
+def test_unicode_in_any_script_reads_as_it_was_written(tmp_path, label, encoding):
+    (tmp_path / "a.csv").write_text(text := f"file,label\na.wav,{label}\n", encoding, newline="")
+    assert read_text(tmp_path / "a.csv") == text
+
+
+@pytest.mark.parametrize("label", ["雪", "C♯", "Ω", "ÅÄÖ", "−3"])
+@pytest.mark.parametrize("rows", [1, 2, 40])
+def test_a_short_label_in_utf_8_is_not_taken_for_another_encoding(tmp_path, label, rows):
+    text = "file,label\n" + "".join(f"{row}.wav,{label}\n" for row in range(rows))
+    (tmp_path / "a.csv").write_bytes(text.encode())
+    assert read_text(tmp_path / "a.csv") == text
+
+
+@pytest.mark.parametrize("label", ["niño", "é", "crème", "Straße"])
+def test_excel_s_western_encoding_keeps_its_accents(tmp_path, label):
+    (tmp_path / "a.csv").write_text(f"file,label\na.wav,{label}", "cp1252")
+    with pytest.warns(AudioWarning, match="not UTF-8"):
+        assert read_text(tmp_path / "a.csv").endswith(label)
+
+
+@pytest.mark.parametrize("name", ["labels.csv", "metadata.csv"])
+@given(rows=st.integers(1, 5), place=st.integers(0, 4), ending=st.sampled_from(["", "\n", '\nx"']))
+def test_a_quote_that_is_never_closed_is_refused_by_its_line(tmp_path, name, rows, place, ending):
+    lines = [f"{row}.wav," + '"' * (row == place % rows) + "dog" for row in range(rows)]
+    (tmp_path / name).write_text("\n".join(["file,label", *lines]) + ending)
+    with pytest.raises(UserError, match=f"line {place % rows + 2}: .*quote"):
+        find_labels(tmp_path, [Path(f"{row}.wav") for row in range(rows)])
 
 
 def test_remarks_are_ignored_but_a_misspelt_control_is_not(neurosynth, tmp_path):

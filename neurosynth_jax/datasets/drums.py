@@ -52,4 +52,4 @@ def open_drums(path: Path | None) -> Source:
         return audio * np.float32(_LOUDEST_PEAK * (velocity / 127) ** 2 / peak(audio))
 
     clips = [Clip(name, name, label=label) for name, label in takes.items()]
-    return Source(font.describe("drum hits"), clips, read, font.credit)
+    return Source(font.describe("drum hits"), clips, read, font.credit, font.skipped)

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 
 from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.io.audio import has_audio_suffix
-from neurosynth_jax.io.tables import Table, read_table
+from neurosynth_jax.io.tables import MissingColumn, read_table
 
 OWN_TABLE, HUB_TABLE = "labels.csv", "metadata.csv"
 # Each in the order of preference, so that a class's name wins over its number.
@@ -31,7 +31,7 @@ def find_labels(
     """
     by_folder = {file: file.parts[0] for file in files if len(file.parts) > 1}
     if table := table or _entry(folder, OWN_TABLE):
-        from_tables = _read(read_table(table, key=_FILE_COLUMNS), folder, files)
+        from_tables = _read(table, folder, files)
     else:
         from_tables = {} if first_reader else _from_hub_tables(folder, files)
     if from_tables and (left := [file.as_posix() for file in files if file not in from_tables]):
@@ -54,8 +54,8 @@ def _from_hub_tables(folder: Path, files: Sequence[Path]) -> dict[Path, str]:
     for parent, own in below.items():
         if path := _entry(folder / parent, HUB_TABLE):
             try:
-                labels |= _read(read_table(path, key=_FILE_COLUMNS), folder, own)
-            except UserError as error:
+                labels |= _read(path, folder, own)
+            except MissingColumn as error:
                 warn(f"a table was left aside: {error}")
     return labels
 
@@ -71,14 +71,13 @@ def _names_of(path: Path) -> Iterable[str]:
     yield _canonical(path.as_posix())
 
 
-def _read(table: Table, folder: Path, files: Sequence[Path]) -> dict[Path, str]:
-    path, columns = table.path, table.columns
+def _read(path: Path, folder: Path, files: Sequence[Path]) -> dict[Path, str]:
+    table = read_table(path, key=_FILE_COLUMNS, needs=_LABEL_COLUMNS)
+    columns = table.columns
     file_column, label_column = (
-        next((columns.index(name) for name in names if name in columns), None)
+        next(columns.index(name) for name in names if name in columns)
         for names in (_FILE_COLUMNS, _LABEL_COLUMNS)
     )
-    if file_column is None or label_column is None:
-        raise UserError(f"{path} has the columns {listed(columns)}: name one of them 'label'")
     by_name, top = collections.defaultdict(set), folder.absolute()
     for file in files:
         for name in _names_of(top / file):
@@ -88,6 +87,9 @@ def _read(table: Table, folder: Path, files: Sequence[Path]) -> dict[Path, str]:
     missing, several = [], 0
     for line, cells in table.rows:
         name, label = cells[file_column], unicodedata.normalize("NFC", cells[label_column])
+        # A later quote has closed a stray one, and the rows between have become this cell.
+        if "\n" in name + label:
+            raise UserError(f"{path}, line {line}: a quote runs on over the next rows; close it")
         if columns[label_column] == "labels":  # FSD50K lists them from the narrowest on.
             several, label = several + ("," in label), label.split(",")[0].strip(" []'\"")
         key = _canonical(name)

@@ -2,6 +2,7 @@
 
 import importlib.util
 import io
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,6 +25,7 @@ _PEAK = 0.7  # SoundFont notes come out quiet, and uneven from one program to th
 _INAUDIBLE_PEAK = 1e-3
 TICKS_PER_SECOND = 960  # At MIDI's default tempo and mido's default resolution.
 _DRUM_BANK = 128
+_MIDI_NUMBERS = range(128)
 _BUILT_IN_CREDIT = "Notes rendered from the TimGM6mb SoundFont by Tim Brechbill (GPL-2)."
 _FAMILY_PROGRAMS = {
     "keyboard": range(0, 8),
@@ -60,13 +62,37 @@ class SoundFont:
         self._built_in, self._path = path is None, path or built_in_path()
         self._font = sf2.read(self._path)
         self.credit = _BUILT_IN_CREDIT if self._built_in else ""
-        found = set(sf2.presets(self._font))
-        self.presets = sorted(one for one in found if one[0] < _DRUM_BANK)  # Bank and program.
-        self.kits = sorted({program for bank, program in found if bank == _DRUM_BANK})
+        self.names: dict[tuple[int, int], str] = {}  # By bank and program.
+        self.skipped: list[tuple[str, str]] = []
+        for name, bank, program in reversed(list(sf2.presets(self._font))):
+            name = f"{name} (bank {bank}, program {program})"
+            if self.names.setdefault((bank, program), name) is not name:
+                self.skipped.append((name, "a later preset has the same numbers"))
+        self._moved = self._make_addressable()
+        self.presets = sorted(one for one in self.names if one[0] != _DRUM_BANK)
+        self.kits = sorted(self._moved.get(x, x)[1] for x in self.names if x[0] == _DRUM_BANK)
         if not self.presets and not (kits_suffice and self.kits):
             raise UserError(
                 f"{self._path} holds no melodic presets: pass a whole .sf2 or .sf3 file"
             )
+
+    def _make_addressable(self) -> dict[tuple[int, int], tuple[int, int]]:
+        """Gives free numbers to the presets that MIDI's seven bits cannot select."""
+        notes, kits = (
+            (x for x in itertools.product(banks, _MIDI_NUMBERS) if x not in self.names)
+            for banks in (_MIDI_NUMBERS, [_DRUM_BANK])
+        )
+        moved = {}
+        for preset in sorted(
+            x for x in self.names if x[0] > _DRUM_BANK or x[1] not in _MIDI_NUMBERS
+        ):
+            if free := next(kits if preset[0] == _DRUM_BANK else notes, None):
+                moved[preset] = free
+            else:
+                self.skipped.append((self.names.pop(preset), "MIDI has no number left for it"))
+        if moved:
+            self._font = sf2.renumbered(self._font, moved)
+        return moved
 
     def describe(self, what: str) -> str:
         if self._built_in:
@@ -77,6 +103,7 @@ class SoundFont:
         self, bank: int, program: int, messages: Timed, seconds: float, sample_rate: int
     ) -> np.ndarray:
         """Renders (tick, message) pairs as mono audio without reverb or chorus."""
+        bank, program = self._moved.get((bank, program), (bank, program))
         midi = _as_midi(bank, program, messages, seconds)
         audio, rate = _render(self._path, self._font, midi)
         audio = resample(audio, from_rate=rate, to_rate=sample_rate)
@@ -88,7 +115,7 @@ def open_soundfont(path: Path | None = None) -> Source:
     font = SoundFont(path)
     presets = font.presets
     # Only a General MIDI set says by a program's number what it sounds like.
-    general_midi = sum(bank == 0 for bank, _ in presets) == 128
+    general_midi = all((0, program) in presets for program in _MIDI_NUMBERS)
     family_of = {p: name for name, programs in _FAMILY_PROGRAMS.items() for p in programs}
     clips, preset_of = [], {}
     for bank, program in presets:
@@ -111,7 +138,9 @@ def open_soundfont(path: Path | None = None) -> Source:
             raise UnreadableAudio(clip.name, "the SoundFont has no sound at this pitch")
         return audio * np.float32(_PEAK / peak(audio))
 
-    return Source(font.describe("notes"), clips, read, font.credit)
+    kits = [name for (bank, _), name in sorted(font.names.items()) if bank == _DRUM_BANK and path]
+    skipped = [*font.skipped, *((name, "a drum kit has no notes") for name in kits)]
+    return Source(font.describe("notes"), clips, read, font.credit, skipped)
 
 
 def _as_midi(bank: int, program: int, messages: Timed, seconds: float) -> bytes:

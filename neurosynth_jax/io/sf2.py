@@ -2,7 +2,7 @@
 
 import io
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ import soundfile
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.io import limits
 
-_PRESET = struct.Struct("<20xHH14x")
+_PRESET = struct.Struct("<20sHH14x")  # Name, program, bank.
 _SAMPLE = struct.Struct("<20s4I8sH")  # Name, start, end, the loop's two ends, tuning, type.
 _COMPRESSED = 0x10
 _GUARD_SAMPLES = 46  # Zeros that the format asks for after each sample.
@@ -32,13 +32,26 @@ def read(path: Path) -> bytes:
         raise UserError(f"{path} has damaged samples: pass an intact SoundFont") from None
 
 
-def presets(font: bytes) -> Iterator[tuple[int, int]]:
-    """The bank and program of each preset header."""
-    headers = _sections(font).get(b"pdta", {}).get(b"phdr", b"")
+def presets(font: bytes) -> Iterator[tuple[str, int, int]]:
+    """The name, bank and program of each preset header."""
+    for header in _preset_headers(font):
+        name, program, bank = _PRESET.unpack(header)
+        yield name.partition(b"\0")[0].decode("latin-1").strip(), bank, program
+
+
+def renumbered(font: bytes, numbers: Mapping[tuple[int, int], tuple[int, int]]) -> bytes:
+    """The font with another bank and program for those presets that have one in `numbers`."""
+    for header in _preset_headers(changed := bytearray(font)):
+        _, program, bank = _PRESET.unpack(header)
+        bank, program = numbers.get((bank, program), (bank, program))
+        header[20:24] = struct.pack("<HH", program, bank)
+    return bytes(changed)
+
+
+def _preset_headers(font: bytes | bytearray) -> Iterator[memoryview]:
+    headers = _sections(font).get(b"pdta", {}).get(b"phdr", memoryview(b""))
     for index in range(len(headers) // _PRESET.size - 1):  # The last ends the list.
-        program, bank = _PRESET.unpack_from(headers, index * _PRESET.size)
-        if program < 128:
-            yield bank, program
+        yield headers[index * _PRESET.size :][: _PRESET.size]
 
 
 def _check_size(path: Path, size: int) -> None:
@@ -56,7 +69,7 @@ def _chunks(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
             data = data[1:]
 
 
-def _sections(font: bytes) -> Sections:
+def _sections(font: bytes | bytearray) -> Sections:
     if font[:4] != b"RIFF" or font[8:12] != b"sfbk":
         return {}
     return {bytes(x[:4]): dict(_chunks(x[4:])) for _, x in _chunks(memoryview(font)[12:])}

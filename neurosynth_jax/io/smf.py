@@ -1,5 +1,6 @@
 """The events of a Standard MIDI File, read as leniently as sequencers write them."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -40,31 +41,43 @@ def read_events(path: Path) -> list[Event]:
         raise UserError(f"{path} is over {limits.MAX_MIDI_BYTES >> 20} MB: split it")
     data = path.read_bytes()
     start = data.find(b"MThd", 0, _LONGEST_WRAPPER_BYTES)
-    kind, division = (int.from_bytes(data[start + i : start + i + 2], signed=True) for i in (8, 12))
-    if start < 0 or not division or b"MTrk" not in data:
+    if start < 0 or not any(data[start + 12 : start + 14]) or b"MTrk" not in data:
         raise UserError(f"{path} is not a whole MIDI file: export it again")
 
-    merged: list[tuple[_Message, int, int | bytes]] = []
-    damaged, tick = False, 0
-    for track, body in enumerate(_track_bodies(path, data, start)):
-        # In a file of type 2, tracks follow one another.
-        messages, whole = _parse_track(body, tick if kind == 2 else 0)
-        damaged, tick = damaged or not whole, messages[-1].tick
-        ports = _ports(messages)
-        merged += ((m, track, port) for m, port in zip(messages, ports, strict=True))
+    events: list[Event] = []
+    damaged, tracks = False, enumerate(_track_bodies(data, start))
+    # Files that were joined follow one another, each with its own tempo and channels.
+    for header, own in itertools.groupby(tracks, lambda one: one[1][0]):
+        kind, division = (
+            int.from_bytes(data[header + i : header + i + 2], signed=True) for i in (8, 12)
+        )
+        if not division:
+            damaged = True
+            break
+        merged: list[tuple[_Message, int, int | bytes]] = []
+        tick = 0
+        for track, (_, body) in own:
+            # In a file of type 2, tracks follow one another.
+            messages, whole = _parse_track(body, tick if kind == 2 else 0)
+            damaged, tick = damaged or not whole, messages[-1].tick
+            ports = (x if header == start else f"{header} {x!r}".encode() for x in _ports(messages))
+            merged += ((m, track, port) for m, port in zip(messages, ports, strict=True))
+        merged.sort(key=lambda one: one[0].tick)
+        events += _timed(merged, division, events[-1].seconds if events else 0.0)
     if damaged:
         warn(f"{path} is damaged or cut short: what comes before the damage was read")
-    return list(_timed(sorted(merged, key=lambda one: one[0].tick), division))
+    return events
 
 
-def _track_bodies(path: Path, data: bytes, place: int) -> Iterator[bytes]:
-    """Unknown chunks are skipped. The header's count is not needed, and a length may be wrong."""
+def _track_bodies(data: bytes, place: int) -> Iterator[tuple[int, bytes]]:
+    """The place of each track's file header, and its bytes.
+
+    Unknown chunks are skipped. The header's count is not needed, and a length may be wrong.
+    """
     header = place
     while place + 8 <= len(data):
         name, body = data[place : place + 4], place + 8
-        if name == b"MThd" and place > header:
-            warn(f"{path} has a second MIDI file joined to it, which was left out")
-            return
+        header = place if name == b"MThd" else header
         end = body + int.from_bytes(data[place + 4 : body])
         fits = end == len(data) or bool(_CHUNK_NAME.match(data, end))
         if name == b"MTrk":
@@ -76,7 +89,7 @@ def _track_bodies(path: Path, data: bytes, place: int) -> Iterator[bytes]:
             found = _TRACK_OR_FILE.search(data, place + 4)
             end = found.start() if found else len(data)
         if name == b"MTrk":
-            yield data[body:end]
+            yield header, data[body:end]
         place = end
 
 
@@ -131,11 +144,13 @@ def _ports(messages: list[_Message]) -> Iterator[int | bytes]:
         yield (port := named(message) if message.status == kind else port)
 
 
-def _timed(merged: list[tuple[_Message, int, int | bytes]], division: int) -> Iterator[Event]:
+def _timed(
+    merged: list[tuple[_Message, int, int | bytes]], division: int, since_seconds: float
+) -> Iterator[Event]:
     # A negative division counts ticks in film frames, and then tempo does not matter.
     frame_rate = {29: 29.97}.get(-(division >> 8), -(division >> 8))
     tick_seconds = 0.5 / division if division > 0 else 1 / (frame_rate * max(division & 255, 1))
-    since_seconds, since_tick = 0.0, 0
+    since_tick = 0
     for (tick, status, data), track, port in merged:
         now = since_seconds + (tick - since_tick) * tick_seconds
         if status == _TEMPO and division > 0 and (tempo := int.from_bytes(data[:3])):

@@ -1,6 +1,7 @@
 """Sound cards through PortAudio, and MIDI ports through RtMidi."""
 
 import contextlib
+import ctypes
 import importlib
 import os
 import sys
@@ -43,6 +44,13 @@ def portaudio() -> Any:
     return _library("sounddevice")
 
 
+def _rtmidi() -> Any:
+    # The wheel brings a JACK client that today's servers refuse, so the system's must come first.
+    with contextlib.suppress(OSError):
+        ctypes.CDLL("libjack.so.0", ctypes.RTLD_GLOBAL)
+    return _library("supriya_midi")
+
+
 class Card(NamedTuple):
     output: int
     input: int | None
@@ -50,45 +58,60 @@ class Card(NamedTuple):
     channels: int
     sample_rate: int
     is_jack: bool
+    settings: Any = None  # For its host API.
 
 
-def _find_device(name: str | None, kind: str) -> dict[str, Any]:
+def _find_device(name: str | None, kind: str, host: dict[str, Any] | None) -> dict[str, Any]:
+    """The device of that number or name, or else the default; that of `host` if it has one."""
     audio = portaudio()
-    try:
-        found = audio.query_devices(int(name) if name and name.isdecimal() else name, kind)
-    except (ValueError, audio.PortAudioError):
-        if name:
-            raise UserError(f"{name!r} is not one audio {kind}: {_LIST}") from None
-        raise UserError(f"there is no audio {kind}: plug one in, or start JACK") from None
-    return found
+    queries: list[int | str | None] = [int(name) if name and name.isdecimal() else name or None]
+    if host and not isinstance(queries[0], int):
+        queries.insert(0, f"{name} {host['name']}" if name else host[f"default_{kind}_device"])
+    for query in queries:
+        with contextlib.suppress(ValueError, audio.PortAudioError):
+            return audio.query_devices(query, kind)
+    if name:
+        raise UserError(f"{name!r} is not one audio {kind}: {_LIST}")
+    raise UserError(f"there is no audio {kind}: plug one in, or start JACK")
 
 
 def find_card(
     output: str | None, microphone: str | None, *, wanted_rate: int, insist: bool
 ) -> Card:
     """A `microphone` of "" is the default one. Unless told to `insist`, it takes any rate."""
-    audio, sink = portaudio(), _find_device(output, "output")
-    source = None if microphone is None else _find_device(microphone or None, "input")["index"]
+    audio = portaudio()
+    # PortAudio's default on Windows is MME, which is slow. Both ends need the same host API.
+    host = wasapi = next((x for x in audio.query_hostapis() if "WASAPI" in x["name"]), None)
+    if microphone and microphone.isdecimal():
+        host = audio.query_hostapis(_find_device(microphone, "input", None)["hostapi"])
+    sink = _find_device(output, "output", host)
+    host = audio.query_hostapis(sink["hostapi"])
+    source = None if microphone is None else _find_device(microphone, "input", host)["index"]
+    # Or WASAPI would take only the rate and channels that each device is set to.
+    settings = audio.WasapiSettings(auto_convert=True) if host == wasapi else None
     channels, rate = min(sink["max_output_channels"], 2), wanted_rate
     try:
-        audio.check_output_settings(sink["index"], channels, samplerate=rate)
+        audio.check_output_settings(
+            sink["index"], channels, samplerate=rate, extra_settings=settings
+        )
         if source is not None:
-            audio.check_input_settings(source, 1, samplerate=rate)
+            audio.check_input_settings(source, 1, samplerate=rate, extra_settings=settings)
     except audio.PortAudioError:
         rate = round(sink["default_samplerate"])
         if insist:
             raise UserError(f"{sink['name']} cannot run at {wanted_rate} Hz: try {rate}") from None
-    is_jack = "JACK" in audio.query_hostapis(sink["hostapi"])["name"]
-    return Card(sink["index"], source, sink["name"], channels, rate, is_jack)
+    return Card(
+        sink["index"], source, sink["name"], channels, rate, "JACK" in host["name"], settings
+    )
 
 
 def _midi_clients(*, jack_first: bool) -> Iterator[Any]:
     """One for each MIDI system that answers."""
-    midi = _library("rtmidi")
-    systems = [api for api in midi.get_compiled_api() if api != midi.API_RTMIDI_DUMMY]
-    for api in sorted(systems, key=lambda api: (api == midi.API_UNIX_JACK) != jack_first):
-        with contextlib.suppress(midi.RtMidiError):
-            client = midi.MidiIn(api, name=PORT_NAME, queue_size_limit=8192)
+    midi = _rtmidi()
+    systems = [api for api in midi.get_compiled_apis() if api != midi.RtMidiAPI.RTMIDI_DUMMY]
+    for api in sorted(systems, key=lambda api: (api == midi.RtMidiAPI.UNIX_JACK) != jack_first):
+        with contextlib.suppress(midi.RtMidiError, RuntimeError):
+            client = midi.MidiIn(api, client_name=PORT_NAME, queue_size_limit=8192)
             client.get_ports()
             yield client
 
@@ -97,7 +120,7 @@ class Port:
     """A MIDI input: the device of that name, or without one a port that programs can send to."""
 
     def __init__(self, name: str | None, *, jack_first: bool) -> None:
-        failure, self._device = _library("rtmidi").RtMidiError, name
+        failure, self._device = _rtmidi().RtMidiError, name
         for client in _midi_clients(jack_first=jack_first):
             self._client, ports = client, client.get_ports()
             found = [port for port in ports if name and name.casefold() in port.casefold()]

@@ -69,7 +69,7 @@ class Session:
     def _stream(self, block: int) -> Iterator[Any]:
         audio, card = portaudio(), self._card
         options = {"samplerate": card.sample_rate, "blocksize": block, "latency": "low"}
-        options |= {"callback": self._callback, "dither_off": True}
+        options |= {"callback": self._callback, "dither_off": True, "extra_settings": card.settings}
         try:
             if card.input is None:
                 stream = audio.OutputStream(device=card.output, channels=card.channels, **options)
