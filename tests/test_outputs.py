@@ -88,6 +88,13 @@ def test_an_export_removes_what_it_no_longer_has_unless_that_was_edited(neurosyn
     assert {path.stem for path in here.glob("site/models/*")} == {"violin", "flute"}
 
 
+def test_an_export_is_renewed_in_a_copy_without_hidden_files(neurosynth, here):
+    assert neurosynth("export", "violin", "flute", "--web", "site")[0] == 0
+    (here / "site/.neurosynth-written").unlink()
+    assert neurosynth("export", "violin", "--web", "site")[0] == 0
+    assert [path.stem for path in here.glob("site/models/*")] == ["violin"]
+
+
 def test_two_models_never_share_a_file(here):
     violin = ns.load("violin")
     with pytest.raises(ns.UserError, match=r"a\.encoder\.onnx"):
@@ -105,6 +112,7 @@ def test_names_in_any_script_keep_their_own_libraries_and_labels(neurosynth, her
     assert "label_key36=雪 label_key37=砂 " in (here / "kits/雪.sfz").read_text("utf-8")
 
 
+@pytest.mark.filterwarnings("ignore:this PCINR cannot")
 def test_a_preset_s_name_does_not_publish_its_folders(run, tmp_path):
     like = [write(tmp_path / folder / "note.wav", tone(220, seconds=0.1)) for folder in "ab"]
     assert list(publish._presets({"mine": ns.load(run)}, like)["mine"]) == ["note", "note-2"]

@@ -111,12 +111,19 @@ def test_excel_s_western_encoding_keeps_its_accents(tmp_path, label):
 
 
 @pytest.mark.parametrize("name", ["labels.csv", "metadata.csv"])
-@given(rows=st.integers(1, 5), place=st.integers(0, 4), ending=st.sampled_from(["", "\n", '\nx"']))
+@given(
+    rows=st.integers(1, 5), place=st.integers(0, 4), ending=st.sampled_from(["", "\n", '\nx,7"'])
+)
 def test_a_quote_that_is_never_closed_is_refused_by_its_line(tmp_path, name, rows, place, ending):
     lines = [f"{row}.wav," + '"' * (row == place % rows) + "dog" for row in range(rows)]
     (tmp_path / name).write_text("\n".join(["file,label", *lines]) + ending)
     with pytest.raises(UserError, match=f"line {place % rows + 2}: .*quote"):
         find_labels(tmp_path, [Path(f"{row}.wav") for row in range(rows)])
+
+
+def test_a_label_may_have_two_lines(tmp_path):
+    (tmp_path / "labels.csv").write_text('file,label\na.wav,"wet\nsnow"')
+    assert find_labels(tmp_path, [Path("a.wav")]) == {Path("a.wav"): "wet\nsnow"}
 
 
 def test_remarks_are_ignored_but_a_misspelt_control_is_not(neurosynth, tmp_path):

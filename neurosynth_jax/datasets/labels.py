@@ -1,6 +1,7 @@
 """The labels of a folder's files: from a table as public data sets write one, or by subfolder."""
 
 import collections
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path, PurePosixPath
@@ -88,7 +89,7 @@ def _read(path: Path, folder: Path, files: Sequence[Path]) -> dict[Path, str]:
     for line, cells in table.rows:
         name, label = cells[file_column], unicodedata.normalize("NFC", cells[label_column])
         # A later quote has closed a stray one, and the rows between have become this cell.
-        if "\n" in name + label:
+        if re.search(r"\n.*[,;\t|]", label) or "\n" in name:
             raise UserError(f"{path}, line {line}: a quote runs on over the next rows; close it")
         if columns[label_column] == "labels":  # FSD50K lists them from the narrowest on.
             several, label = several + ("," in label), label.split(",")[0].strip(" []'\"")
