@@ -116,6 +116,13 @@ def test_classes_become_a_kit_that_replaces_only_an_earlier_one(neurosynth, tmp_
     assert np.abs(soundfile.read(tmp_path / f"footsteps/{key:03}_1.flac")[0]).max() > 0.8
 
 
+@pytest.mark.extra
+def test_sfizz_finds_the_samples_of_a_name_in_any_script(neurosynth, tmp_path):
+    ns.load("footsteps").save(model := tmp_path / "雪 (a=b+c).safetensors")
+    assert neurosynth("export", model, "--sfz", tmp_path, "--takes=1")[0] == 0
+    assert player(tmp_path / "雪_(a%3Db+c).sfz").render_note(36, 100, 0.03, 0.5)[0].any()
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
