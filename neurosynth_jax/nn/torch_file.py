@@ -9,7 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_TYPES: dict[str, np.dtype] = {"FloatStorage": np.dtype("<f4"), "LongStorage": np.dtype("<i8")}
+_TYPES: dict[str, np.dtype] = {
+    "HalfStorage": np.dtype("<f2"),
+    "FloatStorage": np.dtype("<f4"),
+    "LongStorage": np.dtype("<i8"),
+}
+_UNZIPPED_START = pickle.dumps(0x1950A86A20F9469CFC6C, protocol=2)
 
 
 class _Tensor(NamedTuple):
@@ -39,8 +44,14 @@ class _Unpickler(pickle.Unpickler):
         return key
 
 
+def is_unzipped(path: Path) -> bool:
+    """Whether this is a checkpoint from before PyTorch 1.6."""
+    with path.open("rb") as file:
+        return file.read(len(_UNZIPPED_START)) == _UNZIPPED_START
+
+
 def read_tensors(path: Path, entry: str) -> dict[str, np.ndarray]:
-    """The contiguous tensors in the dict `entry` of a checkpoint from before PyTorch 1.6."""
+    """The tensors in the dict `entry` of a checkpoint from before PyTorch 1.6."""
     storages: dict[str, np.dtype] = {}
     with path.open("rb") as file:
 
@@ -59,7 +70,7 @@ def read_tensors(path: Path, entry: str) -> dict[str, np.ndarray]:
 
 
 def read_archive(path: Path) -> dict[str, np.ndarray]:
-    """The contiguous tensors of a state dict in the later, zipped format."""
+    """The tensors of a checkpoint in the later, zipped format."""
     with zipfile.ZipFile(path) as archive:
         root = archive.namelist()[0].partition("/")[0]
         unpickler = _Unpickler(archive.open(f"{root}/data.pkl"))
@@ -72,8 +83,14 @@ def read_archive(path: Path) -> dict[str, np.ndarray]:
     return _arrays(content, data)
 
 
-def _arrays(tensors: dict[str, _Tensor], data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {
-        name: data[t.storage][t.offset :][: int(np.prod(t.shape))].reshape(t.shape)
-        for name, t in tensors.items()
-    }
+def _arrays(content: dict[Any, Any], data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Every tensor in nested dicts, under its keys joined by dots."""
+    arrays = {}
+    for key, value in content.items():
+        if isinstance(value, dict):
+            arrays |= {f"{key}.{name}": x for name, x in _arrays(value, data).items()}
+        elif isinstance(value, _Tensor):
+            numbers = data[value.storage][value.offset :]
+            strides = [stride * numbers.itemsize for stride in value.strides]
+            arrays[key] = np.ndarray(value.shape, numbers.dtype, numbers, strides=strides)
+    return arrays

@@ -2,8 +2,11 @@
 
 import dataclasses
 import functools
+import pickle
 import re
+import struct
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, Self
 
 import flax.linen as nn
@@ -17,6 +20,7 @@ from neurosynth_jax.io.hub import find_weights, read_weights
 from neurosynth_jax.nn.correlation import conv_transpose
 from neurosynth_jax.nn.initializers import torch_uniform
 from neurosynth_jax.nn.temporal import Conv
+from neurosynth_jax.nn.torch_file import is_unzipped, read_tensors
 
 SAMPLE_RATE, HOP, BANDS, WINDOW = 16_000, 160, 64, 1024
 _FILES = [
@@ -71,10 +75,30 @@ class HifiGan(nn.Module):
         return x
 
 
+def _read_generator(path: Path) -> dict[str, np.ndarray]:
+    """HiFi-GAN's own checkpoints hold it under a key, and the published ones are not zipped."""
+    if not is_unzipped(path):
+        arrays = read_weights(path)
+        return {k: x for k, x in arrays.items() if k.startswith("generator.")} or arrays
+    try:
+        return {k: x.astype(np.float32) for k, x in read_tensors(path, "generator").items()}
+    except (
+        pickle.UnpicklingError,
+        struct.error,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+    ) as e:
+        raise UserError(f"cannot read weights from {path} ({e}): give a whole generator") from None
+
+
 def _params(arrays: Mapping[str, np.ndarray]) -> dict[tuple[str, str], np.ndarray]:
-    """From the names of `transformers`, or from AudioLDM's own, which are weight-normalised."""
+    """From the names of `transformers`, or from HiFi-GAN's own, which are weight-normalised."""
     layers: dict[str, dict[str, np.ndarray]] = {}
     for name, array in arrays.items():
+        for number, half in enumerate("gv"):  # PyTorch 2.1's names for the same.
+            name = name.replace(f"parametrizations.weight.original{number}", f"weight_{half}")
         if found := _LAYER.search(re.sub(r"\bups\.", "upsampler.", name)):
             layers.setdefault(found[1], {})[name.rpartition(".")[2]] = array
     flat = {}
@@ -101,7 +125,8 @@ class Vocoder:
     def load(cls, place: str) -> Self:
         """From a file, a folder, or a hub name such as cvssp/audioldm-s-full-v2."""
         path = find_weights(place, _FILES)
-        arrays, refusal = read_weights(path), f"{path} is not AudioLDM's 16 kHz HiFi-GAN: give that"
+        arrays = _read_generator(path)
+        refusal = f"{path} is not AudioLDM's 16 kHz HiFi-GAN: give that"
         try:
             flat = _params(arrays)
             network = HifiGan(len(flat["conv_pre", "bias"]))
