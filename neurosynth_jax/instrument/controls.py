@@ -1,8 +1,9 @@
 """Declared controls, and the checking of values given for them."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,31 @@ from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError, unknown, warn
 
 Controls = dict[str, np.ndarray]
+_MOST_NUMBERS_KEPT = 2**15  # Longer curves are computed piece by piece, as they are played.
+
+
+class LazyCurve:
+    """Stands for a curve that is too long to keep. A slice of its frames is an array."""
+
+    def __init__(self, read: Callable[[int, int], np.ndarray], shape: tuple[int, ...]) -> None:
+        """`read(start, count)` computes those frames."""
+        self._read, self.shape, self.ndim = read, shape, len(shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, frames: slice) -> np.ndarray:
+        start, stop, step = frames.indices(len(self))
+        if stop <= start:
+            return np.zeros((0, *self.shape[1:]), np.float32)
+        return self._read(start, stop - start)[::step]
+
+    def any(self) -> bool:
+        step = max(_MOST_NUMBERS_KEPT // self[:1].size, 1)
+        return any(self[start : start + step].any() for start in range(0, len(self), step))
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return cast(np.ndarray, LazyCurve(lambda *span: function(self._read(*span)), self.shape))
 
 
 class Alias(NamedTuple):
@@ -69,6 +95,8 @@ class Control:
 
     def as_curve(self, value: ArrayLike) -> np.ndarray:
         """The value as float32 [frames, *shape], within range; a constant gives one frame."""
+        if isinstance(value, LazyCurve):
+            return value.map(self.as_curve)
         try:
             array = np.asarray(value, np.float32)
         except (TypeError, ValueError):
@@ -147,5 +175,31 @@ def take_frames(curves: Controls, start: int, count: int) -> Controls:
     taken = {}
     for name, curve in curves.items():
         within = curve[start : start + count]
-        taken[name] = np.concatenate([within, curve[-1:].repeat(count - len(within), axis=0)])
+        rest = [curve[-1:].repeat(count - len(within), axis=0)] if len(within) < count else []
+        taken[name] = np.concatenate([within, *rest])
     return taken
+
+
+def take_moving(curves: Controls, start: int, count: int) -> Controls:
+    """`take_frames`, but a constant keeps its one frame."""
+    return curves | take_frames({n: x for n, x in curves.items() if len(x) > 1}, start, count)
+
+
+def in_pieces(
+    declared: Mapping[str, Control], compute: Callable[[int, int], Controls], frames: int
+) -> Controls:
+    """`compute(0, frames)` in constant memory: long curves are each a `LazyCurve`.
+
+    `compute(start, count)` gives up to so many frames of each curve, and one of each constant.
+    """
+    if frames < 2 or frames * sum(x.default.size for x in declared.values()) <= _MOST_NUMBERS_KEPT:
+        return compute(0, frames)
+    piece = functools.lru_cache(maxsize=1)(compute)  # Each curve is asked for the same frames.
+
+    def lazy(name: str) -> np.ndarray:
+        def read(start: int, count: int) -> np.ndarray:
+            return take_frames({name: piece(start, count)[name]}, 0, count)[name]
+
+        return cast(np.ndarray, LazyCurve(read, (frames, *declared[name].shape)))
+
+    return {name: lazy(name) if len(x) > 1 else x for name, x in compute(0, 2).items()}

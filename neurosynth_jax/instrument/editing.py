@@ -16,7 +16,10 @@ from neurosynth_jax.instrument.controls import (
     Controls,
     as_curves,
     both_names,
+    count_frames,
+    in_pieces,
     take_frames,
+    take_moving,
     unknown_control,
 )
 from neurosynth_jax.instrument.shipped import unable
@@ -117,10 +120,27 @@ class Edits:
         others = {k: v for k, v in self.values.items() if self._find(k)[0].name != name}
         return dataclasses.replace(self, values=others)
 
-    def apply(self, controls: Controls, *, seconds: float, start_seconds: float = 0) -> Controls:
-        """Edited copies of `controls`, for a sound that lasts `seconds` from that time on."""
-        edited = as_curves(self.instrument.controls, controls)
-        frames, frame_rate = self.instrument.frames_in(seconds), self.instrument.frame_rate
+    def apply(self, controls: Controls, *, seconds: float) -> Controls:
+        """Edited copies of `controls`, for a sound that lasts `seconds`."""
+        declared, frames = self.instrument.controls, self.instrument.frames_in(seconds)
+        curves = as_curves(declared, controls)
+
+        def piece(start: int, count: int) -> Controls:
+            first = min(start, frames - 1)  # The edits hold where the controls outlast the sound.
+            return self.apply_to_frames(
+                take_moving(curves, start, count),
+                frames=min(count, frames - first),
+                start_seconds=first / self.instrument.frame_rate,
+            )
+
+        return in_pieces(declared, piece, max(count_frames(curves), frames if self.curves else 1))
+
+    def apply_to_frames(self, controls: Controls, *, frames: int, start_seconds: float) -> Controls:
+        """`apply` for a stretch of the sound, which begins at that time."""
+        edited, frame_rate = (
+            as_curves(self.instrument.controls, controls),
+            self.instrument.frame_rate,
+        )
         replacements = {name: numbers[None] for name, numbers in self.values.items()}
         for name, curve in self.curves.items():
             replacements[name] = curve.sample(
@@ -173,14 +193,19 @@ def morph(instrument: Instrument, start: Controls, end: Controls, *, seconds: fl
     is held throughout, wherever the two began and were let go.
     """
     frames = instrument.frames_in(seconds)
-    first, last = (take_frames(as_curves(instrument.controls, c), 0, frames) for c in (start, end))
-    share = np.linspace(0 if frames > 1 else 0.5, 1, frames, dtype=np.float32)
-    blended = {}
-    for name, control in instrument.controls.items():
-        if control.timing or control.alias:
-            continue
-        weight = share.reshape(frames, *[1] * len(control.shape))
-        curve = (1 - weight) * first[name] + weight * last[name]
-        curve = np.clip(curve, control.minimum, control.maximum)  # Rounding can overshoot.
-        blended[name] = curve if control.varies else curve.mean(axis=0)
-    return blended
+    ends = [as_curves(instrument.controls, controls) for controls in (start, end)]
+
+    def piece(begin: int, count: int) -> Controls:
+        first, last = (take_frames(curves, begin, count) for curves in ends)
+        share = np.arange(begin, begin + count) / (frames - 1) if frames > 1 else [0.5]
+        blended = {}
+        for name, control in instrument.controls.items():
+            if control.timing or control.alias:
+                continue
+            weight = np.asarray(share, np.float32).reshape(count, *[1] * len(control.shape))
+            curve = (1 - weight) * first[name] + weight * last[name]
+            curve = curve if control.varies else (first[name][:1] + last[name][:1]) / 2
+            blended[name] = control.limit(curve)  # Rounding can overshoot.
+        return blended
+
+    return in_pieces(instrument.controls, piece, frames)

@@ -14,7 +14,7 @@ from neurosynth_jax.errors import check_seed
 from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import articulation_of
-from neurosynth_jax.instrument.controls import Controls, as_curves
+from neurosynth_jax.instrument.controls import Controls, as_curves, in_pieces
 from neurosynth_jax.instrument.editing import Edits
 from neurosynth_jax.instrument.rendering import synthesize
 from neurosynth_jax.instrument.shipped import unable
@@ -76,8 +76,9 @@ def play_blocks(
     waiting = collections.deque(enumerate(tune.notes))
     voices: list[BlockReader] = []
     total = math.ceil(tune_seconds(instrument, tune, plain=plain) * rate)
-    for start in range(0, total, rate):
-        samples = min(rate, total - start)
+    size = round(_SHORT_BLOCK_SECONDS * rate)  # Every voice that sounds holds as much.
+    for start in range(0, total, size):
+        samples = min(size, total - start)
         mixed = np.zeros(samples, np.float32)
         while waiting and (first := round(waiting[0][1].start_seconds * rate)) < start + samples:
             number, note = waiting.popleft()
@@ -92,7 +93,7 @@ def play_blocks(
 
 def _note_blocks(voice: Voice, seed: int) -> Iterator[np.ndarray]:
     instrument, seconds = voice.instrument, voice.seconds
-    curves = voice.curves(0, instrument.frames_in(seconds))
+    curves = in_pieces(instrument.controls, voice.curves, instrument.frames_in(seconds))
     short = max(round(_SHORT_BLOCK_SECONDS * instrument.frame_rate), 1)
     at_once = short if instrument.latency < short * instrument.hop else instrument.block_frames
     done = 0

@@ -47,8 +47,7 @@ class Voice:
             given["gate"] = (seconds < self.held_seconds).astype(np.float32)
         if "velocity" in declared:
             given["velocity"] = self.note.slurred("velocity", start + seconds)
-        span = {"seconds": frames / frame_rate, "start_seconds": start + seconds[0]}
-        curves = self.edits.apply(given, **span)
+        curves = self.edits.apply_to_frames(given, frames=frames, start_seconds=start + seconds[0])
         if "loudness" in declared:
             loudness = curves["loudness"] + gain_to_db(self._gain(seconds))
             curves["loudness"] = np.clip(loudness, SILENCE_DB, declared["loudness"].maximum)
