@@ -202,3 +202,27 @@ def flip_bit(path, share=0.5):
     content = bytearray(path.read_bytes())
     content[int(share * len(content))] ^= 1
     path.write_bytes(content)
+
+
+MELODY = [69, 71, 72, 74, 76, 74]
+
+
+def with_chords(third, fourth, level_db, *, rate=16_000):
+    """`MELODY` in notes of half a second, with further keys under its third and fourth."""
+
+    def note(key):
+        hz = 440 * 2 ** ((key - 69) / 12)
+        return sum(tone(k * hz, seconds=0.5, rate=rate, amplitude=0.1 / k) for k in range(1, 7))
+
+    under = zip(MELODY, [[], [], third, fourth, [], []], strict=True)
+    return np.hstack([note(key) + 10 ** (level_db / 20) * sum(map(note, x)) for key, x in under])
+
+
+def notes_heard(audio, rate):
+    """The key in the middle of each half second by librosa, or None for a rest."""
+    import librosa
+
+    middles = audio[: 3 * rate].reshape(6, -1)[:, rate // 8 : -rate // 8]
+    hz = np.median(librosa.yin(middles, fmin=50, fmax=2000, sr=rate), axis=1)
+    keys = zip(librosa.hz_to_midi(hz), middles.std(axis=1), strict=True)
+    return [round(key) if level > 1e-4 else None for key, level in keys]

@@ -17,16 +17,19 @@ from neurosynth_jax.systems.tone_transfer.training import train
 from neurosynth_jax.training.configs import load_config
 from neurosynth_jax.web.site import build_site
 from tests.helpers import (
+    MELODY,
     hit,
     hum,
     levels_db,
     note_off,
     note_on,
+    notes_heard,
     phrase,
     snr_db,
     start_python,
     strongest_hz,
     tone,
+    with_chords,
     write,
     write_midi,
 )
@@ -196,6 +199,14 @@ def test_a_sung_file_comes_out_at_python_s_pitch_and_level(page, instruments, re
     notes = level_db[1] > level_db.max() - 25
     assert np.mean(np.abs(pitch[0] - pitch[1])[notes] < 0.2) > 0.97
     assert np.abs(level_db[0] - level_db[1])[notes].mean() < 0.5
+
+
+@pytest.mark.parametrize("chords", [([69], [71], -6), ([42], [43], 6)])
+def test_a_chord_gives_one_of_its_notes_and_moves_no_other(page, tmp_path, chords):
+    browser.transform(page, write(tmp_path / "chords.wav", with_chords(*chords)))
+    heard = notes_heard(*result_of(page))
+    assert heard[:2] + heard[4:] == MELODY[:2] + MELODY[4:]
+    assert heard[2] in (MELODY[2], *chords[0], None) and heard[3] in (MELODY[3], *chords[1], None)
 
 
 def test_identical_controls_give_python_s_waveform(page, instruments):

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from neurosynth_jax.analysis import tracking
+from neurosynth_jax.analysis.chords import resolve_chords
 from neurosynth_jax.analysis.hum import Cleaned, remove_hum
 from neurosynth_jax.dsp.loudness import SILENCE_DB, loudness_db
 
@@ -14,6 +15,7 @@ _BELOW_HUM_DB = 3  # Further below the hum that was taken out, a pitch is what i
 _SHORTEST_NOTE_FRAMES = 3  # In the tracker's frames.
 # The tracker loses the pitch between two notes. The gap is no rest if it is short and loud.
 _LONGEST_JOIN_FRAMES, _JOIN_RANGE_DB = 6, 12
+_SHORTEST_LINE_FRAMES = 9  # Less between two chords is their edge.
 
 
 class Melody(NamedTuple):
@@ -22,10 +24,16 @@ class Melody(NamedTuple):
     pitch: np.ndarray  # MIDI. Between notes, that of the nearest one.
     loudness: np.ndarray  # dBFS
     gate: np.ndarray  # 1 in a note and 0 in a rest, with a ramp of 16 ms between.
+    chord: np.ndarray  # 1 where several notes sound at once, unless they always do.
 
     @property
     def in_note(self) -> np.ndarray:
         return self.gate == 1
+
+    @property
+    def in_line(self) -> np.ndarray:
+        """The frames of single notes, which alone say in what octave the melody lies."""
+        return self.in_note & (self.chord == 0)
 
 
 def read_melody(
@@ -34,14 +42,28 @@ def read_melody(
     """Tracks the melody of mono audio. If it has no note, the pitch is `default_pitch`."""
     cleaned = remove_hum(audio, sample_rate=sample_rate)
     return melody_of(
-        cleaned, sample_rate=sample_rate, hop=hop, tracker=tracker, default_pitch=default_pitch
+        cleaned,
+        sample_rate=sample_rate,
+        hop=hop,
+        tracker=tracker,
+        default_pitch=default_pitch,
+        chords=True,
     )
 
 
 def melody_of(
-    cleaned: Cleaned, *, sample_rate: int, hop: int, tracker: str, default_pitch: float = 60
+    cleaned: Cleaned,
+    *,
+    sample_rate: int,
+    hop: int,
+    tracker: str,
+    default_pitch: float = 60,
+    chords: bool = False,
 ) -> Melody:
-    """`read_melody` for a caller that needs the audio without its hum too."""
+    """`read_melody` for a caller that needs the audio without its hum too.
+
+    It looks for `chords` only if asked: in a solo recording they are one note's echo in the next.
+    """
     audio, hum_db = cleaned
     loudness = loudness_db(audio, sample_rate=sample_rate, hop=hop)
     track = tracking.track_pitch(audio, sample_rate=sample_rate, tracker=tracker)
@@ -52,13 +74,20 @@ def melody_of(
     voiced = track.voiced & (level_db > floor_db)
     voiced = ndimage.binary_opening(voiced, np.ones(_SHORTEST_NOTE_FRAMES))
     if not voiced.any():
-        return Melody(np.full_like(loudness, default_pitch), loudness, np.zeros_like(loudness))
+        never = np.zeros_like(loudness)
+        return Melody(np.full_like(loudness, default_pitch), loudness, never, never)
 
+    pitch, chord = track.pitch, np.zeros_like(voiced)
+    if chords:
+        pitch, chord = resolve_chords(audio, pitch, voiced, sample_rate=sample_rate)
+        chord &= ndimage.binary_erosion(voiced & ~chord, np.ones(_SHORTEST_LINE_FRAMES)).any()
     nearest = ndimage.distance_transform_edt(~voiced, return_distances=False, return_indices=True)
-    pitch = track.pitch[nearest[0]]
+    pitch, chord = pitch[nearest[0]], chord[nearest[0]]
     around = ndimage.median_filter(pitch, 5, mode="mirror")
     pitch = np.where(np.abs(pitch - around) > 3, around, pitch)  # A slip to another octave.
     joins = ndimage.binary_closing(voiced, np.ones(_LONGEST_JOIN_FRAMES + 1))
     gate = voiced | (joins & (level_db > np.median(level_db[voiced]) - _JOIN_RANGE_DB))
-    pitch, gate = (np.interp(seconds, track_seconds, x).astype(np.float32) for x in (pitch, gate))
-    return Melody(pitch, loudness, gate)
+    pitch, gate, chord = (
+        np.interp(seconds, track_seconds, x).astype(np.float32) for x in (pitch, gate, chord)
+    )
+    return Melody(pitch, loudness, gate, chord)

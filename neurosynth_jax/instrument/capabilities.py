@@ -12,6 +12,7 @@ from neurosynth_jax.compilation import QUICK, Options
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.instrument.articulation import Articulation
 from neurosynth_jax.instrument.controls import Controls, as_curves
+from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io.audio import as_mono
@@ -92,6 +93,7 @@ class Encoding(abc.ABC):
         # What is not trusted may be anything, even NaN.
         return self.encode_trusted(as_mono(np.where(trusted, sound, 0)), trusted.astype(bool))
 
+    @in_32_bits
     def encode_many(
         self, sounds: Iterable[ArrayLike], *, pitch: float | None = None
     ) -> Iterator[Controls]:

@@ -6,11 +6,13 @@ import numpy as np
 
 from neurosynth_jax.dsp.blocks import BlockReader
 from neurosynth_jax.dsp.convolution import convolve_blocks, stock_response
+from neurosynth_jax.instrument.precision import in_32_bits
 
 REVERB_TAIL_SECONDS = 1.5
 _FADE_SECONDS = 0.05
 
 
+@in_32_bits
 def add_reverb(
     blocks: Iterable[np.ndarray], wet: float, *, sample_rate: int
 ) -> Iterable[np.ndarray]:

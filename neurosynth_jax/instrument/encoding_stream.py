@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.capabilities import Encoder
 from neurosynth_jax.instrument.controls import Control, Controls
+from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.io.audio import as_mono
 
 
@@ -27,6 +28,7 @@ class EncodingStream:
         self._kept = encoder.margin * hop + self.latency
         self._audio = np.zeros(self._kept, np.float32)
 
+    @in_32_bits
     def process(self, audio: ArrayLike) -> Controls:
         """Curves with a frame for every `hop` samples of mono audio. A remainder waits."""
         function, most, margin = self._encoder

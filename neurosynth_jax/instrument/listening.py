@@ -8,6 +8,7 @@ import numpy as np
 
 from neurosynth_jax.analysis.tracking import HOP, YIN_DELAY
 from neurosynth_jax.dsp import loudness, pitch
+from neurosynth_jax.instrument.precision import in_32_bits
 
 SAMPLE_RATE = pitch.YIN_RATE_HZ
 FRAMES = 2  # In each call.
@@ -17,6 +18,7 @@ _LOUDNESS_WINDOW = round(loudness.WINDOW_SECONDS * SAMPLE_RATE)
 DELAYS = {"pitch": YIN_DELAY, "confidence": YIN_DELAY, "loudness": _LOUDNESS_WINDOW // 2}
 
 
+@in_32_bits
 def listen(audio: jax.Array) -> dict[str, jax.Array]:
     """Curves [FRAMES], a `HOP` apart, for the latest [WINDOW] samples."""
     starts = range(0, FRAMES * HOP, HOP)

@@ -12,6 +12,7 @@ from neurosynth_jax.errors import check_range, check_seed
 from neurosynth_jax.instrument import effects, gestures
 from neurosynth_jax.instrument.capabilities import Oversampling, Vocoding, completed
 from neurosynth_jax.instrument.controls import Controls, as_curves, count_frames
+from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.stream import step_blocks
 from neurosynth_jax.io import limits
 
@@ -43,6 +44,7 @@ def render_blocks(
     return iter(effects.add_reverb(blocks, reverb, sample_rate=rate))
 
 
+@in_32_bits
 def synthesize(
     instrument: Any, curves: Controls, *, seconds: float, seed: int, frames: int
 ) -> Iterator[np.ndarray]:
@@ -56,6 +58,7 @@ def synthesize(
     return _trim(step_blocks(instrument, curves, starts, seed), latency, samples)
 
 
+@in_32_bits
 def finish(
     instrument: Any, blocks: Iterator[np.ndarray], *, seconds: float, sample_rate: int, room: bool
 ) -> Iterator[np.ndarray]:

@@ -17,11 +17,13 @@ from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.errors import check_seed
 from neurosynth_jax.instrument.capabilities import CpuTuned, completed
 from neurosynth_jax.instrument.controls import Controls, count_frames, take_frames
+from neurosynth_jax.instrument.precision import in_32_bits
 
 
 class Stream:
     """Gives what `render` gives, `latency` samples later, however the frames are split."""
 
+    @in_32_bits
     def __init__(self, instrument: Any, *, seed: int) -> None:
         check_seed(seed)
         self.latency = instrument.latency
@@ -41,6 +43,7 @@ class Stream:
         curves = completed(self._instrument, {} if controls is None else controls)
         return np.asarray(self.advance(take_frames(curves, 0, count_frames(curves))))
 
+    @in_32_bits
     def advance(self, curves: Controls) -> jax.Array:
         """Starts `process` on curves that are already complete, checked and of one length."""
         voice, first = self._instrument, np.uint32(self._frame % 2**32)  # The noise then repeats.

@@ -14,6 +14,7 @@ from neurosynth_jax.errors import UserError, listed
 from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.shipped import shipped
 from neurosynth_jax.io.audio import has_audio_suffix
 
@@ -94,6 +95,7 @@ def find_model(model: PathLike) -> Path:
     )
 
 
+@in_32_bits
 def load(model: PathLike, *, descriptors: Mapping[str, Any] | None = None) -> Instrument:
     """Opens a shipped instrument by name, a run folder or a model file.
 

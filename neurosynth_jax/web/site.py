@@ -17,6 +17,7 @@ from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.export import bundle
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.io.audio import peak
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.web import examples
@@ -27,6 +28,7 @@ _REVERB_RATE = 32_000
 _CURVE_HOP = 256
 
 
+@in_32_bits
 def build_site(
     instruments: Mapping[str, Instrument],
     presets: Mapping[str, Mapping[str, Controls]] | None = None,

@@ -14,6 +14,7 @@ from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import CpuTuned, MaskedEncoding
 from neurosynth_jax.instrument.controls import Control, Controls
+from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.nn.batching import map_examples
 from neurosynth_jax.nn.initializers import shapes_of
 from neurosynth_jax.progress import progress_bar
@@ -95,6 +96,7 @@ class FramedInstrument(Instrument, CpuTuned, MaskedEncoding):
     def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         return (self.encode_trusted(sound, np.broadcast_to(True, len(sound))) for sound in sounds)
 
+    @in_32_bits
     def encode_trusted(
         self, sound: np.ndarray, mask: np.ndarray, *, estimated: bool = False
     ) -> Controls:

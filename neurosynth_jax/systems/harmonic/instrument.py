@@ -17,6 +17,7 @@ from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import CpuTuned, NoteEncoding, RandomTimbres
 from neurosynth_jax.instrument.controls import Control, Controls, pitch_control
+from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
 from neurosynth_jax.io.limits import MAX_SECONDS
 from neurosynth_jax.nn.initializers import shapes_of
@@ -153,6 +154,7 @@ class HarmonicInstrument(Instrument, CpuTuned, NoteEncoding, RandomTimbres):
                     warn(f"{doubt}: {_PURPOSE}")
                 yield controls
 
+    @in_32_bits
     def _invert(self, audio: np.ndarray, pitch: float | None) -> tuple[Controls, list[str]]:
         audio = remove_hum(audio, sample_rate=self.sample_rate).audio
         if peak(audio) < SILENT_PEAK:

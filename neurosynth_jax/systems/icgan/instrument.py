@@ -17,6 +17,7 @@ from neurosynth_jax.errors import UserError
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Encoder, Encoding, Gestures, Vocoding
 from neurosynth_jax.instrument.controls import Control, Controls, loudness_control, take_frames
+from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.stream import frame_noise, step_blocks
 from neurosynth_jax.systems.icgan import features, hifigan, model, phase
 from neurosynth_jax.systems.icgan.networks import Generator
@@ -105,6 +106,7 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
             statistics["gestures"] = np.broadcast_to(np.float32(0), shape)
         return model.weight_shapes(settings) | {"statistics": statistics}
 
+    @in_32_bits
     def with_vocoder(self, vocoder: str) -> Self:
         if vocoder in ("pghi", "griffin-lim"):
             return dataclasses.replace(self, vocoder=vocoder)

@@ -25,6 +25,7 @@ from neurosynth_jax.instrument.controls import (
     pitch_control,
     take_frames,
 )
+from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io.audio import as_mono
@@ -135,6 +136,7 @@ class ToneTransferInstrument(Instrument, CpuTuned, PitchTracking, Room, Articula
         synths, audio = model.synthesize(settings, state["synths"], pitch, spectrum, noise)
         return after | {"synths": synths}, audio
 
+    @in_32_bits
     def room_response(self) -> np.ndarray:
         if "room" not in self.weights:
             raise unable(self.system, "room")
@@ -158,6 +160,7 @@ class ToneTransferInstrument(Instrument, CpuTuned, PitchTracking, Room, Articula
         for melody in map(self._melody, sounds):
             yield {"pitch": melody.pitch, "loudness": melody.loudness}
 
+    @in_32_bits
     def adapt(self, controls: Controls, audio: ArrayLike) -> tuple[Controls, list[str]]:
         melody = self._melody(as_mono(audio))
         notes = melody.in_note
@@ -168,7 +171,7 @@ class ToneTransferInstrument(Instrument, CpuTuned, PitchTracking, Room, Articula
         if not notes.any():
             warn("the sound has no clear pitch, so all of it was gated: --no-adapt keeps it")
             return controls | {"loudness": np.full_like(melody.loudness, SILENCE_DB)}, []
-        octaves = fit_octaves(controls["pitch"][notes], self.ranges["pitch"])
+        octaves = fit_octaves(controls["pitch"][melody.in_line], self.ranges["pitch"])
         gain_db = fit_level_db(controls["loudness"][notes], self.ranges["loudness"])
         loudness = controls["loudness"] + gain_to_db(melody.gate) + gain_db
         adapted = {

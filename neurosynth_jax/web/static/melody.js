@@ -1,8 +1,9 @@
 // From the analysis graph's curves to an instrument's controls, by the rules of `resynth`.
 
+import { resolveChords } from "./chords.js";
 import { removeHum } from "./hum.js";
 
-/** @typedef {{pitch: Samples, loudness: Samples, gate: Samples, frameRate: number}} Melody */
+/** @typedef {{pitch: Samples, loudness: Samples, gate: Samples, chord: Samples, frameRate: number}} Melody */
 
 export const SILENCE_DB = -120;
 export const VOICED_CONFIDENCE = 0.5;
@@ -11,6 +12,7 @@ const BELOW_HUM_DB = 3;
 const SHORTEST_NOTE_FRAMES = 3;
 const LONGEST_JOIN_FRAMES = 6;
 const JOIN_RANGE_DB = 12;
+const SHORTEST_LINE_FRAMES = 9;
 const COST_OF_AN_OCTAVE = 0.5;
 
 /** @param {number} gain */
@@ -68,16 +70,25 @@ export async function readMelody(model, analysis, recording, pause) {
     await pause(frame / count);
   }
   const loudness = late.map((_, frame) => at(late, frame + (delays.loudness - delays.pitch) / hop));
-  return { ...findNotes(pitch, confidence, loudness, humDb), loudness, frameRate: analysis.sample_rate / hop };
+  const voiced = findVoiced(confidence, loudness, humDb);
+  const chord = resolveChords(audio, pitch, voiced, analysis);
+  const single = voiced.map((x, frame) => x * (1 - chord[frame]));
+  if (runs(single, 1).every(([start, end]) => end - start < SHORTEST_LINE_FRAMES)) chord.fill(0);
+  return { ...joinNotes(pitch, chord, voiced, loudness), chord, loudness, frameRate: analysis.sample_rate / hop };
 }
 
-/** @param {Samples} pitch @param {Samples} confidence @param {Samples} loudness @param {number} humDb */
-function findNotes(pitch, confidence, loudness, humDb) {
+/** @param {Samples} confidence @param {Samples} loudness @param {number} humDb */
+function findVoiced(confidence, loudness, humDb) {
   const floor = Math.max(loudness.reduce((a, b) => Math.max(a, b)) - NOTE_RANGE_DB, humDb - BELOW_HUM_DB, SILENCE_DB + 20);
   const voiced = confidence.map((x, frame) => +(x >= VOICED_CONFIDENCE && loudness[frame] > floor));
   for (const [start, end] of runs(voiced, 1)) {
     if (end - start < SHORTEST_NOTE_FRAMES) voiced.fill(0, start, end);
   }
+  return voiced;
+}
+
+/** @param {Samples} pitch @param {Samples} chord @param {Samples} voiced @param {Samples} loudness */
+function joinNotes(pitch, chord, voiced, loudness) {
   const gate = voiced.slice();
   if (!voiced.includes(1)) return { pitch, gate };
   const usualDb = quantile(loudness.filter((_, frame) => voiced[frame]).sort(), 0.5);
@@ -85,7 +96,7 @@ function findNotes(pitch, confidence, loudness, humDb) {
     const isJoin = start > 0 && end < voiced.length && end - start <= LONGEST_JOIN_FRAMES;
     const middle = start === 0 ? 0 : end === voiced.length ? end : (start + end) / 2;
     for (let frame = start; frame < end; frame++) {
-      pitch[frame] = pitch[frame < middle ? start - 1 : end];
+      for (const curve of [pitch, chord]) curve[frame] = curve[frame < middle ? start - 1 : end];
       gate[frame] = +(isJoin && loudness[frame] > usualDb - JOIN_RANGE_DB);
     }
   }

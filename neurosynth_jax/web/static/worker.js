@@ -118,9 +118,10 @@ export const api = {
     if (!analysis) throw new Error("this instrument does not listen");
     const share = mine.melody ? 0 : 0.2;
     mine.melody ??= await readMelody(model, analysis, mine.audio, pauses(job, 0, share));
-    const { pitch, loudness, gate, frameRate } = mine.melody;
+    const { pitch, loudness, gate, chord, frameRate } = mine.melody;
     if (!gate.includes(1)) return null;
-    const [pitches, levels] = [pitch, loudness].map((x) => x.filter((_, frame) => gate[frame]));
+    const pitches = pitch.filter((_, frame) => gate[frame] && !chord[frame]);
+    const levels = loudness.filter((_, frame) => gate[frame]);
     const { octaves, gainDb } = adapt(pitches, levels, analysis.ranges);
     const semitones = 12 * (octaves + changes.octave);
     const stride = frameRate / model.frameRate;
