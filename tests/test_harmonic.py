@@ -174,6 +174,19 @@ def test_the_ends_of_every_range_are_finite(notes):
             assert np.isfinite(notes.render({name: value}, seconds=0.1)).all()
 
 
+@pytest.mark.extra
+@pytest.mark.filterwarnings("error::neurosynth_jax.AudioWarning")
+def test_a_long_note_is_followed_to_its_end():
+    notes, seconds = ns.load("notes"), np.arange(8 * RATE) / RATE
+    turns = np.cumsum(220 * 2 ** (np.interp(seconds, [5, 5.5], [0, 2]) / 12)) / RATE
+    gain = np.interp(seconds, [4, 5, 6, 7.4, 7.5], [0.3, 1, 0.1, 0.1, 0])
+    audio = gain * sum(0.2 / k * np.sin(2 * np.pi * k * turns) for k in range(1, 7))
+    controls = notes.encode(audio)
+    levels, wanted = (x.reshape(16, -1).std(axis=1) for x in (notes.render(controls), audio))
+    np.testing.assert_allclose(levels, wanted, rtol=0.1, atol=1e-3)
+    assert controls["pitch"][round(7 * notes.frame_rate)] == pytest.approx(59, abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("audio", "cause"),
     [
@@ -182,7 +195,11 @@ def test_the_ends_of_every_range_are_finite(notes):
         (sum(plucked(pitch) for pitch in (60, 64, 67)) / 2, "noise, a chord"),
         (sum(plucked(pitch) for pitch in (43, 47, 50)) / 2, "noise, a chord"),
         (np.array([0.5]), "noise, a chord"),
-        pytest.param(tone(220, seconds=60), "first 4 s", marks=pytest.mark.extra),
+        pytest.param(
+            np.append(tone(220, seconds=5), tone(300, seconds=55)),
+            "first 4 s",
+            marks=pytest.mark.extra,
+        ),
     ],
     ids=["silence", "noise", "chord", "low chord", "one sample", "a minute"],
 )

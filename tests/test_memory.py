@@ -53,7 +53,16 @@ def test_long_notes_take_no_more(peak_megabytes, tmp_path):
     assert play(2) + 5 > play(600)
 
 
-@pytest.mark.parametrize("name", ["notes", "percussion"])
+@pytest.mark.extra
+def test_many_long_notes_take_little_each(peak_megabytes, tmp_path):
+    def play(keys):
+        events = [note_on(0, key) for key in keys] + [note_off(120, key) for key in keys]
+        return peak_megabytes("play", "winds", write_midi(tmp_path, events), "a.wav")
+
+    assert play([60]) + 5 > play(range(60, 76))
+
+
+@pytest.mark.parametrize("name", ["notes", "drums"])
 def test_curves_in_pieces_are_the_whole_ones(monkeypatch, name):
     instrument = ns.load(name)
     knob, low, high = ("pitch", 50, 70) if name == "notes" else ("centroid", 500, 3000)

@@ -201,7 +201,7 @@ def test_a_sung_file_comes_out_at_python_s_pitch_and_level(page, instruments, re
     assert np.abs(level_db[0] - level_db[1])[notes].mean() < 0.5
 
 
-@pytest.mark.parametrize("chords", [([69], [71], -6), ([42], [43], 6)])
+@pytest.mark.parametrize("chords", [([69], [71], -6), ([42], [43], 6), ([60], [62], 0)])
 def test_a_chord_gives_one_of_its_notes_and_moves_no_other(page, tmp_path, chords):
     browser.transform(page, write(tmp_path / "chords.wav", with_chords(*chords)))
     heard = notes_heard(*result_of(page))

@@ -20,8 +20,16 @@ _FAINTEST_PARTIAL, _FAINTEST_ROOT, _FAINTEST_NOTE = 0.01, 0.03, 0.1  # Of the st
 _TOLERANCE = 0.025  # Of a harmonic's frequency: a little under half a semitone.
 _MOST_FOREIGN_POWER = 0.05
 _SHORT_SERIES, _LONG_SERIES = 4, 6  # Harmonics in a row. A short series must begin low.
+_STANDING_OUT = 1.5  # Of a harmonic over its neighbours, beyond a fall of 6 dB an octave.
+_FAR_SEMITONES = 7.5
 _VOTING_FRAMES = 9  # Any change of note looks like a chord while the window spans it.
 _blackman = functools.cache(np.blackman)
+
+
+def _harmonic_numbers(ratios: np.ndarray) -> np.ndarray:
+    """Which harmonic each ratio of frequencies is, or 0 if it is none."""
+    numbers = np.round(ratios)
+    return numbers * (abs(ratios - numbers) < np.minimum(_TOLERANCE * numbers, 0.25))
 
 
 class _Partials(NamedTuple):
@@ -29,12 +37,13 @@ class _Partials(NamedTuple):
     amplitudes: np.ndarray  # The strongest is 1.
 
     def harmonics_of(self, f0_hz: float) -> np.ndarray:
-        """Each one's number among the harmonics of `f0_hz`, or 0 if it is none of them."""
-        numbers = np.round(self.hz / f0_hz)
-        return numbers * (abs(self.hz / f0_hz - numbers) < np.minimum(_TOLERANCE * numbers, 0.25))
+        return _harmonic_numbers(self.hz / f0_hz)
 
     def has_root(self, f0_hz: float) -> bool:
-        return bool((self.amplitudes[self.harmonics_of(f0_hz) == 1] > _FAINTEST_ROOT).any())
+        """Whether it is a partial, and not just a high overtone of a stronger one."""
+        root = self.amplitudes[self.harmonics_of(f0_hz) == 1].max(initial=0)
+        below = _harmonic_numbers(f0_hz / self.hz[self.amplitudes > root])
+        return bool(root > _FAINTEST_ROOT and (below <= 2).all())
 
     def has_series(self, f0_hz: float) -> bool:
         """A telephone or a low string leaves out the fundamental, but a chord leaves gaps."""
@@ -47,6 +56,14 @@ class _Partials(NamedTuple):
     def has_other_notes(self, f0_hz: float) -> bool:
         power = self.amplitudes**2
         return bool(power[self.harmonics_of(f0_hz) == 0].sum() > _MOST_FOREIGN_POWER * power.sum())
+
+    def find_upper_note(self, f0_hz: float) -> float:
+        """The strongest overtone that stands out, as a note on it would; or else `f0_hz`."""
+        numbers = self.harmonics_of(f0_hz)
+        weights = numbers * self.amplitudes
+        beside = ((abs(numbers[:, None] - numbers[None]) == 1) * weights[None]).max(1, initial=0)
+        scores = self.amplitudes * ((numbers > 1) & (weights > _STANDING_OUT * beside))
+        return float(self.hz[scores.argmax()]) if (scores > _FAINTEST_NOTE).any() else f0_hz
 
     def choose_note(self, before_hz: float) -> float:
         """The strongest partial that is no overtone, or else the note before while it lasts."""
@@ -82,14 +99,21 @@ def resolve_chords(
     audio: np.ndarray, pitch: np.ndarray, voiced: np.ndarray, *, sample_rate: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """A track's MIDI pitch with one of its notes for each chord, and which frames are chords."""
-    notes_hz = midi_to_hz(pitch)
+    notes_hz, upper_hz = midi_to_hz(pitch), midi_to_hz(pitch)
     unplayed, mixed = np.zeros((2, len(pitch)), bool)
     for frame in np.flatnonzero(voiced):
         f0_hz, partials = notes_hz[frame], _find_partials(audio, frame, _LONG_SECONDS, sample_rate)
         mixed[frame] = partials.has_other_notes(f0_hz)
+        upper_hz[frame] = partials.find_upper_note(f0_hz)
         if partials.has_root(f0_hz) or partials.has_series(f0_hz) or not len(partials.hz):
             continue
         if not _find_partials(audio, frame, _SHORT_SECONDS, sample_rate).has_series(f0_hz):
             unplayed[frame] = True
             notes_hz[frame] = partials.choose_note(notes_hz[max(frame - 1, 0)])
+    if (single := voiced & ~mixed & ~unplayed).any():
+        # A bass with the melody on one of its overtones looks like one note, but for its register.
+        middle = np.median(pitch[single])
+        mixed |= (pitch < middle - _FAR_SEMITONES) & (
+            abs(hz_to_midi(upper_hz) - middle) < _FAR_SEMITONES
+        )
     return np.where(_lasting(unplayed), hz_to_midi(notes_hz), pitch), _lasting(mixed | unplayed)

@@ -21,12 +21,12 @@ from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
 from neurosynth_jax.io.limits import MAX_SECONDS
 from neurosynth_jax.nn.initializers import shapes_of
-from neurosynth_jax.systems.harmonic import analysis, inversion, model
+from neurosynth_jax.systems.harmonic import analysis, inversion, model, sustain
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.networks import initial_params
 from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
 
-_PURPOSE = "this model is for a single pitched note of up to four seconds"
+_PURPOSE = "this model is for a single pitched note"
 _THREADS = min(os.cpu_count() or 1, 8)
 _PRIOR_TEMPERATURE = 0.8
 
@@ -162,10 +162,14 @@ class HarmonicInstrument(Instrument, CpuTuned, NoteEncoding, RandomTimbres):
             silent = {"timbre": timbre, "pitch": np.array(60, np.float32)}
             return silent, ["the sound is silent, and so is the result"]
         note, doubts = analysis.analyze(audio, self.settings, pitch=pitch), []
-        rest = audio[note.skipped_frames * self.hop + len(note.audio) :]
-        if len(rest) > self.sample_rate / 2:
-            doubts.append(f"only the first {NOTE_SECONDS:g} s of the sound were followed")
         if not note.is_single:
             doubts.append("the sound is noise, a chord or a bell, and may play badly")
         found = inversion.invert(self.settings, self.weights, note)
-        return {name: self.controls[name].limit(value) for name, value in found.items()}, doubts
+        found = {name: self.controls[name].limit(value) for name, value in found.items()}
+        if len(audio) - note.skipped_frames * self.hop - len(note.audio) > self.sample_rate / 2:
+            found, is_whole = sustain.follow(self, found, audio, note)
+            if not is_whole:
+                doubts.append(
+                    f"after the first {NOTE_SECONDS:g} s the sound is no longer that note"
+                )
+        return found, doubts

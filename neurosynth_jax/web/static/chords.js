@@ -6,12 +6,17 @@ const [FAINTEST_PARTIAL, FAINTEST_ROOT, FAINTEST_NOTE] = [0.01, 0.03, 0.1];
 const TOLERANCE = 0.025;
 const MOST_FOREIGN_POWER = 0.05;
 const [SHORT_SERIES, LONG_SERIES] = [4, 6];
+const STANDING_OUT = 1.5;
+const FAR_SEMITONES = 7.5;
 const VOTING_FRAMES = 9;
 
 /** @typedef {{hz: number, amplitude: number}} Peak */
 
 /** @param {number[]} values */
 const sum = (values) => values.reduce((a, b) => a + b, 0);
+
+/** @param {number} hz */
+const toMidi = (hz) => 69 + 12 * Math.log2(hz / 440);
 
 /**
  * The log magnitudes of the Fourier transform, by Stockham's algorithm.
@@ -61,11 +66,27 @@ function findPartials(audio, centre, seconds, rate) {
 
 /**
  * A partial's number among the harmonics of `f0`, or 0 if it is none of them.
- * @param {Peak} partial @param {number} f0
+ * @param {{hz: number}} partial @param {number} f0
  */
 function harmonic({ hz }, f0) {
   const number = Math.round(hz / f0);
   return Math.abs(hz / f0 - number) < Math.min(TOLERANCE * number, 0.25) ? number : 0;
+}
+
+/** @param {Peak[]} partials @param {number} f0 */
+function hasRoot(partials, f0) {
+  const root = Math.max(0, ...partials.filter((partial) => harmonic(partial, f0) === 1).map((partial) => partial.amplitude));
+  return root > FAINTEST_ROOT && partials.every(({ hz, amplitude }) => amplitude <= root || harmonic({ hz: f0 }, hz) <= 2);
+}
+
+/** @param {Peak[]} partials @param {number} f0 */
+function findUpperNote(partials, f0) {
+  const numbered = partials.map((partial) => ({ ...partial, number: harmonic(partial, f0) }));
+  const notes = numbered.filter(({ number, amplitude }) => {
+    const beside = numbered.filter((other) => Math.abs(other.number - number) === 1);
+    return number > 1 && amplitude > FAINTEST_NOTE && beside.every((other) => number * amplitude > STANDING_OUT * other.number * other.amplitude);
+  });
+  return notes.sort((a, b) => b.amplitude - a.amplitude)[0]?.hz ?? f0;
 }
 
 /** @param {Peak[]} partials @param {number} f0 */
@@ -97,6 +118,7 @@ function lasting(flags) {
  */
 export function resolveChords(audio, pitch, voiced, { hop, sample_rate: rate }) {
   const notesHz = Array.from(pitch, (note) => 440 * 2 ** ((note - 69) / 12));
+  const upperHz = notesHz.slice();
   const [unplayed, mixed] = [0, 0].map(() => notesHz.map(() => 0));
   /** @param {Peak[]} partials */
   const power = (partials) => sum(partials.map((partial) => partial.amplitude ** 2));
@@ -104,14 +126,19 @@ export function resolveChords(audio, pitch, voiced, { hop, sample_rate: rate }) 
     if (!voiced[frame]) return;
     const partials = findPartials(audio, frame * hop, LONG_SECONDS, rate);
     mixed[frame] = +(power(partials.filter((partial) => !harmonic(partial, f0))) > MOST_FOREIGN_POWER * power(partials));
-    const hasRoot = partials.some((partial) => harmonic(partial, f0) === 1 && partial.amplitude > FAINTEST_ROOT);
-    if (hasRoot || hasSeries(partials, f0) || !partials.length) return;
+    upperHz[frame] = findUpperNote(partials, f0);
+    if (hasRoot(partials, f0) || hasSeries(partials, f0) || !partials.length) return;
     if (hasSeries(findPartials(audio, frame * hop, SHORT_SECONDS, rate), f0)) return;
     unplayed[frame] = mixed[frame] = 1;
     notesHz[frame] = chooseNote(partials, notesHz[Math.max(frame - 1, 0)]);
   });
+  const single = pitch.filter((_, frame) => voiced[frame] && !mixed[frame]).sort();
+  const middle = single[single.length >> 1] ?? NaN;
+  upperHz.forEach((hz, frame) => {
+    if (pitch[frame] < middle - FAR_SEMITONES && Math.abs(toMidi(hz) - middle) < FAR_SEMITONES) mixed[frame] = 1;
+  });
   lasting(unplayed).forEach((isWrong, frame) => {
-    if (isWrong) pitch[frame] = 69 + 12 * Math.log2(notesHz[frame] / 440);
+    if (isWrong) pitch[frame] = toMidi(notesHz[frame]);
   });
   return Float32Array.from(lasting(mixed));
 }
