@@ -101,7 +101,7 @@ def resolve_chords(
     """A track's MIDI pitch with one of its notes for each chord, and which frames are chords."""
     notes_hz, upper_hz = midi_to_hz(pitch), midi_to_hz(pitch)
     unplayed, mixed = np.zeros((2, len(pitch)), bool)
-    for frame in np.flatnonzero(voiced):
+    for frame in np.flatnonzero(voiced).tolist():
         f0_hz, partials = notes_hz[frame], _find_partials(audio, frame, _LONG_SECONDS, sample_rate)
         mixed[frame] = partials.has_other_notes(f0_hz)
         upper_hz[frame] = partials.find_upper_note(f0_hz)

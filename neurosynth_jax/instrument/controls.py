@@ -181,8 +181,8 @@ def take_frames(curves: Controls, start: int, count: int) -> Controls:
 
 
 def take_moving(curves: Controls, start: int, count: int) -> Controls:
-    """`take_frames`, but a constant keeps its one frame."""
-    return curves | take_frames({n: x for n, x in curves.items() if len(x) > 1}, start, count)
+    """`take_frames` without the repeats: a curve that has ended keeps its last frame alone."""
+    return {name: x[min(start, len(x) - 1) : start + count] for name, x in curves.items()}
 
 
 def in_pieces(

@@ -85,7 +85,7 @@ def read_archive(path: Path) -> dict[str, np.ndarray]:
 
 def _arrays(content: dict[Any, Any], data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Every tensor in nested dicts, under its keys joined by dots."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for key, value in content.items():
         if isinstance(value, dict):
             arrays |= {f"{key}.{name}": x for name, x in _arrays(value, data).items()}

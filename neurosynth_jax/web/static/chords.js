@@ -20,7 +20,7 @@ const toMidi = (hz) => 69 + 12 * Math.log2(hz / 440);
 
 /**
  * The log magnitudes of the Fourier transform, by Stockham's algorithm.
- * @param {Float64Array} samples Their count is a power of two.
+ * @param {Float64Array<ArrayBuffer>} samples Their count is a power of two.
  */
 function logSpectrum(samples) {
   const half = samples.length / 2;
