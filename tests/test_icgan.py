@@ -230,7 +230,7 @@ def test_takes_and_blends_from_the_command_line(neurosynth, footsteps, tmp_path)
         neurosynth("render", "footsteps", tmp_path / "a.wav", "--takes=2", "--seed=4", *blend)[0]
         == 0
     )
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a_1.wav", "a_2.wav"]
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["a_1.wav", "a_2.wav"]
     expected = footsteps.render({"class.snow": 0.7, "class.metal": 0.3}, seed=5)
     found = soundfile.read(tmp_path / "a_2.wav")[0]
     makeup_db = (

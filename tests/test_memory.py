@@ -17,7 +17,9 @@ from tests.helpers import note_off, note_on, write_midi
 def peak_megabytes(neurosynth, monkeypatch, tmp_path):
     """Of a command, until it has made its first blocks."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(writing, "write", lambda _, blocks, **__: [*itertools.islice(blocks, 2)])
+    monkeypatch.setattr(
+        writing, "write", lambda _, blocks, *__, **___: [*itertools.islice(blocks, 2)]
+    )
 
     def measure(*arguments):
         tracemalloc.start()
