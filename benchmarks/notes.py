@@ -18,7 +18,7 @@ from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.editing import morph
 from neurosynth_jax.metrics import lsd_db, snr_db
 from neurosynth_jax.systems.harmonic import modes
-from neurosynth_jax.systems.harmonic.networks import initial_params
+from neurosynth_jax.systems.harmonic.model import initial_params
 
 _RATE = 16_000
 _STRUCK = ("keyboard", "mallet", "guitar")

@@ -4,8 +4,8 @@
 
 A sine network learns the first second of each note, with one latent for each. `PAPER` holds every
 value as the paper has it. A preset changes some, and `quick` is the default; variants change more.
-`--print_config` shows the result, and docs/results.md has times and scores. To train with a loss
-of your own, edit `Loss.compare` in neurosynth_jax/systems/pcinr/objective.py.
+`--print_config` shows the result, and docs/results.md has times and scores. A network, loss or
+optimiser of your own takes a few lines: see docs/swapping-parts.md.
 
 The variant `framed` is our own model, which inverts sounds that it never saw. `FRAMED`, at the end,
 holds its values.
@@ -18,6 +18,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.training.configs import build_config
 
 PAPER: dict[str, Any] = {
+    "system": "pcinr",
     "seed": 0,  # Of the initial weights, the batches and the sampled points.
     "data": {
         "source": "nsynth",  # What --data sets. Empty: the built-in General MIDI notes.
@@ -36,8 +37,9 @@ PAPER: dict[str, Any] = {
         "credit": "",  # Stored in the model, in place of the source's own.
     },
     "data_rms": 0.0,  # The level at which the network learns the data; 0 leaves it alone.
+    "unseen_notes": 4,  # Built-in notes that the report inverts.
     "model": {
-        "architecture": "pcinr",  # `nn.FilmSiren`; or "parallel", "mfn" or "tcnn".
+        "architecture": "pcinr",  # `nn.FilmSiren`; or "parallel", "mfn", "tcnn" or your own.
         "layers": 8,  # Sine layers.
         "width": 256,  # Units in each.
         "first_omega": 1760.0,  # ω₀ of the first layer. The authors use 615 for speech.
@@ -49,7 +51,8 @@ PAPER: dict[str, Any] = {
         "autoencoder": False,  # Latents come from an encoder, not from a table.
     },
     "loss": {
-        "points": 2000,  # Samples of each sound that a step compares, by their squared error.
+        "reconstruction": "pcinr_error",  # The squared error of the points and of their derivative.
+        "points": 2000,  # Samples of each sound that a step compares.
         # "finite" takes differences of neighbouring points, as the authors' code does. "analytic"
         # is the paper's: the network's slope per sample against the target's forward difference.
         "derivative": "finite",
@@ -61,7 +64,7 @@ PAPER: dict[str, Any] = {
         "weight_decay": 0.0,  # The paper's λ, in λ/2·‖W‖².
     },
     "optimizer": {
-        "name": "adabelief",  # Or "adam".
+        "name": "adabelief",  # Any of Optax's, or a registered one.
         "learning_rate": 1e-5,  # Of the networks.
         "latent_rate": 0.3,  # Of plain gradient descent on the latents.
         "latent_spread": 1e-3,  # The latents' standard deviation at the start.
@@ -158,12 +161,14 @@ VARIANTS = {
 }
 
 FRAMED = {
+    "system": "framed",
     "seed": 0,  # Of the initial weights and the crops.
     # As above, but it takes every family, and each sound whole.
     "data": {key: value for key, value in PAPER["data"].items() if key != "seconds"}
     | {"families": (), "min_pitch": 0, "max_pitch": 127, "count": 4096},
     "split": {"validation": 0.1},  # The share of instruments or recordings that is held out.
     "model": {
+        "network": "framed_siren",
         "numbers_per_second": 4000,  # The most that the code may take. It sets the first layer.
         "frames": 9,  # In a stretch of 4,000 samples, counting both ends.
         "latent_size": 32,  # For the trained layers, in each stretch.
@@ -173,8 +178,10 @@ FRAMED = {
         "mapping_layers": 2,  # Of the network from the code to the output layer's gains.
         "mapping_width": 192,
     },
+    "loss": {"reconstruction": "framed_distance"},  # Log-spectral distance, and the error's level.
     "optimizer": {
-        "learning_rate": 2e-3,  # Adam's.
+        "name": "adam",
+        "learning_rate": 2e-3,
         "decay_steps": 40_000,  # Of a warm-up and a cosine decay.
         "inner_steps": 2,  # Of the inversion that each training step differentiates.
     },

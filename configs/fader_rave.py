@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.training.configs import build_config
 
 PAPER = {
+    "system": "fader_rave",
     "seed": 0,  # Of the initial weights and the batches.
     "data": {
         "source": "nsynth",  # What --data sets. Empty: built-in drum hits.
@@ -51,6 +52,7 @@ PAPER = {
         "noise_bands": 5,  # In each sub-band.
         "noise_offset": -5.0,  # Added to that head's output, so that it starts quiet.
         "prior_channels": 256,  # Of the network that draws a latent where none is given.
+        "decoder": "rave_decoder",
         "causal": False,  # A causal decoder can stream.
         "causal_encoder": False,  # And so can a causal encoder.
         # The rest are our additions.
@@ -62,11 +64,14 @@ PAPER = {
         "shortcut": False,  # A linear path takes the lowest sub-band to the latent and back.
     },
     "discriminators": {
-        "latent_width": 128,  # Of the fader, an `nn.LatentDiscriminator`.
-        "audio_width": 16,  # Of the second stage's `nn.MultiScaleDiscriminator`.
+        "latent": "latent_discriminator",  # The fader, an `nn.LatentDiscriminator`.
+        "latent_width": 128,
+        "audio": "multi_scale_discriminator",  # The second stage's `nn.MultiScaleDiscriminator`.
+        "audio_width": 16,
         "audio_scales": 3,
     },
     "loss": {
+        "reconstruction": "rave_distance",  # On the full band.
         "sizes": (2048, 1024, 512, 256, 128),  # The FFTs of `losses.rave_distance`.
         "band_sizes": (2048, 1024, 512, 256, 128),  # The same on the sub-bands.
         "floor": 1e-7,  # The least magnitude in it.
@@ -87,7 +92,8 @@ PAPER = {
         "feature_weight": 10.0,  # And of feature matching.
         "early_noise": False,  # The noise head learns from the first stage on.
     },
-    "optimizer": {  # Adam.
+    "optimizer": {
+        "name": "adam",  # Any of Optax's, or a registered one.
         "learning_rate": 1e-4,
         "final_rate": 1e-4,  # Reached along a cosine by the second stage, which keeps it.
         "b1": 0.5,

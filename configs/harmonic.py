@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.training.configs import build_config
 
 PAPER = {
+    "system": "harmonic",
     "seed": 0,  # Of the initial weights and the batches.
     "data": {
         "source": "nsynth",  # What --data sets. Empty: the built-in General MIDI notes.
@@ -32,6 +33,7 @@ PAPER = {
     "share_latents": True,  # Between an instrument's notes. Otherwise each is its own instrument.
     "inverted": 64,  # Notes that the report also shows as found by `encode`.
     "model": {
+        "network": "harmonic_siren",
         "partials": 64,  # Sines in the series of a stiff string.
         "bands": 24,  # Of the spectral envelope, and of the noise.
         "layers": 4,  # Sine layers, from time and pitch to the levels of both.
@@ -52,7 +54,9 @@ PAPER = {
         "modulation_terms": 0,
         "equalizer_bands": 0,  # Gains over frequency, for all that is not fitted to the waveform.
     },
-    "optimizer": {  # AdamW for the network, and Adam for the latents.
+    "loss": {"reconstruction": "level_error"},  # Of the partials' and the noise's levels.
+    "optimizer": {
+        "name": "adamw",  # Of the network: any of Optax's, or a registered one. Latents have Adam.
         "learning_rate": 1e-3,
         "latent_rate": 1e-2,
         "decay_steps": 200_000,  # Of the warm-up and the cosine decay.

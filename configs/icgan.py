@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.training.configs import build_config
 
 PAPER = {
+    "system": "icgan",
     "seed": 0,  # Of the initial weights and the batches.
     "data": {
         "source": "",  # What --data sets. Empty: built-in drum hits, but not for `paper`.
@@ -42,6 +43,7 @@ PAPER = {
     },
     "model": {
         "kind": "icgan",  # Or a baseline: "cgan" or "lts".
+        "generator": "icgan_generator",
         "window": 1024,  # Of the mel spectrogram, in samples. 0 suits the sample rate.
         "hop": 160,  # 0 is 10 ms.
         "bands": 64,
@@ -64,13 +66,15 @@ PAPER = {
         "penalty_weight": 10.0,
         "divergence_weight": 64.0,  # Of the encoder's KL divergence, summed over the paper's batch.
         "spread": 1.0,  # The deviation that the conditioning vector should have around one-hot.
-        "reconstruction_weight": 0.0,  # Of a take's distance from its recording.
+        "reconstruction": "image_distance",  # Of a take's spectrogram from its recording's.
+        "reconstruction_weight": 0.0,
         "class_weight": 0.0,  # Of the cross-entropy of a take's class, as the critic classifies it.
         "blend_weight": 0.0,  # The same for blends of two classes.
         "latent_weight": 0.0,  # Of the KL divergence of a z that is inferred for reconstruction.
         "colour_weight": 0.0,  # Of the energy score of mean spectra, under foreign envelopes.
     },
-    "optimizer": {  # Adam.
+    "optimizer": {
+        "name": "adam",  # Any of Optax's, or a registered one.
         "learning_rate": 1e-4,
         "final_share": 1.0,  # Of that rate, reached along a cosine after `decay_steps`.
         "decay_steps": 1,

@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.training.configs import build_config
 
 PAPER = {
+    "system": "sound_model",
     "seed": 0,  # Of the initial weights and the batches.
     "data": {
         "source": "nsynth",  # What --data sets. Empty: the built-in General MIDI notes.
@@ -35,6 +36,8 @@ PAPER = {
     },
     "pitched": True,  # `y` is the pitch, where that of every sound is known.
     "gan": {  # Progressively grown in five stages, on spectrograms.
+        "generator": "progressive_generator",
+        "critic": "progressive_critic",
         "latent_size": 128,
         "channels": (128, 64, 64, 64, 32),  # At each stage.
         "frames": 128,  # Of a spectrogram at the last stage.
@@ -43,8 +46,10 @@ PAPER = {
         "comb": False,  # Each stage sees where the pitch's harmonics lie.
         "grain": False,  # It gives a steady spectrum and each bin's noisiness; noise does the rest.
         "event_width": 0,  # Of a second generator, of a texture's events over seconds; 0 for none.
+        "event_critic": "temporal",  # That one's `nn.ProjectionCritic`.
     },
-    "gan_training": {  # Wasserstein with a gradient penalty, by Adam.
+    "optimizer": {"name": "adam"},  # Of the GAN and the GRU: any of Optax's, or a registered one.
+    "gan_training": {  # Wasserstein with a gradient penalty.
         "steps": (200_000, 200_000, 200_000, 300_000, 300_000),  # At each stage.
         "batch_sizes": (12, 12, 12, 8, 8),
         "fade_steps": 96_000,  # In which a stage's new layers fade in; at most half of it.
@@ -69,6 +74,7 @@ PAPER = {
         "seconds": 1.024,  # Of each node's sound.
     },
     "model": {  # The GRU, which gives one sample at a time and is the instrument.
+        "network": "sample_gru",
         "width": 256,
         "layers": 3,
         "head": "softmax",  # Over μ-law codes; "logistic", a centre and a scale; or "mixture".
@@ -79,7 +85,7 @@ PAPER = {
         # Or 32. A CPU reads every weight for each sample, and at 8 bits 3 × 256 fit its cache.
         "weight_bits": 8,  # When it plays. It trains and is stored at 32.
     },
-    "gru_training": {  # Teacher forcing, by Adam.
+    "gru_training": {  # Teacher forcing.
         "samples": 256,  # In a sequence.
         "learning_rate": 5e-4,
         "final_share": 1.0,  # Of that rate, reached along a cosine after `decay_steps`.

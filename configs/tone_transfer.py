@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from neurosynth_jax.training.configs import build_config
 
 PAPER = {
+    "system": "tone_transfer",
     "seed": 0,  # Of the initial weights and the batches.
     "data": {
         "source": "",  # What --data sets. Empty: built-in phrases.
@@ -38,8 +39,9 @@ PAPER = {
     "model": {
         "hop": 0,  # Samples in a frame. 0 is 4 ms at any sample rate.
         "tracker": "swift-f0",  # Of pitch; or "yin", "crepe" or "crepe-tiny".
+        "decoder": "dilated_stack",  # `nn.DilatedStack`.
         "causal": False,  # A causal decoder can stream.
-        "stacks": 2,  # Of the decoder, an `nn.DilatedStack`.
+        "stacks": 2,  # Of the decoder.
         "layers": 8,  # In each stack, with dilations 1, 2, 4, …
         "channels": 128,
         "harmonics": 60,  # Of the harmonic synthesiser.
@@ -53,6 +55,7 @@ PAPER = {
         "reverb_frames": 1000,  # Its resolution in time.
         "reverb_bands": 16,  # And in frequency.
     },
+    "loss": {"reconstruction": "ddsp_distance"},  # `losses.multi_scale_spectral`.
     "objective": {
         # Deviations of the offsets that the decoder sees, so that its timbre changes smoothly.
         "pitch_jitter": 0.0,  # In semitones.
@@ -61,7 +64,8 @@ PAPER = {
         "smoothness": 0.0,  # The weight of the squared steps in the fixed filter's ln gains.
         "restore_dynamics": False,  # Of single notes that were brought to one level.
     },
-    "optimizer": {  # Adam.
+    "optimizer": {
+        "name": "adam",  # Any of Optax's, or a registered one.
         "learning_rate": 3e-4,
         "room_rate": 3e-4,  # The learning rate of the reverb.
         "filter_rate": 0.0,  # And of the fixed filters.

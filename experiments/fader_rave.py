@@ -1,14 +1,8 @@
 """Trains Fader-RAVE: python -m experiments.fader_rave [--data=FOLDER]"""
 
-from neurosynth_jax.systems.fader_rave.training import train
 from neurosynth_jax.training.devices import keep_freed_memory
-from neurosynth_jax.training.launch import Request, launch
-
-
-def main(request: Request) -> None:
-    train(request.config, request.workdir())
-
+from neurosynth_jax.training.launch import launch
 
 if __name__ == "__main__":
     keep_freed_memory()
-    launch(main, default_config="configs/fader_rave.py")
+    launch("fader_rave", default_config="configs/fader_rave.py")

@@ -13,8 +13,8 @@ _EPOCHS = flags.DEFINE_integer("epochs", 200, "The length of a trial that is not
 
 
 def main(request: Request) -> None:
-    sweep(request.config, request.workdir("-sweep"), trials=_TRIALS.value, epochs=_EPOCHS.value)
+    sweep(request.config, request.folder("-sweep"), trials=_TRIALS.value, epochs=_EPOCHS.value)
 
 
 if __name__ == "__main__":
-    launch(main, default_config="configs/diverse.py")
+    launch("pcinr", default_config="configs/diverse.py", main=main)

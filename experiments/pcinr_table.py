@@ -25,9 +25,9 @@ def main(request: Request) -> None:
         seeds=_SEEDS.value,
         epochs=_EPOCHS.value,
     )
-    workdir = request.workdir("-table")
+    workdir = request.folder("-table")
     print(f"\n{make_table(study, workdir)}\nSaved as table.md and table.csv in {workdir}")
 
 
 if __name__ == "__main__":
-    launch(main, default_config="configs/diverse.py")
+    launch("pcinr", default_config="configs/diverse.py", main=main)

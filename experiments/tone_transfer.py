@@ -1,12 +1,6 @@
 """Trains Tone Transfer: python -m experiments.tone_transfer [--data=FOLDER]"""
 
-from neurosynth_jax.systems.tone_transfer.training import train
-from neurosynth_jax.training.launch import Request, launch
-
-
-def main(request: Request) -> None:
-    train(request.config, request.workdir())
-
+from neurosynth_jax.training.launch import launch
 
 if __name__ == "__main__":
-    launch(main, default_config="configs/tone_transfer.py")
+    launch("tone_transfer", default_config="configs/tone_transfer.py")

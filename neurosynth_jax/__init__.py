@@ -4,31 +4,37 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
-from neurosynth_jax import compat
-
 if TYPE_CHECKING:
-    from neurosynth_jax import dsp, losses, metrics, nn
+    from neurosynth_jax import datasets, dsp, losses, metrics, nn
     from neurosynth_jax.errors import AudioWarning, UserError
+    from neurosynth_jax.evaluation.report import Pair
+    from neurosynth_jax.evaluation.results import Evaluation
     from neurosynth_jax.export.folder import export_onnx
     from neurosynth_jax.instrument.base import Instrument
     from neurosynth_jax.instrument.capabilities import Encoding
     from neurosynth_jax.instrument.controls import Control
     from neurosynth_jax.instrument.playback import play
     from neurosynth_jax.io.audio import read_audio, write_audio
+    from neurosynth_jax.parts import register_part
     from neurosynth_jax.systems import load, register
+    from neurosynth_jax.training.configs import load_config
     from neurosynth_jax.training.fitting import fit
     from neurosynth_jax.training.inversion import invert
+    from neurosynth_jax.training.loop import Stage
+    from neurosynth_jax.training.store import Preview
+    from neurosynth_jax.training.system import System
+    from neurosynth_jax.training.train import train
 
 # Nothing leaves the user's machine unasked. Each of these is read when its package is imported.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # onnxruntime
 os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")  # huggingface_hub and hf-xet
 os.environ.setdefault("ENABLE_RUNTIME_UPTIME_TELEMETRY", "0")  # libtpu
 
-compat.keep_former_modules()
-
 __all__ = [
-    "AudioWarning", "Control", "Encoding", "Instrument", "UserError", "dsp", "export_onnx", "fit",
-    "invert", "load", "losses", "metrics", "nn", "play", "read_audio", "register", "write_audio",
+    "AudioWarning", "Control", "Encoding", "Evaluation", "Instrument", "Pair", "Preview", "Stage",
+    "System", "UserError", "datasets", "dsp", "export_onnx", "fit", "invert", "load", "load_config",
+    "losses", "metrics", "nn", "play", "read_audio", "register", "register_part", "train",
+    "write_audio",
 ]  # fmt: skip
 
 # Resolved on first use, so that `neurosynth --help` does not wait for JAX.
@@ -36,15 +42,23 @@ _HOMES = {
     "AudioWarning": "errors",
     "Control": "instrument.controls",
     "Encoding": "instrument.capabilities",
+    "Evaluation": "evaluation.results",
     "Instrument": "instrument.base",
+    "Pair": "evaluation.report",
+    "Preview": "training.store",
+    "Stage": "training.loop",
+    "System": "training.system",
     "UserError": "errors",
     "export_onnx": "export.folder",
     "fit": "training.fitting",
     "invert": "training.inversion",
     "load": "systems",
+    "load_config": "training.configs",
     "play": "instrument.playback",
     "read_audio": "io.audio",
     "register": "systems",
+    "register_part": "parts",
+    "train": "training.train",
     "write_audio": "io.audio",
 }
 

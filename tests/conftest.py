@@ -87,7 +87,7 @@ def tones(tmp_path_factory):
 @pytest.fixture(scope="session")
 def run(tmp_path_factory, tones):
     """A small PCINR that has learned `tones`, at a rate other than the default. Do not alter it."""
-    from neurosynth_jax.systems.pcinr.training import train
+    from neurosynth_jax import train
 
     workdir = tmp_path_factory.mktemp("run")
     train(helpers.tone_config(tones), workdir)

@@ -13,7 +13,7 @@ import soundfile
 
 from neurosynth_jax import UserError
 from neurosynth_jax.datasets.sounds import Sounds
-from neurosynth_jax.datasets.storage import InMemory
+from neurosynth_jax.datasets.storage import Storage
 from neurosynth_jax.training.configs import load_config
 
 ROOT = Path(__file__).parents[1]
@@ -107,6 +107,7 @@ def write_tones(folder, amplitude=0.5):
 def tone_overrides(folder, **changes):
     return {
         "data.source": str(folder),
+        "unseen_notes": 0,
         "data.sample_rate": TONE_RATE,
         "data.seconds": TONE_SECONDS,
         "train.steps": 600,
@@ -117,7 +118,8 @@ def tone_overrides(folder, **changes):
 
 
 def tone_config(folder, words="test", **changes):
-    return load_config(f"configs/diverse.py:{words}", tone_overrides(folder, **changes))
+    overrides = tone_overrides(folder, **changes)
+    return load_config(f"configs/diverse.py:{words}", overrides)
 
 
 def start_python(*arguments, devices=1, cwd=ROOT, **variables):
@@ -161,7 +163,7 @@ def paper(kind, section, config="diverse", **changes):
 
 
 def whole_sounds(clips, audio, rate=16_000):
-    return Sounds(clips, InMemory(audio), rate)
+    return Sounds(clips, Storage(audio), rate)
 
 
 def data_config():

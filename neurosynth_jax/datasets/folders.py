@@ -44,28 +44,24 @@ def find_files(folder: Path) -> tuple[list[Path], list[tuple[str, str]]]:
     return files, skipped
 
 
-def open_files(path: Path, *, table: Path | None = None, first_reader: bool = False) -> Source:
-    """A folder, or one file, as a source. The options are those of `find_labels`."""
+def open_files(path: Path, *, table: Path | None = None) -> Source:
+    """A folder, or one file, as a source. A `table` gives labels."""
     root, (files, skipped) = (
         (path, find_files(path)) if path.is_dir() else (path.parent, ([path], []))
     )
     relative = [file.relative_to(root) for file in files]
     labels: dict[Path, str] = {}
     if table or path.is_dir():
-        labels = find_labels(root, relative, table=table, first_reader=first_reader)
+        labels = find_labels(root, relative, table=table)
     clips = [
         Clip(name, file.as_posix(), labels.get(file), *parse_note_name(file.stem))
         for name, file in zip(_unique_names(relative), relative, strict=True)
     ]
-    mended: set[str] = set()
 
     def read(clip: Clip, sample_rate: int, seconds: float | None) -> np.ndarray:
-        reading = read_start(root / clip.origin, sample_rate=sample_rate, seconds=seconds)
-        if reading.findings.mended:
-            mended.add(clip.name)
-        return reading.audio
+        return read_start(root / clip.origin, sample_rate=sample_rate, seconds=seconds).audio
 
-    return Source(str(path), clips, read, skipped=skipped, mended=mended)
+    return Source(str(path), clips, read, skipped=skipped)
 
 
 def _unique_names(files: list[Path]) -> list[str]:

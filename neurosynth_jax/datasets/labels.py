@@ -23,22 +23,24 @@ _LABEL_COLUMNS = (
 
 
 def find_labels(
-    folder: Path, files: Sequence[Path], *, table: Path | None = None, first_reader: bool = False
+    folder: Path, files: Sequence[Path], *, table: Path | None = None
 ) -> dict[Path, str]:
-    """The label of each of the `files` that has one. They are relative to `folder`.
-
-    A run that began with the `first_reader` keeps its classes: that one read no `metadata.csv`,
-    and told labels apart by their case.
-    """
-    by_folder = {file: file.parts[0] for file in files if len(file.parts) > 1}
-    if table := table or _entry(folder, OWN_TABLE):
-        from_tables = _read(table, folder, files)
-    else:
-        from_tables = {} if first_reader else _from_hub_tables(folder, files)
+    """The label of each of the `files` that has one. They are relative to `folder`."""
+    table = table or _entry(folder, OWN_TABLE)
+    from_tables = _read(table, folder, files) if table else _from_hub_tables(folder, files)
     if from_tables and (left := [file.as_posix() for file in files if file not in from_tables]):
         warn(f"{folder}: files without a row take their subfolder as label: {listed(left, most=3)}")
-    labels = by_folder | from_tables
-    return labels if first_reader else _in_one_spelling(folder, labels)
+    return _in_one_spelling(folder, _by_subfolder(files) | from_tables)
+
+
+def own_labels(folder: Path, files: Sequence[Path]) -> dict[Path, str]:
+    """Labels as they are spelled, by subfolders and labels.csv alone."""
+    table = _entry(folder, OWN_TABLE)
+    return _by_subfolder(files) | (_read(table, folder, files) if table else {})
+
+
+def _by_subfolder(files: Sequence[Path]) -> dict[Path, str]:
+    return {file: file.parts[0] for file in files if len(file.parts) > 1}
 
 
 def _entry(folder: Path, name: str) -> Path | None:

@@ -58,12 +58,12 @@ def read_names(path: Path) -> list[str]:
 
 
 def choose_clips(
-    source: Source, config: ConfigDict, say: Callable[[str], None]
+    source: Source, config: ConfigDict, say: Callable[[str], None], names: Sequence[str] = ()
 ) -> tuple[list[Clip], int]:
     """The clips in the order to take them, and how many were asked for, or 0 for all."""
     say(f"Data: {source.description}")
-    if config.notes:
-        names = read_names(Path(config.notes).expanduser())
+    if names or config.notes:
+        names = names or read_names(Path(config.notes).expanduser())
         return _named(source, names, say), len(names)
     return list(balanced_order(_filtered(source, config, say), seed=config.seed)), config.count
 
@@ -102,7 +102,7 @@ def _filtered(source: Source, config: ConfigDict, say: Callable[[str], None]) ->
     return clips
 
 
-def _named(source: Source, names: list[str], say: Callable[[str], None]) -> list[Clip]:
+def _named(source: Source, names: Sequence[str], say: Callable[[str], None]) -> list[Clip]:
     by_name = {clip.name: clip for clip in source.clips}
     found = {name: by_name.get(name) or by_name.get(Path(name).stem) for name in names}
     if missing := [name for name, clip in found.items() if clip is None]:

@@ -4,9 +4,9 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -19,12 +19,11 @@ from neurosynth_jax.datasets.nsynth.sources import open_nsynth
 from neurosynth_jax.datasets.phrases import open_phrases
 from neurosynth_jax.datasets.soundfont import is_soundfont, open_soundfont
 from neurosynth_jax.datasets.source import FAMILIES, Clip, Source
-from neurosynth_jax.datasets.storage import InMemory, OnDisk, Storage
+from neurosynth_jax.datasets.storage import Storage
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.errors import UserError, check_range, unknown, warn
 from neurosynth_jax.io import limits
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
-from neurosynth_jax.io.cache import cache_folder
 from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.progress import progress_bar, say
 
@@ -32,6 +31,11 @@ _SHORTEST_SECONDS = 0.1  # A shorter recording is padded to this.
 _FULL_BAND_RATE, _AUDIBLE_TREBLE_SHARE = 44_100, 1e-6
 _TREBLE_CLIPS, _TREBLE_SECONDS = 8, 10.0  # What is looked at for treble.
 USE_FULL_BAND = "the variant full_band keeps it, as in --config=FILE:cpu,full_band"
+DATA_DEFAULTS = {
+    "source": "", "families": (), "min_pitch": 0, "max_pitch": 127, "count": 0, "seed": 0,
+    "labels": "", "notes": "", "sample_rate": 16_000, "split": "train", "download": False,
+    "memory_mb": 2048, "credit": "",
+}  # fmt: skip
 SoundKind = Literal["notes", "hits", "phrases"]
 
 
@@ -42,8 +46,6 @@ class Sounds:
     sample_rate: int
     credit: str = ""
     fingerprint: str = ""  # Changes with any name or sample.
-    mended: tuple[str, ...] = ()  # The names of those that the first reader misread.
-    first_reader: bool = False  # Whether they were chosen for a run that began with it.
     copies: Mapping[int, int] = dataclasses.field(default_factory=dict)  # See `find_copies`.
 
     @property
@@ -73,16 +75,13 @@ class Sounds:
 
 
 def open_source(
-    location: str, *, split: str = "train", may_download: bool = False, **labelling: Any
+    location: str, *, split: str = "train", may_download: bool = False, table: Path | None = None
 ) -> Source:
-    """A folder, an audio file, a SoundFont or NSynth; the built-in notes if `location` is empty.
-
-    `labelling` is passed to `open_files`.
-    """
+    """A folder, an audio file, a SoundFont or NSynth; the built-in notes if `location` is empty."""
     if not location:
         return open_soundfont()
     if nsynth := open_nsynth(location, split=split, may_download=may_download):
-        if labelling.get("table"):
+        if table:
             raise UserError(f"{location} is NSynth, which has its own labels: drop data.labels")
         return nsynth
     path = Path(location).expanduser()
@@ -90,7 +89,7 @@ def open_source(
         raise UserError(f"{path} does not exist: give a folder of sounds, a file or a SoundFont")
     if is_soundfont(path):
         return open_soundfont(path)
-    return open_files(path, **labelling)
+    return open_files(path, table=table)
 
 
 def load_sounds(
@@ -98,7 +97,7 @@ def load_sounds(
     *,
     soundfont: SoundKind = "notes",
     say: Callable[[str], None] = say,
-    earlier: Collection[str] | None = None,
+    names: Sequence[str] = (),
     full_band: str = "raise --config.data.sample_rate to keep it",
 ) -> Sounds:
     """Reads what the `data` section of a config asks for, and says what was left out and why.
@@ -106,22 +105,16 @@ def load_sounds(
     With `seconds` in the section, every sound is cut or padded to that. Otherwise each is taken
     whole. `soundfont` is what a SoundFont plays, the built-in one included.
 
-    `earlier` is for resuming a run that began with the first reader: the names that it took, if
-    they are known. A file that only today's reader can use is then left out.
-
+    `names` chooses sounds as `data.notes` does.
     `full_band` is the remedy in the warning that the sample rate loses the recordings' treble.
     """
     _check_config(config)
-    source = _open(config, soundfont, first_reader=earlier is not None)
-    clips, asked = selection.choose_clips(source, config, say)
-    reader, wanted = _Reader(source, config, earlier or ()), min(asked or len(clips), len(clips))
-    sounds = reader.read(clips, wanted)
-    if reader.seconds and 4 * wanted * reader.least > config.memory_mb * 2**20:
-        folder = cache_folder("sounds")
-        say(f"  over data.memory_mb={config.memory_mb}, so it streams from {folder}")
-        audio: Storage = OnDisk(sounds, name=reader.digest.hexdigest)
-    else:
-        audio = InMemory(sounds, most_mb=config.memory_mb)
+    source = _open(config, soundfont)
+    clips, asked = selection.choose_clips(source, config, say, names)
+    reader, wanted = _Reader(source, config), min(asked or len(clips), len(clips))
+    audio = Storage(reader.read(clips, wanted), most_mb=config.memory_mb)
+    if audio.streams:
+        say(f"  over data.memory_mb={config.memory_mb}, so it streams from the cache")
 
     counts = {"kept": len(reader.kept), "offered": len(clips), "asked": asked}
     selection.say_choice(source, reader.skipped, say=say, **counts)
@@ -137,10 +130,8 @@ def load_sounds(
     if not reader.seconds and soundfont != "phrases":
         labelled = repr([fingerprint, *(clip.label for clip in reader.kept)])
         fingerprint = hashlib.sha256(labelled.encode()).hexdigest()
-    mended = tuple(clip.name for clip in reader.kept if clip.name in source.mended)
-    credit = config.credit or source.credit
     return Sounds(
-        reader.kept, audio, config.sample_rate, credit, fingerprint, mended, earlier is not None
+        reader.kept, audio, config.sample_rate, config.credit or source.credit, fingerprint
     )
 
 
@@ -157,19 +148,13 @@ def _warn_of_lost_treble(source: Source, clips: list[Clip], sample_rate: int, re
         warn(f"this run throws away the data's treble above {sample_rate / 2000:g} kHz: {remedy}")
 
 
-def _open(config: ConfigDict, soundfont: SoundKind, *, first_reader: bool) -> Source:
-    path, table = (
-        Path(x).expanduser() if x else None for x in (config.source, config.get("labels"))
-    )
+def _open(config: ConfigDict, soundfont: SoundKind) -> Source:
+    path, table = (Path(x).expanduser() if x else None for x in (config.source, config.labels))
     if table and not (path and path.exists() and not is_soundfont(path)):
         raise UserError(f"data.labels is {table}, which labels recordings: give them as --data")
     if soundfont == "notes" or (path and not is_soundfont(path)):
         return open_source(
-            config.source,
-            split=config.split,
-            may_download=config.download,
-            table=table,
-            first_reader=first_reader,
+            config.source, split=config.split, may_download=config.download, table=table
         )
     if soundfont == "hits":
         return open_drums(path)
@@ -181,8 +166,7 @@ def _open(config: ConfigDict, soundfont: SoundKind, *, first_reader: bool) -> So
 class _Reader:
     """Reads sounds one at a time, recording which were kept, skipped, padded or cut."""
 
-    def __init__(self, source: Source, config: ConfigDict, earlier: Collection[str]) -> None:
-        self._earlier = set(earlier)
+    def __init__(self, source: Source, config: ConfigDict) -> None:
         self._source, self._rate, self.seconds = source, config.sample_rate, config.get("seconds")
         self.least = round((self.seconds or _SHORTEST_SECONDS) * config.sample_rate)  # Samples.
         self.kept: list[Clip] = []
@@ -205,8 +189,6 @@ class _Reader:
     def _read_one(self, clip: Clip) -> np.ndarray:
         # A little extra shows whether the sound goes on.
         found = self._source.read(clip, self._rate, self.seconds and self.seconds + 0.01)
-        if self._earlier and clip.name not in self._earlier and clip.name in self._source.mended:
-            raise UnreadableAudio(clip.origin, "this run began without it")
         sound = fit_length(found, self.least) if self.seconds or len(found) < self.least else found
         if peak(sound) < SILENT_PEAK:
             where = f" in its first {self.seconds:g} s" if self.seconds else ""

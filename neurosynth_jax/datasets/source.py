@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -50,7 +50,6 @@ class Source:
     read: Callable[[Clip, int, float | None], np.ndarray]
     credit: str = ""
     skipped: Sequence[tuple[str, str]] = ()  # Origin and reason of what is plainly not audio.
-    mended: Collection[str] = ()  # Of the clips read so far, those that the first reader misread.
 
 
 def parse_note_name(stem: str) -> tuple[str | None, int | None]:

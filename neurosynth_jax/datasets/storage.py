@@ -1,85 +1,68 @@
-"""Storage for the training sounds: in memory, or on disk if they are too large."""
+"""Storage for the training sounds: in memory, and on disk for those that do not fit."""
 
-import contextlib
-import itertools
 import math
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
-from typing import Any
+import tempfile
+import threading
+from collections.abc import Iterable, Sequence
+from typing import IO, Any
 
 import numpy as np
 
-from neurosynth_jax.errors import UserError
-from neurosynth_jax.io.cache import cache_folder, require_nsynth_extra
+from neurosynth_jax.errors import UserError, is_disk_full
+from neurosynth_jax.io.cache import cache_folder
 
-RowsAt = Callable[[int], np.ndarray]
-Batches = Iterator[tuple[np.ndarray, np.ndarray]]
-_BATCHES_AHEAD = 2
+_BYTES = 4  # Of a sample.
 
 
 class Storage(Sequence[np.ndarray]):
-    def take(self, rows: Iterable[int]) -> np.ndarray:
-        """float32 [rows, samples], for sounds of one length."""
-        return np.stack([self[int(row)] for row in rows])
+    """float32 sounds. Beyond `most_mb` they go to a file in the cache, which ends with this."""
 
-    def batches(self, rows_at: RowsAt, first_step: int) -> Batches:
-        """Each step's rows and their audio, from `first_step` on. It reads no other rows."""
-        return ((rows, self.take(rows)) for rows in map(rows_at, itertools.count(first_step)))
-
-
-class InMemory(Storage):
     def __init__(self, sounds: Iterable[np.ndarray], *, most_mb: float = math.inf) -> None:
-        self._sounds, room = [], most_mb * 2**20
+        self.lengths: list[int] = []
+        self._held: list[np.ndarray | int] = []  # A sound, or its first byte in the file.
+        self._file: IO[bytes] | None = None
+        self._lock, room = threading.Lock(), most_mb * 2**20
         for sound in sounds:
-            if (room := room - sound.nbytes) < 0:
-                raise UserError(
-                    f"the recordings are over data.memory_mb={most_mb}: raise that, or take "
-                    "fewer with --config.data.count"
-                )
-            self._sounds.append(sound)
+            room -= sound.nbytes
+            self.lengths.append(len(sound))
+            self._held.append(sound if room >= 0 else self._write(sound))
 
-    def __len__(self) -> int:
-        return len(self._sounds)
+    @property
+    def streams(self) -> bool:
+        return self._file is not None
 
-    def __getitem__(self, row: Any) -> Any:
-        return self._sounds[row]
-
-
-class OnDisk(Storage):
-    """An ArrayRecord file in the cache, read through Grain."""
-
-    def __init__(self, sounds: Iterable[np.ndarray], *, name: Callable[[], str]) -> None:
-        """`name` is asked for once the sounds are written, so that it can depend on them."""
-        require_nsynth_extra("data larger than data.memory_mb")
-        import grain
-        from array_record.python.array_record_module import ArrayRecordWriter
-
-        draft = cache_folder("sounds") / f".{uuid.uuid4().hex}.part"
+    def _write(self, sound: np.ndarray) -> int:
+        folder = cache_folder("sounds")
+        self._file = self._file or tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        start = self._file.tell()
         try:
-            options = "group_size:1,uncompressed"
-            with contextlib.closing(ArrayRecordWriter(str(draft), options)) as writer:
-                for sound in sounds:
-                    writer.write(sound.astype("<f4").tobytes())
-            path: Path = draft.replace(draft.with_name(f"{name()}.array_record"))
-        except RuntimeError as error:
-            raise UserError(
-                f"cannot write {draft} ({error}): set NEUROSYNTH_CACHE to a larger disk"
-            ) from None
-        finally:
-            draft.unlink(missing_ok=True)
-        self._records = grain.sources.ArrayRecordDataSource(str(path))
+            self._file.write(sound.astype(np.float32).tobytes())
+            self._file.flush()
+        except OSError as error:
+            if is_disk_full(error):
+                raise UserError(
+                    f"{folder} is full: set NEUROSYNTH_CACHE to a larger disk"
+                ) from None
+            raise
+        return start
 
     def __len__(self) -> int:
-        return len(self._records)
+        return len(self._held)
 
     def __getitem__(self, row: Any) -> Any:
-        return np.frombuffer(self._records[range(len(self))[row]], "<f4")
+        return self.crop(row, 0, self.lengths[row])
 
-    def batches(self, rows_at: RowsAt, first_step: int) -> Batches:
-        import grain
+    def crop(self, row: int, start: int, samples: int) -> np.ndarray:
+        """At most so many samples of a sound. No others are read."""
+        held = self._held[row]
+        if isinstance(held, np.ndarray):
+            return held[start : start + samples]
+        assert self._file
+        with self._lock:
+            self._file.seek(held + _BYTES * start)
+            content = self._file.read(_BYTES * min(samples, self.lengths[row] - start))
+        return np.frombuffer(content, np.float32)
 
-        steps = grain.MapDataset.range(first_step, 2**31)
-        loaded = steps.map(rows_at).map(lambda rows: (rows, self.take(rows)))
-        options = grain.ReadOptions(num_threads=1, prefetch_buffer_size=_BATCHES_AHEAD)
-        return iter(loaded.to_iter_dataset(options))
+    def take(self, rows: Iterable[int]) -> np.ndarray:
+        """[rows, samples], for sounds of one length."""
+        return np.stack([self[int(row)] for row in rows])

@@ -17,6 +17,8 @@ from neurosynth_jax.metrics import suite
 
 @dataclasses.dataclass(frozen=True)
 class Pair:
+    """A sound, the model's version of it, and the baselines' versions by name."""
+
     name: str
     original: np.ndarray
     reconstruction: np.ndarray
@@ -52,13 +54,15 @@ def render(
             for name, text in facts.items()
             if text
         ),
-        "</dl><h2>Metrics</h2>",
-        table({"model": results["metrics"], **results["baselines"]}, columns),
+        "</dl>",
     ]
+    scores = {"model": results["metrics"], **results["baselines"]} if pairs else {}
+    sections = {"Metrics": table(scores, columns), **sections}
     parts += [f"<h2>{escape(heading)}</h2>{html}" for heading, html in sections.items() if html]
     if rows:
         parts += ["<h2>Training</h2>", image(plots.curves(rows), "Training curves")]
-    parts.append(f"<h2>Sounds<small>{len(pairs)} of {len(results['sounds'])}</small></h2>")
+    if pairs:
+        parts.append(f"<h2>Sounds<small>{len(pairs)} of {len(results['sounds'])}</small></h2>")
     for pair in pairs:
         name, heading = next(iter(columns.items()))
         headline = f"{heading.replace(', median', '')}: {results['sounds'][pair.name][name]:.1f}"

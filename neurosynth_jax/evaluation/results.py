@@ -1,5 +1,7 @@
 """What a finished run leaves: audio pairs, results.json and the report."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -9,14 +11,50 @@ import numpy as np
 from neurosynth_jax.errors import warn
 from neurosynth_jax.evaluation import report
 from neurosynth_jax.files import write_json, write_text
-from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.io.audio import peak, write_audio
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.progress import progress_bar
-from neurosynth_jax.training import journal
 
 Item = TypeVar("Item")
 _PAIRS_IN_REPORT = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """What a system has to show for a run.
+
+    Attributes:
+        pairs: Each original with its reconstruction and its baselines. They may be lazy.
+        columns: The scores that the report shows: metrics' names, or titles by name.
+        score: Maps an original and an estimate to scores; by default the metrics of `columns`.
+        facts: Lines for the top of the report.
+        more: Entries for results.json.
+        sections: HTML by heading.
+        sounds: More audio for the report, by name.
+        summary: Maps the results to the run's last words.
+    """
+
+    pairs: Iterable[report.Pair] = ()
+    columns: Sequence[str] | Mapping[str, str] = ("snr_db", "lsd_db")
+    _: dataclasses.KW_ONLY
+    score: Callable[[np.ndarray, np.ndarray], suite.Scores] | None = None
+    facts: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    more: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    sections: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    sounds: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    summary: Callable[[dict[str, Any]], str] | None = None
+
+    @property
+    def titles(self) -> Mapping[str, str]:
+        if isinstance(self.columns, Mapping):
+            return self.columns
+        return {name: suite.METRICS[name].title for name in self.columns}
+
+    def summarize(self, results: dict[str, Any]) -> str:
+        if self.summary:
+            return self.summary(results)
+        scores = [(title, results["metrics"].get(name)) for name, title in self.titles.items()]
+        return "; ".join(f"{title}: {x:.3g}" for title, x in scores if x is not None)
 
 
 def spaced(items: Sequence[Item], most: int) -> Sequence[Item]:
@@ -32,28 +70,22 @@ def noise_baseline(original: np.ndarray) -> dict[str, np.ndarray]:
 
 def write_results(
     workdir: Path,
-    instrument: Instrument,
-    pairs: Iterable[report.Pair],
+    evaluation: Evaluation,
     *,
-    count: int,
     title: str,
     facts: Mapping[str, str],
     step: int,
-    score: Callable[..., suite.Scores],
-    columns: Mapping[str, str],
-    more: Mapping[str, Any] | None = None,
-    sections: Mapping[str, str] | None = None,
+    rows: Sequence[Mapping[str, Any]],
+    sample_rate: int,
 ) -> dict[str, Any]:
-    """Writes `count` pairs, and scores them and their baselines by `score(original, estimate)`.
-
-    The report lists `facts` between the instrument's size and its credit, and shows the scores
-    that `columns` gives titles for. `more` joins results.json, and `sections` maps further
-    headings of the report to their HTML.
-    """
-    scores: dict[str, list[suite.Scores]] = {}
-    names, scaled, sample_rate = [], 0, instrument.sample_rate
+    """Writes the pairs, results.json and the report, whose curves are the journal's `rows`."""
+    score = evaluation.score or functools.partial(
+        suite.compare, sample_rate=sample_rate, names=list(evaluation.columns)
+    )
+    scores: dict[str, list[suite.Scores]] = {"model": []}
+    names, scaled = [], 0
     shown: list[report.Pair] = []
-    for pair in progress_bar(pairs, total=count, desc="Scoring", unit="sound"):
+    for pair in progress_bar(evaluation.pairs, desc="Scoring", unit="sound"):
         for row, estimate in {"model": pair.reconstruction, **pair.baselines}.items():
             scores.setdefault(row, []).append(score(pair.original, estimate))
         # One gain for both, so that the files compare as the signals do.
@@ -71,23 +103,28 @@ def write_results(
 
     results = {
         "step": step,
-        "metrics": suite.summarize(scores["model"]),
+        "metrics": suite.summarize(scores["model"]) if names else {},
         "baselines": {row: suite.summarize(scores[row]) for row in scores if row != "model"},
         "sounds": dict(zip(names, scores["model"], strict=True)),
-        **(more or {}),
+        **evaluation.more,
     }
     write_json(workdir / "results.json", results)
-    kept = instrument.about["training"]["step"]  # An earlier step's weights may have been better.
-    steps = f"{step:,} steps" if kept == step else f"step {kept:,} of {step:,}"
-    size = f"{instrument.parameter_count:,} parameters, {steps}"
+    players = "".join(
+        report.player(k, np.clip(np.asarray(x), -1, 1), sample_rate)
+        for k, x in evaluation.sounds.items()
+    )
+    sections = {
+        **evaluation.sections,
+        "Previews": players and f'<div class="players">{players}</div>',
+    }
     page = report.render(
         title,
-        {"Network": size, **facts, "Credit": instrument.about["credit"]},
+        facts,
         results,
-        journal.read_rows(workdir),
+        rows,
         shown,
-        columns=columns,
-        sections=sections or {},
+        columns=evaluation.titles,
+        sections=sections,
         sample_rate=sample_rate,
     )
     write_text(workdir / "report.html", page)

@@ -11,37 +11,31 @@ import optax
 from flax import traverse_util
 from ml_collections import ConfigDict
 
-from neurosynth_jax.errors import UserError, check_range, unknown, warn
+from neurosynth_jax.errors import UserError, unknown, warn
 from neurosynth_jax.evaluation.judge import BANDS, FRAMES, KINDS, Judge, Network, levels_db, picture
 from neurosynth_jax.evaluation.resnet import IMAGENET, imagenet_variables
 from neurosynth_jax.instrument.model_file import to_half_precision
 from neurosynth_jax.io.cache import remembered
 from neurosynth_jax.nn.initializers import draw_weights
-from neurosynth_jax.nn.packing import pack, unpack
 from neurosynth_jax.progress import progress_bar
-from neurosynth_jax.training.configs import chosen_keys
 
 _BATCH_SIZE = 16
 _RATES = {"resnet18": 1e-3, "small": 5e-3}
 _VERSION = 1  # Raise it when this recipe changes, to invalidate the cache.
 
 
-def check_judge_config(config: ConfigDict) -> None:
+def fetch_judge(config: ConfigDict, is_chosen: bool) -> str:
+    """Fetches the judge's weights ahead of training. Returns the kind of judge that can be had."""
     if config.kind not in KINDS:
         raise unknown("judge.kind", config.kind, KINDS)
-    check_range("judge.steps", config.steps, 1, 2**31 - 1)
-
-
-def fetch_judge(config: ConfigDict) -> str:
-    """Fetches the judge's weights ahead of training. Returns the kind of judge that can be had."""
     try:
-        untuned(config.judge.kind, [""], config.judge.weights)
+        untuned(config.kind, [""], config.weights)
     except UserError as error:
-        if chosen_keys(config) & {"judge.kind", "judge.weights"}:
+        if is_chosen:
             raise
         warn(f"the small judge stands in: {error} as --config.judge.weights")
         return "small"
-    return str(config.judge.kind)
+    return str(config.kind)
 
 
 def untuned(kind: str, classes: Sequence[str], weights: str = IMAGENET) -> Judge:
@@ -73,31 +67,33 @@ def _example(levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _tune(start: Judge, sounds: Sequence[np.ndarray], labels: np.ndarray, steps: int) -> Any:
-    network, shapes = Network(start.kind, len(start.classes)), start.variables["params"]
+    network = Network(start.kind, len(start.classes))
     rate = optax.warmup_cosine_decay_schedule(0, _RATES[start.kind], steps // 10, steps)
-    optimizer = optax.adam(rate)
+    optimizer = optax.flatten(
+        optax.adam(rate)
+    )  # One kernel to compile, and not one for each array.
 
     @functools.partial(jax.jit, donate_argnums=0)
     def update(state: Any, pictures: np.ndarray, truth: np.ndarray) -> Any:
-        def loss(params: jax.Array) -> tuple[jax.Array, Any]:
-            variables = {"params": unpack(params, shapes), "batch_stats": state[1]}
+        def loss(params: Any) -> tuple[jax.Array, Any]:
+            variables = {"params": params, "batch_stats": state[1]}
             (_, logits), after = network.apply(variables, pictures, True, mutable=["batch_stats"])
             errors = optax.softmax_cross_entropy_with_integer_labels(logits, truth)
             return errors.mean(), after["batch_stats"]
 
-        gradient, stats = jax.grad(loss, has_aux=True)(state[0])
-        change, optimizer_state = optimizer.update(gradient, state[2])
-        return state[0] + change, stats, optimizer_state
+        grads, stats = jax.grad(loss, has_aux=True)(state[0])
+        updates, optimizer_state = optimizer.update(grads, state[2])
+        return optax.apply_updates(state[0], updates), stats, optimizer_state
 
-    params, rng = pack(shapes), np.random.default_rng(0)
-    state = params, start.variables["batch_stats"], optimizer.init(params)
+    params, rng = start.variables["params"], np.random.default_rng(0)
+    state = params, start.variables["batch_stats"], jax.jit(optimizer.init)(params)
     levels = [levels_db(audio) for audio in sounds]
     weights = 1 / np.bincount(labels)[labels]  # Samples the classes uniformly.
     for _ in progress_bar(range(steps), desc="Training the judge", unit="step"):
         rows = rng.choice(len(levels), _BATCH_SIZE, p=weights / weights.sum())
         pictures = np.stack([_example(levels[row], rng) for row in rows])
         state = update(jax.block_until_ready(state), pictures, labels[rows])
-    params = unpack(to_half_precision(np.asarray(state[0])), shapes)
+    params = jax.tree.map(to_half_precision, jax.device_get(state[0]))
     return {"params": params, "batch_stats": jax.device_get(state[1])}
 
 

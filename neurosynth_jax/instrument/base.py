@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosynth_jax import compat
 from neurosynth_jax.dsp.resampling import join_blocks
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.files import PathLike
@@ -171,6 +170,10 @@ class Instrument(abc.ABC):
             raise unable(self.system, "stream")
         return Stream(self, seed=seed)
 
+    def adapt(self, controls: Controls, audio: ArrayLike) -> tuple[Controls, list[str]]:
+        """What `encode` found in `audio`, fitted to this instrument, and a list of the changes."""
+        return controls, []
+
     def save(self, path: PathLike) -> None:
         """Writes the model file that `load` reads."""
         if has_audio_suffix(Path(path)):
@@ -184,8 +187,6 @@ class Instrument(abc.ABC):
         def refuse(*_: Any, **__: Any) -> NoReturn:
             raise unable(self.system, capabilities.FEATURE_OF_METHOD[name])
 
-        if former := compat.instrument_member(self, name):
-            return former
         return refuse if name in capabilities.FEATURE_OF_METHOD else self.__getattribute__(name)
 
     def __repr__(self) -> str:

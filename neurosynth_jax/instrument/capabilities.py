@@ -1,10 +1,9 @@
 """What an instrument may do beyond rendering. A class opts in by also inheriting from one."""
 
 import abc
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,13 +11,11 @@ from neurosynth_jax.compilation import QUICK, Options
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.instrument.articulation import Articulation
 from neurosynth_jax.instrument.controls import Controls, as_curves
+from neurosynth_jax.instrument.encoding_stream import Encoder, EncodingStream
 from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io.audio import as_mono
-
-if TYPE_CHECKING:
-    from neurosynth_jax.instrument.encoding_stream import EncodingStream
 
 # The feature that a caller asks for by each method, for the message of an instrument without it.
 FEATURE_OF_METHOD = {
@@ -46,14 +43,6 @@ class CpuTuned:
     def cpu_weights(self) -> Any:
         """The weights in the form that `step` then gets."""
         return self.weights
-
-
-class Encoder(NamedTuple):
-    """`encode` as a pure function of a window of audio, which lets a browser run it."""
-
-    function: Callable[[Any], dict[str, jax.Array]]
-    frames: int  # Of the controls that it gives.
-    margin: int  # The frames of audio that it takes before those, and again after them.
 
 
 class Encoding(abc.ABC):
@@ -132,7 +121,7 @@ class LiveEncoding(Encoding):
     """May have a causal encoder."""
 
     @abc.abstractmethod
-    def encode_stream(self) -> "EncodingStream":
+    def encode_stream(self) -> EncodingStream:
         """An encoder that takes audio block by block."""
 
 
@@ -153,10 +142,6 @@ class Adapting(abc.ABC):
     @abc.abstractmethod
     def ranges(self) -> dict[str, Range]:
         """The pitch and loudness that `adapt` aims for."""
-
-    @abc.abstractmethod
-    def adapt(self, controls: Controls, audio: ArrayLike) -> tuple[Controls, list[str]]:
-        """Fits what `encode` found in `audio` to this instrument, and says what it changed."""
 
 
 class PitchTracking(Encoding, Adapting):

@@ -1,16 +1,24 @@
 """Encoding block by block, for an encoder that looks only a little ahead."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosynth_jax.dsp.resampling import fit_length
-from neurosynth_jax.instrument.capabilities import Encoder
 from neurosynth_jax.instrument.controls import Control, Controls
 from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.io.audio import as_mono
+
+
+class Encoder(NamedTuple):
+    """`encode` as a pure function of a window of audio, which lets a browser run it."""
+
+    function: Callable[[Any], dict[str, jax.Array]]
+    frames: int  # Of the controls that it gives.
+    margin: int  # The frames of audio that it takes before those, and again after them.
 
 
 class EncodingStream:

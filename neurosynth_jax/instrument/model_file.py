@@ -18,6 +18,7 @@ from neurosynth_jax.io import limits
 
 FORMAT_VERSION = 1
 FILE_NAME = "model.safetensors"
+SYSTEMS = ("fader_rave", "framed", "harmonic", "icgan", "pcinr", "sound_model", "tone_transfer")
 JUDGE = "judge"  # The "system" of a file that holds a classifier.
 _RECORD = "neurosynth"
 ArrayLeaf = jax.Array | np.ndarray | np.generic | float

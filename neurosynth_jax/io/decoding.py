@@ -43,10 +43,8 @@ class Findings:
 
     tracks: int = 1
     remarks: list[str] = dataclasses.field(default_factory=list)  # For one warning.
-    mended: bool = False  # Whether the first version of the reader gave something else.
 
     def remark(self, text: str) -> None:
-        self.mended = True
         if text not in self.remarks:
             self.remarks.append(text)
 
@@ -98,7 +96,6 @@ def _blocks(
             if recording.remark:
                 findings.remark(recording.remark)
             with _as_file(recording, raw, len(data)) as file:
-                findings.mended |= file is not raw or recording.needs_pyav
                 try:
                     yield from _either(file, recording.needs_pyav, findings, track, check_stated)
                     decoded = True

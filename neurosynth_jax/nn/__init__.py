@@ -1,5 +1,6 @@
 """Flax Linen layers and networks. `apply` takes one example and returns the output."""
 
+from neurosynth_jax import parts
 from neurosynth_jax.nn.autoencoder import ConvDecoder, ConvEncoder
 from neurosynth_jax.nn.dilated import DilatedStack
 from neurosynth_jax.nn.discriminators import (
@@ -11,6 +12,9 @@ from neurosynth_jax.nn.discriminators import (
 from neurosynth_jax.nn.gru import GRU
 from neurosynth_jax.nn.implicit import FilmSiren, MultiplicativeFilterNetwork
 from neurosynth_jax.nn.siren import Film, MappingNetwork, SineLayer
+
+parts.register_part("planar", SpectrogramCritic)
+parts.register_part("temporal", ProjectionCritic)
 
 __all__ = [
     "GRU",

@@ -49,9 +49,16 @@ def also_unbatched(*, rank: int) -> Callable[[Callable[..., Any]], Callable[...,
             found = method(self, *(x[None] for x in arrays), **options)
             return jax.tree.map(lambda x: x[0], found)
 
+        call.takes_batches = True  # type: ignore[attr-defined]
         return call
 
     return decorate
+
+
+def apply_to_batch(module: Any, params: Any, *batch: jax.Array) -> Any:
+    """A module that is written for one example, on [examples, ...] arrays."""
+    apply = functools.partial(module.apply, {"params": params})
+    return (apply if hasattr(module.__call__, "takes_batches") else jax.vmap(apply))(*batch)
 
 
 def sum_losses(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> jax.Array:

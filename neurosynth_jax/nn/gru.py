@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from neurosynth_jax.dsp.arrays import as_float32, as_signal, check_axes
 from neurosynth_jax.nn.initializers import Initializer, torch_uniform
+from neurosynth_jax.nn.temporal import HISTORY
 
 
 def cell(hidden: jax.Array, from_input: jax.Array, from_state: jax.Array) -> tuple[jax.Array, Any]:
@@ -75,7 +76,7 @@ class GRU(nn.Module):
 
     It maps [time, inputs], and a state [features] that is zero by default, to the state after
     each step: [time, features]. The last of those continues the sequence. A batch has its
-    examples on the second axis.
+    examples on the second axis. Without a state, it streams if its `history` collection is mutable.
 
     Attributes:
         features: Units.
@@ -93,13 +94,17 @@ class GRU(nn.Module):
     def __call__(self, x: jax.Array, state: jax.Array | None = None) -> jax.Array:
         x = as_signal("x", x)
         width, shape = self.features, (*x.shape[1:-1], self.features)
-        state = jnp.zeros(shape, jnp.float32) if state is None else as_float32(state)
+        streams, zeros = state is None and self.is_mutable_collection(HISTORY), jnp.zeros(shape)
+        state = as_float32(self.get_variable(HISTORY, "state", zeros) if state is None else state)
         check_axes("state", state, *shape)
         dense = nn.Dense(3 * width, kernel_init=self.kernel_init, name="input")
         from_input = dense(x.reshape(-1, x.shape[-1])).reshape(len(x), -1, 3 * width)
         kernel = self.param("kernel", self.kernel_init, (width, 3 * width))
         bias = self.param("bias", nn.initializers.zeros, (3 * width,))
-        return _recur(kernel, bias, state.reshape(-1, width), from_input).reshape(len(x), *shape)
+        states = _recur(kernel, bias, state.reshape(-1, width), from_input).reshape(len(x), *shape)
+        if streams and not self.is_initializing():
+            self.put_variable(HISTORY, "state", states[-1])
+        return states
 
 
 def stacked(x: jax.Array, firsts: jax.Array) -> tuple[jax.Array, list[jax.Array]]:

@@ -89,3 +89,7 @@ def _on_host(equation: Any, kind: Any, rng: np.random.Generator) -> np.ndarray |
 def shapes_of(initialize: Callable[[jax.Array], Any]) -> Any:
     """The shapes that `initialize(key)` gives. Even the key is only traced, so nothing compiles."""
     return jax.eval_shape(lambda: initialize(jax.random.key(0)))
+
+
+def zeros_like(shapes: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)

@@ -14,48 +14,67 @@ from neurosynth_jax.errors import UserError, listed
 from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.model_file import SYSTEMS
 from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.shipped import shipped
 from neurosynth_jax.io.audio import has_audio_suffix
+from neurosynth_jax.io.remote import fetch, is_remote
+from neurosynth_jax.parts import UnknownPart, as_tuples
 
-_INSTRUMENTS = {
-    "fader_rave": "FaderRaveInstrument",
-    "framed": "FramedInstrument",
-    "harmonic": "HarmonicInstrument",
-    "icgan": "IcganInstrument",
-    "pcinr": "PcinrInstrument",
-    "sound_model": "SoundModelInstrument",
-    "tone_transfer": "ToneTransferInstrument",
-}
 _ENTRY_POINTS = "neurosynth_jax.instruments"
 _registered: dict[str, type[Instrument]] = {}
-Kind = TypeVar("Kind", bound=type[Instrument])
+_own_systems: dict[str, Any] = {}
+Kind = TypeVar("Kind", bound=type)
 
 
 def register(kind: Kind) -> Kind:
-    """Lets `load` open the model files of your own `Instrument` subclass. It works as a decorator.
+    """Makes a subclass of your own known by its name. It works as a decorator.
 
-    For the `neurosynth` command to know it too, have your package name it as an entry point in
+    `train` then runs a `System`, and `load` opens the model files of an `Instrument`. For the
+    `neurosynth` command to know the latter too, have your package name it as an entry point in
     the group `neurosynth_jax.instruments`, under the name of its `system`.
     """
-    if not (isinstance(kind, type) and issubclass(kind, Instrument)):
-        raise UserError(f"{kind!r:.60} cannot be registered: give a subclass of Instrument")
+    if isinstance(kind, type) and issubclass(kind, Instrument):
+        _register_instrument(kind)
+        return kind
+    from neurosynth_jax.training.system import System  # Playing need not import the trainer.
+
+    if not (isinstance(kind, type) and issubclass(kind, System)):
+        raise UserError(
+            f"{kind!r:.60} cannot be registered: give a subclass of Instrument or System"
+        )
+    if not isinstance(name := getattr(kind, "name", None), str) or name in (*SYSTEMS, "fit"):
+        raise UserError(f"{kind.__name__}.name is {name!r}: set it to a name of your own")
+    _own_systems[name] = kind
+    return kind
+
+
+def _register_instrument(kind: type[Instrument]) -> None:
     name, system = kind.__name__, getattr(kind, "system", None)
     if inspect.isabstract(kind):
         raise UserError(f"{name} lacks {listed(sorted(kind.__abstractmethods__))}: define them")
-    if not isinstance(system, str) or system in (*_INSTRUMENTS, model_file.JUDGE):
+    if not isinstance(system, str) or system in (*SYSTEMS, model_file.JUDGE):
         raise UserError(f"{name}.system is {system!r}: set it to a name of your own")
     settings: Any = getattr(kind, "settings_type", None)
     if not dataclasses.is_dataclass(settings) or settings.__hash__ is None:
         raise UserError(f"{name}.settings_type is {settings!r}: set it to a frozen dataclass")
     _registered[system] = kind
-    return kind
+
+
+def _our_class(system: str, role: str) -> Any:
+    """Such as `FaderRaveInstrument` in fader_rave/instrument.py."""
+    module = importlib.import_module(f"{__name__}.{system}.{role}")
+    return getattr(module, f"{system}_{role}".title().replace("_", ""))
+
+
+def find_system(name: str) -> Any:
+    """The `System` of that name, or None."""
+    return _our_class(name, "system") if name in SYSTEMS else _own_systems.get(name)
 
 
 def _find_class(system: str, path: Path) -> type[Instrument]:
-    if system in _INSTRUMENTS:
-        module = importlib.import_module(f"{__name__}.{system}.instrument")
-        return getattr(module, _INSTRUMENTS[system])
+    if system in SYSTEMS:
+        return _our_class(system, "instrument")
     if system not in _registered:
         for entry in importlib.metadata.entry_points(group=_ENTRY_POINTS, name=system):
             try:
@@ -70,13 +89,11 @@ def _find_class(system: str, path: Path) -> type[Instrument]:
     return _registered[system]
 
 
-def _as_tuples(value: Any) -> Any:
-    """JSON has only lists, and settings must be hashable."""
-    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
-
-
 def find_model(model: PathLike) -> Path:
     """The model file of a run folder, of a shipped instrument's name, or the file itself."""
+    if is_remote(model):
+        is_file = str(model).endswith(".safetensors")
+        return fetch(str(model) if is_file else f"{str(model).rstrip('/')}/{model_file.FILE_NAME}")
     path, names = Path(model).expanduser(), shipped()
     if path.is_file() and has_audio_suffix(path):
         raise UserError(f"{path} is audio, not a model: name the model first")
@@ -108,9 +125,11 @@ def load(model: PathLike, *, descriptors: Mapping[str, Any] | None = None) -> In
         raise UserError(f"{path} is a judge, not an instrument: give the run's folder")
     kind = _find_class(contents.system, path)
     try:
-        settings = kind.settings_type(**{k: _as_tuples(x) for k, x in contents.settings.items()})
+        settings = kind.settings_type(**{k: as_tuples(x) for k, x in contents.settings.items()})
         hash(settings)  # Compilations are kept under them.
         expected = kind(settings, contents.weights, contents.about).expected_weights()
+    except UnknownPart:
+        raise
     except (ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise model_file.damaged(path, error) from None
     model_file.check_weights(path, contents.weights, expected)

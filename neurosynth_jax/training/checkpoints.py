@@ -26,12 +26,12 @@ import orbax.checkpoint as ocp
 from neurosynth_jax.errors import UserError, is_disk_full, warn
 from neurosynth_jax.files import write_json
 from neurosynth_jax.instrument import model_file
+from neurosynth_jax.training import migrations
 
 _KEPT = 2
 _PLAIN_PATH = re.compile(r"([A-Za-z]:)?(/[\w~+ -][\w.~+ -]*)+", re.ASCII)
 _UNFINISHED = re.compile(r"\d+\.(part|orbax-checkpoint-tmp.*)")
-_MANIFEST = "manifest.ocdbt"
-_CHECKSUMS = "checksums.json"
+CHECKSUMS = "checksums.json"
 _FAILURES = (OSError, ValueError, LookupError)  # Tensorstore reports a full disk as ValueError.
 
 
@@ -59,7 +59,7 @@ class Checkpoints:
             with _scratch() as scratch:
                 with _without_tracebacks(), _manager(scratch) as manager:
                     manager.save(step, args=ocp.args.StandardSave(_stored(arrays)), force=True)
-                write_json(scratch / str(step) / _CHECKSUMS, _checksums(scratch / str(step)))
+                write_json(scratch / str(step) / CHECKSUMS, _checksums(scratch / str(step)))
                 _copy(scratch / str(step), draft, sync=True)
             if not self._has_read_back:
                 self._read_back(draft, arrays)
@@ -129,7 +129,7 @@ def _checksums(folder: Path) -> dict[str, str]:
     """The SHA-256 of each file."""
     digests = {}
     for path in sorted(folder.rglob("*")):
-        if path.is_file() and path.name != _CHECKSUMS:
+        if path.is_file() and path.name != CHECKSUMS:
             with path.open("rb") as file:
                 digest = hashlib.file_digest(file, "sha256")
             digests[path.relative_to(folder).as_posix()] = digest.hexdigest()
@@ -139,19 +139,20 @@ def _checksums(folder: Path) -> dict[str, str]:
 def _read(saved: Path, wanted: dict[str, Any]) -> dict[str, np.ndarray]:
     with _scratch() as scratch:
         _copy(saved, copy := scratch / "1")
-        if (copy / _CHECKSUMS).exists():
-            expected = json.loads((copy / _CHECKSUMS).read_bytes())
+        if is_current := (copy / CHECKSUMS).exists():
+            expected = json.loads((copy / CHECKSUMS).read_bytes())
             if expected.items() - _checksums(copy).items():
                 raise ValueError("a checksum is wrong")
-        item = copy / "default"
-        if not (item / _MANIFEST).exists() and (own := next(item.glob("ocdbt.process_*"), None)):
-            _copy(own, item)  # The manifest only merges the hosts' databases, and there is one.
+        else:
+            migrations.mend_checkpoint_folder(copy)
         with _without_tracebacks(), _manager(scratch) as manager:
-            arrays = manager.restore(1, args=ocp.args.StandardRestore(_stored(wanted)))
+            arrays = manager.restore(1, args=ocp.args.StandardRestore())
+    if not is_current:
+        arrays = migrations.upgrade_checkpoint(arrays, wanted, int(saved.name))
     for name, array in wanted.items():
-        if arrays.setdefault(name, array).shape != array.shape:  # Orbax does not check this.
-            raise ValueError(f"{name} has shape {arrays[name].shape}, not {array.shape}")
-    return arrays
+        if array.size and np.shape(arrays[name]) != array.shape:
+            raise ValueError(f"{name} has shape {np.shape(arrays[name])}, not {array.shape}")
+    return {name: np.asarray(arrays[name], x.dtype) if x.size else x for name, x in wanted.items()}
 
 
 def _stored(arrays: dict[str, Any]) -> dict[str, Any]:

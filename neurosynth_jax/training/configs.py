@@ -3,24 +3,47 @@
 import ast
 import copy
 import dataclasses
+import functools
 import json
 import math
 import runpy
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from flax import traverse_util
 from ml_collections import ConfigDict
 
-from neurosynth_jax import compat
-from neurosynth_jax.compat import assemble as assemble
+from neurosynth_jax.datasets.sounds import DATA_DEFAULTS
 from neurosynth_jax.errors import UserError, listed, unknown
+from neurosynth_jax.instrument.model_file import SYSTEMS
+from neurosynth_jax.training import migrations
 
 __all__ = ["build_config", "load_config"]
 
 PRESETS = ("test", "quick", "cpu", "paper")
 INSTALLED = Path(__file__).parents[2] / "configs"
+TRAIN_DEFAULTS = {
+    "steps": 1000,
+    "batch_size": 8,
+    "log_every": 10,
+    "preview_every": 250,
+    "checkpoint_seconds": 60.0,
+}
+# What a system of one's own gets where its config is silent.
+DEFAULTS = {
+    "seed": 0,
+    "preset": "own",
+    "variants": (),
+    "examples.seconds": 1.0,
+    "split.validation": 0.1,
+    "optimizer.name": "adam",
+    "optimizer.learning_rate": 1e-3,
+    "train.review_every": 100,
+    "train.patience": 0,
+    **{f"data.{key}": x for key, x in DATA_DEFAULTS.items()},
+    **{f"train.{key}": x for key, x in TRAIN_DEFAULTS.items()},
+}
 
 
 @dataclasses.dataclass
@@ -32,19 +55,11 @@ class _Origin:
     variants: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     exclusive: Sequence[Collection[str]] = ()
     schedule: Sequence[str] = ()
+    reload: Callable[[str], ConfigDict] | None = None  # The config for other words.
 
 
 class Config(ConfigDict):
-    """A `ConfigDict` that also answers to the former names of its sections."""
-
-    def __getitem__(self, key: str) -> Any:
-        return super().__getitem__(self._current(key))
-
-    def __setitem__(self, key: str, value: Any) -> None:
-        super().__setitem__(self._current(key), value)
-
-    def __contains__(self, key: str) -> bool:
-        return bool(super().__contains__(self._current(key)))
+    """A `ConfigDict` that keeps its `_Origin` when it is copied."""
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Config":
         copied = Config()
@@ -54,10 +69,6 @@ class Config(ConfigDict):
     def __getstate__(self) -> dict[str, Any]:
         """Without the origin, whose variants may be functions that cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name != "_origin"}
-
-    def _current(self, key: str) -> str:
-        renamed = compat.config_key(key)
-        return renamed if super().__contains__(renamed.partition(".")[0]) else key
 
 
 def _origin(config: ConfigDict) -> _Origin:
@@ -92,7 +103,9 @@ def build_config(
     if others:
         raise UserError(f"{listed([preset, *others])} are all presets: name one")
     config = Config({"preset": preset, "variants": (), **paper})
-    origin = _Origin(flatten(config), set(), variants, exclusive, schedule)
+    options = {"variants": variants, "exclusive": exclusive, "schedule": schedule}
+    reload = functools.partial(build_config, paper=paper, presets=presets, **options)  # type: ignore[arg-type]
+    origin = _Origin(flatten(config), set(), variants, exclusive, schedule, reload)
     object.__setattr__(config, "_origin", origin)  # Not as a key.
     set_defaults(config, presets[preset])
     for name in variants:
@@ -113,6 +126,49 @@ def apply_variant(config: ConfigDict, name: str) -> None:
     set_defaults(config, changes(config) if callable(changes) else changes)
 
 
+def complete(config: ConfigDict) -> None:
+    """Adds the keys that a config of one's own may leave out."""
+    add_missing(config, migrations.later_keys(flatten(config)))
+    if "system" not in config:
+        raise UserError("the config has no system: add one, such as 'system': 'pcinr'")
+    if config.system not in SYSTEMS:
+        add_missing(config, DEFAULTS)
+
+
+def copy_of(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
+    return (
+        copy.deepcopy(config)
+        if isinstance(config, Config)
+        else Config(ConfigDict(config).to_dict())
+    )
+
+
+def with_variants(config: ConfigDict, names: Iterable[str]) -> ConfigDict:
+    """The config as its file gives it with these variants too, and what the user has set."""
+    origin, missing = _origin(config), [x for x in names if x not in config.variants]
+    if not missing or origin.reload is None:
+        return config
+    current, chosen = flatten(config), chosen_keys(config)
+    wider = origin.reload(",".join([config.preset, *config.variants, *missing]))
+    add_missing(wider, {key: current[key] for key in chosen})
+    override(wider, {key: current[key] for key in chosen})
+    return wider
+
+
+def add_missing(config: ConfigDict, values: Mapping[str, Any]) -> None:
+    """Adds those dotted keys that the config lacks, as if its file had them."""
+    current = flatten(config)
+    for key in values.keys() - current.keys():
+        *sections, name = key.split(".")
+        with config.unlocked():
+            node = config
+            for section in sections:
+                if section not in node:
+                    node[section] = {}
+                node = node[section]
+            node[name] = _origin(config).values[key] = values[key]
+
+
 def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
     """Loads `FILE[:words]`, or the installed config of that name if there is no such file.
 
@@ -131,6 +187,11 @@ def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> Config
             f"{path} is not a config: give a Python file that defines get_config(words)"
         )
     config = get_config(words)
+    if not isinstance(config, Config):
+        config = Config(config)
+        _origin(config).values.update(flatten(config))
+    complete(config)
+    _origin(config).reload = lambda words: load_config(f"{path}:{words}")
     override(config, overrides or {})
     stretch_schedule(config)
     return config.lock()
@@ -175,7 +236,6 @@ def _set(config: ConfigDict, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Text is parsed as the type of the value that it replaces. Returns what was set."""
     current, done = flatten(config), {}
     for key, value in changes.items():
-        key = key if key in current else compat.config_key(key)
         if key not in current:
             raise unknown("config key", key, current)
         if key in ("preset", "variants"):
@@ -197,7 +257,9 @@ def shareable(config: ConfigDict) -> dict[str, Any]:
     record["train"] = {"batch_size": config.train.batch_size}  # The rest leaves no trace.
     record.pop("judge", None)  # Nor does this, which may name a folder.
     # A model gets shared; the folders above the data are nobody else's business.
-    record["data"] |= {key: Path(record["data"][key]).name for key in ("source", "notes")}
+    record["data"] |= {k: Path(record["data"][k]).name for k in ("source", "notes", "labels")}
+    if "corners" in record:
+        record["corners"] = ",".join(Path(name).name for name in record["corners"].split(","))
     return record
 
 

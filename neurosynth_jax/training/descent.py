@@ -1,13 +1,16 @@
 """One step of any optimiser of Optax, some of which ask for more than the gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from optax import contrib
 
 from neurosynth_jax.errors import UserError
+
+Networks = dict[str, Any]  # Parameters, or optimisers' states, by the network's name.
 
 
 def as_optimizer(optimizer: Any) -> optax.GradientTransformationExtraArgs:
@@ -15,7 +18,7 @@ def as_optimizer(optimizer: Any) -> optax.GradientTransformationExtraArgs:
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise UserError(f"optimizer is {optimizer!r:.40}: give one such as optax.adam(1e-3)")
     optimizer = optax.with_extra_args_support(optimizer)
-    is_lookahead = optimizer.init.__qualname__.startswith("lookahead.")
+    is_lookahead = getattr(optimizer.init, "__qualname__", "").startswith("lookahead.")
     return _with_slow_params_in_state(optimizer) if is_lookahead else optimizer
 
 
@@ -32,47 +35,64 @@ def _with_slow_params_in_state(lookahead: Any) -> optax.GradientTransformationEx
 
 
 def descend(
-    optimizer: optax.GradientTransformationExtraArgs,
-    losses: Callable[[Any], tuple[jax.Array, Any]],
-    params: Any,
-    optimizer_state: Any,
+    optimizers: Mapping[str, Any],
+    loss: Callable[[Networks], Any],
+    params: Networks,
+    states: Networks,
     *,
     axis_name: str | None = None,
-) -> tuple[Any, Any, jax.Array, Any]:
-    """A step on the mean of `losses(params)`, which returns [examples] and anything else.
+    clip_norm: float = 0,
+) -> tuple[Networks, Networks, Any]:
+    """A step of each network that has one of the `optimizers`, on the mean of `loss(params)`.
 
-    The mean includes the devices of `axis_name`. Returns the next parameters and state, and the
-    loss and that other output from before the step.
+    That returns a scalar or [examples], alone or as the first of a tuple. The mean includes the
+    devices of `axis_name`. Returns the next parameters and states, and what `loss` returned.
     """
 
     def over_devices(tree: Any) -> Any:
         return jax.lax.pmean(tree, axis_name) if axis_name else tree
 
-    def own_loss(params: Any) -> tuple[jax.Array, Any]:
-        values, aux = losses(params)
-        return values.mean(), aux
+    def losses(trained: Networks) -> tuple[jax.Array, Any]:
+        output = loss(params | trained)
+        return jnp.atleast_1d(output[0] if isinstance(output, tuple) else output), output
+
+    def own_loss(trained: Networks) -> tuple[jax.Array, Any]:
+        values, output = losses(trained)
+        return values.mean(), output
 
     @jax.custom_jvp
-    def shared(params: Any) -> Any:  # Its gradient is the mean over devices.
-        return params
+    def shared(weights: Any) -> Any:  # Its gradient is the mean over devices.
+        return weights
 
     shared.defjvp(lambda primals, tangents: (primals[0], over_devices(tangents[0])))
 
-    def loss(params: Any) -> jax.Array:
-        return over_devices(own_loss(shared(params))[0])
+    def step(name: str, grads: Any) -> tuple[Any, Any]:
+        def value_fn(weights: Any) -> jax.Array:
+            return over_devices(own_loss({name: shared(weights)})[0])
 
-    (value, aux), grads = jax.value_and_grad(own_loss, has_aux=True)(params)
+        extra = {"value": value, "grad": grads, "value_fn": value_fn}
+        if _find(states[name], contrib.HutchinsonState):  # Each refuses what the others need.
+            extra["obj_fn"] = value_fn
+        if _find(states[name], contrib.SAMState):
+            extra = {"grad_fn": lambda weights, _: jax.grad(value_fn)(weights)}
+        if _find(states[name], contrib.DifferentiallyPrivateAggregateState):  # Of each example.
+            grads = jax.jacrev(lambda weights: losses({name: weights})[0])(params[name])
+            grads = jax.lax.all_gather(grads, axis_name, tiled=True) if axis_name else grads
+        optimizer = as_optimizer(optimizers[name])
+        updates, state = optimizer.update(grads, states[name], params[name], **extra)
+        return optax.apply_updates(params[name], updates), state
+
+    trained = {name: params[name] for name in optimizers}
+    (value, output), grads = jax.value_and_grad(own_loss, has_aux=True)(trained)
     value, grads = over_devices((value, optax.tree.conj(grads)))
-    extra = {"value": value, "grad": grads, "value_fn": loss}
-    if _find(optimizer_state, contrib.HutchinsonState):  # Each refuses what the others need.
-        extra["obj_fn"] = loss
-    if _find(optimizer_state, contrib.SAMState):
-        extra = {"grad_fn": lambda params, _: jax.grad(loss)(params)}
-    if _find(optimizer_state, contrib.DifferentiallyPrivateAggregateState):  # Clips each example.
-        grads = jax.jacrev(lambda params: losses(params)[0])(params)
-        grads = jax.lax.all_gather(grads, axis_name, tiled=True) if axis_name else grads
-    updates, optimizer_state = optimizer.update(grads, optimizer_state, params, **extra)
-    return optax.apply_updates(params, updates), optimizer_state, value, aux
+    if clip_norm:
+        grads = optax.clip_by_global_norm(clip_norm).update(grads, optax.EmptyState())[0]
+    after = {name: step(name, grads[name]) for name in optimizers}
+    return (
+        params | {name: weights for name, (weights, _) in after.items()},
+        states | {name: state for name, (_, state) in after.items()},
+        output,
+    )
 
 
 def final_params(params: Any, optimizer_state: Any) -> Any:

@@ -110,15 +110,16 @@ def optimize_latents(
             return arguments.as_scalar("loss", loss(decode(latent), target, *more))
 
         def step(carry: Any, step_key: jax.Array) -> tuple[Any, jax.Array]:
-            latent, state, value, _ = descent.descend(
-                optimizer, lambda latent: (error(latent, step_key)[None], None), *carry
+            latent, state, value = descent.descend(
+                {"latent": optimizer}, lambda latent: error(latent["latent"], step_key), *carry
             )
             leaves = jax.tree.leaves((value, latent))
             return (latent, state), jnp.stack([jnp.isfinite(x).all() for x in leaves]).all()
 
         keys = None if key is None else jax.random.split(key, steps)
-        carry, finite = jax.lax.scan(step, (start, optimizer.init(start)), keys, steps)
-        latent = descent.final_params(*carry)
+        first = {"latent": start}, {"latent": optimizer.init(start)}
+        (last, state), finite = jax.lax.scan(step, first, keys, steps)
+        latent = descent.final_params(last["latent"], state)
         value = error(latent, key)  # type: ignore[arg-type]
         finite = jnp.append(finite, jnp.isfinite(value))
         return Inversion(latent, value), jnp.where(finite.all(), 0, finite.argmin() + 1)

@@ -44,7 +44,12 @@ class Journal:
 
     def audio(self, step: int, sounds: Mapping[str, np.ndarray], *, sample_rate: int) -> None:
         for name, sound in sounds.items():
-            self._board.add_audio(name, np.clip(sound, -1, 1), step, sample_rate=sample_rate)
+            self._board.add_audio(
+                name, np.clip(np.asarray(sound), -1, 1), step, sample_rate=sample_rate
+            )
+
+    def flush(self) -> None:
+        self._board.flush()
 
     def close(self) -> None:
         self._board.close()

@@ -10,12 +10,13 @@ import jax
 from absl import app, flags, logging
 from ml_collections import ConfigDict
 
-from neurosynth_jax import compat
 from neurosynth_jax.errors import UserError, plain_messages
 from neurosynth_jax.io.cache import keep_compilations
 from neurosynth_jax.io.process import collect_garbage_seldom, tune_xla
+from neurosynth_jax.io.remote import is_remote
 from neurosynth_jax.training import hosts
 from neurosynth_jax.training.configs import PRESETS, config_name, describe, load_config
+from neurosynth_jax.training.train import train
 
 _OVERRIDE = "--config."
 
@@ -27,6 +28,8 @@ class Request:
     spec: str  # FILE[:words]
     overrides: dict[str, str]
     chosen_workdir: str | None
+    init: str | None = None
+    assume_same: bool = False
 
     @functools.cached_property
     def config(self) -> ConfigDict:
@@ -35,37 +38,41 @@ class Request:
     @property
     def name(self) -> str:
         """Such as `diverse-quick`."""
-        return "-".join([config_name(self.spec), self.config.preset, *self.config.variants])
+        source = ["from", Path(self.init).stem] if self.init else []
+        config = self.config
+        return "-".join([config_name(self.spec), config.preset, *config.variants, *source])
 
-    def workdir(self, suffix: str = "") -> Path:
-        return Path(self.chosen_workdir or f"runs/{self.name}{suffix}").expanduser()
+    def workdir(self, suffix: str = "") -> str:
+        return self.chosen_workdir or f"runs/{self.name}{suffix}"
+
+    def folder(self, suffix: str) -> Path:
+        """For a study of several runs."""
+        if self.init or is_remote(self.workdir()):
+            raise UserError("a study takes neither --init nor a bucket: give --workdir a folder")
+        return Path(self.workdir(suffix)).expanduser()
 
 
-def _outline(config: ConfigDict) -> set[str]:
-    return {*config, *(f"model.{name}" for name in config.get("model", ()))}
+def _train(request: Request) -> None:
+    train(request.config, request.workdir(), init=request.init, assume_same=request.assume_same)
 
 
-def _check(request: Request, default_config: str, other_forms: Sequence[str]) -> None:
+def _check(request: Request, default_config: str, systems: Sequence[str]) -> None:
     """Mistakes that would otherwise show only after the data has loaded, if at all."""
     if request.spec in PRESETS:
         raise UserError(f"{request.spec} is a preset: use --config={default_config}:{request.spec}")
-    config, forms = request.config, map(load_config, [default_config, *other_forms])
-    # A copy of an earlier release's config lacks what came later.
-    later = {*compat.LATER_KEYS, *compat.LATER_SECTIONS}
-    if all(_outline(own) - _outline(config) - later for own in forms):
+    config, folder = request.config, Path(request.workdir()).expanduser()
+    if systems and config.system not in systems:
         raise UserError(f"{request.spec} is another experiment's config: use {default_config}")
-    if request.workdir().is_file():
-        raise UserError(f"{request.workdir()} is a file: give --workdir a folder")
-    if config.data.source and request.workdir().resolve() == Path(config.data.source).resolve():
-        raise UserError(f"{request.workdir()} holds the data: choose another --workdir")
+    if folder.is_file():
+        raise UserError(f"{folder} is a file: give --workdir a folder")
+    if config.data.source and folder.resolve() == Path(config.data.source).resolve():
+        raise UserError(f"{folder} holds the data: choose another --workdir")
 
 
-def launch(
-    main: Callable[[Request], object], *, default_config: str, other_forms: Sequence[str] = ()
-) -> None:
+def launch(*systems: str, default_config: str, main: Callable[[Request], object] = _train) -> None:
     """Parses `--config`, `--config.KEY`, `--data`, `--workdir` and the experiment's own flags.
 
-    A config must have the sections of `default_config`, or of one of the `other_forms`.
+    The config must be for one of the `systems`, if any are named.
     """
     owner = sys.argv[0]  # So that --help lists these with the experiment's flags.
     spec = flags.DEFINE_string(
@@ -84,7 +91,11 @@ def launch(
     coordinator = text("coordinator", help="For several hosts: the first one's ADDRESS:PORT.")
     process_count = number("process_count", help="For several hosts: how many.")
     process_index = number("process_index", help="For several hosts: which this is, from 0.")
-    workdir = text("workdir", help="The run folder; runs/<config>-<preset> by default.")
+    workdir = text("workdir", help="The run folder or bucket; runs/<config>-<preset> by default.")
+    init = text("init", help="A model to fine-tune: a shipped name, a run folder or a file.")
+    assume_same = flags.DEFINE_bool(
+        "assume_same", False, "Resume although your own code has changed.", module_name=owner
+    )
     print_config = flags.DEFINE_bool(
         "print_config", False, "Print the resolved config, and train nothing.", module_name=owner
     )
@@ -112,18 +123,14 @@ def launch(
     def run(_: list[str]) -> None:
         if not flags.FLAGS["verbosity"].present:
             logging.set_verbosity(logging.ERROR)  # Orbax narrates every save.
-        if "://" in (workdir.value or ""):
-            raise UserError(
-                f"--workdir={workdir.value} is no folder: mount the bucket, and give that"
-            )
         if data.value == "":
             raise UserError("--data is empty: give a folder, or leave the flag out")
         if data.value:
             overrides["data.source"] = data.value
         if download.value:
             overrides["data.download"] = "true"
-        request = Request(spec.value, overrides, workdir.value)
-        _check(request, default_config, other_forms)
+        request = Request(spec.value, overrides, workdir.value, init.value, assume_same.value)
+        _check(request, default_config, systems)
         if print_config.value:
             print(*describe(request.config), sep="\n")
             return

@@ -1,8 +1,6 @@
-"""The training loop of every system.
+"""The training loop, which knows nothing of models.
 
-The loop knows nothing of models. Its state is any pytree of arrays, so it can hold several
-networks, optimisers and running statistics, and a system says in `Stage`s how that changes.
-Batches and keys follow from the step, which makes a resumed run equal an unbroken one.
+Batches and keys follow from the seed and the step, which makes a resumed run equal an unbroken one.
 """
 
 import collections
@@ -21,7 +19,7 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
-from neurosynth_jax.progress import progress_bar
+from neurosynth_jax.progress import Forecast, progress_bar
 from neurosynth_jax.training import devices, hosts
 from neurosynth_jax.training.checkpoints import from_numpy, to_numpy
 from neurosynth_jax.training.store import NoStore, Preview, Store
@@ -37,27 +35,10 @@ class Stage:
 
     name: str
     steps: int
-    # (state, this device's share of the batch, the step's key) -> (state, measurements).
-    # Pure. It must give every device the same state: see `devices`.
-    update: Update
-    # The batches from a step of this stage on, each a pytree of [examples, ...] arrays that
-    # holds this host's `hosts.share_of_batch`.
-    batches: Callable[[int], Iterator[Any]]
-    # Runs once before the stage's first step: to reset an optimiser, say.
-    enter: Callable[[State], State] = lambda state: state
-
-
-def train_config() -> ConfigDict:
-    """What `train` reads from the `train` section of a config, with the values of `fit`."""
-    return ConfigDict(
-        {
-            "steps": 1000,
-            "batch_size": 8,
-            "log_every": 10,
-            "preview_every": 250,
-            "checkpoint_seconds": 60.0,
-        }
-    )
+    update: Update  # As `System.update`.
+    batch: Callable[[int, slice], Any]  # As `System.batch`.
+    enter: Callable[[State], State] = lambda state: state  # Runs before the stage's first step.
+    batch_size: int = 0  # If it is not `train.batch_size`, of which it must be a multiple.
 
 
 def on_host(tree: Any) -> Any:
@@ -66,21 +47,20 @@ def on_host(tree: Any) -> Any:
 
 
 def parallelize(update: Update, *, seed: int, on: Sequence[Any]) -> Callable[..., Any]:
-    """`update` over devices: (state, this host's split batch, step) -> (state, measurements)."""
-    mapped = _pmap(update, tuple(on))
-    return lambda state, batch, step: mapped(state, batch, np.int32(seed), step)
+    """`update` over devices: (state, this host's split batch, step) -> (state, metrics)."""
 
-
-@functools.lru_cache(maxsize=4)  # Runs that differ only in their seed share a compilation.
-def _pmap(update: Update, on: tuple[Any, ...]) -> Callable[..., Any]:
     def step_fn(state: State, batch: Any, seed: jax.Array, step: jax.Array) -> tuple[State, Any]:
-        state, measured = update(state, batch, jax.random.fold_in(jax.random.key(seed), step))
-        return state, devices.mean_over_devices(measured)
+        key = jax.random.fold_in(jax.random.key(seed), step)
+        keys = devices.example_keys(key, len(jax.tree.leaves(batch)[0]))
+        state, metrics = update(state, batch, keys)
+        return state, devices.mean_over_devices(metrics)
 
     in_axes = (None, 0, None, None)
-    return jax.pmap(
+    mapped = jax.pmap(
         step_fn, devices.AXIS, in_axes=in_axes, out_axes=None, devices=on, donate_argnums=0
     )
+    # The seed is an argument, so that runs which differ only in it share a compilation.
+    return lambda state, batch, step: mapped(state, batch, np.int32(seed), step)
 
 
 def train(
@@ -94,14 +74,14 @@ def train(
     on_checkpoint: Callable[[State, int], None] = lambda state, step: None,
     why_to_stop: Callable[[State, int], str] = lambda state, step: "",
     when_done: str = "a larger --config.train.steps goes on",
-) -> tuple[State, int]:
-    """Runs the stages from the newest checkpoint on. Returns the last state and its step.
+    previews_last: bool = False,
+) -> State:
+    """Runs the stages from the newest checkpoint on, and returns the last state.
 
-    On Ctrl-C or SIGTERM it saves and raises `SystemExit`. If a measurement or the state stops
+    On Ctrl-C or SIGTERM it saves and raises `SystemExit`. If a metric or the state stops
     being finite it raises `UserError`, and does not save. Without a `workdir` it writes nothing.
-    `preview` and `on_checkpoint` run on
-    the leader only. The run ends early once `why_to_stop`, which every host asks, gives a reason.
-    That is asked after every step, so it should seldom read the state, which waits for the devices.
+    `preview` and `on_checkpoint` run on the leader only. The run ends early once `why_to_stop`
+    gives a reason. Every host asks after every step, so it should seldom wait for the devices.
     """
     total = sum(stage.steps for stage in stages)
     with contextlib.ExitStack() as stack:
@@ -113,7 +93,7 @@ def train(
         if reason or step >= total:
             print(f"Already trained to step {step}; {reason or when_done}")
             store.save(state, step)
-            return state, step
+            return state
         if step:
             print(f"Resuming from step {step} of {total}", flush=True)
         progress = stack.enter_context(_progress_bar(step, total))
@@ -122,32 +102,35 @@ def train(
         # Hosts must stop and save at the same step, and agreeing on that costs a round trip.
         decide_every = 1 if jax.process_count() == 1 else config.log_every
         unread: collections.deque[tuple[int, str, Any]] = collections.deque()
+        forecast = Forecast({stage.name: stage.steps for stage in stages})
 
-        def read_measurements(*, leave: int = 0) -> None:
-            """Waits for all but the last `leave` steps, and checks and logs what they measured."""
+        def read_metrics(*, leave: int = 0) -> None:
+            """Waits for all but the last `leave` steps, and checks and logs their metrics."""
             while len(unread) > leave:
-                at, name, measured = unread.popleft()
-                scalars = {key: float(x) for key, x in jax.device_get(measured).items()}
+                at, name, metrics = unread.popleft()
+                scalars = {key: float(x) for key, x in jax.device_get(metrics).items()}
                 store.check_finite(scalars, at)
                 if at % config.log_every == 0:
                     store.log(at, name, scalars)
                     progress.set_postfix(scalars, refresh=False)
                 progress.set_description(name, refresh=False)
                 progress.update()
+                if workdir and (line := forecast.after(at, name)):
+                    progress.write(line)
 
         steps = take_steps(state, stages, config.batch_size, seed=seed, first=step)
-        for step, stage, state, measured in steps:
-            unread.append((step, stage.name, measured))
-            read_measurements(leave=1)  # A step late, so that the devices always have one queued.
-            if preview and step % config.preview_every == 0:
-                read_measurements()
+        for step, stage, state, metrics in steps:
+            unread.append((step, stage.name, metrics))
+            read_metrics(leave=1)  # A step late, so that the devices always have one queued.
+            if preview and (step % config.preview_every == 0 or (previews_last and step == total)):
+                read_metrics()
                 store.log_preview(step, stage.name, functools.partial(preview, state))
             reason = why_to_stop(state, step) if step < total else ""
             if step % decide_every and step < total and not reason:
                 continue
             stop_signal, due = hosts.highest(max(signals, default=0), time.monotonic() >= save_at)
             if stop_signal or due or reason or step == total:
-                read_measurements()
+                read_metrics()
                 store.save(state, step)
                 save_at = time.monotonic() + config.checkpoint_seconds
             if stop_signal:
@@ -158,7 +141,7 @@ def train(
                 progress.close()
                 print(f"Stopped early at step {step}: {reason}", flush=True)
                 break
-    return on_host(state), step
+    return on_host(state)
 
 
 def take_steps(
@@ -180,13 +163,13 @@ def take_steps(
         # Copies, because donation must not reach the caller's arrays, nor one buffer twice.
         state = devices.replicate(on_host(state), local)
         update = parallelize(stage.update, seed=seed, on=on)
-        batches = stage.batches(max(first - start, 0))
-        batch = next(batches)
+        share = hosts.share_of_batch(stage.batch_size or batch_size)
+        batch = stage.batch(max(first, start), share)
         for step in range(max(first, start), end):
-            state, measured = update(state, devices.split_batch(batch, len(local)), np.int32(step))
+            state, metrics = update(state, devices.split_batch(batch, len(local)), np.int32(step))
             if step + 1 < end:
-                batch = next(batches)  # While the devices work.
-            yield step + 1, stage, state, measured
+                batch = stage.batch(step + 1, share)  # While the devices work.
+            yield step + 1, stage, state, metrics
 
 
 def _progress_bar(step: int, total: int) -> tqdm:

@@ -1,14 +1,12 @@
-"""What the systems' update steps share: schedules, a step over devices, and averaged weights."""
+"""The optimiser that a config names, and the schedules of its learning rate."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import optax
 
-from neurosynth_jax.nn.packing import zeros_like
-from neurosynth_jax.training import devices
+from neurosynth_jax import parts
 
 _LOWEST_SHARE = 0.03
 
@@ -19,50 +17,25 @@ def warm_cosine(rate: float, steps: int) -> optax.Schedule:
     return optax.warmup_cosine_decay_schedule(low, rate, steps // 20, steps, low)
 
 
-def cosine_adam(
-    rate: float,
-    *,
-    steps: int,
-    final_share: float,
-    b1: float = 0.9,
-    b2: float = 0.999,
-    clip_norm: float = 0,
+def named_optimizer(
+    section: Mapping[str, Any], rate: optax.ScalarOrSchedule, *, clip_norm: float = 0, **given: Any
 ) -> optax.GradientTransformation:
-    """Adam, whose rate falls along a cosine to `final_share` of it. A `clip_norm` of 0 is none."""
-    adam = optax.adam(optax.cosine_decay_schedule(rate, steps, final_share), b1, b2)
-    return optax.chain(optax.clip_by_global_norm(clip_norm), adam) if clip_norm else adam
+    """The optimiser of a config's `optimizer` section. `given` replaces values of that section.
+
+    A `clip_norm` of 0 leaves the gradient unclipped.
+    """
+    name, values = section["name"], {"key": 0, **section, **given, "learning_rate": rate}
+    factory = parts.bind("optimizer.name", name, values)
+    asked = inspect.signature(factory.func).parameters.get("learning_rate")
+    if asked and callable(rate) and _takes_no_schedule(asked.annotation):
+        optimizer = optax.chain(factory(learning_rate=1.0), optax.scale_by_schedule(rate))
+    else:
+        optimizer = factory()
+    o = optax.chain(optax.clip_by_global_norm(clip_norm), optimizer) if clip_norm else optimizer
+    import os
+    return optax.flatten(o) if os.environ.get("FLAT") else o
 
 
-def zero_state(optimizer: optax.GradientTransformation, params: Any) -> Any:
-    """`optimizer.init` without compiling, for an optimiser whose state starts at zero."""
-    return zeros_like(jax.eval_shape(optimizer.init, params))
-
-
-def apply_gradient(
-    optimizer: optax.GradientTransformation, params: Any, optimizer_state: Any, gradient: Any
-) -> tuple[Any, Any]:
-    """Inside an update: the next parameters and state, by the mean gradient over devices."""
-    change, optimizer_state = optimizer.update(
-        devices.mean_over_devices(gradient), optimizer_state, params
-    )
-    return optax.apply_updates(params, change), optimizer_state
-
-
-def apply_gradients(
-    optimizer_of: Callable[[str], optax.GradientTransformation],
-    state: dict[str, Any],
-    gradients: dict[str, Any],
-) -> dict[str, Any]:
-    """`apply_gradient` for some of the networks in a state's `params` and `optimizer`."""
-    params, optimizer_state = dict(state["params"]), dict(state["optimizer"])
-    for name, gradient in devices.mean_over_devices(gradients).items():
-        change, optimizer_state[name] = optimizer_of(name).update(
-            gradient, optimizer_state[name], params[name]
-        )
-        params[name] = optax.apply_updates(params[name], change)
-    return state | {"params": params, "optimizer": optimizer_state}
-
-
-def average_memory(decay: float, step: jax.Array) -> jax.Array:
-    """The share of a moving average that stays. It starts small, to forget the first weights."""
-    return jnp.minimum(decay, step / (step + 10))
+def _takes_no_schedule(annotation: Any) -> bool:
+    text = str(annotation)
+    return "float" in text and "Callable" not in text and "Schedule" not in text

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import importlib.metadata
 import json
 import platform
@@ -15,29 +16,28 @@ import jax
 from flax import traverse_util
 from ml_collections import ConfigDict
 
-from neurosynth_jax import compat
 from neurosynth_jax.datasets.copies import find_copies
 from neurosynth_jax.datasets.sounds import Sounds, load_sounds
 from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.files import write_json
 from neurosynth_jax.instrument import model_file
-from neurosynth_jax.training import configs, hosts
+from neurosynth_jax.training import configs, hosts, migrations
 from neurosynth_jax.training.checkpoints import saved_steps
 
-FORMAT_VERSION = 1
-READER_VERSION = 2  # A record without one is of the first.
+FORMAT_VERSION = 2
 STUDY = "study.log"
-_RECORD = "config.json"
-_OUTPUTS = (
+RECORD = "config.json"
+OUTPUTS = (
     "audio", "checkpoints", "metrics.jsonl", model_file.FILE_NAME, "report.html", "results.json",
     "tensorboard",
 )  # fmt: skip
+ENTRIES = (RECORD, *OUTPUTS, "events", "pads")  # All that resuming may need.
 _PACKAGES = ("neurosynth-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy")
 # These leave the steps already taken as they were. The data is known by its content.
 _MAY_CHANGE = {
     "data.credit", "data.download", "data.labels", "data.memory_mb", "data.notes",
     "data.source", "train.checkpoint_seconds", "train.log_every", "train.patience",
-    "train.preview_every", "train.steps", "inverted", "judge.kind", "judge.weights",
+    "train.preview_every", "train.steps", "inverted", "judge.kind", "judge.weights", "unseen_notes",
 }  # fmt: skip
 _MOST_NAMES = 4096
 
@@ -62,9 +62,7 @@ def resolve(config: ConfigDict, workdir: Path) -> ConfigDict:
     stored, now = _flat(record["config"] if record else {}), _flat(json.loads(config.to_json()))
     if not record or any(stored.get(key) != now.get(key) for key in ("preset", "variants")):
         return config
-    # An older record does not say who set what. What may change then follows today's config.
-    chosen = configs.chosen_keys(config) | set(record.get("chosen", _MAY_CHANGE))
-    stored = compat.LATER_KEYS | stored
+    chosen = configs.chosen_keys(config) | set(record["chosen"])
     kept = {key: x for key, x in stored.items() if now.get(key, x) != x and key not in chosen}
     stretched = configs.schedule_keys(config)
     if told := [f"{key}={x}" for key, x in kept.items() if key not in stretched]:
@@ -79,18 +77,17 @@ def resolve(config: ConfigDict, workdir: Path) -> ConfigDict:
 
 
 def load_data(
-    config: ConfigDict, workdir: Path, *, for_split: bool = False, **options: Any
+    config: ConfigDict, workdir: Path, *, for_split: bool = True, **options: Any
 ) -> Sounds:
     """`load_sounds` on each host, as the run in `workdir` began. A split must know of copies."""
     record = hosts.on_leader(lambda: read_record(workdir) if _holds_work(workdir) else None)
-    began, earlier = record["data"] if record else None, None
-    if began and began.get("began_with_reader", 1) == 1:
-        earlier = began["names"] if began["count"] <= _MOST_NAMES else []
-    sounds = hosts.on_each(lambda: load_sounds(config.data, earlier=earlier, **options))
+    load = functools.partial(load_sounds, config.data, **options)
+    source = config.data.source
+    sounds = hosts.on_each(lambda: migrations.as_begun(record, source, load) if record else load())
     if not for_split:
         return sounds
-    if began and began["fingerprint"] == sounds.fingerprint:  # Or its split would change.
-        return dataclasses.replace(sounds, copies=dict(began.get("copies", ())))
+    if record and record["data"]["fingerprint"] == sounds.fingerprint:  # Its split must stay.
+        return dataclasses.replace(sounds, copies=dict(record["data"]["copies"]))
     copies = hosts.on_leader(lambda: [*find_copies(sounds.audio, sounds.sample_rate).items()])
     if copies:
         print(f"  {len(copies)} are copies of others, and stay on their side of the split")
@@ -114,8 +111,7 @@ def check_steps(folder: Path, steps: int) -> None:
 
 
 def _flat(config: Mapping[str, Any]) -> dict[str, Any]:
-    flat = traverse_util.flatten_dict(config, sep=".")
-    return {compat.config_key(key): value for key, value in flat.items()}
+    return traverse_util.flatten_dict(config, sep=".")
 
 
 @contextlib.contextmanager
@@ -152,53 +148,46 @@ def claim(
                 raise UserError(
                     f"another process is training in {workdir}: choose another --workdir"
                 ) from None
-            kept = ConfigDict({name: x for name, x in config.items() if name not in free})
-            check_same_run(workdir, system, kept, sounds)
-            if not assume_same and _holds_work(workdir):
-                _check_same_code(workdir, record)
-            if "train" not in free:
-                check_steps(workdir, config.train.steps)
-            write_json(workdir / _RECORD, record)
+            check_same_run(workdir, system, config, sounds, free=free)
+            if _holds_work(workdir) and (earlier := read_record(workdir)):
+                record["data"] = earlier["data"]
+                if not assume_same:
+                    _check_same_code(workdir, earlier, record)
+            write_json(workdir / RECORD, record)
             (workdir / "checkpoints").mkdir(exist_ok=True)
 
         hosts.on_leader(take)
         yield
 
 
-def check_same_run(workdir: Path, system: str, config: ConfigDict, sounds: Data) -> None:
-    """Refuses a folder that holds the work of another run, or a user's own files."""
+def check_same_run(
+    workdir: Path, system: str, config: ConfigDict, sounds: Data, *, free: Sequence[str] = ()
+) -> None:
+    """Refuses a folder that holds a user's own files, another run, or more steps of this one."""
     earlier = read_record(workdir)
     if earlier is None:
-        if taken := [name for name in _OUTPUTS if (workdir / name).exists()]:
+        if taken := [name for name in OUTPUTS if (workdir / name).exists()]:
             raise UserError(f"{workdir} holds {listed(taken)} but no run: choose another --workdir")
     elif _holds_work(workdir):
-        record, old = _record(system, config, sounds), earlier["data"]
-        mended = getattr(sounds, "mended", ())  # The arrays of `fit` come from no reader.
-        is_reread = (
-            mended
-            and old.get("reader", 1) < READER_VERSION
-            and old["names"] == record["data"]["names"]
-            and old["fingerprint"] != sounds.fingerprint
-        )
-        if is_reread:
-            record["data"] = old
-        if found := _differences(earlier, record):
+        bound = ConfigDict({name: x for name, x in config.items() if name not in free})
+        if differences := _differences(earlier, _record(system, bound, sounds)):
             raise UserError(
-                f"{workdir} holds another run ({listed(found, most=4)}): choose another --workdir"
+                f"{workdir} holds another run ({listed(differences, most=4)}): choose another "
+                "--workdir"
             )
-        if is_reread:
-            warn(f"the data now reads differently ({listed(mended, most=3)}), and the run goes on")
+        if "train" not in free:
+            check_steps(workdir, config.train.steps)
 
 
-def _check_same_code(workdir: Path, record: Mapping[str, Any]) -> None:
-    earlier = read_record(workdir) or {}
-    if changed := [k for k, x in record["code"].items() if earlier.get("code", {}).get(k, x) != x]:
+def _check_same_code(workdir: Path, earlier: Mapping[str, Any], record: Mapping[str, Any]) -> None:
+    if changed := [k for k, x in record["code"].items() if earlier["code"].get(k, x) != x]:
         before, now = earlier["versions"], record["versions"]
         upgrades = listed(f"{k} was {x}" for k, x in before.items() if now.get(k) != x)
-        doubt = f"; if only versions differ ({upgrades}), pass assume_same=True" if upgrades else ""
         raise UserError(
             f"{workdir} holds another run ({' and '.join(changed)} changed): choose another "
-            f"workdir{doubt}"
+            "workdir, or pass assume_same if it computes the same"
+            + f" ({upgrades})"
+            * bool(upgrades)
         )
 
 
@@ -214,8 +203,6 @@ def _record(system: str, config: ConfigDict, sounds: Data) -> dict[str, Any]:
             "count": len(names),
             "names": names[:_MOST_NAMES],
             "copies": [*getattr(sounds, "copies", {}).items()],
-            "reader": READER_VERSION,
-            "began_with_reader": 1 if getattr(sounds, "first_reader", False) else READER_VERSION,
         },
         "versions": _versions(),
     }
@@ -223,7 +210,7 @@ def _record(system: str, config: ConfigDict, sounds: Data) -> dict[str, Any]:
 
 def read_record(workdir: Path) -> dict[str, Any] | None:
     """The folder's config.json, if it has one."""
-    path = workdir / _RECORD
+    path = workdir / RECORD
     if not path.exists():
         return None
     try:
@@ -235,7 +222,7 @@ def read_record(workdir: Path) -> dict[str, Any] | None:
         raise UserError(f"{path} is not a run's record: choose another --workdir") from None
     if newer:
         raise UserError(f"{workdir} was made by a newer release: upgrade neurosynth-jax")
-    return record
+    return migrations.upgrade_record(record, unsure=_MAY_CHANGE)
 
 
 def _holds_work(workdir: Path) -> bool:
@@ -245,8 +232,6 @@ def _holds_work(workdir: Path) -> bool:
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     before, now = ({"system": record["system"]} | _flat(record["config"]) for record in (old, new))
-    # Any other key that only one side has came with a later release, and changes nothing.
-    before = compat.LATER_KEYS | before
     differences = [
         f"{key} was {before[key]} and is now {now[key]}"
         for key in now

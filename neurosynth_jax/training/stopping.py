@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 Validation = dict[str, Any]
 _UNSEEN = 1e30
@@ -12,8 +13,8 @@ _UNSEEN = 1e30
 
 def first_validation(weights: Any) -> Validation:
     """The `best` weights with their `best_loss` and `best_step`, and the latest `loss`."""
-    unseen = jnp.float32(_UNSEEN)
-    return {"best": weights, "best_loss": unseen, "best_step": jnp.int32(0), "loss": unseen}
+    unseen = np.float32(_UNSEEN)
+    return {"best": weights, "best_loss": unseen, "best_step": np.int32(0), "loss": unseen}
 
 
 def validate(
@@ -42,7 +43,7 @@ class EarlyStopping:
     def __init__(self, patience: int) -> None:
         self._patience, self._best_step = patience, 0
 
-    def why_to_stop(self, last: Validation, step: int) -> str:
+    def why_to_stop(self, last: Any, step: int) -> str:
         """Empty while the run should go on."""
         if not self._patience or step - self._best_step < self._patience:
             return ""  # The best step only rises, so there is no need to wait for the devices.

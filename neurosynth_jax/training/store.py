@@ -10,16 +10,18 @@ import jax
 import numpy as np
 
 from neurosynth_jax.errors import UserError
-from neurosynth_jax.training import hosts
+from neurosynth_jax.training import buckets, hosts
 from neurosynth_jax.training.checkpoints import Checkpoints, to_numpy
 from neurosynth_jax.training.journal import Journal
 
 
 @dataclasses.dataclass(frozen=True)
 class Preview:
-    scalars: Mapping[str, float]
-    sounds: Mapping[str, np.ndarray]
-    sample_rate: int
+    """Audio [samples] by name for TensorBoard, and any measures that join the curves."""
+
+    sounds: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    scalars: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    sample_rate: int = 0  # The trainer fills in the data's.
 
 
 class NoStore:
@@ -86,7 +88,8 @@ class Store(NoStore):
         def write() -> None:
             preview = make()
             self.check_finite(preview.scalars, step)
-            self._journal.scalars(step, stage, preview.scalars)
+            if preview.scalars:
+                self._journal.scalars(step, stage, preview.scalars)
             self._journal.audio(step, preview.sounds, sample_rate=preview.sample_rate)
 
         hosts.on_leader(write)
@@ -96,6 +99,8 @@ class Store(NoStore):
             NoStore.save(self, state, step)
             self._checkpoints.save(step, state)
             self._on_checkpoint(state, step)
+            self._journal.flush()
+            buckets.upload()
 
         hosts.on_leader(write)
         self._saved_step = step

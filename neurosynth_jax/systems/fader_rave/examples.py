@@ -1,56 +1,38 @@
 """Training examples: random stretches of the recordings, altered as RAVE alters them."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from ml_collections import ConfigDict
 from scipy import signal
 
-from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.systems.fader_rave.settings import Settings
 
 _SINGLE_SHARE = 0.55  # The share of swaps that move only one attribute.
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Examples:
-    """The `examples` section of configs/fader_rave.py, which explains each value."""
-
-    frames: int
-    all_pass_share: float
-    gain_db: float
-    from_start: float
-
-    def __post_init__(self) -> None:
-        check_range("examples.frames", self.frames, 8, 4096)
-        if self.frames % 4:
-            raise UserError(f"examples.frames is {self.frames}: use a multiple of 4")
-        check_range("examples.all_pass_share", self.all_pass_share, 0, 1)
-        check_range("examples.gain_db", self.gain_db, 0, 40)
-        check_range("examples.from_start", self.from_start, 0, 1)
-
-    def draw(
-        self, sounds: Sequence[np.ndarray], rng: np.random.Generator, settings: Settings
-    ) -> np.ndarray:
-        """Audio of `frames` frames plus the encoder's margins. Short sounds are chained."""
-        hop, margin, sample_rate = settings.hop, settings.encoder_reach, settings.sample_rate
-        body = self.frames * hop
-        audio = np.zeros(body + 2 * margin * hop)
-        sound, start = sounds[int(rng.integers(len(sounds)))], margin * hop
-        if rng.random() >= self.from_start:
-            start -= int(rng.integers(-body // 2, max(len(sound) - body, 0) + 1))
-        while start < len(audio):
-            part = sound[max(-start, 0) : len(audio) - start]
-            gain = 10 ** (rng.uniform(-self.gain_db, self.gain_db) / 20)
-            audio[max(start, 0) :][: len(part)] = gain * part
-            start += len(sound) + int(rng.integers(body // 4))
-            sound = sounds[int(rng.integers(len(sounds)))]
-        if rng.random() < self.all_pass_share:
-            angle = 2 * np.pi * np.exp(rng.uniform(np.log(20), np.log(2000))) / sample_rate
-            poles = np.array([1, -2 * 0.99 * np.cos(angle), 0.99**2])
-            audio = signal.lfilter(poles[::-1], poles, audio)
-        return (audio + rng.uniform(-0.5, 0.5, len(audio)) / 2**15).astype(np.float32)
+def draw_audio(
+    section: ConfigDict, sounds: Sequence[np.ndarray], rng: np.random.Generator, settings: Settings
+) -> np.ndarray:
+    """Audio of `frames` frames plus the encoder's margins. Short sounds are chained."""
+    hop, margin, sample_rate = settings.hop, settings.encoder_reach, settings.sample_rate
+    body = section.frames * hop
+    audio = np.zeros(body + 2 * margin * hop)
+    sound, start = sounds[int(rng.integers(len(sounds)))], margin * hop
+    if rng.random() >= section.from_start:
+        start -= int(rng.integers(-body // 2, max(len(sound) - body, 0) + 1))
+    while start < len(audio):
+        part = sound[max(-start, 0) : len(audio) - start]
+        gain = 10 ** (rng.uniform(-section.gain_db, section.gain_db) / 20)
+        audio[max(start, 0) :][: len(part)] = gain * part
+        start += len(sound) + int(rng.integers(body // 4))
+        sound = sounds[int(rng.integers(len(sounds)))]
+    if rng.random() < section.all_pass_share:
+        angle = 2 * np.pi * np.exp(rng.uniform(np.log(20), np.log(2000))) / sample_rate
+        poles = np.array([1, -2 * 0.99 * np.cos(angle), 0.99**2])
+        audio = signal.lfilter(poles[::-1], poles, audio)
+    return (audio + rng.uniform(-0.5, 0.5, len(audio)) / 2**15).astype(np.float32)
 
 
 def draw_swap(

@@ -25,11 +25,10 @@ from neurosynth_jax.instrument.capabilities import (
 from neurosynth_jax.instrument.controls import Control, Controls, as_curves, loudness_control
 from neurosynth_jax.instrument.encoding_stream import EncodingStream
 from neurosynth_jax.instrument.shipped import unable
-from neurosynth_jax.nn.packing import zeros_like
+from neurosynth_jax.nn.initializers import zeros_like
 from neurosynth_jax.nn.temporal import HISTORY
 from neurosynth_jax.systems.fader_rave import attributes, coupling, encoding, model, prior
 from neurosynth_jax.systems.fader_rave.attributes import Descriptor, Meter
-from neurosynth_jax.systems.fader_rave.networks import Decoder
 from neurosynth_jax.systems.fader_rave.settings import Settings
 
 _FARTHEST_TIMBRE = 10.0
@@ -124,7 +123,9 @@ class FaderRaveInstrument(Instrument, CpuTuned, LiveEncoding, Coupled, CustomDes
 
     def _decode(self, history: Any, inputs: Any, white: Any, present: Any = None) -> Any:
         variables = {"params": self.weights["decoder"], HISTORY: history}
-        return Decoder(self.settings, present).apply(variables, inputs, white, mutable=[HISTORY])
+        decoder = model.decoder(self.settings, present)
+        bands, after = decoder.apply(variables, inputs, white, mutable=[HISTORY])
+        return bands, after.get(HISTORY, {})
 
     def init(self) -> Any:
         settings = self.settings
@@ -139,7 +140,7 @@ class FaderRaveInstrument(Instrument, CpuTuned, LiveEncoding, Coupled, CustomDes
         state = {"prior": prior.first_state(settings)}
         if not settings.causal:
             return state | {"recent": recent}
-        shapes = jax.eval_shape(self._decode, {}, recent["inputs"], recent["white"])[1][HISTORY]
+        shapes = jax.eval_shape(self._decode, {}, recent["inputs"], recent["white"])[1]
         return state | {
             "history": zeros_like(shapes),
             "bands": np.zeros((1, 2 * pqmf.reach(settings.bands), settings.bands), np.float32),
@@ -171,7 +172,7 @@ class FaderRaveInstrument(Instrument, CpuTuned, LiveEncoding, Coupled, CustomDes
             bands = model.with_gain(self.settings, bands, now["loudness"], state["loudness"])
         tail, audio = pqmf.pqmf_synthesis_step(state["bands"], bands)
         return {
-            "history": after[HISTORY],
+            "history": after,
             "bands": tail,
             "loudness": now["loudness"][:, -1:],
         }, audio

@@ -7,6 +7,7 @@ import re
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers
 from neurosynth_jax.io import limits
+from neurosynth_jax.parts import Options
 
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,31}")
 _TAKEN = re.compile(r"timbre|pitch|gate|velocity|noise|audio|time|(next_)?state_\d+")
@@ -35,6 +36,8 @@ class Settings:
     equalizer: bool = False  # A small head sets each sub-band's gain straight from the attributes.
     band_levels: bool = False  # That head sets the upper sub-bands' levels, whatever they were.
     shortcut: bool = False  # A linear path takes the lowest sub-band to the latent and back.
+    decoder: str = "rave_decoder"
+    options: Options = ()
 
     def __post_init__(self) -> None:
         for name in ("attributes", "ratios", "noise_ratios"):  # JSON gives lists.

@@ -20,8 +20,8 @@ from neurosynth_jax.nn.initializers import shapes_of
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.systems.framed import inversion
 from neurosynth_jax.systems.framed.first_layer import Sines
-from neurosynth_jax.systems.framed.model import FramedSiren, Timbre, initial_params
-from neurosynth_jax.systems.framed.objective import ENCODING_SNR_WEIGHT
+from neurosynth_jax.systems.framed.losses import ENCODING_SNR_WEIGHT, stretch_loss
+from neurosynth_jax.systems.framed.model import Timbre, initial_params, network
 from neurosynth_jax.systems.framed.settings import SPAN, STRETCH, Settings
 
 _OVERLAP = SPAN - STRETCH
@@ -85,7 +85,7 @@ class FramedInstrument(Instrument, CpuTuned, MaskedEncoding):
     ) -> tuple[Any, jax.Array]:
         def decode(frame: dict[str, jax.Array]) -> Any:
             code = _from_controls(self.settings, frame)
-            return FramedSiren(self.settings).apply({"params": self.weights["network"]}, *code)
+            return network(self.settings).apply({"params": self.weights["network"]}, *code)
 
         heads, bodies, tails = jnp.split(map_examples(decode, controls), [_OVERLAP, STRETCH], 1)
         # The first stretch has none before it to fade from.
@@ -147,7 +147,7 @@ def encode_stretches(
             audio,
             trusted,
             steps=_TIMBRE_STEPS,
-            snr_weight=ENCODING_SNR_WEIGHT,
+            loss=functools.partial(stretch_loss, snr_weight=ENCODING_SNR_WEIGHT),
             longest_step=_LONGEST_STEP,
         )
         return {

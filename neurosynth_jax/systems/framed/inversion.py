@@ -1,6 +1,7 @@
 """Finding one stretch's code: first the sines, and then the timbre for what they miss."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,8 +13,7 @@ from jax.typing import ArrayLike
 from neurosynth_jax.dsp.fourier import power, tukey
 from neurosynth_jax.losses import waveform_error
 from neurosynth_jax.systems.framed.first_layer import Sines, sine_layer, spline
-from neurosynth_jax.systems.framed.model import FramedSiren, Timbre, blank_timbre
-from neurosynth_jax.systems.framed.objective import stretch_loss
+from neurosynth_jax.systems.framed.model import FramedSiren, Timbre, blank_timbre, network
 from neurosynth_jax.systems.framed.settings import SPAN, STRETCH, Settings
 from neurosynth_jax.training.inversion import conjugate_gradients, invert_one
 
@@ -131,21 +131,22 @@ def find_timbre(
     trusted: ArrayLike,
     *,
     steps: int,
-    snr_weight: float,
+    loss: Callable[..., jax.Array],
     longest_step: float | None = None,
 ) -> tuple[Timbre, jax.Array]:
     """The timbre after some plain steps from zero, and its loss. Training differentiates both.
 
     `longest_step` bounds the first step, and falls to zero over the others, so that none diverges.
     """
-    network = FramedSiren(settings)
-    hidden: Any = network.apply({"params": params}, sines, method="hidden")
-    target = jnp.where(trusted, audio, hidden.audio)
-    loss = functools.partial(stretch_loss, snr_weight=snr_weight)
-
-    def decode(timbre: Timbre) -> Any:
-        return network.apply({"params": params}, hidden, timbre, method="output")
-
+    module, variables = network(settings), {"params": params}
+    if type(module).__call__ is FramedSiren.__call__:  # Its hidden layers need to run only once.
+        hidden = module.apply(variables, sines, method="hidden")
+        decode = functools.partial(module.apply, variables, hidden, method="output")
+        first_layer = hidden.audio
+    else:
+        decode = functools.partial(module.apply, variables, sines)
+        first_layer = sine_layer(sines.cycles)(sines.gains)
+    target = jnp.where(trusted, audio, first_layer)
     descent = optax.stateless(
         lambda slope, _: Timbre(*(-rate * x for rate, x in zip(_TIMBRE_RATES, slope, strict=True)))
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax import dsp
+from neurosynth_jax import dsp, parts
 from neurosynth_jax.nn import FilmSiren
 from neurosynth_jax.systems.framed.first_layer import Sines, gains_at, sine_layer, spline
 from neurosynth_jax.systems.framed.settings import SPAN, STRETCH, Settings
@@ -127,6 +127,13 @@ class FramedSiren(nn.Module):
         return hidden.audio + dsp.istft(spectra, size=_SIZE, hop=_HOP, length=SPAN)
 
 
+parts.register_part("framed_siren", FramedSiren)
+
+
+def network(settings: Settings) -> Any:
+    return parts.network(settings, "network")
+
+
 def blank_timbre(settings: Settings) -> Timbre:
     return Timbre(
         jnp.zeros(settings.latent_size), jnp.zeros((settings.frames, settings.frame_latent_size))
@@ -135,4 +142,4 @@ def blank_timbre(settings: Settings) -> Timbre:
 
 def initial_params(settings: Settings, key: jax.Array) -> Any:
     sines = Sines(jnp.zeros(settings.units), jnp.zeros((settings.frames, 2, settings.units)))
-    return FramedSiren(settings).init(key, sines, blank_timbre(settings))["params"]
+    return network(settings).init(key, sines, blank_timbre(settings))["params"]

@@ -4,6 +4,7 @@ import dataclasses
 
 from neurosynth_jax.errors import check_range, check_whole_numbers
 from neurosynth_jax.io import limits
+from neurosynth_jax.parts import Options
 
 STRETCH = 4000  # Samples from one stretch to the next.
 SPAN = 4096  # Samples that a stretch computes. The surplus fades into the next stretch.
@@ -23,6 +24,8 @@ class Settings:
     width: int
     mapping_layers: int
     mapping_width: int
+    network: str = "framed_siren"
+    options: Options = ()
 
     @property
     def timbre_size(self) -> int:

@@ -11,8 +11,8 @@ from neurosynth_jax.dsp.loudness import loudness_db
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.resampling import fit_length, resample
 from neurosynth_jax.systems.harmonic import note_pitch
-from neurosynth_jax.systems.harmonic.model import STRETCH_UNIT
 from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
+from neurosynth_jax.systems.harmonic.synthesis import STRETCH_UNIT
 
 PEAK = 0.7  # Every note is analysed at this level.
 _ONSET_SHARE = 0.02

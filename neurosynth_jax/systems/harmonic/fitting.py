@@ -13,9 +13,9 @@ from neurosynth_jax.dsp import noise, oscillators
 from neurosynth_jax.dsp.fourier import hamming
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.losses.spectral import stft_power
-from neurosynth_jax.systems.harmonic import model, targets
+from neurosynth_jax.systems.harmonic import model, synthesis, targets
 from neurosynth_jax.systems.harmonic import timbre as layout
-from neurosynth_jax.systems.harmonic.networks import Envelope, Network
+from neurosynth_jax.systems.harmonic.model import Envelope
 from neurosynth_jax.systems.harmonic.settings import SLICES, Settings
 from neurosynth_jax.training import inversion
 
@@ -54,16 +54,16 @@ def fit_levels(
     settings: Settings, plan: Plan, weights: Any, target: targets.Target, start: layout.Timbre
 ) -> layout.Timbre:
     """Fits the latent to the target's levels, and then the details to what remains."""
-    clock = model.Clock(target.age_seconds[None], target.released_seconds[None])
+    clock = synthesis.Clock(target.age_seconds[None], target.released_seconds[None])
 
     def shape_of(timbre: layout.Timbre) -> Any:
         latent = jnp.concatenate([timbre.shared, timbre.own])
         inputs = latent[None], target.pitch[None], target.partial_hz[None], clock.age
-        return Network(settings).apply({"params": weights["network"]}, *inputs)
+        return model.envelope(settings, weights["network"], *inputs)
 
     def error(timbre: layout.Timbre, shape: Envelope) -> jax.Array:
         one = jax.tree.map(lambda part: part[None], timbre)
-        partials, bands = model.levels(settings, shape, one, jnp.ones((1, 1, 1)), clock)
+        partials, bands = synthesis.levels(settings, shape, one, jnp.ones((1, 1, 1)), clock)
         return targets.level_loss(settings, partials[0], bands[0], target)
 
     def fit(loss: Any, timbre: layout.Timbre, names: tuple[str, ...]) -> layout.Timbre:
@@ -93,7 +93,9 @@ def fit_levels(
     return fit(detail_loss, timbre, _DETAILS)
 
 
-def as_controls(settings: Settings, free: dict[str, Any], fixed: dict[str, Any]) -> model.Curves:
+def as_controls(
+    settings: Settings, free: dict[str, Any], fixed: dict[str, Any]
+) -> synthesis.Curves:
     """Controls from the optimised values `free` and the analysed constants `fixed`.
 
     Pitch and tuning are optimised as turns of phase, so that the loss is well conditioned.
@@ -118,21 +120,23 @@ def as_controls(settings: Settings, free: dict[str, Any], fixed: dict[str, Any])
     }
 
 
-def as_frames(settings: Settings, controls: model.Curves) -> tuple[model.Curves, model.Clock]:
+def as_frames(
+    settings: Settings, controls: synthesis.Curves
+) -> tuple[synthesis.Curves, synthesis.Clock]:
     curves = {name: value[None] for name, value in controls.items()}
-    curves |= {"pitch": controls["pitch"], "velocity": jnp.full(1, model.PLAIN_VELOCITY)}
+    curves |= {"pitch": controls["pitch"], "velocity": jnp.full(1, synthesis.PLAIN_VELOCITY)}
     counts = jnp.arange(len(controls["pitch"]), dtype=jnp.float32)
-    return curves, model.read_clock(settings, curves, counts, 0 * counts)
+    return curves, synthesis.read_clock(settings, curves, counts, 0 * counts)
 
 
 def _render_partials(
-    settings: Settings, shape: Envelope, controls: model.Curves
-) -> tuple[jax.Array, model.Sound]:
-    """The partials' audio as `model.step` makes it, with the latency taken out."""
+    settings: Settings, shape: Envelope, controls: synthesis.Curves
+) -> tuple[jax.Array, synthesis.Sound]:
+    """The partials' audio as `synthesis.step` makes it, with the latency taken out."""
     (curves, clock), pitch = as_frames(settings, controls), controls["pitch"]
-    sound = model.describe(settings, shape, curves, jnp.append(pitch[:1], pitch[:-1]), clock)
+    sound = synthesis.describe(settings, shape, curves, jnp.append(pitch[:1], pitch[:-1]), clock)
     bank = oscillators.oscillator_bank_init(sound.amplitudes.shape[1])
-    _, audio = model.sum_partials(settings, bank, sound, (jnp.arange(len(pitch)) > 1) * 1.0)
+    _, audio = synthesis.sum_partials(settings, bank, sound, (jnp.arange(len(pitch)) > 1) * 1.0)
     return audio[settings.hop :], sound
 
 
@@ -166,7 +170,7 @@ def fit_waveform(
 
     wanted_db, start = spectrum_db(audio), free["timbre"]
     # The latent is frozen here, so the network runs once and not at every step.
-    shape = model.envelope(
+    shape = synthesis.envelope(
         settings, network, *as_frames(settings, as_controls(settings, free, fixed))
     )
 

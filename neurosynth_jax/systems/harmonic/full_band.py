@@ -15,7 +15,7 @@ from neurosynth_jax.dsp.noise import UNIFORM_POWER
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.io.limits import MAX_SECONDS
-from neurosynth_jax.systems.harmonic import equalizer, least_squares, model, modulation
+from neurosynth_jax.systems.harmonic import equalizer, least_squares, modulation, synthesis
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.analysis import Note
 from neurosynth_jax.systems.harmonic.fitting import as_frames
@@ -35,7 +35,7 @@ def find_controls(
     )
     fit = Fit(note.pitch.astype(float), note.ratios[:count], max(note.onset_seconds - 5e-4, 0))
 
-    def rows(fit: Fit) -> tuple[model.Sound, np.ndarray]:
+    def rows(fit: Fit) -> tuple[synthesis.Sound, np.ndarray]:
         plain = dataclasses.replace(fit, terms=[])
         return _rows(settings, weights, _as_controls(settings, note, timbre, plain))
 
@@ -63,7 +63,7 @@ def find_controls(
     return _as_controls(settings, note, timbre, fit)
 
 
-def _rows(settings: Settings, weights: Any, controls: Any) -> tuple[model.Sound, np.ndarray]:
+def _rows(settings: Settings, weights: Any, controls: Any) -> tuple[synthesis.Sound, np.ndarray]:
     """The synthesisers' controls and the gain of the release, for each slice of the note."""
     frames = len(controls["pitch"])
     longest = math.ceil(NOTE_SECONDS * settings.frame_rate) + 1  # One compilation for any note.
@@ -72,10 +72,10 @@ def _rows(settings: Settings, weights: Any, controls: Any) -> tuple[model.Sound,
     return jax.tree.map(lambda rows: rows[SLICES - 1 : SLICES * frames], found)
 
 
-def _describe(settings: Settings, network: Any, controls: Any) -> tuple[model.Sound, jax.Array]:
+def _describe(settings: Settings, network: Any, controls: Any) -> tuple[synthesis.Sound, jax.Array]:
     (curves, clock), pitch = as_frames(settings, controls), controls["pitch"]
-    shape = model.envelope(settings, network, curves, clock)
-    sound = model.describe(settings, shape, curves, jnp.append(pitch[:1], pitch[:-1]), clock)
+    shape = synthesis.envelope(settings, network, curves, clock)
+    sound = synthesis.describe(settings, shape, curves, jnp.append(pitch[:1], pitch[:-1]), clock)
     return sound, jnp.exp(-shape.fall(*clock)).reshape(-1)
 
 
@@ -89,22 +89,22 @@ def _as_controls(settings: Settings, note: Note, timbre: Any, fit: Fit) -> dict[
     home = np.average(fit.pitch[:-1], weights=power)
     terms = filled(np.concatenate([[], *fit.terms]), settings.modulation_terms)
     counts = filled(list(map(len, fit.terms)), settings.phased_partials)
-    silent = [(1, model.MODE_RATE, 0, 0)] * (settings.modes - len(fit.modes))
+    silent = [(1, synthesis.MODE_RATE, 0, 0)] * (settings.modes - len(fit.modes))
     mode_ratios, rates, amplitudes, phases = np.reshape(sorted(fit.modes) + silent, (-1, 4)).T
     timbre = timbre._replace(
         home=[(home - layout.PITCH_CENTRE) / layout.PITCH_UNIT],
         attack=[fit.attack],
         mode_amplitudes=amplitudes,
-        mode_decays=np.log(rates / model.MODE_RATE),
+        mode_decays=np.log(rates / synthesis.MODE_RATE),
         modulation_times=np.log(
             [fit.knee_seconds, np.clip(held_seconds, 1e-3, end_seconds), end_seconds]
         ),
         modulation_counts=counts / modulation.COUNT_UNIT,
         modulation_terms=np.append(terms.real, terms.imag),
     )
-    series = model.stretched_series(np.array([note.stretch]), settings.partials)[0]
+    series = synthesis.stretched_series(np.array([note.stretch]), settings.partials)[0]
     ratios = np.append(fit.ratios, note.ratios[len(fit.ratios) :]) / series
-    turns = fit.phases_turns - model.spread_phases(settings)[: len(fit.phases_turns)]
+    turns = fit.phases_turns - synthesis.spread_phases(settings)[: len(fit.phases_turns)]
     controls = {
         "pitch": fit.pitch,
         "timbre": np.concatenate(timbre),

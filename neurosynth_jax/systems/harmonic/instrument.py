@@ -21,9 +21,9 @@ from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
 from neurosynth_jax.io.limits import MAX_SECONDS
 from neurosynth_jax.nn.initializers import shapes_of
-from neurosynth_jax.systems.harmonic import analysis, inversion, model, sustain
+from neurosynth_jax.systems.harmonic import analysis, inversion, sustain, synthesis
 from neurosynth_jax.systems.harmonic import timbre as layout
-from neurosynth_jax.systems.harmonic.networks import initial_params
+from neurosynth_jax.systems.harmonic.model import initial_params
 from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
 
 _PURPOSE = "this model is for a single pitched note"
@@ -58,7 +58,7 @@ class HarmonicInstrument(Instrument, CpuTuned, NoteEncoding, RandomTimbres):
         rows: list[tuple[str, str, float, float, Any, str]] = [
             ("timbre", "", -100, 100, timbre, "the latent of a note, and its details"),
             ("gate", "", 0, 1, 1, "the key: a note begins at 1 and is let go at 0"),
-            ("velocity", "MIDI", 0, 127, model.PLAIN_VELOCITY, "softer is quieter and duller"),
+            ("velocity", "MIDI", 0, 127, synthesis.PLAIN_VELOCITY, "softer is quieter and duller"),
             ("stretch", "", 0, 200, 0, "inharmonicity at the timbre's pitch, in 1e-4"),
             ("tuning", "cents", -14_400, 14_400, np.zeros(tuned + settings.modes),
              "of the partials from the second on, and then of the modes"),
@@ -132,12 +132,12 @@ class HarmonicInstrument(Instrument, CpuTuned, NoteEncoding, RandomTimbres):
         }
 
     def init(self) -> Any:
-        return model.silence(self.settings)
+        return synthesis.silence(self.settings)
 
     def step(
         self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
     ) -> tuple[Any, jax.Array]:
-        return model.step(self.settings, self.weights["network"], state, controls, noise)
+        return synthesis.step(self.settings, self.weights["network"], state, controls, noise)
 
     def encode_each(
         self, sounds: Iterable[np.ndarray], pitch: float | None = None

@@ -11,7 +11,7 @@ from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.io.limits import MAX_SECONDS
-from neurosynth_jax.systems.harmonic import full_band, model, modes, targets
+from neurosynth_jax.systems.harmonic import full_band, modes, synthesis, targets
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.analysis import Note
 from neurosynth_jax.systems.harmonic.fitting import Plan, as_controls, fit_levels, fit_waveform
@@ -59,7 +59,7 @@ def starting_point(
     # Whole seconds, in powers of two, so that three compilations serve every length.
     seconds = 2 ** math.ceil(math.log2(max(len(note.audio) / settings.sample_rate, 1)))
     frames = math.ceil(seconds * settings.frame_rate)
-    series = model.stretched_series(np.array([note.stretch]), settings.partials)[0]
+    series = synthesis.stretched_series(np.array([note.stretch]), settings.partials)[0]
     tuned, phased = slice(1, settings.tuned_partials), slice(settings.phased_partials)
     home_hz = midi_to_hz(note.home)
 
@@ -73,7 +73,7 @@ def starting_point(
         "tuning": and_modes(1200 * np.log2(note.ratios / series)[tuned], 0),
         "tuned_hz": and_modes(home_hz * note.ratios[tuned], home_hz),
         "pivot_seconds": np.full(settings.tuned_partials - 1 + settings.modes, middle_seconds),
-        "phase": and_modes((note.phases_turns - model.spread_phases(settings))[phased], 0),
+        "phase": and_modes((note.phases_turns - synthesis.spread_phases(settings))[phased], 0),
         "stretch": note.stretch,
         "length": min(max(note.held_seconds, 0), MAX_SECONDS),
     }
@@ -83,7 +83,7 @@ def starting_point(
         "pitch_turns": np.zeros_like(fixed["pitch"]),
         "tuning_turns": np.zeros_like(fixed["tuning"]),
         "phase_turns": np.zeros_like(fixed["phase"]),
-        "onset": np.float32(max(note.onset_seconds - model.ATTACK_SECONDS / 4, 0)),
+        "onset": np.float32(max(note.onset_seconds - synthesis.ATTACK_SECONDS / 4, 0)),
     }
     return free, fixed
 
@@ -118,7 +118,7 @@ def _add_modes(
     }
     timbre = free["timbre"]._replace(
         mode_amplitudes=np.float32(amplitudes),
-        mode_decays=np.float32(np.log(decay_rates / model.MODE_RATE)),
+        mode_decays=np.float32(np.log(decay_rates / synthesis.MODE_RATE)),
     )
     return free | {"timbre": timbre}, fixed
 
@@ -129,7 +129,7 @@ def _restore(settings: Settings, note: Note, found: dict[str, Any]) -> Controls:
     controls["timbre"][settings.latent_size] += note.level
     pitch, skipped_seconds = controls["pitch"], note.skipped_frames / settings.frame_rate
     at_start = {name: value[None] for name, value in controls.items()} | {"pitch": pitch[:1]}
-    ratios = np.asarray(quick_jit(model.frequency_ratios, 0)(settings, at_start))[0]
+    ratios = np.asarray(quick_jit(synthesis.frequency_ratios, 0)(settings, at_start))[0]
     ratios = np.delete(ratios, np.s_[settings.phased_partials : settings.partials])
     turned = midi_to_hz(float(pitch[0])) * skipped_seconds * ratios.astype(np.float64)
     return controls | {

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from neurosynth_jax.dsp.pitch import midi_to_hz
-from neurosynth_jax.systems.harmonic import model, modes, modulation
+from neurosynth_jax.systems.harmonic import modes, modulation, synthesis
 from neurosynth_jax.systems.harmonic.modes import Mode
 from neurosynth_jax.systems.harmonic.settings import SLICES, Settings
 
@@ -91,7 +91,7 @@ class _Solver:
 
     def _opening(self, samples: slice, onset: float, attack: float) -> np.ndarray:
         ramp = np.clip(
-            (self.seconds[samples] - onset) * np.exp(-attack) / model.ATTACK_SECONDS, 0, 1
+            (self.seconds[samples] - onset) * np.exp(-attack) / synthesis.ATTACK_SECONDS, 0, 1
         )
         return (ramp * ramp * (3 - 2 * ramp)).astype(np.float32)
 

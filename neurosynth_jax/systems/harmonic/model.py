@@ -1,264 +1,109 @@
-"""From controls to sound, as pure functions. Rendering and inversion share them."""
+"""The sine network: from a latent, a pitch and a time to the levels of partials and of noise."""
 
 import math
 from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.dsp import noise, oscillators
-from neurosynth_jax.dsp.arrays import namespace, zeros
-from neurosynth_jax.dsp.pitch import midi_to_hz
-from neurosynth_jax.systems.harmonic import equalizer, modulation
-from neurosynth_jax.systems.harmonic import timbre as layout
-from neurosynth_jax.systems.harmonic.networks import Envelope, Network, band_weights
-from neurosynth_jax.systems.harmonic.settings import SLICES, Settings
+from neurosynth_jax import parts
+from neurosynth_jax.dsp.arrays import namespace
+from neurosynth_jax.nn.initializers import uniform
+from neurosynth_jax.nn.siren import Film, MappingNetwork, SineLayer, framewise_sine
+from neurosynth_jax.systems.harmonic.settings import HELD_SECONDS, Settings
+from neurosynth_jax.systems.harmonic.timbre import PITCH_CENTRE, PITCH_UNIT
 
-PLAIN_VELOCITY = 100.0
-STRETCH_UNIT = 1e-4
-_STRETCH_DOUBLING_SEMITONES = 9.6  # Higher strings are shorter, and so stiffer.
-_BESIDE_PITCH_CENTS = 200
-MODE_RATE = 10.0  # The decay, in nepers a second, of a mode whose number in `timbre` is 0.
-ATTACK_SECONDS = 0.002
-_SOFT_TILT = 0.5  # At velocity 0, partial k is further divided by k to this power.
-_HIGHEST_LEVEL = 1.0
-_NYQUIST_FADE = 0.02  # A share of Nyquist, over which a rising partial fades without a click.
-
-Curves = dict[str, jax.Array]
+_KNEE_HZ = 600.0  # Bands are even below about this, and logarithmic above.
+_KNOWN_PITCHES = (24.0, 96.0)
+_PITCH_SCALE = 0.25  # Small beside time's, so that timbre changes slowly with pitch.
+_LEAST_RELEASE_RATE = 7.0  # 60 dB in a second.
+_NOISE_LEVEL = -6.0
 
 
-class Clock(NamedTuple):
-    """Seconds at the end of each slice, [frames, SLICES]."""
+class Envelope(NamedTuple):
+    """The network's output. Levels are ln amplitude, and decay rates are nepers a second."""
 
-    age: jax.Array  # Since the note began; negative before.
-    released: jax.Array  # Since the note's release, or 0.
+    partials: jax.Array  # [frames, slices, partials]
+    noise: jax.Array  # [frames, slices, bands]
+    tail_rate: jax.Array  # [frames, slices], after `HELD_SECONDS`. A negative one sustains.
+    release_rate: jax.Array  # [frames, 1]
+    release_lag_seconds: jax.Array  # [frames, 1]
 
-
-class Sound(NamedTuple):
-    """The synthesisers' controls, a row for each slice."""
-
-    frequency_hz: jax.Array  # [slices, oscillators]
-    amplitudes: jax.Array
-    shift_turns: jax.Array
-    magnitudes: jax.Array  # [slices, noise_bands]
-    opening: jax.Array  # [slices, slice_hop]: the attack ramp.
-
-
-def spread_phases(settings: Settings) -> np.ndarray:
-    """In turns. Partials in these phases never peak together (Schroeder, 1970)."""
-    return (np.arange(settings.partials) ** 2 * 0.0809 % 1).astype(np.float32)
+    def fall(self, age_seconds: jax.Array, released_seconds: jax.Array) -> jax.Array:
+        """The attenuation in nepers [frames, slices] from the tail and the release."""
+        tail = jnp.maximum(self.tail_rate, 0) * jnp.maximum(age_seconds - HELD_SECONDS, 0)
+        damped = jnp.maximum(released_seconds - self.release_lag_seconds, 0)
+        return tail + self.release_rate * damped
 
 
-def stretched_series(stretch: Any, partials: int) -> Any:
-    """[frames, partials] frequencies of a stiff string, over that of its first partial."""
-    k, stiffness = np.arange(1, partials + 1, dtype=np.float32)[None], stretch[:, None]
-    squares = (1 + STRETCH_UNIT * stiffness * k**2) / (1 + STRETCH_UNIT * stiffness)
-    return namespace(stretch).sqrt(squares) * k
+def band_centres_hz(settings: Settings) -> np.ndarray:
+    warped = np.linspace(0, math.log(1 + settings.sample_rate / 2 / _KNEE_HZ), settings.bands)
+    return (_KNEE_HZ * np.expm1(warped)).astype(np.float32)
 
 
-def _place(values: jax.Array, settings: Settings, *, start: int) -> jax.Array:
-    """[frames, some partials + modes] to [frames, all partials + modes], with zeros between."""
-    count = values.shape[1] - settings.modes
-    partials = jnp.pad(values[:, :count], ((0, 0), (start, settings.partials - count - start)))
-    return jnp.concatenate([partials, values[:, count:]], axis=1)
+def band_weights(settings: Settings, frequency_hz: Any) -> Any:
+    """[..., bands] weights that interpolate between the two bands beside each frequency."""
+    top, xp = settings.sample_rate / 2, namespace(frequency_hz)
+    warped = xp.log(1 + xp.minimum(frequency_hz, top) * (1 / _KNEE_HZ))
+    place = warped * ((settings.bands - 1) / math.log(1 + top / _KNEE_HZ))
+    bands = np.arange(settings.bands, dtype=np.float32).reshape(*[1] * place.ndim, -1)
+    return xp.maximum(1 - xp.abs(place[..., None] - bands), 0)
 
 
-def frequency_ratios(settings: Settings, controls: Curves) -> jax.Array:
-    """[frames, partials + modes] frequencies over the fundamental's."""
-    timbre = layout.unpack(settings, controls["timbre"])
-    semitones = jnp.clip(layout.semitones_from_home(timbre, controls["pitch"])[:, 0], -48, 48)
-    growth = jnp.exp(semitones * (math.log(2) / _STRETCH_DOUBLING_SEMITONES))
-    series = stretched_series(controls["stretch"] * growth, settings.partials)
-    series = jnp.pad(series, ((0, 0), (0, settings.modes)), constant_values=1)
-    return series * jnp.exp(_place(controls["tuning"], settings, start=1) * (math.log(2) / 1200))
+class Network(nn.Module):
+    settings: Settings
 
+    @nn.compact
+    def __call__(
+        self, latent: jax.Array, pitch: jax.Array, partial_hz: jax.Array, age_seconds: jax.Array
+    ) -> Envelope:
+        """Takes [frames, latent_size], [frames], [frames, partials] and [frames, slices]."""
+        settings, width = self.settings, self.settings.width
+        place = (jnp.clip(pitch, *_KNOWN_PITCHES)[:, None] - PITCH_CENTRE) * (1 / PITCH_UNIT)
+        # The square root gives half the input range to the first quarter, where most changes.
+        time = 2 * jnp.sqrt(jnp.clip(age_seconds * (1 / HELD_SECONDS), 0, 1) + 1e-4) - 1
+        x = jnp.stack([time, jnp.broadcast_to(_PITCH_SCALE * place, time.shape)], axis=-1)
+        film = MappingNetwork(settings.layers * width, width=0, layers=0, name="mapping")(latent)
+        for index in range(settings.layers):
+            inputs = x.shape[-1]
+            bound, omega = (math.sqrt(3 / inputs), 1.0) if index else (1.0, settings.first_omega)
+            start = uniform(-bound, bound)
+            sine = SineLayer(width, kernel_init=start, bias_init=start, name=f"sine_{index}")
+            layer = sine.weights(inputs)
+            units = slice(index * width, (index + 1) * width)
+            x = framewise_sine(x, layer, Film(film.gamma[:, units], film.beta[:, units]), omega)
 
-def envelope(settings: Settings, network: Any, controls: Curves, clock: Clock) -> Envelope:
-    """Runs the network. Here and below, a constant control may have a single frame."""
-    pitch, timbre = controls["pitch"], layout.unpack(settings, controls["timbre"])
-    shared = jnp.broadcast_to(timbre.shared, (len(pitch), settings.shared_size))
-    latent = jnp.concatenate([shared, layout.nearness(timbre, pitch) * timbre.own], axis=1)
-    ratios = frequency_ratios(settings, controls)[:, : settings.partials]
-    partial_hz = midi_to_hz(pitch)[:, None] * ratios
-    found: Any = Network(settings).apply({"params": network}, latent, pitch, partial_hz, clock.age)
-    return found
-
-
-def levels(
-    settings: Settings, shape: Envelope, timbre: layout.Timbre, share: jax.Array, clock: Clock
-) -> tuple[jax.Array, jax.Array]:
-    """Levels of partials and of noise bands, with a `share` [frames, 1, 1] of their details."""
-    progress, common = _progress(timbre, clock), (timbre.level - shape.fall(*clock))[..., None]
-    details = layout.over_time(
-        timbre.level_terms, settings.level_terms, progress, width=settings.partials
-    )
-    orders = max(settings.noise_terms, default=1)
-    shapes = np.cos(np.outer(np.arange(orders), np.linspace(0, np.pi, settings.bands)))
-    noise_details = layout.over_time(
-        timbre.noise_terms, settings.noise_terms, progress, width=orders
-    ) @ shapes.astype(np.float32)
-    return shape.partials + share * details + common, shape.noise + share * noise_details + common
-
-
-def _progress(timbre: layout.Timbre, clock: Clock) -> jax.Array:
-    """The note's age mapped to [0, 1), so that the details settle in a long note."""
-    time = jnp.maximum(clock.age, 0) * jnp.exp(-jnp.clip(timbre.span, -5, 3))
-    return 1 - jnp.exp(-jnp.exp(0.7 * jnp.log(time + 1e-3)))
-
-
-def describe(
-    settings: Settings, shape: Envelope, controls: Curves, pitch_before: jax.Array, clock: Clock
-) -> Sound:
-    """The synthesisers' controls, with each frame gliding from `pitch_before` [frames]."""
-    pitch, ratios = controls["pitch"], frequency_ratios(settings, controls)
-    timbre = layout.unpack(settings, controls["timbre"])
-    share = layout.nearness(timbre, pitch)[..., None]
-    partials, bands = levels(settings, shape, timbre, share, clock)
-
-    velocity = controls["velocity"][:, None, None] * (1 / PLAIN_VELOCITY)
-    numbers = np.log(np.arange(1, settings.partials + 1, dtype=np.float32))[None, None]
-    partials = jnp.exp(
-        jnp.minimum(partials + _SOFT_TILT * (velocity - 1) * numbers, _HIGHEST_LEVEL)
-    )
-    rates = MODE_RATE * jnp.exp(jnp.clip(timbre.mode_decays, -6, 6))[:, None]
-    common = (timbre.level - shape.fall(*clock))[..., None]
-    decayed = common - rates * jnp.maximum(clock.age, 0)[..., None]
-    # A mode beside the fundamental would put other notes out of tune.
-    cents = controls["tuning"][:, settings.tuned_partials - 1 :]
-    lasting = jnp.clip(jnp.abs(cents) * (1 / _BESIDE_PITCH_CENTS) - 1, 0, 1)
-    struck = (layout.nearness(timbre, pitch, lasting) * timbre.mode_amplitudes)[:, None]
-    modes = struck * jnp.exp(jnp.minimum(decayed, _HIGHEST_LEVEL))
-    to_filter = band_weights(
-        settings, jnp.linspace(0, settings.sample_rate / 2, settings.noise_bands)
-    )
-    magnitudes = jnp.exp(jnp.minimum(bands @ to_filter.T, _HIGHEST_LEVEL))
-
-    shares = np.arange(1, SLICES + 1, dtype=np.float32)[None] / SLICES
-    glide = pitch_before[:, None] + (pitch - pitch_before)[:, None] * shares
-    frequency_hz = midi_to_hz(glide)[..., None] * ratios[:, None]
-    audible = jnp.clip((1 - frequency_hz * (2 / settings.sample_rate)) * (1 / _NYQUIST_FADE), 0, 1)
-
-    width = settings.partials + settings.modes
-    drift = layout.over_time(
-        timbre.phase_terms, settings.phase_terms, _progress(timbre, clock), width=width, first=1
-    )
-    spread = np.pad(spread_phases(settings), (0, settings.modes))[None]
-    phases = spread + _place(controls["phase"], settings, start=0)
-
-    before_end = np.arange(-settings.slice_hop, 0, dtype=np.float32) / settings.sample_rate
-    pace = jnp.exp(-jnp.clip(timbre.attack, -1.5, 5))[..., None] * (1 / ATTACK_SECONDS)
-    ramp = jnp.clip((clock.age[..., None] + before_end[None, None]) * pace, 0, 1)
-    sound = Sound(
-        frequency_hz,
-        velocity * audible * jnp.concatenate([partials, modes], axis=-1),
-        phases[:, None] + share * drift,
-        velocity * magnitudes,
-        ramp * ramp * (3 - 2 * ramp),
-    )
-    if settings.equalizer_bands:
-        of_sines, of_noise = equalizer.gains(settings, timbre.equalizer, frequency_hz[:, -1])
-        sound = sound._replace(
-            amplitudes=sound.amplitudes * of_sines[:, None],
-            magnitudes=sound.magnitudes * of_noise[:, None],
+        outputs = settings.partials + 2 * settings.bands + 1
+        small = nn.initializers.normal(0.02)
+        context = jnp.concatenate([latent, place], axis=1)
+        y = nn.Dense(outputs, kernel_init=small, name="output")(x)
+        y += nn.Dense(outputs, use_bias=False, kernel_init=small, name="skip")(context)[:, None]
+        by_number, by_frequency, noise, tail = jnp.split(
+            y, (settings.partials, settings.partials + settings.bands, outputs - 1), axis=-1
         )
-    if settings.full_band:
-        sound = _modulate(settings, sound, timbre, share, clock)
-    return Sound(*(part.reshape(-1, part.shape[-1]) for part in sound))
-
-
-def _modulate(
-    settings: Settings, sound: Sound, timbre: layout.Timbre, share: jax.Array, clock: Clock
-) -> Sound:
-    """Scales the phased partials by the real part, and adds their cosines for the imaginary."""
-    times = jnp.exp(jnp.clip(timbre.modulation_times, -10, 5))
-    knee, held, end = (times[:, index : index + 1] for index in range(3))
-    # A key that is held for longer than the recorded one waits there for its release.
-    seconds = jnp.clip(clock.age - clock.released, 0, held) + clock.released
-    progress = modulation.progress(seconds, knee, end)
-    real, imaginary = modulation.evaluate(
-        timbre.modulation_counts, timbre.modulation_terms, progress
-    )
-    count = settings.phased_partials
-    phased, rest = sound.amplitudes[..., :count], sound.amplitudes[..., count:]
-    amplitudes = [phased * (1 + share * real), rest, phased * share * imaginary]
-    frequency_hz, shift_turns = (
-        jnp.concatenate([x, x[..., :count] + offset], axis=-1)
-        for x, offset in ((sound.frequency_hz, 0), (sound.shift_turns, 0.25))
-    )
-    return sound._replace(
-        frequency_hz=frequency_hz,
-        amplitudes=jnp.concatenate(amplitudes, axis=-1),
-        shift_turns=shift_turns,
-    )
-
-
-def read_clock(
-    settings: Settings, controls: Curves, open_frames: jax.Array, closed_frames: jax.Array
-) -> Clock:
-    """The note's times, from counts [frames] of frames since the gate opened and closed.
-
-    Counts are taken at each frame's end, and are 0 until that event.
-    """
-    before_end = np.arange(1 - SLICES, 1, dtype=np.float32)[None] / SLICES
-    since_open, since_closed = (
-        (count[:, None] + before_end) * (1 / settings.frame_rate)
-        for count in (open_frames, closed_frames)
-    )
-    age = since_open - controls["onset"][:, None]
-    return Clock(age, jnp.maximum(jnp.maximum(since_closed, age - controls["length"][:, None]), 0))
-
-
-def sum_partials(
-    settings: Settings, bank: oscillators.Oscillators, sound: Sound, running: jax.Array
-) -> tuple[oscillators.Oscillators, jax.Array]:
-    """Runs the oscillator bank. Phases reset at the frames where `running` [frames] is 0."""
-    keep = jnp.pad(running[:, None], ((0, 0), (0, SLICES - 1)), constant_values=1).reshape(-1)
-    bank, audio = oscillators.oscillator_bank_step(
-        bank,
-        sound.frequency_hz,
-        sound.amplitudes,
-        shift_turns=sound.shift_turns,
-        keep_phase=keep,
-        sample_rate=settings.sample_rate,
-        hop=settings.slice_hop,
-    )
-    return bank, audio * sound.opening.reshape(-1)
-
-
-def silence(settings: Settings) -> dict[str, Any]:
-    return {
-        "bank": oscillators.oscillator_bank_init(settings.oscillators),
-        "noise": noise.filtered_noise_init(bands=settings.noise_bands, hop=settings.slice_hop),
-        "pitch": jax.device_put(np.full(1, layout.PITCH_CENTRE)),
-        "gate": zeros(1),
-        "counts": zeros(2),  # Frames since the gate opened, and since it closed.
-    }
-
-
-def step(
-    settings: Settings, network: Any, state: dict[str, Any], controls: Curves, white: jax.Array
-) -> tuple[dict[str, Any], jax.Array]:
-    """Audio [frames · hop] that lags the controls by one frame."""
-    pitches = jnp.concatenate([state["pitch"], controls["pitch"]])
-    gates = jnp.concatenate([state["gate"], jnp.where(controls["gate"] >= 0.5, 1.0, 0.0)])
-
-    def tick(counts: jax.Array, gate: jax.Array) -> tuple[jax.Array, jax.Array]:
-        opened, closed = counts[0], counts[1]
-        started = jnp.minimum(opened, 1)
-        held_on = 1 - gate * jnp.minimum(closed, 1)  # 0 when the gate opens again.
-        counts = jnp.stack(
-            [held_on * opened + jnp.maximum(started, gate), (1 - gate) * started * (closed + 1)]
+        # A pluck's notches move with the pitch, and a body's resonances stay where they are.
+        resonances = by_frequency @ band_weights(settings, partial_hz).swapaxes(1, 2)
+        slope = -1.5 * np.log(np.arange(1, settings.partials + 1, dtype=np.float32)) - 1
+        ending = nn.Dense(2, kernel_init=small, name="ending")(context)
+        return Envelope(
+            partials=by_number + resonances + slope[None, None],
+            noise=noise + _NOISE_LEVEL,
+            tail_rate=tail[..., 0],
+            release_rate=_LEAST_RELEASE_RATE + 20 * nn.softplus(ending[:, :1]),
+            release_lag_seconds=0.1 * nn.sigmoid(ending[:, 1:]),
         )
-        return counts, counts
 
-    last, counts = jax.lax.scan(tick, state["counts"], gates[:-1])
-    clock = read_clock(settings, controls, counts[:, 0], counts[:, 1])
-    sound = describe(
-        settings, envelope(settings, network, controls, clock), controls, pitches[:-1], clock
-    )
-    bank, tone = sum_partials(settings, state["bank"], sound, jnp.clip(counts[:, 0] - 1, 0, 1))
-    white = white.reshape(sound.opening.shape) * sound.opening
-    tail, hiss = noise.filtered_noise_step(state["noise"], sound.magnitudes, white)
-    after = {"bank": bank, "noise": tail, "pitch": pitches[-1:], "gate": gates[-1:], "counts": last}
-    return after, tone + hiss
+
+parts.register_part("harmonic_siren", Network)
+
+
+def envelope(settings: Settings, params: Any, *inputs: Any) -> Envelope:
+    """The output of the network that the settings name."""
+    return Envelope(*parts.network(settings, "network").apply({"params": params}, *inputs))
+
+
+def initial_params(settings: Settings, key: jax.Array) -> dict[str, jax.Array]:
+    inputs = (1, settings.latent_size), (1,), (1, settings.partials), (1, 1)
+    return dict(parts.network(settings, "network").init(key, *map(jnp.zeros, inputs))["params"])

@@ -4,6 +4,7 @@ import dataclasses
 
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers
 from neurosynth_jax.io import limits
+from neurosynth_jax.parts import Options
 
 SLICES = 4  # Evaluations of the network in each frame of the controls.
 HELD_SECONDS, NOTE_SECONDS = 3.0, 4.0  # The longest sustain and the longest note in training.
@@ -31,6 +32,8 @@ class Settings:
     # Complex terms that inversion shares out among the phased partials. See `modulation.py`.
     modulation_terms: int = 0
     equalizer_bands: int = 0  # Gains over frequency, for all that is not fitted to the waveform.
+    network: str = "harmonic_siren"
+    options: Options = ()
 
     def __post_init__(self) -> None:
         check_whole_numbers("model", self)

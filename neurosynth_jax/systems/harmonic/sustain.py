@@ -7,7 +7,7 @@ from neurosynth_jax.analysis import tracking
 from neurosynth_jax.dsp.loudness import db_to_gain, loudness_db
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Controls
-from neurosynth_jax.systems.harmonic import model, note_pitch
+from neurosynth_jax.systems.harmonic import note_pitch, synthesis
 from neurosynth_jax.systems.harmonic.analysis import Note
 
 _ROUNDS = 2  # Velocity tilts the spectrum too, so one correction of the level is not enough.
@@ -48,7 +48,7 @@ def follow(
     timbre = np.tile(controls["timbre"], (len(seconds), 1))
     timbre[:, instrument.settings.latent_size] += np.log(db_to_gain(rise_db))
     controls["timbre"] = instrument.controls["timbre"].limit(timbre)
-    controls["velocity"] = np.full(len(seconds), model.PLAIN_VELOCITY, np.float32)
+    controls["velocity"] = np.full(len(seconds), synthesis.PLAIN_VELOCITY, np.float32)
     for _ in range(_ROUNDS):
         velocity = controls["velocity"] * db_to_gain(shortfall_db())
         controls["velocity"] = instrument.controls["velocity"].limit(velocity)

@@ -1,6 +1,7 @@
 """The measured levels of a note's partials and noise, and the loss against them."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import fft
 
+from neurosynth_jax import parts
 from neurosynth_jax.analysis.bandwidth import top_hz
 from neurosynth_jax.dsp.noise import UNIFORM_POWER
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.systems.harmonic.analysis import Note
-from neurosynth_jax.systems.harmonic.networks import band_centres_hz, band_weights
+from neurosynth_jax.systems.harmonic.model import band_centres_hz, band_weights
 from neurosynth_jax.systems.harmonic.settings import HELD_SECONDS, Settings
 
 HELD_POINTS, RELEASE_POINTS = 40, 8
@@ -61,8 +63,8 @@ def measure(note: Note, settings: Settings) -> Target:
     home_hz = midi_to_hz(note.home)
     released = np.pad(released, (HELD_POINTS, 0))
     top = top_hz(note.audio, sample_rate=rate) if settings.full_band else rate / 2
-    parts = note.home, home_hz * note.ratios, ages, released, partials, noise, tail_rate, top
-    return Target(*(np.asarray(part, np.float32) for part in parts))
+    fields = note.home, home_hz * note.ratios, ages, released, partials, noise, tail_rate, top
+    return Target(*(np.asarray(part, np.float32) for part in fields))
 
 
 def _measure_at(
@@ -92,21 +94,32 @@ def _measure_at(
     return partials, noise / (_RAYLEIGH_GEOMETRIC_MEAN * np.sqrt(UNIFORM_POWER * np.sum(window**2)))
 
 
+def level_error(estimate: jax.Array, target: jax.Array) -> jax.Array:
+    """The squared error of [points, levels], summed over the levels."""
+    return jnp.mean(jnp.sum((estimate - target) ** 2, axis=1))
+
+
+parts.register_part("level_error", level_error)
+
+
 def level_loss(
-    settings: Settings, partials: jax.Array, noise: jax.Array, target: Target
+    settings: Settings,
+    partials: jax.Array,
+    noise: jax.Array,
+    target: Target,
+    compare: Callable[..., jax.Array] = level_error,
 ) -> jax.Array:
-    """For levels [points, partials] and [points, bands]: the squared error of amplitude^0.3.
+    """For levels [points, partials] and [points, bands]: the error of amplitude^0.3.
 
     That is a compromise: on amplitude only loud partials count, and on its logarithm silence
     counts as much as sound.
     """
 
-    def error(level: jax.Array, amplitude: jax.Array) -> jax.Array:
-        ours = jnp.exp(_EXPONENT * jnp.logaddexp(level, np.log(_FLOOR)))
-        return (ours - jnp.exp(_EXPONENT * jnp.log(amplitude + _FLOOR))) ** 2
+    def error(level: jax.Array, amplitude: jax.Array, counts: jax.Array) -> jax.Array:
+        both = jnp.logaddexp(level, np.log(_FLOOR)), jnp.log(amplitude + _FLOOR)
+        return compare(*(jnp.where(counts[None], jnp.exp(_EXPONENT * x), 0) for x in both))
 
-    audible = (target.partial_hz < jnp.minimum(0.48 * settings.sample_rate, target.top_hz))[None]
-    tone = jnp.where(audible, error(partials, target.partials), 0).sum(axis=1)
-    recorded = (band_centres_hz(settings) < target.top_hz + 1)[None]
-    hiss = jnp.where(recorded, error(noise, target.noise), 0).sum(axis=1)
-    return jnp.mean(tone + _NOISE_WEIGHT * hiss)
+    audible = target.partial_hz < jnp.minimum(0.48 * settings.sample_rate, target.top_hz)
+    recorded = band_centres_hz(settings) < target.top_hz + 1
+    hiss = error(noise, target.noise, recorded)
+    return error(partials, target.partials, audible) + _NOISE_WEIGHT * hiss

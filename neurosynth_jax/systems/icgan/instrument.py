@@ -20,7 +20,6 @@ from neurosynth_jax.instrument.controls import Control, Controls, loudness_contr
 from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.stream import frame_noise, step_blocks
 from neurosynth_jax.systems.icgan import features, hifigan, model, phase
-from neurosynth_jax.systems.icgan.networks import Generator
 from neurosynth_jax.systems.icgan.settings import GROUP, Settings
 
 GESTURES = 8  # For each class.
@@ -147,7 +146,9 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
             held, offsets = jnp.split(held, [settings.latent_size], axis=1)
             blend += settings.spread * offsets
         inputs = (x[:, None] for x in (held, blend, model.guides(settings, loudness, fresh)))
-        image, hidden = Generator(settings).apply({"params": weights}, *inputs, state["hidden"])
+        image, hidden = model.generator(settings).apply(
+            {"params": weights}, *inputs, state["hidden"]
+        )
         return state | {"hidden": hidden, "z": z, "begun": begun}, jnp.squeeze(image, 1)
 
     def draft(self, state: Any, controls: Any, noise: jax.Array) -> tuple[Any, jax.Array]:

@@ -8,6 +8,7 @@ from neurosynth_jax.dsp.fourier import hann
 from neurosynth_jax.dsp.mel import mel_filters
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers, unknown
 from neurosynth_jax.io import limits
+from neurosynth_jax.parts import Options
 
 GROUP = "class"
 MOST_CLASSES = 256
@@ -35,6 +36,8 @@ class Settings:
     spread: float = 0.0  # The deviation with which each take draws its blend, as in section 4.3.
     gesture_frames: int = 100
     griffin_lim: int = 8  # Iterations after PGHI, or in an export in place of it.
+    generator: str = "icgan_generator"
+    options: Options = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", tuple(self.classes))  # JSON gives a list.

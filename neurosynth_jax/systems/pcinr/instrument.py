@@ -19,8 +19,8 @@ from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Encoding, Oversampling
 from neurosynth_jax.instrument.controls import Control, Controls
 from neurosynth_jax.nn.initializers import shapes_of
-from neurosynth_jax.systems.pcinr import decoder, inversion
-from neurosynth_jax.systems.pcinr.decoder import Decoder
+from neurosynth_jax.systems.pcinr import inversion
+from neurosynth_jax.systems.pcinr.model import Decoder, encode, initial_encoder
 from neurosynth_jax.systems.pcinr.settings import Settings
 
 _LATENT_BOUND = 100.0
@@ -85,7 +85,7 @@ class PcinrInstrument(Instrument, Encoding, Oversampling):
             "gain": jax.ShapeDtypeStruct((), jnp.float32),
         }
         if self.settings.autoencoder:
-            initialize = functools.partial(decoder.initial_encoder, self.settings)
+            initialize = functools.partial(initial_encoder, self.settings)
             expected["encoder"] = shapes_of(initialize)
         return expected
 
@@ -114,7 +114,7 @@ class PcinrInstrument(Instrument, Encoding, Oversampling):
 
     def _find_latents(self, windows: np.ndarray) -> jax.Array:
         if self.settings.autoencoder:
-            return decoder.encode(self.settings, self.weights["encoder"], windows)
+            return encode(self.settings, self.weights["encoder"], windows)
         return inversion.invert(self.model, self.weights["network"], self._probed, windows)
 
     def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:

@@ -2,10 +2,9 @@
 
 import dataclasses
 
-from neurosynth_jax.errors import check_range, check_whole_numbers, unknown
+from neurosynth_jax.errors import check_range, check_whole_numbers
 from neurosynth_jax.io import limits
-
-_ARCHITECTURES = ("pcinr", "parallel", "mfn", "tcnn")
+from neurosynth_jax.parts import Options
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -22,6 +21,7 @@ class Settings:
     mapping_width: int = 256
     first_omega: float = 1760.0
     hidden_omega: float = 245.0
+    options: Options = ()
 
     def __post_init__(self) -> None:
         check_whole_numbers("model", self)
@@ -29,8 +29,6 @@ class Settings:
         check_range("the window in samples", self.window, 2, 60 * self.sample_rate)
         for name in ("latent_size", "width", "mapping_width"):
             check_range(f"model.{name}", getattr(self, name), 1, 8192)
-        if self.architecture not in _ARCHITECTURES:
-            raise unknown("model.architecture", self.architecture, _ARCHITECTURES)
         check_range("model.layers", self.layers, 1, 8 if self.architecture == "tcnn" else 64)
         check_range("model.branches", self.branches, 1, 64)
         check_range("model.mapping_layers", self.mapping_layers, 0, 64)

@@ -3,6 +3,7 @@
 import copy
 import math
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,10 +19,12 @@ from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.errors import UserError, check_range
 from neurosynth_jax.evaluation import plots
 from neurosynth_jax.files import replacing, write_json
-from neurosynth_jax.systems.pcinr.decoder import Decoder
-from neurosynth_jax.systems.pcinr.run import Run, check_config, set_epochs
-from neurosynth_jax.systems.pcinr.update import State
-from neurosynth_jax.training import banner, loop, run_folder
+from neurosynth_jax.systems.pcinr.model import Decoder
+from neurosynth_jax.systems.pcinr.system import PcinrSystem
+from neurosynth_jax.systems.pcinr.table import set_epochs
+from neurosynth_jax.training import run_folder
+from neurosynth_jax.training.train import check, say_plan, say_preset
+from neurosynth_jax.training.trainer import Trainer
 
 RANGES = {"first_omega": (200.0, 10_000.0), "hidden_omega": (10.0, 1000.0)}
 _CHECKS = 9  # Hyperband's rungs are after 1, 3 and 9 ninths of a trial.
@@ -35,18 +38,18 @@ _decode = jax.jit(Decoder.decode, static_argnums=0)
 def sweep(config: ConfigDict, workdir: Path, *, trials: int, epochs: int) -> dict[str, float]:
     """Runs trials until the study in `workdir` has finished `trials`. Returns the best ω₀."""
     config = run_folder.resolve(config, workdir)
-    check_config(config)
+    check(config)
     check_range("--trials", trials, 1, 10**6)
     check_range("--epochs", epochs, 1, 10**6)
     if config.model.architecture == "tcnn":
         raise UserError("a TCNN has no ω₀ to search: choose another variant")
     if jax.process_count() > 1:
         raise UserError("a sweep's trial runs on one host: start a separate worker on each")
-    banner.say_preset("PCINR sweep", config)
-    sounds = run_folder.load_data(config, workdir)
+    say_preset("PCINR sweep", config)
+    sounds = run_folder.load_data(config, workdir, for_split=False)
     set_epochs(config, epochs, sounds=len(sounds.clips))
     config.unlock().sweep_epochs = epochs  # Trials of different lengths must not share a study.
-    banner.say_plan(config, flops=trials * Run(config, sounds).flops, workdir=workdir)
+    say_plan(config, workdir)
 
     study = _open_study(config, sounds, workdir)
     while len(study.get_trials(deepcopy=False, states=_ENDED)) < trials:
@@ -92,14 +95,12 @@ def _try(trial: optuna.Trial, config: ConfigDict, sounds: Sounds) -> str:
     config = copy.deepcopy(config)
     for name, (low, high) in RANGES.items():
         config.model[name] = trial.suggest_float(name, low, high, log=True)
-    run, total = Run(config, sounds), config.train.steps
+    system, total = PcinrSystem(config, sounds), config.train.steps
     checks = {math.ceil(total * check / _CHECKS): check for check in range(1, _CHECKS + 1)}
-    start = run.trainer.initial_state(config.seed)
-    steps = loop.take_steps(start, run.stages(), config.train.batch_size, seed=config.seed)
-    for step, _, state, measured in steps:
-        jax.block_until_ready(measured)
+    for step, state, metrics in Trainer(system).steps():
+        jax.block_until_ready(metrics)
         if step in checks:
-            error = _probe_mse(run, state)
+            error = _probe_mse(system, state)
             trial.report(error, checks[step])
             if not math.isfinite(error) or (step < total and trial.should_prune()):
                 trial.study.tell(trial, state=TrialState.PRUNED)
@@ -108,14 +109,14 @@ def _try(trial: optuna.Trial, config: ConfigDict, sounds: Sounds) -> str:
     return f"MSE {error:.3g}"
 
 
-def _probe_mse(run: Run, state: State) -> float:
+def _probe_mse(system: PcinrSystem, state: Any) -> float:
     """The waveform's error at the same random points of the same training sounds in every trial."""
-    weights = run.instrument(state).weights
-    indices = np.random.default_rng(0).permutation(run.settings.window)[:_PROBE_POINTS]
+    weights = system.instrument(Trainer(system).kept(state)).weights
+    indices = np.random.default_rng(0).permutation(system.settings.window)[:_PROBE_POINTS]
     latents = weights["latents"][:_PROBE_SOUNDS]
-    audio = _decode(run.trainer.model, weights["network"], latents, indices.astype(np.float32))
-    target = run.sounds.audio.take(range(len(latents)))[:, indices]
-    return float(np.mean((run.gain * np.asarray(audio) - target) ** 2))
+    audio = _decode(system.decoder, weights["network"], latents, indices.astype(np.float32))
+    target = system.sounds.audio.take(range(len(latents)))[:, indices]
+    return float(np.mean((system.gain * np.asarray(audio) - target) ** 2))
 
 
 def _conclude(study: optuna.Study, workdir: Path) -> dict[str, float]:

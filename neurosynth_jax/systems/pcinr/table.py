@@ -21,11 +21,10 @@ from neurosynth_jax.files import write_json, write_text
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.metrics.suite import Scores
 from neurosynth_jax.systems import load
-from neurosynth_jax.systems.pcinr import measures
-from neurosynth_jax.systems.pcinr.run import check_config, reconstruct, set_epochs
-from neurosynth_jax.systems.pcinr.training import train
+from neurosynth_jax.systems.pcinr import evaluate
 from neurosynth_jax.training import hosts, run_folder
 from neurosynth_jax.training.configs import apply_variant, config_name, load_config, override
+from neurosynth_jax.training.train import check, train
 
 __all__ = ["Study", "make_table"]
 
@@ -75,9 +74,22 @@ class Study:
             apply_variant(config, row)
         if decay is not None and "wr" in config.variants:
             override(config, {"loss.weight_decay": decay})
+        if config.system != BASE:
+            raise UserError(
+                "framed is a model of its own: train it with python -m experiments.pcinr"
+            )
+        config.unseen_notes = 0
         config.data.notes = config.data.notes.replace("{set}", config_name(file))
         config.seed += seed
         return config
+
+
+def set_epochs(config: ConfigDict, epochs: int, *, sounds: int) -> None:
+    """Sets the steps, and any learning-rate decay, to last `epochs` over this many sounds."""
+    steps = math.ceil(epochs * sounds / config.train.batch_size)
+    config.train.preview_every = max(config.train.preview_every, steps // 2)
+    decay_steps = steps if config.optimizer.decay_steps else 0
+    override(config, {"train.steps": steps, "optimizer.decay_steps": decay_steps})
 
 
 def make_table(study: Study, workdir: Path | str) -> str:
@@ -85,7 +97,7 @@ def make_table(study: Study, workdir: Path | str) -> str:
     workdir = Path(workdir)
     for file in study.configs:
         for row in study.rows(file):
-            check_config(study.config(file, row))
+            check(study.config(file, row))
     data = _distinct_sets(study, workdir)
     first = study.config(study.configs[0], BASE)
     planned = first.data.count or len(data[study.configs[0]].clips)
@@ -125,7 +137,7 @@ def _distinct_sets(study: Study, workdir: Path) -> dict[str, Sounds]:
     data: dict[str, Sounds] = {}
     for file in study.configs:
         begun = min(workdir.glob(f"{glob.escape(config_name(file))}-*-seed0"), default=workdir)
-        sounds = run_folder.load_data(study.config(file, BASE), begun)
+        sounds = run_folder.load_data(study.config(file, BASE), begun, for_split=False)
         if any(sounds.fingerprint == other.fingerprint for other in data.values()):
             warn(f"{config_name(file)} chose the same sounds as an earlier set, and is left out")
         else:
@@ -141,8 +153,6 @@ def _results(config: ConfigDict, sounds: Sounds, folder: Path) -> dict[str, Any]
             return None
         run_folder.check_same_run(folder, "pcinr", config, sounds)
         results = json.loads((folder / "results.json").read_text(encoding="utf-8"))
-        if results["step"] > config.train.steps:
-            raise UserError(f"{folder} was trained for more epochs: choose another --workdir")
         # A run scored before the metrics extra was installed is scored again.
         unscored = results["metrics"].get("cdpam", 0) is None and suite.is_installed("cdpam")
         return None if results["step"] < config.train.steps or unscored else results
@@ -150,12 +160,14 @@ def _results(config: ConfigDict, sounds: Sounds, folder: Path) -> dict[str, Any]
     if results := hosts.on_leader(finished):
         print(f"Finished already: {folder}")
         return results
-    return train(config, folder, sounds)
+    return train(config, folder, sounds=sounds)
 
 
 def average(folders: Sequence[Path], sounds: Sounds) -> Iterator[Pair]:
     """Each training sound, beside the mean of several runs' reconstructions of it."""
-    for pairs in zip(*(reconstruct(load(folder), sounds) for folder in folders), strict=True):
+    for pairs in zip(
+        *(evaluate.reconstruct(load(folder), sounds) for folder in folders), strict=True
+    ):
         mean = np.mean([pair.reconstruction for pair in pairs], axis=0)
         yield dataclasses.replace(pairs[0], reconstruction=mean)
 
@@ -167,7 +179,7 @@ def _ensemble(folders: Sequence[Path], sounds: Sounds, cache: Path, with_cdpam: 
         if known.get("members") != members:
             rate = sounds.sample_rate
             scores = [
-                measures.score(
+                evaluate.score(
                     pair.original, pair.reconstruction, sample_rate=rate, with_cdpam=with_cdpam
                 )
                 for pair in average(folders, sounds)

@@ -23,7 +23,6 @@ from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems import load
 
-_NOTES = 4
 _FAMILIES = ("keyboard", "mallet", "guitar")
 _METRICS = ("snr_db", "lsd_db")
 _TITLES = {"network": "this network", "sounds": "the shipped model sounds"}
@@ -38,10 +37,10 @@ class Notes(NamedTuple):
     by_sounds: Future[list[np.ndarray]]
 
 
-def begin(learned: Sounds) -> Notes:
+def begin(learned: Sounds, count: int) -> Notes:
     """Chooses the notes, and has `sounds` invert them in the background while the run trains."""
     rate, pool = learned.sample_rate, ThreadPoolExecutor(1)
-    notes = dict(itertools.islice(_notes(learned), _NOTES))
+    notes = dict(itertools.islice(_notes(learned), count))
     by_sounds = pool.submit(lambda: _invert(load(shipped()["sounds"]), [*notes.values()], rate))
     pool.shutdown(wait=False)
     return Notes(notes, by_sounds)

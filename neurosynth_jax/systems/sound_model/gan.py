@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax import parts
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers
-from neurosynth_jax.nn.initializers import normal, shapes_of
+from neurosynth_jax.nn.initializers import normal
 from neurosynth_jax.nn.planar import Conv2d
 from neurosynth_jax.systems.sound_model import gabor
 from neurosynth_jax.training import devices
@@ -26,7 +27,7 @@ LAST = STAGES - 1
 GROUP = 4  # Examples in each group of the minibatch standard deviation.
 _SLOPE, _FIRST_SLOPE = 0.02, 0.2
 _CENTRE, _SCALE = -30.0, 10.0
-_UNIT_VARIANCE: Any = {"kernel_init": normal(1.0), "bias_init": normal(0.0)}  # See `equalized`.
+_UNIT_VARIANCE: Any = {"kernel_init": normal(1.0), "bias_init": normal(0.0)}  # See `_equalized`.
 _Dense: Any = functools.partial(nn.Dense, **_UNIT_VARIANCE)
 
 
@@ -42,7 +43,11 @@ class Shape:
     standardize: bool
     comb: bool
     grain: bool
-    event_width: int = 0
+    event_width: int
+    generator: str
+    critic: str
+    event_critic: str
+    options: parts.Options = ()
 
     def __post_init__(self) -> None:
         check_whole_numbers("gan", self)
@@ -76,7 +81,7 @@ class Shape:
         return image * _SCALE + _CENTRE if self.standardize else image
 
 
-def equalized(params: Any) -> Any:
+def _equalized(params: Any) -> Any:
     """The equalised learning rate: scales unit-variance kernels by He's constant."""
 
     def scaled(path: Any, x: jax.Array) -> jax.Array:
@@ -188,9 +193,19 @@ class Critic(nn.Module):
         return x[:, 0], x[:, 1:]
 
 
-@functools.lru_cache(maxsize=4)
-def weight_shapes(shape: Shape) -> dict[str, Any]:
-    return shapes_of(lambda key: initial_weights(shape, key))
+parts.register_part("progressive_generator", Generator)
+parts.register_part("progressive_critic", Critic)
+
+
+def _network(shape: Shape, name: str) -> Any:
+    return parts.network(shape, name, section="gan", shape=shape)
+
+
+def apply(shape: Shape, name: str, params: Any, *inputs: Any) -> Any:
+    """The "generator" or the "critic"."""
+    network = _network(shape, name)
+    params = _equalized(params) if isinstance(network, Generator | Critic) else params
+    return network.apply({"params": params}, *inputs)
 
 
 def initial_weights(shape: Shape, key: jax.Array) -> dict[str, Any]:
@@ -199,11 +214,15 @@ def initial_weights(shape: Shape, key: jax.Array) -> dict[str, Any]:
     z = np.zeros((1, shape.latent_size), np.float32)
 
     def init(_: Any) -> dict[str, Any]:
-        found: dict[str, Any] = {"generator": {}, "critic": {}}
+        params: dict[str, Any] = {"generator": {}, "critic": {}}
         for stage in (0, 2, 4):  # Each also creates the previous stage's input or output layer.
             image = np.zeros((1, *shape.size(stage)), np.float32)
-            found["generator"] |= Generator(shape).init(keys[0], z, pitch, stage, 1.0)["params"]
-            found["critic"] |= Critic(shape).init(keys[1], image, pitch, stage, 1.0)["params"]
-        return found
+            params["generator"] |= _network(shape, "generator").init(keys[0], z, pitch, stage, 1.0)[
+                "params"
+            ]
+            params["critic"] |= _network(shape, "critic").init(keys[1], image, pitch, stage, 1.0)[
+                "params"
+            ]
+        return params
 
     return jax.vmap(init, out_axes=None, axis_name=devices.AXIS)(np.zeros(1))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.systems.sound_model import events, gabor, gan, spectrograms
-from neurosynth_jax.systems.sound_model.gan import Generator, Shape
+from neurosynth_jax.systems.sound_model.gan import Shape
 from neurosynth_jax.training import inversion
 
 _AT_ONCE = 21
@@ -22,7 +22,7 @@ _EVENT_DRAWS = 4
 
 @functools.partial(jax.jit, static_argnums=0)
 def _generate(shape: Shape, weights: Any, z: jax.Array, pitch: jax.Array) -> jax.Array:
-    output: Any = Generator(shape).apply({"params": weights}, z, pitch, gan.LAST, 1.0)
+    output = gan.apply(shape, "generator", weights, z, pitch, gan.LAST, 1.0)
     output = output.mean(axis=2, keepdims=True) if shape.grain else output
     return output.at[..., 0].set(jnp.clip(shape.denormalize(output[..., 0]), -gabor.RANGE - 10, 10))
 

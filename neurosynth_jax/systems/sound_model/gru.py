@@ -1,6 +1,5 @@
 """The recurrent model, which predicts each sample from those before it, and its mu-law heads."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import traverse_util
 
-from neurosynth_jax import dsp
+from neurosynth_jax import dsp, parts
 from neurosynth_jax.dsp import mulaw
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.sine import polynomial_sine
@@ -60,12 +59,19 @@ class SampleGru(nn.Module):
     def __call__(self, inputs: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array]:
         settings = self.settings
         x, after = stacked(nn.relu(Linear(settings.width, name="input")(inputs)), state)
-        sizes = {
-            "softmax": mulaw.CODES,
-            "logistic": 2,
-            "mixture": mixture.output_size(settings.taps, settings.harmonics),
-        }
-        return Linear(sizes[settings.head], name="output")(x), jnp.stack(after)
+        return Linear(_count_outputs(settings), name="output")(x), jnp.stack(after)
+
+
+parts.register_part("sample_gru", SampleGru)
+
+
+def _count_outputs(settings: Settings) -> int:
+    of_mixture = mixture.output_size(settings.taps, settings.harmonics)
+    return {"softmax": mulaw.CODES, "logistic": 2, "mixture": of_mixture}[settings.head]
+
+
+def network(settings: Settings) -> Any:
+    return parts.network(settings, "network", outputs=_count_outputs(settings))
 
 
 def first_state(settings: Settings, examples: int) -> np.ndarray:
@@ -75,10 +81,9 @@ def first_state(settings: Settings, examples: int) -> np.ndarray:
 def initial_weights(settings: Settings, key: jax.Array) -> Any:
     others = math.prod(mixture.POWERS) if settings.head == "mixture" else settings.harmonics
     inputs = np.zeros((1, 1, settings.taps + 2 + others), np.float32)
-    return SampleGru(settings).init(key, inputs, first_state(settings, 1))["params"]
+    return network(settings).init(key, inputs, first_state(settings, 1))["params"]
 
 
-@functools.lru_cache(maxsize=8)
 def weight_shapes(settings: Settings) -> Any:
     return shapes_of(lambda key: initial_weights(settings, key))
 
@@ -130,7 +135,11 @@ def rounded(kernel: Any) -> Any:
 
 
 def advance(settings: Settings, weights: Any, inputs: jax.Array, hidden: Any) -> tuple[Any, Any]:
-    """`SampleGru` for one sample of one example."""
+    """The network for one sample of one example."""
+    if not isinstance(module := network(settings), SampleGru):
+        given = inputs[None, None], jnp.stack(hidden)[:, None]
+        outputs, state = module.apply({"params": weights}, *given)
+        return outputs[0, 0], list(state[:, 0])
 
     def dense(layer: Any, x: jax.Array) -> jax.Array:
         kernel = layer["kernel"]

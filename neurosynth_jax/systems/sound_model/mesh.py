@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from neurosynth_jax.errors import check_range
-
 PLACES = np.array([(0, 0), (1, 0), (0, 1), (1, 1)], float)  # The corners' x and y.
 _AROUND = [step for step in itertools.product((-1, 0, 1), repeat=2) if any(step)]
 _EDGES = ((np.s_[0], 0, 1), (np.s_[-1], 2, 3), (np.s_[:, 0], 0, 2), (np.s_[:, -1], 1, 3))
@@ -27,13 +25,6 @@ class Smoothing:
     power: float
     constrain_edges: bool
     seconds: float
-
-    def __post_init__(self) -> None:
-        check_range("mesh.size", self.size, 2, 101)
-        check_range("mesh.iterations", self.iterations, 0, 10**6)
-        check_range("mesh.rate", self.rate, 0, 1)
-        check_range("mesh.power", self.power, 0, 16)
-        check_range("mesh.seconds", self.seconds, 0.1, 10)
 
 
 def bilinear(x: np.ndarray, y: np.ndarray) -> np.ndarray:

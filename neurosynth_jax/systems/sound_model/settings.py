@@ -4,6 +4,7 @@ import dataclasses
 
 from neurosynth_jax.errors import UserError, check_range, check_whole_numbers, unknown
 from neurosynth_jax.io import limits
+from neurosynth_jax.parts import Options
 
 _HEADS = ("softmax", "logistic", "mixture")
 
@@ -21,6 +22,8 @@ class Settings:
     temperature: float = 1.0
     rounded: bool = True  # If false, a logistic head quantises only its feedback to mu-law.
     weight_bits: int = 32  # Or 8, to which the GRU's kernels are then rounded when it plays.
+    network: str = "sample_gru"
+    options: Options = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pitches", tuple(self.pitches))  # JSON gives a list.

@@ -100,6 +100,9 @@ class Frames:
             "audio": self.audio(places),
         }
 
+    def controls(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        return {"pitch": self.pitch[places], "loudness": self.loudness[places]}
+
     def split(self, share: float, copies: Mapping[int, int]) -> tuple[np.ndarray, list[np.ndarray]]:
         """Frame indices to train on, and held-out stretches spread evenly over the notes.
 

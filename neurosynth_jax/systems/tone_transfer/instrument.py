@@ -109,7 +109,7 @@ class ToneTransferInstrument(Instrument, CpuTuned, PitchTracking, Room, Articula
     def init(self) -> Any:
         state = {"synths": model.silent_synths(self.settings)}
         if self.settings.causal:
-            return state | {"decoder": model.network(self.settings).initial_state(2)}
+            return state | {"decoder": model.first_history(self.settings, self.weights["decoder"])}
         rest = {"pitch": Range(*self.weights["ranges"]["pitch"]).median, "loudness": SILENCE_DB}
         frames = 2 * self._frames_ahead
         return state | {"recent": {k: jnp.full(frames, v, jnp.float32) for k, v in rest.items()}}

@@ -1,5 +1,6 @@
 """The model as pure functions: decode, then synthesise, and in training add the room."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -7,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax import parts
 from neurosynth_jax.dsp import convolution, noise, oscillators
 from neurosynth_jax.dsp.loudness import db_to_gain
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.nn import DilatedStack
+from neurosynth_jax.nn.initializers import zeros_like
 from neurosynth_jax.systems.tone_transfer import source_filter
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 
@@ -33,15 +36,19 @@ class Spectrum(NamedTuple):
     magnitudes: jax.Array  # [frames, noise_bins]
 
 
-def network(settings: Settings) -> DilatedStack:
+parts.register_part("dilated_stack", DilatedStack)
+
+
+def _count_outputs(settings: Settings) -> int:
+    if settings.source_filter:
+        return source_filter.output_count(settings)
+    return 1 + settings.harmonics + settings.noise_bands
+
+
+def network(settings: Settings) -> Any:
     """Maps pitch and loudness to an amplitude, the harmonics' shares and the noise bands."""
-    outputs = 1 + settings.harmonics + settings.noise_bands
-    outputs = source_filter.output_count(settings) if settings.source_filter else outputs
-    return DilatedStack(outputs, settings.channels, tuple(settings.dilations[1:]), settings.causal)
-
-
-def flops_per_frame(settings: Settings) -> int:
-    return 6 * settings.channels**2 * len(settings.dilations)
+    dilations = tuple(settings.dilations[1:])
+    return parts.network(settings, "decoder", outputs=_count_outputs(settings), dilations=dilations)
 
 
 def initial_weights(settings: Settings, key: jax.Array) -> dict[str, Any]:
@@ -81,8 +88,17 @@ def decode(
         )
     ]
     variables = {"params": decoder, **(state or {})}
-    outputs: Any = network(settings).apply(variables, jnp.stack(features, 1), mutable="history")
-    return outputs
+    outputs, state = network(settings).apply(variables, jnp.stack(features, 1), mutable="history")
+    return parts.checked("model.decoder", outputs, (len(pitch), _count_outputs(settings))), state
+
+
+def first_history(settings: Settings, decoder: Any) -> Any:
+    """A causal decoder's state before its first block."""
+    module = network(settings)
+    if type(module) is DilatedStack:  # This spares tracing it.
+        return module.initial_state(2)
+    apply = functools.partial(module.apply, mutable="history")
+    return zeros_like(jax.eval_shape(apply, {"params": decoder}, jnp.zeros((1, 2)))[1])
 
 
 def to_spectrum(

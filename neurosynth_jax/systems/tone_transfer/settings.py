@@ -6,6 +6,7 @@ from neurosynth_jax.analysis.tracking import check_tracker
 from neurosynth_jax.dsp.noise import SPECTRAL_OVERLAP
 from neurosynth_jax.errors import check_range, check_whole_numbers
 from neurosynth_jax.io import limits
+from neurosynth_jax.parts import Options
 
 FRAME_RATE = 250
 NUMBERED_HARMONICS = 12  # Of a source and a filter: those that have levels of their own.
@@ -30,6 +31,8 @@ class Settings:
     reverb_seconds: float = 3.0  # 0 for no room.
     reverb_frames: int = 1000
     reverb_bands: int = 16
+    decoder: str = "dilated_stack"
+    options: Options = ()
 
     def __post_init__(self) -> None:
         check_whole_numbers("model", self)
