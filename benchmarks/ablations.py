@@ -1,6 +1,5 @@
 """The Harmonic PCINR with parts taken away, on instruments held out of its training notes."""
 
-import collections
 import dataclasses
 import tempfile
 from pathlib import Path
@@ -9,13 +8,10 @@ from typing import Any
 import numpy as np
 
 import neurosynth_jax as ns
-from benchmarks.harness import recordings_folder
+from benchmarks.harness import recordings_folder, trainer_of
 from benchmarks.notes import largest_bins, scores, transposition
-from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.systems.harmonic import analysis, inversion
 from neurosynth_jax.systems.harmonic.fitting import Plan
-from neurosynth_jax.systems.harmonic.run import Run
-from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
 
 _RATE, _STEPS, _NOTES_EACH = 16_000, 4000, 4
@@ -43,10 +39,7 @@ def _train(paths: list[Path], *, share_latents: bool) -> ns.Instrument:
         config = load_config(
             "harmonic:cpu", overrides | schedule | {"share_latents": share_latents}
         )
-        run = Run(config, load_sounds(config.data))
-    start = run.trainer.initial_state(0)
-    steps = loop.take_steps(start, run.stages(), config.train.batch_size, seed=0)
-    return run.instrument(collections.deque(steps, maxlen=1)[0][2])
+        return trainer_of(config).trained()
 
 
 def run() -> dict[str, Any]:

@@ -7,7 +7,6 @@ python -m benchmarks bfloat16 --systems=pcinr,icgan --preset=test --float32
 import argparse
 import contextlib
 import functools
-import importlib
 import json
 import tempfile
 from collections.abc import Callable, Iterator
@@ -20,6 +19,7 @@ from jax._src.interpreters import mlir  # No public name reads a primitive's low
 from jax.extend.core import primitives
 from jaxlib.mlir.dialects import stablehlo
 
+from neurosynth_jax import train
 from neurosynth_jax.training.configs import PRESETS, load_config
 
 CONFIGS = {
@@ -66,10 +66,9 @@ def bfloat16_products() -> Iterator[None]:
 
 
 def _train(system: str, preset: str) -> dict[str, Any]:
-    training = importlib.import_module(f"neurosynth_jax.systems.{system}.training")
     config = load_config(f"{CONFIGS[system]}:{preset}{',framed' if system == 'framed' else ''}")
     with tempfile.TemporaryDirectory() as folder:
-        results = training.train(config, Path(folder, "run"))
+        results = train(config, Path(folder, "run"))
     return {name: results[name] for name in ("metrics", "baselines")}
 
 

@@ -11,12 +11,11 @@ from scipy import signal, stats
 
 import neurosynth_jax as ns
 from benchmarks import pads
-from neurosynth_jax.datasets.sounds import load_sounds
+from benchmarks.harness import trainer_of
 from neurosynth_jax.evaluation import judge as judging
 from neurosynth_jax.evaluation import plots
-from neurosynth_jax.systems.sound_model import gru, measures, mesh, reporting
+from neurosynth_jax.systems.sound_model import evaluate, gru, measures, mesh
 from neurosynth_jax.systems.sound_model.pad import MESH_FILE, Pad
-from neurosynth_jax.systems.sound_model.run import Run
 from neurosynth_jax.training.configs import flatten, load_config
 
 _OCTAVES_HZ = (250, 500, 1000, 2000, 4000)
@@ -62,19 +61,19 @@ def edge(instrument: ns.Instrument, start: np.ndarray, end: np.ndarray) -> dict[
     }
 
 
-def _reopen(workdir: Path) -> tuple[Run, Pad, np.ndarray]:
+def _reopen(workdir: Path) -> tuple[Any, Pad, np.ndarray]:
     stored = flatten(ConfigDict(json.loads((workdir / "config.json").read_bytes())["config"]))
     config = load_config(
-        "sound_model", {k: x for k, x in stored.items() if k not in ("preset", "variants")}
+        "sound_model", {k: x for k, x in stored.items() if k not in ("preset", "variants", "init")}
     )
-    factory = Run(config, load_sounds(config.data))
+    factory = trainer_of(config).system
     folder = workdir / "pads" / json.loads((workdir / "results.json").read_bytes())["pad"]
     with np.load(folder / MESH_FILE) as kept:
         pad = Pad(factory.train_gan(workdir), kept["corners"], mesh.Smoothing(**config.mesh))
         return factory, pad, kept["nodes"]
 
 
-def _corners(factory: Run, pad: Pad, instrument: ns.Instrument) -> dict[str, dict[str, np.ndarray]]:
+def _corners(factory: Any, pad: Pad, instrument: ns.Instrument) -> dict[str, dict[str, np.ndarray]]:
     """For each corner that is a recording: that, and each model's version of it."""
     rate, found = instrument.sample_rate, {}
     names = factory.config.corners.split(",")
@@ -111,7 +110,7 @@ def run(workdir: Path, pictures: Path | None = None) -> dict[str, Any]:
         apart = [measures.spectrum_distance_db(x.of_gan, y, sample_rate=rate) for x, y in pairs]
         results[name] = measures.agreement(of_gan, logits) | {"spectrum_db": float(np.mean(apart))}
         if pictures and name == "GRU":
-            (pictures / "logits.png").write_bytes(reporting.draw_logits(judge, of_gan, logits))
+            (pictures / "logits.png").write_bytes(evaluate.draw_logits(judge, of_gan, logits))
     if factory.pitched:
         for name, voice in (("cents", instrument), ("cents, untrained", untrained)):
             results[name] = [pads.pitch_errors(voice, x) for x in (0, 0.5, 1)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import fader_knobs, fader_tables
-from neurosynth_jax.systems.fader_rave import measures
+from neurosynth_jax.systems.fader_rave import evaluate
 
 _NO_FADER, _NO_SWAPS = {"loss.fader_weight": 0.0}, {"loss.swap_weight": 0.0}
 ROWS: dict[str, dict[str, Any]] = {
@@ -31,9 +31,9 @@ def row(name: str) -> dict[str, Any]:
         for x in test
     ]
     return {
-        "multi_stft": float(np.mean(list(map(measures.multi_stft, test, replayed)))),
+        "multi_stft": float(np.mean(list(map(evaluate.multi_stft, test, replayed)))),
         "spearman": {
-            knob: fader_knobs.control(instrument, test, measures.any_of([knob], 1))["spearman"]
+            knob: fader_knobs.control(instrument, test, evaluate.any_of([knob], 1))["spearman"]
             for knob in instrument.settings.attributes[1:]
         },
         "probe": fader_knobs.probe(instrument, train, test),

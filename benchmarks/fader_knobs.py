@@ -15,7 +15,7 @@ from scipy import interpolate, spatial, stats
 import neurosynth_jax as ns
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.nn.initializers import draw_weights
-from neurosynth_jax.systems.fader_rave import attributes, measures, model
+from neurosynth_jax.systems.fader_rave import attributes, evaluate, model
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 
 Sounds = Sequence[np.ndarray]
@@ -33,7 +33,7 @@ def by_librosa(instrument: FaderRaveInstrument, audio: np.ndarray) -> dict[str, 
         "S": np.abs(librosa.stft(y, n_fft=size, hop_length=hop)),
         "sr": instrument.sample_rate,
     }
-    return dict(measures.own_measure(instrument)(audio)) | {
+    return dict(evaluate.own_measure(instrument)(audio)) | {
         "loudness": 20
         * np.log10(librosa.feature.rms(y=y, frame_length=size, hop_length=hop)[0] + 1e-9),
         "centroid": librosa.feature.spectral_centroid(**given)[0],
@@ -48,9 +48,9 @@ def control(
     *,
     coupled: bool = False,
 ) -> dict[str, Any]:
-    swaps = measures.draw_swaps(instrument, sounds, choose, turns=_TURNS)
+    swaps = evaluate.draw_swaps(instrument, sounds, choose, turns=_TURNS)
     swaps = [dataclasses.replace(swap, coupled=coupled) for swap in swaps]
-    return measures.control(instrument, swaps, functools.partial(by_librosa, instrument))
+    return evaluate.control(instrument, swaps, functools.partial(by_librosa, instrument))
 
 
 def untrained(instrument: FaderRaveInstrument) -> FaderRaveInstrument:
@@ -71,7 +71,7 @@ def _tilted(instrument: FaderRaveInstrument, audio: np.ndarray, slopes_db: Any) 
 
 def by_tilt(instrument: FaderRaveInstrument, sounds: Sounds, name: str) -> float:
     """Spearman's correlation when a search tilts each frame of the recording until it fits."""
-    measure, found = measures.own_measure(instrument), []
+    measure, found = evaluate.own_measure(instrument), []
     fine = np.linspace(_TILTS_DB[0], _TILTS_DB[-1], 50 * len(_TILTS_DB))
 
     @functools.lru_cache(maxsize=1)
@@ -79,7 +79,7 @@ def by_tilt(instrument: FaderRaveInstrument, sounds: Sounds, name: str) -> float
         rows = [measure(_tilted(instrument, sounds[index], x))[name] for x in _TILTS_DB]
         return interpolate.PchipInterpolator(_TILTS_DB, rows)(fine)
 
-    for swap in measures.draw_swaps(instrument, sounds, measures.any_of([name], 1), turns=_TURNS):
+    for swap in evaluate.draw_swaps(instrument, sounds, evaluate.any_of([name], 1), turns=_TURNS):
         index = next(i for i, audio in enumerate(sounds) if audio is swap.original)
         slopes = fine[np.abs(tried(index) - swap.wanted[name][None]).argmin(axis=0)]
         heard = by_librosa(instrument, _tilted(instrument, swap.original, slopes))[name]
@@ -115,7 +115,7 @@ def conflict(instrument: FaderRaveInstrument, train: Sounds, test: Sounds, name:
     """
     tree = spatial.KDTree(_frames(instrument, train)[1][:, 1:])
     far = np.percentile(tree.query(_frames(instrument, test)[1][:, 1:])[0], 99)
-    swaps = measures.draw_swaps(instrument, test, measures.any_of([name], 1), turns=_TURNS)
+    swaps = evaluate.draw_swaps(instrument, test, evaluate.any_of([name], 1), turns=_TURNS)
     found = {}
     for row, join in (("alone", dict.__or__), ("following", instrument.couple)):
         asked = [_knobs(instrument, join(x.own, x.wanted))[x.counts, 1:] for x in swaps]

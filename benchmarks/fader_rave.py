@@ -15,44 +15,43 @@ from benchmarks.harness import (
     eager_and_compiled,
     lead,
     relative_error,
+    repeated_step,
     start_peer,
     time_in_turn,
+    trainer_of,
 )
 from neurosynth_jax import dsp
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
-from neurosynth_jax.datasets.storage import InMemory
+from neurosynth_jax.datasets.storage import Storage
 from neurosynth_jax.dsp import pqmf
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.nn.packing import unpack
 from neurosynth_jax.systems.fader_rave import attributes, model
-from neurosynth_jax.systems.fader_rave.networks import Decoder
-from neurosynth_jax.systems.fader_rave.run import Run, check_config
-from neurosynth_jax.training import devices, loop
+from neurosynth_jax.systems.fader_rave.model import Decoder
 from neurosynth_jax.training.configs import load_config
 
 _RATE, _DECODED_FRAMES, _RENDER_SECONDS = 48_000, 192, 20
 _WARM = {"loss.beta_warmup": (0, 0), "loss.fader_warmup": (0, 0), "examples.from_start": 1.0}
 
 
-def _paper_run() -> Run:
+def _paper_run() -> Any:
     config = load_config("fader_rave:paper", {"data.sample_rate": _RATE} | _WARM)
     swell = 0.06 + 0.05 * np.sin(np.arange(4 * _RATE) / 9000)
     noise = np.float32(np.random.default_rng(0).normal(0, swell))
-    recordings = Sounds([Clip("noise", "noise")], InMemory([np.asarray(noise)]), _RATE)
-    return Run(config, recordings, check_config(config, {}))
+    recordings = Sounds([Clip("noise", "noise")], Storage([np.asarray(noise)]), _RATE)
+    return trainer_of(config, recordings)
 
 
-def _for_peer(run: Run, state: Any, batch: Any) -> dict[str, Any]:
-    settings, trainer = run.settings, run.trainer
+def _for_peer(system: Any, state: Any, batch: Any) -> dict[str, Any]:
+    settings = system.settings
     arrays: dict[str, Any] = {}
     for name in ("encoder", "decoder", "fader"):
         for tree in (
-            unpack(state["params"][name], trainer.shapes[name]),
+            state["params"][name],
             state["batch_stats"].get(name, {}),
         ):
             arrays |= traverse_util.flatten_dict({name: tree}, sep="/")
-    curves = model.inner_curves(settings, trainer.meter(batch["audio"]))
+    curves = model.inner_curves(settings, system.meter(batch["audio"]))
     margin = settings.encoder_reach * settings.hop
     return arrays | {
         "analysis kernel": pqmf.analysis_kernel(settings.bands),
@@ -62,34 +61,27 @@ def _for_peer(run: Run, state: Any, batch: Any) -> dict[str, Any]:
         "margin": settings.encoder_reach,
         "normal": batch["normal"],
         "knobs": attributes.decoder_inputs(
-            settings, trainer.statistics, curves, batch["normal"][:, 0]
+            settings, system.statistics, curves, batch["normal"][:, 0]
         ),
-        "labels": attributes.classes(settings, trainer.statistics, curves),
+        "labels": attributes.classes(settings, system.statistics, curves),
     }
 
 
-def _against_pytorch(run: Run, state: Any) -> dict[str, float]:
-    settings, batch = run.settings, next(run.batches(0))
+def _against_pytorch(trainer: Any, state: Any) -> dict[str, float]:
+    system = trainer.system
+    settings, batch = system.settings, system.batch(0, slice(None))
     shape = (1, _DECODED_FRAMES, settings.latent_size + len(settings.attributes))
     inputs = np.random.default_rng(0).standard_normal(shape, np.float32)
-    weights = jax.device_put({"params": run.trainer.weights(state)["decoder"]})
+    weights = jax.device_put({"params": system.weights(state["params"], "decoder")})
     decoder: Any = Decoder(settings)
     decode = jax.jit(lambda w, x: dsp.pqmf_synthesis(decoder.apply(w, x, None)))
-    on = devices.choose_devices(run.config.train.batch_size)
-    update = loop.parallelize(run.trainer.represent, seed=0, on=on)
-    current = devices.replicate(loop.on_host(state), on)
-
-    def train() -> Any:
-        nonlocal current
-        current, measured = update(current, devices.split_batch(batch, len(on)), np.int32(0))
-        return jax.block_until_ready((current, measured))[1]
-
+    train = repeated_step(trainer, state, batch)
     ratios = {}
     with (
         start_peer("rave_layers", PYTORCH, environment="pytorch") as peer,
         tempfile.TemporaryDirectory() as folder,
     ):
-        np.savez(Path(folder, "given.npz"), inputs=inputs, **_for_peer(run, state, batch))
+        np.savez(Path(folder, "given.npz"), inputs=inputs, **_for_peer(system, state, batch))
         peer("load", path=str(Path(folder, "given.npz")))
         peer("decode", path=str(Path(folder, "audio.npy")))
         errors = {
@@ -136,6 +128,6 @@ def _against_the_clock(centred: Instrument) -> dict[str, float]:
 
 def run() -> dict[str, Any]:
     paper = _paper_run()
-    state = paper.trainer.initial_state(0)
-    ratios = _against_pytorch(paper, state) | _against_the_clock(paper.instrument(state, 0))
+    state = paper.initial_state()
+    ratios = _against_pytorch(paper, state) | _against_the_clock(paper.instrument(state))
     return {"ratios": {name: round(float(ratio), 2) for name, ratio in ratios.items()}}

@@ -1,7 +1,6 @@
 """The Fader-RAVE paper's Tables 1 to 3 in miniature, on the test split and at equal steps."""
 
 import argparse
-import collections
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -9,14 +8,11 @@ from typing import Any
 import numpy as np
 
 import neurosynth_jax as ns
-from benchmarks.harness import recordings_folder
-from neurosynth_jax.datasets.sounds import load_sounds
+from benchmarks.harness import recordings_folder, trainer_of
 from neurosynth_jax.metrics import suite
-from neurosynth_jax.systems.fader_rave import measures
-from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
-from neurosynth_jax.systems.fader_rave.run import Run, check_config
-from neurosynth_jax.training import loop
+from neurosynth_jax.systems.fader_rave import evaluate
 from neurosynth_jax.training.configs import load_config
+from neurosynth_jax.training.trainer import Trainer
 
 _SCHEDULE = {"train.representation_steps": 2400, "train.steps": 2500}
 _MOST_SCORED = 24
@@ -51,19 +47,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--parts", nargs="+", choices=ROWS, default=list(ROWS))
 
 
-def prepare(data: str, words: str, overrides: dict[str, Any]) -> Run:
+def prepare(data: str, words: str, overrides: dict[str, Any]) -> Any:
     folder, of_data = _DATA[data]
     source = {"data.source": str(recordings_folder() / folder), **_SCHEDULE}
     config = load_config(f"fader_rave:quick,{words}", source | of_data | overrides)
-    sounds = load_sounds(config.data, soundfont="hits", say=lambda _: None)
-    return Run(config, sounds, check_config(config, {}))
-
-
-def train(run: Run) -> FaderRaveInstrument:
-    start = run.trainer.initial_state(0)
-    steps = loop.take_steps(start, run.stages(), run.config.train.batch_size, seed=0)
-    step, _, state, _ = collections.deque(steps, maxlen=1)[0]
-    return run.instrument(state, step)
+    return trainer_of(config).system
 
 
 def _read(pattern: str) -> list[np.ndarray]:
@@ -72,25 +60,25 @@ def _read(pattern: str) -> list[np.ndarray]:
     return [ns.read_audio(path, sample_rate=16_000)[:16_000] for path in paths]
 
 
-def score(run: Run, data: str, *, whole: bool) -> dict[str, Any]:
+def score(run: Any, data: str, *, whole: bool) -> dict[str, Any]:
     """For strings, the test sounds are of other instruments. The slow JND needs `whole`."""
-    instrument, is_strings = train(run), data == "strings"
+    instrument, is_strings = Trainer(run).trained(), data == "strings"
     sounds = _read("nsynth/test/string*") if is_strings else [x.audio for x in run.split.test]
     sounds = sounds[:: -(-len(sounds) // _MOST_SCORED)]
     rate, names = instrument.sample_rate, instrument.settings.attributes
-    compare = functools.partial(measures.score, sample_rate=rate, with_cdpam=is_strings and whole)
+    compare = functools.partial(evaluate.score, sample_rate=rate, with_cdpam=is_strings and whole)
     replayed = [instrument.render(instrument.encode(x), seconds=len(x) / rate) for x in sounds]
     found: dict[str, Any] = {"sounds": len(sounds)}
     found |= suite.summarize(list(map(compare, sounds, replayed)))
-    draw = functools.partial(measures.draw_swaps, instrument, sounds)
-    measure = measures.own_measure(instrument)
+    draw = functools.partial(evaluate.draw_swaps, instrument, sounds)
+    measure = evaluate.own_measure(instrument)
     for count in range(1, min(len(names), 4) + 1):
-        swaps = draw(measures.any_of(names, count), turns=4)
-        found[f"{count} swapped"] = measures.control(instrument, swaps, measure)
+        swaps = draw(evaluate.any_of(names, count), turns=4)
+        found[f"{count} swapped"] = evaluate.control(instrument, swaps, measure)
     if names and is_strings:  # Table 1 takes its curves from out of the distribution.
         swaps = draw(lambda _: names, donors=_read("percussion/Darbuka/*"))
-        found["from darbuka"] = measures.control(instrument, swaps, measure)
-        cycles = [compare(x.original, measures.cycle(instrument, x)) for x in swaps[::5]]
+        found["from darbuka"] = evaluate.control(instrument, swaps, measure)
+        cycles = [compare(x.original, evaluate.cycle(instrument, x)) for x in swaps[::5]]
         found["cycle"] = suite.summarize(cycles)
     return found
 

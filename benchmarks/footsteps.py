@@ -20,8 +20,8 @@ from neurosynth_jax.dsp.loudness import SILENCE_DB, db_to_gain
 from neurosynth_jax.evaluation.judge import Judge, band_spectrum
 from neurosynth_jax.nn.initializers import draw_weights
 from neurosynth_jax.systems.icgan import measures, model
+from neurosynth_jax.systems.icgan.evaluate import judge_of
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument
-from neurosynth_jax.systems.icgan.training import judge_of
 
 _RATE, _HOP, _TAKES, _SEEDS, _SOUNDING_RANGE_DB = 16_000, 160, 10, 4, 45
 Voice = Callable[[str, np.ndarray, int], np.ndarray]  # Of a class, a loudness curve and a seed.
@@ -101,7 +101,10 @@ def spread(judge: Judge, pieces: Sequence[Piece]) -> np.ndarray:
 
 def run(models: Sequence[str] = ("footsteps",)) -> dict[str, Any]:
     prepared, shipped = icgan_table.prepare("footsteps", "ICGAN"), ns.load("footsteps")
-    judge, (train, _, test) = judge_of(prepared), vars(prepared.split).values()
+    judge, (train, _, test) = (
+        judge_of(prepared.config, prepared.split),
+        vars(prepared.split).values(),
+    )
     instruments = {name: cast(IcganInstrument, ns.load(name)) for name in models}
     voices = {name: voice_of(x) for name, x in instruments.items()}
     voices["untrained"] = voice_of(_untrained(instruments[models[0]]))

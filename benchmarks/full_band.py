@@ -16,7 +16,7 @@ from benchmarks.full_band_data import SOLO, split
 from benchmarks.harness import recordings_folder
 from neurosynth_jax.evaluation.plots import spectrogram_grid
 from neurosynth_jax.losses.spectral import ddsp_sizes, multi_scale_spectral
-from neurosynth_jax.systems.tone_transfer import measures, model
+from neurosynth_jax.systems.tone_transfer import evaluate, model
 from neurosynth_jax.systems.tone_transfer.examples import Frames
 
 RATE = 48_000
@@ -47,13 +47,13 @@ def _nearest_note(frames: Frames, pitch: np.ndarray, loudness: np.ndarray) -> np
     notes = np.flatnonzero(frames.in_note)
     distance = np.abs(frames.pitch[notes] - np.median(pitch))
     near = notes[distance < np.percentile(distance, 2) + 0.5]
-    mean = measures.mean_spectrum(frames, near[:: len(near) // 100 + 1])
+    mean = evaluate.mean_spectrum(frames, near[:: len(near) // 100 + 1])
     return _fixed(frames, mean, pitch, loudness, 0)
 
 
 def _fixed(frames: Frames, mean: Any, pitch: Any, loudness: Any, seed: int) -> np.ndarray:
     padded = (np.pad(x, (0, -len(x) % 1500), "edge") for x in (pitch, loudness))  # Few shapes.
-    audio = measures.render_fixed(frames.settings, mean, *padded, seed)
+    audio = evaluate.render_fixed(frames.settings, mean, *padded, seed)
     return np.asarray(audio)[: len(pitch) * frames.settings.hop]
 
 
@@ -62,7 +62,7 @@ def replay(instrument: ns.Instrument, name: str) -> tuple[dict[str, Any], list[n
     test = [np.pad(note, (0, -len(note) % instrument.hop)) for note in test]
     codes, frames = list(instrument.encode_many(test)), Frames.of(train, instrument.settings)
     mean, blank = (
-        measures.mean_spectrum(frames, np.flatnonzero(frames.in_note)),
+        evaluate.mean_spectrum(frames, np.flatnonzero(frames.in_note)),
         untrained(instrument),
     )
     takes = {

@@ -10,8 +10,8 @@ import neurosynth_jax as ns
 from benchmarks.harness import time_in_turn
 from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.metrics import snr_db
-from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
+from neurosynth_jax.systems.pcinr.model import Decoder
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.training.configs import load_config
 

@@ -15,6 +15,12 @@ from typing import Any
 import filelock
 import jax
 import numpy as np
+from ml_collections import ConfigDict
+
+from neurosynth_jax.datasets.sounds import Sounds
+from neurosynth_jax.training import loop, run_folder
+from neurosynth_jax.training.train import system_of
+from neurosynth_jax.training.trainer import Trainer
 
 _PEERS = Path.home() / ".cache" / "neurosynth-jax-peers"
 _SHORT_SECONDS = 0.5
@@ -121,3 +127,23 @@ def recordings_folder() -> Path:
 
 def relative_error(ours: np.ndarray, reference: np.ndarray) -> float:
     return float(np.linalg.norm(ours - reference) / np.linalg.norm(reference))
+
+
+def trainer_of(config: ConfigDict, sounds: Sounds | None = None) -> Any:
+    """For these sounds, or else those that the config names."""
+    kind = system_of(config)
+    sounds = sounds or run_folder.load_data(config, Path(os.devnull), **kind.reading)
+    return Trainer(kind(config, sounds))
+
+
+def repeated_step(trainer: Trainer, state: Any, batch: Any) -> Callable[[], Any]:
+    """Takes another step of the first stage on one batch, and returns its metrics."""
+    update = loop.parallelize(trainer.stages()[0].update, jax.devices()[:1])
+    current = loop.on_host(state)
+
+    def step() -> Any:
+        nonlocal current
+        current, metrics = jax.block_until_ready(update(current, batch, 0, 0))
+        return metrics
+
+    return step

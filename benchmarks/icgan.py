@@ -10,48 +10,44 @@ import jax
 import numpy as np
 from flax import traverse_util
 
-from benchmarks.harness import PYTORCH, eager_and_compiled, lead, start_peer, time_in_turn
+from benchmarks.harness import (
+    PYTORCH,
+    eager_and_compiled,
+    lead,
+    repeated_step,
+    start_peer,
+    time_in_turn,
+    trainer_of,
+)
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
-from neurosynth_jax.datasets.storage import InMemory
-from neurosynth_jax.nn.packing import unpack
+from neurosynth_jax.datasets.storage import Storage
 from neurosynth_jax.systems.icgan import features
-from neurosynth_jax.systems.icgan.run import Run, check_config
-from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import load_config
 
 _CLASSES, _BATCH_SIZE, _RENDER_SECONDS = 7, 16, 20
 
 
-def _paper_run() -> Run:
+def _paper_run() -> Any:
     config = load_config("icgan:paper", {"train.batch_size": _BATCH_SIZE})
     rng, swell = np.random.default_rng(0), 0.06 + 0.05 * np.sin(np.arange(64_000) / 3000)
     clips = [Clip(f"{n}", f"{n}", label=f"{n}") for n in range(_CLASSES)]
     sounds = [rng.normal(0, swell).astype(np.float32) for _ in clips]
-    return Run(config, Sounds(clips, InMemory(sounds), 16_000), check_config(config))
+    return trainer_of(config, Sounds(clips, Storage(sounds), 16_000))
 
 
-def _against_pytorch(run: Run, state: Any) -> float:
-    batch, shapes = next(run.batches(0)), run.trainer.shapes
-    weights = run.trainer.weights(state) | {
-        "critic": unpack(state["params"]["critic"], shapes["critic"])
-    }
-    given = traverse_util.flatten_dict(weights, sep="/") | batch
-    on = devices.choose_devices(_BATCH_SIZE)
-    update = loop.parallelize(run.trainer, seed=0, on=on)
-    current = devices.replicate(loop.on_host(state), on)
-
-    def train() -> Any:
-        nonlocal current
-        current, measured = update(current, devices.split_batch(batch, len(on)), np.int32(0))
-        return jax.block_until_ready((current, measured))[1]
-
+def _against_pytorch(trainer: Any, state: Any) -> float:
+    batch = trainer.system.batch(0, slice(None))
+    given = traverse_util.flatten_dict(state["params"], sep="/") | batch
+    train = repeated_step(trainer, state, batch)
     with (
         start_peer("icgan_layers", PYTORCH, environment="pytorch") as peer,
         tempfile.TemporaryDirectory() as folder,
     ):
         path = Path(folder, "given.npz")
-        np.savez(path, envelope=features.envelope(run.settings, batch["loudness"]), **given)
+        np.savez(
+            path, envelope=features.envelope(trainer.system.settings, batch["loudness"]), **given
+        )
         peer("load", path=str(path))
         errors: dict[str, float] = {}
         for step in (1, 2):  # The second step's losses show the first one's gradients.
@@ -67,8 +63,8 @@ def _against_pytorch(run: Run, state: Any) -> float:
 
 def run() -> dict[str, Any]:
     paper = _paper_run()
-    state = paper.trainer.initial_state(0)
-    instrument = paper.instrument(state, 0)
+    state = paper.initial_state()
+    instrument = paper.instrument(state)
     instrument = dataclasses.replace(instrument, weights=jax.device_put(instrument.weights))
     voices = {
         "realtime": instrument,

@@ -1,20 +1,17 @@
 """The ICGAN paper's Table 1 in miniature, on the test split and at equal steps."""
 
 import argparse
-import collections
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from benchmarks.harness import recordings_folder
-from neurosynth_jax.datasets.sounds import load_sounds
+from benchmarks.harness import recordings_folder, trainer_of
 from neurosynth_jax.systems.icgan import measures
+from neurosynth_jax.systems.icgan.evaluate import judge_of
 from neurosynth_jax.systems.icgan.instrument import IcganInstrument
-from neurosynth_jax.systems.icgan.run import Run, check_config
-from neurosynth_jax.systems.icgan.training import judge_of
-from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
+from neurosynth_jax.training.trainer import Trainer
 
 _JUDGE = {f"judge.{name}": value for name, value in load_config("icgan:cpu").judge.items()}
 PAIRS, POINTS = 16, 100
@@ -48,24 +45,15 @@ ROWS = [("footsteps", name) for name in _MODELS] + [
 ]
 
 
-def prepare(data: str, name: str) -> Run:
+def prepare(data: str, name: str) -> Any:
     words, overrides = _MODELS[name]
     source = {"data.source": str(recordings_folder() / data)}
     config = load_config(f"icgan:quick,{words}", source | _JUDGE | _MINIATURE | overrides)
-    return Run(
-        config, load_sounds(config.data, soundfont="hits", say=lambda _: None), check_config(config)
-    )
+    return trainer_of(config).system
 
 
-def train(run: Run) -> IcganInstrument:
-    start = run.trainer.initial_state(0)
-    steps = loop.take_steps(start, run.stages(), run.config.train.batch_size, seed=0)
-    step, _, state, _ = collections.deque(steps, maxlen=1)[0]
-    return run.instrument(state, step)
-
-
-def score(run: Run, instrument: IcganInstrument, *, envelopes_too: bool) -> dict[str, Any]:
-    judge, test = judge_of(run), run.split.test
+def score(run: Any, instrument: IcganInstrument, *, envelopes_too: bool) -> dict[str, Any]:
+    judge, test = judge_of(run.config, run.split), run.split.test
     spread = instrument.about["training"]["config"]["loss"]["spread"]
     found: dict[str, Any] = measures.quality(
         instrument, judge, test, run.split.train, spread=spread
@@ -91,7 +79,7 @@ def score(run: Run, instrument: IcganInstrument, *, envelopes_too: bool) -> dict
 def row(data: str, name: str) -> dict[str, Any]:
     prepared = prepare(data, name)
     both = prepared.settings.has_loudness and data == "footsteps"
-    found = score(prepared, train(prepared), envelopes_too=both)
+    found = score(prepared, Trainer(prepared).trained(), envelopes_too=both)
     print(f"{data}: {name}: {found}", flush=True)
     return found
 

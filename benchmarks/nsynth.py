@@ -25,19 +25,17 @@ print([notes, time.perf_counter() - start])
 # One epoch of the larger set, so that every note has passed through.
 _TRAIN = """
 import resource, sys
-from neurosynth_jax.datasets.sounds import load_sounds
-from neurosynth_jax.systems.pcinr.run import Run
+from benchmarks.harness import trainer_of
 from neurosynth_jax.training import configs
-from neurosynth_jax.training import loop
 config = configs.load_config("diverse:test", {
     "data.source": sys.argv[1], "data.count": 0, "data.memory_mb": 0,
     "train.batch_size": 100, "train.steps": 100,
 })
-run = Run(config, load_sounds(config.data))
-for *_, measured in loop.take_steps(run.trainer.initial_state(0), run.stages(), 100, seed=0):
+trainer = trainer_of(config)
+for *_, measured in trainer.steps():
     float(measured["loss"])
 unit = 1 if sys.platform == "darwin" else 1024
-print([len(run.sounds.clips), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6])
+print([len(trainer.system.sounds.clips), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6])
 """
 
 

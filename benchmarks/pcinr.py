@@ -19,13 +19,15 @@ from benchmarks.harness import (
     relative_error,
     start_peer,
     time_in_turn,
+    trainer_of,
 )
-from neurosynth_jax.systems.pcinr.decoder import Decoder
+from neurosynth_jax.datasets.sounds import Sounds
+from neurosynth_jax.datasets.source import Clip
+from neurosynth_jax.datasets.storage import Storage
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
-from neurosynth_jax.systems.pcinr.objective import Loss
+from neurosynth_jax.systems.pcinr.model import Decoder
 from neurosynth_jax.systems.pcinr.settings import Settings
-from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
-from neurosynth_jax.training import devices, loop
+from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
 
 _REQUIREMENTS = ("torch==2.13.0", "numpy", "inr-collection==0.3", "adabelief-pytorch==0.2.1")
@@ -38,25 +40,30 @@ class Case:
 
     def __init__(self, sounds: int, points: int, *, bfloat16: bool = False) -> None:
         rng = np.random.default_rng(0)
-        config = load_config("diverse:paper", {"loss.points": points})
-        loss, optimizer = Loss(**config.loss), Optimizer(**config.optimizer)
-        self.trainer = Trainer(Decoder(_MODEL.settings, bfloat16), loss, optimizer, sounds, sounds)
-        self.state = loop.on_host(self.trainer.initial_state(0))
-        self.state["latents"] = rng.normal(0, 0.3, self.state["latents"].shape).astype(np.float32)
+        changes = {
+            "loss.points": points,
+            "train.batch_size": sounds,
+            "optimizer.bfloat16_gradients": bfloat16,
+        }
+        clips, silence = [Clip(f"{n}", "") for n in range(sounds)], np.zeros(16_000, np.float32)
+        blank = Sounds(clips, Storage([silence] * sounds), 16_000)
+        self.trainer = trainer_of(load_config("diverse:paper", changes), blank)
+        self.state = loop.on_host(self.trainer.initial_state())
+        self.state["params"]["latents"] = rng.normal(0, 0.3, (sounds, 256)).astype(np.float32)
         cycles = rng.uniform(100, 1000, (sounds, 1)) * np.arange(16_000) / 16_000
         self.audio = (0.3 * np.sin(2 * np.pi * cycles)).astype(np.float32)
         stride = 16_000 // points
         self.indices = rng.integers(stride, size=(sounds, 1)) + stride * np.arange(points)
-        self._update = loop.parallelize(self.trainer, seed=0, on=jax.devices()[:1])
+        self._update = loop.parallelize(self.trainer.stages()[0].update, jax.devices()[:1])
 
     def train(self) -> Any:
         batch = {"audio": self.audio, "rows": np.arange(len(self.audio), dtype=np.int32)}
-        self.state, measured = self._update(self.state, devices.split_batch(batch, 1), np.int32(0))
+        self.state, measured = self._update(self.state, batch, 0, 0)
         return self.state, measured
 
     def give_to(self, peer: Peer, *, double: bool = False) -> int:
-        arrays = _in_peer_form(self.state["network"]) | {
-            "latents": self.state["latents"],
+        arrays = _in_peer_form(self.state["params"]["network"]) | {
+            "latents": self.state["params"]["latents"],
             "times": self.indices / 8000 - 1,
             "targets": np.take_along_axis(self.audio, self.indices, axis=1),
         }
@@ -65,12 +72,16 @@ class Case:
             return peer("load", path=f"{folder}/case.npz", double=double)
 
     def answers(self) -> dict[str, np.ndarray]:
-        network, latents = self.state["network"], self.state["latents"]
-        gradient = jax.jit(jax.value_and_grad(self.trainer.batch_loss, argnums=(0, 1)))
-        loss, (of_network, of_latents) = gradient(network, latents, self.audio, self.indices)
+        network, latents = self.state["params"]["network"], self.state["params"]["latents"]
+        gradient = jax.jit(jax.value_and_grad(self.trainer.system.batch_loss, argnums=(0, 1)))
+        loss, (network_grads, latent_grads) = gradient(network, latents, self.audio, self.indices)
         whole = jax.jit(_MODEL.decode)(network, latents, np.arange(16_000, dtype=np.float32))
         audio = np.take_along_axis(np.asarray(whole), self.indices, axis=1)
-        return _in_peer_form(of_network) | {"latents": of_latents, "audio": audio, "loss": loss}
+        return _in_peer_form(network_grads) | {
+            "latents": latent_grads,
+            "audio": audio,
+            "loss": loss,
+        }
 
 
 def _in_peer_form(network: Any) -> dict[str, Any]:

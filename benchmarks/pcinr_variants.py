@@ -5,15 +5,13 @@ python -m benchmarks pcinr_variants adam loss.weight_decay=3
 """
 
 import argparse
-import collections
 from typing import Any
 
 import numpy as np
 
-from neurosynth_jax.datasets.sounds import load_sounds
+from benchmarks.harness import trainer_of
 from neurosynth_jax.metrics import lsd_db, snr_db
-from neurosynth_jax.systems.pcinr.run import Run, reconstruct
-from neurosynth_jax.training import loop
+from neurosynth_jax.systems.pcinr.evaluate import reconstruct
 from neurosynth_jax.training.configs import load_config
 
 _ROWS = (
@@ -33,11 +31,9 @@ def _score(row: str) -> dict[str, float]:
     words = ",".join(part for part in row.split(",") if "=" not in part)
     overrides = dict(part.split("=") for part in row.split(",") if "=" in part)
     config = load_config(f"diverse:{words}", _SCHEDULE | overrides)
-    run = Run(config, load_sounds(config.data, say=lambda _: None))
-    start = run.trainer.initial_state(config.seed)
-    steps = loop.take_steps(start, run.stages(), config.train.batch_size, seed=config.seed)
-    instrument = run.instrument(collections.deque(steps, maxlen=1)[0][2])
-    pairs = [(x.original, x.reconstruction) for x in reconstruct(instrument, run.sounds)]
+    trainer = trainer_of(config)
+    instrument = trainer.trained()
+    pairs = [(x.original, x.reconstruction) for x in reconstruct(instrument, trainer.system.sounds)]
     return {
         "snr_db": round(float(np.median([snr_db(*pair) for pair in pairs])), 1),
         "lsd_db": round(float(np.mean([lsd_db(*pair) for pair in pairs])), 1),

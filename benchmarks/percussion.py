@@ -17,7 +17,7 @@ from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.datasets.split import Piece, Split
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.evaluation import plots
-from neurosynth_jax.systems.fader_rave import measures
+from neurosynth_jax.systems.fader_rave import evaluate
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
 from neurosynth_jax.training.configs import load_config
 
@@ -67,10 +67,10 @@ def run(
     pieces = getattr(split, part)
     sounds, names = [piece.audio for piece in pieces], instrument.settings.attributes
     results: dict[str, Any] = {}
-    choices = {name: measures.any_of([name], 1) for name in names}
+    choices = {name: evaluate.any_of([name], 1) for name in names}
     fours = {
-        "any four": measures.any_of(names, 4),
-        "all but loudness": measures.any_of(names[1:], 4),
+        "any four": evaluate.any_of(names, 4),
+        "all but loudness": evaluate.any_of(names[1:], 4),
     }
     for row, choose in (choices | fours).items():
         results[row] = fader_knobs.control(instrument, sounds, choose)
@@ -107,7 +107,7 @@ def run(
     errors = [_level_db(a) - _level_db(b) for a, b in zip(plain, sounds, strict=True)]
     results["level error of a reconstruction, median"] = float(np.median(errors))
     results["nearer its source than any other class"] = _nearest_is_own(split, pieces, plain)
-    results["multi_stft"] = float(np.mean(list(map(measures.multi_stft, sounds, plain))))
+    results["multi_stft"] = float(np.mean(list(map(evaluate.multi_stft, sounds, plain))))
     for row, value in results.items():
         print(f"{row}: {value}")
     if picture:

@@ -10,7 +10,7 @@ import neurosynth_jax as ns
 from benchmarks.harness import recordings_folder
 from neurosynth_jax.analysis.melody import read_melody
 from neurosynth_jax.evaluation.plots import spectrogram_grid
-from neurosynth_jax.systems.tone_transfer import measures
+from neurosynth_jax.systems.tone_transfer import evaluate
 from neurosynth_jax.systems.tone_transfer.examples import Frames
 
 NAMES = ("violin", "flute", "trumpet", "saxophone")
@@ -39,9 +39,9 @@ def _replay(instrument: ns.Instrument, folder: Path) -> tuple[dict[str, float], 
     original = np.concatenate(_read(folder / "test"))
     controls = instrument.encode(original)
     frames = Frames.of(_read(folder / "train"), instrument.settings)
-    mean = measures.mean_spectrum(frames, np.flatnonzero(frames.in_note))
+    mean = evaluate.mean_spectrum(frames, np.flatnonzero(frames.in_note))
     estimates = {"model": instrument.render(controls)}
-    estimates |= measures.baselines(instrument.settings, mean, **controls)
+    estimates |= evaluate.baselines(instrument.settings, mean, **controls)
     estimates = {name: audio[: len(original)] for name, audio in estimates.items()}
     wanted, level_db = _pitch(original), 10 * np.log10(_power(original))
     error_db = np.abs(10 * np.log10(_power(estimates["model"])) - level_db)
@@ -50,7 +50,7 @@ def _replay(instrument: ns.Instrument, folder: Path) -> tuple[dict[str, float], 
         "loudness_db": error_db[level_db > level_db.max() - 40].mean(),
     }
     for name, audio in estimates.items():
-        scores[f"loss, {name}"] = measures.score(original, audio, sample_rate=_RATE)[
+        scores[f"loss, {name}"] = evaluate.score(original, audio, sample_rate=_RATE)[
             "spectral_loss"
         ]
     return scores, [original, estimates["model"], estimates["fixed spectrum"]]

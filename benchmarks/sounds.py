@@ -25,9 +25,9 @@ from benchmarks.harness import recordings_folder
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.repair import find_damage, repair
 from neurosynth_jax.metrics import lsd_db, snr_db
-from neurosynth_jax.systems.framed import baselines
+from neurosynth_jax.systems.framed import evaluate
+from neurosynth_jax.systems.framed.evaluate import resynthesize
 from neurosynth_jax.systems.framed.model import initial_params
-from neurosynth_jax.systems.framed.run import resynthesize
 
 _RATE, _NUMBERS, _SIZES = 16_000, 4000, (2000, 4000, 8000)
 _SILENT_RMS = 10 ** (-50 / 20)
@@ -85,8 +85,8 @@ def _codecs(numbers: int) -> dict[str, Codec]:
         "sounds": functools.partial(resynthesize, trained),
         "the same, untrained": functools.partial(resynthesize, untrained),
         "one untrained sine layer": functools.partial(untrained_sine_layer, numbers=numbers),
-        "low-pass": functools.partial(baselines.low_pass, numbers=numbers),
-        "largest MDCT coefficients": functools.partial(baselines.largest_mdct, numbers=numbers),
+        "low-pass": functools.partial(evaluate.low_pass, numbers=numbers),
+        "largest MDCT coefficients": functools.partial(evaluate.largest_mdct, numbers=numbers),
     }
 
 

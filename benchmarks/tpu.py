@@ -7,7 +7,6 @@ Nothing is run: libtpu only compiles, for a description of the hardware.
 """
 
 import argparse
-import functools
 import os
 import tempfile
 import time
@@ -21,7 +20,7 @@ from jax.experimental import topologies
 
 from benchmarks.tpu_programs import SYSTEMS, Inversion, Step
 from neurosynth_jax.compilation import for_every_platform
-from neurosynth_jax.training import devices
+from neurosynth_jax.training import devices, loop
 
 TOPOLOGY = "v5e:2x2"
 CHIP_BYTES = 15.75 * 2**30  # What the runtime leaves to programs of a v5e's 16 GiB.
@@ -40,22 +39,14 @@ def _placed(tree: Any, mesh: jax.sharding.Mesh, spec: jax.P) -> Any:
 
 
 def lower(program: Step | Inversion, chips: Sequence[Any]) -> jax.stages.Lowered:
-    """A step is mapped as the loop maps it, but by `shard_map`: `pmap` needs real devices."""
     mesh = jax.sharding.Mesh(np.array(chips), (devices.AXIS,))
     whole, shared = jax.P(), jax.P(devices.AXIS)
     if isinstance(program, Inversion):
         return jax.jit(program.function).lower(*_placed(program.arguments, mesh, whole))
 
-    @functools.partial(
-        jax.shard_map, mesh=mesh, in_specs=(whole, shared, whole), out_specs=whole, check_vma=False
-    )
-    def step(state: Any, batch: Any, count: jax.Array) -> tuple[Any, Any]:
-        state, measured = program.update(state, batch, jax.random.fold_in(jax.random.key(0), count))
-        return state, devices.mean_over_devices(measured)
-
     state, count = _placed((program.state, np.int32(0)), mesh, whole)
     batch = _placed(program.batch, mesh, shared)
-    return jax.jit(step, donate_argnums=0).lower(state, batch, count)
+    return loop.parallelize(program.update, chips).lower(state, batch, count, count)
 
 
 def bytes_per_chip(compiled: jax.stages.Compiled) -> int:

@@ -9,12 +9,17 @@ from pathlib import Path
 import jax
 import mido
 import numpy as np
+import optax
 import soundfile
 
 from neurosynth_jax import UserError
-from neurosynth_jax.datasets.sounds import Sounds
+from neurosynth_jax.datasets.sounds import Sounds, load_sounds
+from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.datasets.storage import Storage
+from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
+from neurosynth_jax.training.train import check, system_of
+from neurosynth_jax.training.trainer import Trainer
 
 ROOT = Path(__file__).parents[1]
 TONE_RATE, TONE_SECONDS = 8000, 0.1
@@ -157,13 +162,58 @@ def assert_trees_close(ours, theirs, *, tolerance):
         np.testing.assert_allclose(a, b, rtol=0, atol=atol, err_msg=jax.tree_util.keystr(path))
 
 
-def paper(kind, section, config="diverse", **changes):
-    """The dataclass of a section of a `paper` config."""
-    return kind(**load_config(f"{config}:paper")[section].to_dict() | changes)
+def paper(section, config="diverse", **changes):
+    """A section of a `paper` config."""
+    return load_config(f"{config}:paper", {f"{section}.{k}": x for k, x in changes.items()})[
+        section
+    ]
+
+
+def config_of(spec, **changes):
+    return load_config(spec, {key.replace("__", "."): x for key, x in changes.items()})
+
+
+def trainer_of(config, sounds=None, **options):
+    """For these sounds, or else those that the config names."""
+    check(config, **options)
+    kind = system_of(config)
+    reading = {key: x for key, x in kind.reading.items() if key != "for_split"}
+    return Trainer(kind(config, sounds or load_sounds(config.data, **reading), **options))
+
+
+def step_on(devices, trainer, state, batch, *, stage=0, steps=1):
+    """The state and the metrics after some steps on one batch."""
+    update = loop.parallelize(trainer.stages()[stage].update, jax.devices()[:devices])
+    for step in range(steps):
+        state, metrics = loop.on_host(update(loop.on_host(state), batch, 0, step))
+    return state, metrics
+
+
+def gradients(state):
+    """Adam's first moments, which after one step are the gradients but for a factor."""
+    return {name: optax.tree.get(rule, "mu") for name, rule in state["optimizer"].items()}
+
+
+def lowered_for(platform, trainer, *, stage=0, devices=1):
+    """A stage's step as text. It needs the fixture `every_platform`."""
+    stages = trainer.stages()
+    batch = stages[stage].batch(sum(x.steps for x in stages[:stage]), slice(None))
+    step = loop.parallelize(stages[stage].update, jax.devices()[:devices])
+    traced = step.trace(trainer.initial_state(), batch, 0, 0)
+    return traced.lower(lowering_platforms=(platform,)).as_text()
+
+
+def sizes(params):
+    return {name: sum(x.size for x in jax.tree.leaves(tree)) for name, tree in params.items()}
 
 
 def whole_sounds(clips, audio, rate=16_000):
     return Sounds(clips, Storage(audio), rate)
+
+
+def silent_sounds(count, samples):
+    clips = [Clip(f"{row}", "") for row in range(count)]
+    return whole_sounds(clips, [np.zeros(samples, np.float32)] * count)
 
 
 def data_config():

@@ -14,8 +14,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from orbax.checkpoint import CheckpointManager
 
+from neurosynth_jax import train
 from neurosynth_jax.errors import UserError
-from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import checkpoints, loop
 from neurosynth_jax.training.checkpoints import Checkpoints
 from tests import toy_gan

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 import neurosynth_jax as ns
-from neurosynth_jax.systems.pcinr.training import train
+from neurosynth_jax import train
 from neurosynth_jax.training import run_folder
 from neurosynth_jax.training.configs import load_config
 from tests.helpers import ROOT, python, tone_overrides
@@ -46,7 +46,9 @@ def test_raising_the_steps_stretches_a_schedule_that_was_not_set(name, key, tmp_
 @pytest.mark.filterwarnings("ignore:.*goes on with the values")
 def test_a_run_keeps_its_schedule_and_its_preset_but_refuses_a_user_s_change(tones, tmp_path):
     def go_on(**changes):
-        overrides = {k: v for k, v in tone_overrides(tones).items() if k.startswith("data.")}
+        overrides = {
+            k: v for k, v in tone_overrides(tones).items() if k.startswith(("data.", "unseen"))
+        }
         train(load_config(f"{file}:test", overrides | changes), tmp_path / "run")
         return json.loads((tmp_path / "run/config.json").read_text())["config"]
 

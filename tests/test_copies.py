@@ -5,11 +5,14 @@ import pytest
 import soxr
 
 from neurosynth_jax.datasets.split import Split
-from neurosynth_jax.systems.framed import run as framed
-from neurosynth_jax.systems.tone_transfer import run as tone_transfer
 from neurosynth_jax.training import run_folder
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import hit, hum, write
+from tests.helpers import (
+    hit,
+    hum,
+    trainer_of,
+    write,
+)
 
 RATE = 16_000
 FORMS = {
@@ -28,7 +31,7 @@ def twice(folder, sounds, form, spec, **overrides):
         write(folder / f"{number % 2}/{number}.wav", audio)
         FORMS[form](folder / f"{number % 3}/copy_{number}", audio)
     config = load_config(spec, {"data.source": str(folder), "data.count": 0, **overrides})
-    return config, run_folder.load_data(config, folder / "run", for_split=True)
+    return config, run_folder.load_data(config, folder / "run")
 
 
 def numbers(names):
@@ -43,7 +46,7 @@ def test_copies_stay_together_and_other_sounds_apart(tmp_path, form):
     split = Split.of(sounds, load_config("fader_rave").split, longest=RATE)
     sides = [numbers(x.name for x in side) for side in (split.train, split.validation, split.test)]
     assert all(sides) and sum(map(len, sides)) == 20
-    run = framed.Run(config, sounds, framed.check_config(config))
+    run = trainer_of(config, sounds).system
     sides = [numbers(sounds.names[row] for row in rows) for rows in (run.trained, run.held_out)]
     assert list(map(len, sides)) == [18, 2]
 
@@ -51,7 +54,7 @@ def test_copies_stay_together_and_other_sounds_apart(tmp_path, form):
 def test_tone_transfer_does_not_train_on_a_copy_of_what_it_holds_out(tmp_path):
     notes = [hum(np.linspace(200, 210, RATE) + 30 * n, -20, RATE) for n in range(3)]
     spec, yin = "tone_transfer:test", {"model.tracker": "yin"}
-    run = tone_transfer.Run(*twice(tmp_path, notes, "the same bytes", spec, **yin))
+    run = trainer_of(*twice(tmp_path, notes, "the same bytes", spec, **yin)).system
     trained = {frame.tobytes() for frame in run.frames.audio(run.places)}
     held_out = run.frames.audio(np.concatenate(run.held_out))
     assert len(held_out) and not any(frame.tobytes() in trained for frame in held_out)

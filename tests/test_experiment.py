@@ -13,8 +13,8 @@ import pytest
 import soundfile
 
 import neurosynth_jax as ns
+from neurosynth_jax import train
 from neurosynth_jax.datasets.sounds import load_sounds
-from neurosynth_jax.systems.pcinr.training import train
 from neurosynth_jax.training import run_folder
 from neurosynth_jax.training.configs import load_config
 from tests import helpers
@@ -55,7 +55,6 @@ def test_the_main_command_fills_a_run_folder_from_an_empty_one(tmp_path):
 
 
 @pytest.mark.extra
-@pytest.mark.slow
 def test_a_run_killed_with_sigkill_resumes_to_the_same_model(tmp_path, tones):
     overrides = helpers.tone_overrides(tones, train__steps=300, train__preview_every=100)
     flags = [f"--config.{key}={value}" for key, value in overrides.items()]
@@ -182,7 +181,7 @@ def test_help_lists_the_flags_and_succeeds():
     ("flag", "cause"),
     [
         ("--config.train.stpes=3", "did you mean train.steps"),
-        ("--workdir=gs://bucket/run", "mount the bucket"),
+        ("--workdir=ftp://host/run", "neither a path nor a bucket"),
         ("--dta=x", "dta"),
         ("--config=configs/icgan.py", "another experiment's config"),
         ("--config=cpu", "configs/diverse.py:cpu"),
@@ -236,11 +235,12 @@ def test_a_run_of_the_first_reader_goes_on_when_its_data_reads_differently(tmp_p
         (folder / f"{name}.wav").write_bytes((folder / "high.wav").read_bytes() + whole)
     with pytest.raises(ns.UserError, match="another run"):
         train(tone_config(folder, train__steps=3), workdir)
-    del record["data"]["reader"], record["data"]["began_with_reader"]
+    record["format_version"] = 1
     (workdir / "config.json").write_text(json.dumps(record))
-    with pytest.warns(ns.AudioWarning, match=r"now reads differently \(low\)"):
+    with pytest.warns(ns.AudioWarning, match="now reads differently"):
         train(tone_config(folder, train__steps=3), workdir)
-    assert train(tone_config(folder, train__steps=4), workdir)["step"] == 4
+    with pytest.warns(ns.AudioWarning, match="now reads differently"):
+        assert train(tone_config(folder, train__steps=4), workdir)["step"] == 4
 
 
 @pytest.mark.parametrize("deleted", ["checkpoints", "checkpoints/600"])

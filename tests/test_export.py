@@ -19,8 +19,8 @@ import neurosynth_jax as ns
 from neurosynth_jax.export import bundle, operators
 from neurosynth_jax.export.conversion import to_onnx
 from neurosynth_jax.instrument.shipped import shipped
-from neurosynth_jax.systems.pcinr.decoder import Decoder
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
+from neurosynth_jax.systems.pcinr.model import Decoder
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.web import runtime
 from neurosynth_jax.web.cache import remembered_site

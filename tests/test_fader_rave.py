@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import librosa
 import numpy as np
-import optax
 import pytest
 import scipy.stats
 import soundfile
@@ -14,22 +13,33 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
-from neurosynth_jax import dsp
+from neurosynth_jax import dsp, train
 from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.datasets.split import Split
 from neurosynth_jax.export import bundle
 from neurosynth_jax.instrument.editing import Edits
-from neurosynth_jax.nn.packing import unpack
-from neurosynth_jax.systems.fader_rave import attributes, measures, model
+from neurosynth_jax.systems.fader_rave import attributes, evaluate, model
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
-from neurosynth_jax.systems.fader_rave.networks import Decoder
-from neurosynth_jax.systems.fader_rave.run import Run, check_config
+from neurosynth_jax.systems.fader_rave.model import Decoder
 from neurosynth_jax.systems.fader_rave.settings import Settings
-from neurosynth_jax.systems.fader_rave.training import train
-from neurosynth_jax.training import devices, loop
+from neurosynth_jax.systems.fader_rave.system import settings_of
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import assert_trees_close, hit, python, snr_db, tone, whole_sounds, write
+from tests.helpers import (
+    assert_trees_close,
+    config_of,
+    gradients,
+    hit,
+    lowered_for,
+    python,
+    sizes,
+    snr_db,
+    step_on,
+    tone,
+    trainer_of,
+    whole_sounds,
+    write,
+)
 
 RATE = 48_000
 on_one_worker = pytest.mark.xdist_group("percussion")
@@ -41,16 +51,14 @@ def as_recordings(sounds, labels=None):
 
 
 def small_run(words="test", descriptors=None, **changes):
-    config = load_config(
-        f"fader_rave:{words}", {k.replace("__", "."): v for k, v in changes.items()}
-    )
+    config = config_of(f"fader_rave:{words}", **changes)
     sounds = [hit(hz, hiss=hz / 2000, rate=16_000) for hz in (200, 300, 450, 700)]
-    return Run(config, as_recordings(sounds), check_config(config, descriptors or {}))
+    return trainer_of(config, as_recordings(sounds), descriptors=descriptors)
 
 
 def untrained(**changes):
     run = small_run(**changes)
-    return run.instrument(run.trainer.initial_state(0), 0)
+    return run.instrument(run.initial_state())
 
 
 def level_db(audio):
@@ -170,7 +178,7 @@ def test_a_hit_comes_through_live_as_late_as_is_declared(drums, percussion):
 @pytest.mark.parametrize("preset", ["quick", "cpu"])
 def test_a_laptop_preset_lags_by_25_ms_at_most(preset, rate):
     config = load_config(f"fader_rave:{preset}", {"data.sample_rate": rate})
-    instrument = FaderRaveInstrument(settings := check_config(config, {}).settings, {})
+    instrument = FaderRaveInstrument(settings := settings_of(config), {})
     assert settings.causal_encoder
     assert (settings.lookahead * settings.hop + instrument.latency) / rate <= 0.025
 
@@ -265,8 +273,9 @@ def test_rendering_in_blocks_equals_decoding_at_once_as_training_does(causal):
 
 
 def test_the_paper_s_networks_have_the_paper_s_sizes():
-    shapes = small_run("paper").trainer.shapes
-    millions = {n: sum(x.size for x in jax.tree.leaves(tree)) / 1e6 for n, tree in shapes.items()}
+    millions = {
+        k: n / 1e6 for k, n in sizes(small_run("paper").system.init(None)["params"]).items()
+    }
     expected = {"encoder": 4.83, "decoder": 12.8, "fader": 0.38, "discriminator": 16.9}
     assert {name: millions[name] for name in expected} == pytest.approx(
         expected, rel=0.005, abs=0.005
@@ -359,7 +368,6 @@ def crest(frames, sample_rate):
 
 
 @pytest.mark.extra
-@pytest.mark.slow
 def test_descriptors_of_one_s_own_train_and_are_needed_again_only_to_encode(tmp_path):
     own = {"crossings": crossings, "crest": crest}
     changes = {"model.attributes": "crossings,crest", "train.steps": 3, "data.count": 8}
@@ -393,8 +401,8 @@ def test_the_measure_of_control_tells_a_knob_that_works_from_one_that_does_not()
     hiss, found = Hiss(plain.settings, plain.weights), {}
     sounds = [hit(hz, hiss=0, rate=16_000, seconds=0.8) for hz in (200, 300)]
     for name in ("loudness", "centroid"):
-        swaps = measures.draw_swaps(hiss, sounds, lambda _, name=name: [name])
-        found[name] = measures.control(hiss, swaps, measures.own_measure(hiss))
+        swaps = evaluate.draw_swaps(hiss, sounds, lambda _, name=name: [name])
+        found[name] = evaluate.control(hiss, swaps, evaluate.own_measure(hiss))
     assert (
         found["loudness"]["spearman"] > 0.9 and abs(found["loudness"]["spearman_unchanged"]) < 0.2
     )
@@ -451,26 +459,21 @@ def test_it_resumes_in_either_stage(tmp_path):
 
 
 @pytest.mark.extra
-@pytest.mark.slow
-@pytest.mark.parametrize("stage", ["represent", "fine_tune"])
+@pytest.mark.parametrize("stage", [0, 1])
 def test_four_devices_step_as_one_does_batch_statistics_included(stage):
     warm = {f"loss__{name}_warmup": (0, 0) for name in ("beta", "fader", "swap")}
     run = small_run(optimizer__clip_norm=0.0, **warm)
     # With seed 0, rounding alone changes one unit's gradient by 8% on some processors.
-    batch, start = next(run.batches(0)), run.trainer.initial_state(1)
-    batch["audio"][0] = 0
+    batch = run.system.batch(0, slice(None))
+    run.system.config.seed, batch["audio"][0] = 1, 0
+    start = run.initial_state()
 
     def outcome(count):
-        step = loop.parallelize(getattr(run.trainer, stage), seed=0, on=jax.devices()[:count])
-        state, measured = step(loop.on_host(start), devices.split_batch(batch, count), 0)
-        state, measured = loop.on_host((state, measured))
-        frozen = np.array_equal(state["params"]["encoder"], start["params"]["encoder"])
-        assert frozen == (stage == "fine_tune")
-        kernels = []  # Of Adam's first moments, which hold the gradients.
-        for name, rule in state["optimizer"].items():
-            layers = unpack(optax.tree.get(rule, "mu"), run.trainer.shapes[name])
-            kernels += [x for x in jax.tree.leaves(layers) if x.ndim > 1 and len(x) > 1]
-        return kernels, state["batch_stats"], measured
+        state, metrics = step_on(count, run, start, batch, stage=stage)
+        same = jax.tree.map(np.array_equal, state["params"]["encoder"], start["params"]["encoder"])
+        assert jax.tree.all(same) == (stage == 1)
+        kernels = [x for x in jax.tree.leaves(gradients(state)) if x.ndim > 1 and len(x) > 1]
+        return kernels, state["batch_stats"], metrics
 
     one = outcome(1)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(one))
@@ -482,21 +485,11 @@ def test_four_devices_step_as_one_does_batch_statistics_included(stage):
 @pytest.mark.usefixtures("every_platform")
 def test_the_paper_s_preset_steps_in_both_stages_and_lowers_for_accelerators():
     run = small_run("paper", train__representation_steps=1, train__steps=2, train__batch_size=2)
-    start = run.trainer.initial_state(0)
-    steps = [
-        (stage.name, jax.device_get(found))
-        for _, stage, _, found in loop.take_steps(start, run.stages(), 2, seed=0)
-    ]
-    assert [name for name, _ in steps] == ["representation", "adversarial"]
-    assert all(np.isfinite(list(found.values())).all() for _, found in steps)
-    assert run.settings == Settings() and "swap" not in steps[0][1]
-    for stage in run.stages():
-        step = jax.vmap(
-            lambda _, *x, s=stage: s.update(*x), (0, None, None, None), axis_name="devices"
-        )
-        traced = jax.jit(step).trace(np.zeros(1), start, next(run.batches(0)), jax.random.key(0))
-        for platform in ("tpu", "cuda"):
-            assert "convolution" in traced.lower(lowering_platforms=(platform,)).as_text()
+    first, second = (jax.device_get(metrics) for *_, metrics in run.steps())
+    assert "fader" in first and "discriminator" in second and "swap" not in first
+    assert np.isfinite(jax.tree.leaves((first, second))).all() and run.system.settings == Settings()
+    for stage in (0, 1):
+        assert all("convolution" in lowered_for(x, run, stage=stage) for x in ("tpu", "cuda"))
 
 
 @pytest.mark.extra

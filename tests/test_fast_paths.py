@@ -21,11 +21,14 @@ from neurosynth_jax.instrument.stream import compile_ahead
 from neurosynth_jax.nn import correlation, winograd
 from neurosynth_jax.nn.products import product
 from neurosynth_jax.nn.rounding import RoundedKernel
-from neurosynth_jax.systems.pcinr.run import check_config
 from neurosynth_jax.systems.sound_model import gru
 from neurosynth_jax.systems.sound_model.settings import Settings
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import assert_trees_close, draw
+from neurosynth_jax.training.train import check
+from tests.helpers import (
+    assert_trees_close,
+    draw,
+)
 
 
 def test_the_product_has_the_first_and_second_derivatives_of_matmul():
@@ -59,7 +62,7 @@ def test_bfloat16_gradients_are_near_the_exact_ones_and_leave_the_output_alone()
 
 def test_bfloat16_gradients_refuse_the_analytic_derivative():
     with pytest.raises(UserError, match=r"loss\.derivative=finite"):
-        check_config(load_config("diverse:bfloat16", {"loss.derivative": "analytic"}))
+        check(load_config("diverse:bfloat16", {"loss.derivative": "analytic"}))
 
 
 @settings(max_examples=8)

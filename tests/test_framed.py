@@ -13,25 +13,29 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 import neurosynth_jax as ns
+from neurosynth_jax import train
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.instrument.repair import find_damage
 from neurosynth_jax.metrics import lsd_db
-from neurosynth_jax.systems.framed import baselines
+from neurosynth_jax.systems.framed import evaluate
 from neurosynth_jax.systems.framed.crops import Crops, hold_out
+from neurosynth_jax.systems.framed.evaluate import resynthesize
 from neurosynth_jax.systems.framed.first_layer import Sines, sine_layer
-from neurosynth_jax.systems.framed.run import check_config, resynthesize
 from neurosynth_jax.systems.framed.settings import SPAN, STRETCH
-from neurosynth_jax.systems.framed.training import train
-from neurosynth_jax.training import journal, loop
+from neurosynth_jax.training import journal
 from neurosynth_jax.training.configs import load_config
 from neurosynth_jax.training.inversion import conjugate_gradients
+from neurosynth_jax.training.train import check
 from tests.helpers import (
     ROOT,
     assert_trees_close,
+    gradients,
     python,
     snr_db,
+    step_on,
     strongest_hz,
     tone,
+    trainer_of,
     whole_sounds,
     write,
 )
@@ -87,7 +91,7 @@ def test_the_code_is_small_survives_16_bits_and_beats_a_low_pass(sounds):
     assert sum(x.size for x in code.values()) <= 4000
     snr = snr_db(audio, resynthesize(sounds, audio))
     assert snr == pytest.approx(snr_db(audio, sounds.render(code)), abs=0.1)
-    assert snr > snr_db(audio, baselines.low_pass(audio, 4000)) + 6
+    assert snr > snr_db(audio, evaluate.low_pass(audio, 4000)) + 6
 
 
 def test_the_trained_layers_supply_what_the_first_one_misses(sounds):
@@ -191,7 +195,7 @@ def test_damage_is_found_in_clipped_tones_and_not_in_whole_ones(hz, amplitude, s
 @given(st.integers(4, 3000), st.integers(0, 9))
 def test_a_baseline_with_every_coefficient_is_exact_and_with_fewer_is_not(samples, seed):
     audio = np.random.default_rng(seed).normal(size=samples)
-    for code in (baselines.low_pass, baselines.largest_mdct):
+    for code in (evaluate.low_pass, evaluate.largest_mdct):
         assert snr_db(audio, code(audio, 12_000)) > 80 > snr_db(audio, code(audio, samples // 2))
 
 
@@ -209,13 +213,13 @@ def test_whole_instruments_are_held_out_and_labels_are_drawn_alike():
 @pytest.mark.parametrize("numbers", [1000, 2500, 8000])
 def test_the_code_takes_nearly_all_of_its_size_and_no_more(numbers):
     config = load_config("diverse:framed", {"model.numbers_per_second": numbers})
-    s = check_config(config).settings
+    s = trainer_of(config, whole_sounds([Clip("a", "")], [tone(200)])).system.settings
     assert numbers - 80 < 4 * (s.units * (1 + 2 * s.frames) + s.timbre_size) <= numbers
 
 
 def test_a_code_too_small_for_one_unit_and_another_variant_are_refused():
     with pytest.raises(ns.UserError, match=r"numbers_per_second is 100: use a value from 420"):
-        check_config(load_config("diverse:framed", {"model.numbers_per_second": 100}))
+        check(load_config("diverse:framed", {"model.numbers_per_second": 100}))
     with pytest.raises(ns.UserError, match="wide"):
         load_config("diverse:framed,wide")
 
@@ -246,14 +250,8 @@ def test_the_command_trains_and_scores_held_out_notes_beside_the_baselines(tmp_p
 
 
 @pytest.mark.extra
-@pytest.mark.slow
 def test_two_devices_take_the_step_of_one():
-    trainer = check_config(load_config("diverse:test,framed"))
-    crops, state = vowel()[: 2 * SPAN].reshape(2, SPAN), loop.on_host(trainer.initial_state(0))
-    one, two = (
-        loop.parallelize(trainer, seed=0, on=jax.devices()[:count])(
-            loop.on_host(state), crops.reshape(count, -1, SPAN), np.int32(0)
-        )[0]["optimizer"]
-        for count in (1, 2)
-    )
-    assert_trees_close(two, one, tolerance=0.02)
+    trainer = trainer_of(load_config("diverse:test,framed"))
+    given = trainer, trainer.initial_state(), vowel()[: 2 * SPAN].reshape(2, SPAN)
+    one, two = (gradients(step_on(count, *given)[0]) for count in (1, 2))
+    assert_trees_close(two, one, tolerance=1e-3)

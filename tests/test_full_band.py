@@ -15,7 +15,7 @@ import neurosynth_jax as ns
 from benchmarks import full_band
 from benchmarks.full_band_data import split
 from benchmarks.notes import largest_bins
-from neurosynth_jax import dsp
+from neurosynth_jax import dsp, train
 from neurosynth_jax.analysis.bandwidth import long_term_spectrum, top_hz
 from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.dsp import noise
@@ -27,7 +27,6 @@ from neurosynth_jax.systems.tone_transfer.articulation import measure_articulati
 from neurosynth_jax.systems.tone_transfer.dynamics import Take, lost_gains_db
 from neurosynth_jax.systems.tone_transfer.examples import Frames
 from neurosynth_jax.systems.tone_transfer.settings import Settings
-from neurosynth_jax.systems.tone_transfer.training import train
 from neurosynth_jax.training.configs import load_config
 from tests.helpers import note_off, note_on, snr_db, tone, write, write_midi
 

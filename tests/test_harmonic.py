@@ -1,7 +1,6 @@
 import itertools
 import json
 
-import jax
 import librosa
 import numpy as np
 import pytest
@@ -9,16 +8,24 @@ import soundfile
 
 import neurosynth_jax as ns
 from benchmarks.notes import largest_bins
-from neurosynth_jax.datasets.sounds import load_sounds
+from neurosynth_jax import train
 from neurosynth_jax.instrument.editing import morph
 from neurosynth_jax.metrics import lsd_db
 from neurosynth_jax.systems.harmonic import analysis, modes
-from neurosynth_jax.systems.harmonic.run import Run
 from neurosynth_jax.systems.harmonic.settings import Settings
-from neurosynth_jax.systems.harmonic.training import train
-from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import assert_trees_close, note_off, note_on, snr_db, tone, write, write_midi
+from tests.helpers import (
+    assert_trees_close,
+    lowered_for,
+    note_off,
+    note_on,
+    snr_db,
+    step_on,
+    tone,
+    trainer_of,
+    write,
+    write_midi,
+)
 
 pytestmark = pytest.mark.xdist_group("harmonic")  # Inversion is compiled once.
 
@@ -255,24 +262,10 @@ def test_it_learns_an_instrument_from_each_subfolder(folder, tmp_path):
 
 
 @pytest.mark.extra
-@pytest.mark.slow
 @pytest.mark.usefixtures("every_platform")
 def test_four_devices_step_as_one_does_and_the_step_lowers_for_accelerators(folder):
     config = load_config("harmonic:test", {"data.source": str(folder), "data.seconds": 1.0})
-    run = Run(config, load_sounds(config.data))
-    batch = next(run.stages()[0].batches(0))
-
-    def optimizer_after_a_step(count):
-        step = loop.parallelize(run.trainer, seed=0, on=jax.devices()[:count])
-        split = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), batch)
-        return loop.on_host(
-            step(loop.on_host(run.trainer.initial_state(0)), split, 0)[0]["optimizer"]
-        )
-
-    assert_trees_close(optimizer_after_a_step(4), optimizer_after_a_step(1), tolerance=1e-3)
-    step = jax.vmap(lambda _, *x: run.trainer(*x), (0, None, None, None), axis_name="devices")
-    traced = jax.jit(step).trace(
-        np.zeros(1), run.trainer.initial_state(0), batch, jax.random.key(0)
-    )
-    for platform in ("tpu", "cuda"):
-        assert "dot_general" in traced.lower(lowering_platforms=(platform,)).as_text()
+    trainer = trainer_of(config)
+    given = trainer, trainer.initial_state(), trainer.system.batch(0, slice(None))
+    assert_trees_close(*(step_on(n, *given)[0]["optimizer"] for n in (4, 1)), tolerance=1e-3)
+    assert all("dot_general" in lowered_for(platform, trainer) for platform in ("tpu", "cuda"))

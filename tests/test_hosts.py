@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import neurosynth_jax as ns
-from neurosynth_jax.systems.pcinr.training import train
+from neurosynth_jax import train
 from neurosynth_jax.training import devices, hosts
 from tests import helpers, toy_gan
 from tests.helpers import assert_trees_close, start_python
@@ -58,7 +58,6 @@ def test_a_signal_to_one_host_stops_both_and_they_resume_to_equal_one(tmp_path):
 
 
 @pytest.mark.extra
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the error stayed")
 def test_pcinr_on_two_hosts_equals_one_and_resumes_on_one_device(
     tmp_path, tones, capsys, monkeypatch

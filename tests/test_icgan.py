@@ -8,29 +8,41 @@ import flax.linen as nn
 import jax
 import librosa
 import numpy as np
-import optax
 import pytest
 import soundfile
+from jax.flatten_util import ravel_pytree
 from scipy import stats
 from scipy.spatial import distance
 
 import neurosynth_jax as ns
 from benchmarks.harness import PYTORCH, start_peer
+from neurosynth_jax import train
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.datasets.split import Piece
 from neurosynth_jax.evaluation.judge import band_spectrum
 from neurosynth_jax.instrument.gestures import improvise
 from neurosynth_jax.nn import GRU, planar
 from neurosynth_jax.nn.initializers import draw_weights
-from neurosynth_jax.nn.packing import unpack
 from neurosynth_jax.systems.icgan import features, hifigan, measures
-from neurosynth_jax.systems.icgan.objective import colour, divergence
-from neurosynth_jax.systems.icgan.run import Run, check_config
+from neurosynth_jax.systems.icgan.losses import colour, divergence
 from neurosynth_jax.systems.icgan.settings import Settings
-from neurosynth_jax.systems.icgan.training import train
-from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import assert_trees_close, hit, python, snr_db, tone, whole_sounds, write
+from neurosynth_jax.training.train import check
+from tests.helpers import (
+    assert_trees_close,
+    config_of,
+    gradients,
+    hit,
+    lowered_for,
+    python,
+    sizes,
+    snr_db,
+    step_on,
+    tone,
+    trainer_of,
+    whole_sounds,
+    write,
+)
 
 RATE = 16_000
 RNG = np.random.default_rng
@@ -42,10 +54,10 @@ def footsteps():
 
 
 def small_run(words="test", labels="aabb", **changes):
-    config = load_config(f"icgan:{words}", {k.replace("__", "."): v for k, v in changes.items()})
+    config = config_of(f"icgan:{words}", data__source="given", **changes)
     clips = [Clip(f"{n}", f"{n}", label=label) for n, label in enumerate(labels)]
     sounds = [hit(200 + 90 * n, hiss=0.01 if n < 2 else 3, rate=RATE) for n in range(len(labels))]
-    return Run(config, whole_sounds(clips, sounds), check_config(config))
+    return trainer_of(config, whole_sounds(clips, sounds))
 
 
 def level_db(audio):
@@ -109,11 +121,9 @@ def test_the_divergence_is_the_gaussian_s():
 
 
 def test_the_paper_s_networks_have_the_authors_sizes():
-    shapes = small_run("paper", "abcdefg").trainer.shapes
-    trees = shapes["played"] | {"critic": shapes["critic"]}
+    trees = small_run("paper", "abcdefg").system.init(None)["params"]
     trees["encoder"] = {k: v for k, v in trees["encoder"].items() if k != "log_variance"}
-    sizes = {name: sum(x.size for x in jax.tree.leaves(tree)) for name, tree in trees.items()}
-    assert sizes == {
+    assert sizes(trees) == {
         "encoder": 202_503,
         "generator": 4_812_864 + 1600,
         "critic": 1_818_090 + 672_161,
@@ -169,8 +179,10 @@ def test_a_spread_draws_each_take_s_conditioning_around_its_blend(footsteps):
 
 
 def test_a_mixed_example_is_as_bright_as_its_soft_label_says():
-    batches = small_run(examples__mix=1.0, split__validation=0.0, split__test=0.0).batches(0)
-    batch = jax.tree.map(lambda *x: np.concatenate(x), next(batches), next(batches))
+    system = small_run(examples__mix=1.0, split__validation=0.0, split__test=0.0).system
+    batch = jax.tree.map(
+        lambda *x: np.concatenate(x), *(system.batch(step, slice(None)) for step in (0, 1))
+    )
     brightness = colour(batch["image"], batch["loudness"])[:, 32:].mean(axis=1)
     assert batch["label"].min() > 0 and batch["label"].sum(axis=1) == pytest.approx(1)
     assert stats.pearsonr(batch["label"][:, 1], brightness).statistic > 0.95
@@ -269,12 +281,13 @@ def test_setting_one_class_replaces_the_blend_that_was_heard(neurosynth, footste
 
 def test_every_class_is_drawn_as_often_and_odd_labels_are_kept():
     accented = unicodedata.normalize("NFD", "pavé  mouillé")
-    run = small_run(labels=[accented] * 9 + ["one", None], split__validation=0.0)
+    run = small_run(labels=[accented] * 9 + ["one", None], split__validation=0.0).system
     assert run.settings.classes == ("one", "pavé mouillé", "unlabelled")
-    batches = run.batches(0)
-    shares = np.concatenate([next(batches)["label"] for _ in range(20)]).mean(axis=0)
+    shares = np.concatenate([run.batch(step, slice(None))["label"] for step in range(20)]).mean(
+        axis=0
+    )
     np.testing.assert_allclose(shares, 1 / 3, atol=0.08)
-    assert small_run(labels=[None]).settings.classes == ("sound",)
+    assert small_run(labels=[None]).system.settings.classes == ("sound",)
 
 
 @pytest.mark.parametrize(
@@ -284,13 +297,12 @@ def test_every_class_is_drawn_as_often_and_odd_labels_are_kept():
         ("model.window", 500),
         ("model.kind", "vae"),
         ("loss.critic", "planar"),
-        ("judge.kind", "panns"),
         ("loss.spread", 0.0),
     ],
 )
 def test_a_bad_config_is_refused_by_name(key, value):
     with pytest.raises(ns.UserError, match=key):
-        check_config(load_config("icgan", {key: value}))
+        check(load_config("icgan", {key: value}))
 
 
 def test_the_experiment_learns_two_classes_with_awkward_names(neurosynth, tmp_path):
@@ -378,12 +390,11 @@ def test_our_hifigan_equals_that_of_transformers_from_a_path_or_a_hub(tmp_path):
 @pytest.mark.parametrize("variant", ["no_envelope", "cgan", "lts"])
 def test_a_variant_learns_and_plays(tmp_path, variant):
     run = small_run(f"test,{variant}")
-    start, sound = run.trainer.initial_state(0), run.split.train[-1]
-    *_, (step, _, state, _) = loop.take_steps(start, run.stages(), 2, seed=0)
-    run.instrument(state, step).save(tmp_path / "model.safetensors")
+    sound = run.system.split.train[-1]
+    run.trained().save(tmp_path / "model.safetensors")
     before, after = (
         measures.mel_distance_db(sound.audio, measures.take(x, sound, seed=0), sample_rate=RATE)
-        for x in (run.instrument(start, 0), ns.load(tmp_path))
+        for x in (run.instrument(run.initial_state()), ns.load(tmp_path))
     )
     assert after < before
 
@@ -409,20 +420,15 @@ def test_one_unlabelled_file_trains_and_resumes_exactly(tmp_path, capsys):
 
 
 @pytest.mark.extra
-@pytest.mark.slow
 def test_four_devices_step_as_one_does():
     run = small_run(loss__blend_weight=1.0, loss__reconstruction_weight=1.0, train__batch_size=4)
-    batch, start = next(run.batches(0)), run.trainer.initial_state(0)
+    batch, start = run.system.batch(0, slice(None)), run.initial_state()
     batch["image"][0], batch["loudness"][0] = 0, -120
 
     def outcome(count):
-        step = loop.parallelize(run.trainer, seed=0, on=jax.devices()[:count])
-        state, measured = loop.on_host(
-            step(loop.on_host(start), devices.split_batch(batch, count), 0)
-        )
-        # Adam's first moments hold the gradients.
-        moments = {name: optax.tree.get(rule, "mu") for name, rule in state["optimizer"].items()}
-        return unpack(moments["played"], run.trainer.shapes["played"]), moments["critic"], measured
+        state, metrics = step_on(count, run, start, batch)
+        moments = gradients(state)  # The critic's last bias has no gradient but for rounding.
+        return ravel_pytree(moments.pop("critic"))[0], moments, metrics
 
     one = outcome(1)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(one))
@@ -436,11 +442,7 @@ def test_the_paper_s_preset_steps_and_lowers_for_accelerators(tmp_path):
     with pytest.raises(ns.UserError, match="--data"):
         train(load_config("icgan:paper"), tmp_path)
     run = small_run("paper", train__batch_size=2)
-    start = run.trainer.initial_state(0)
-    measured = jax.device_get(next(loop.take_steps(start, run.stages(), 2, seed=0))[3])
+    measured = jax.device_get(next(run.steps())[2])
     assert set(measured) == {"distance", "penalty", "divergence"}
     assert np.isfinite(list(measured.values())).all()
-    step = jax.vmap(lambda _, *x: run.trainer(*x), (0, None, None, None), axis_name="devices")
-    traced = jax.jit(step).trace(np.zeros(1), start, next(run.batches(0)), jax.random.key(0))
-    for platform in ("tpu", "cuda"):
-        assert "convolution" in traced.lower(lowering_platforms=(platform,)).as_text()
+    assert all("convolution" in lowered_for(platform, run) for platform in ("tpu", "cuda"))

@@ -29,10 +29,10 @@ def saved_steps(workdir):
 
 def test_the_toy_gan_learns_through_both_stages(unbroken):
     state, rows = unbroken
-    assert state["generator"]["shift"] == pytest.approx(3, abs=0.4)
+    assert state["average"]["generator"]["shift"] == pytest.approx(3, abs=0.4)
     assert state["running_mean"] == pytest.approx(toy_gan.DATA.mean(), abs=0.1)
     assert state["entered"] == 1
-    assert state["optimizers"]["critic"][0].count == toy_gan.STEPS - toy_gan.FIRST_STAGE
+    assert state["optimizer"]["critic"][0].count == toy_gan.STEPS - toy_gan.FIRST_STAGE
     assert [row["stage"] for row in rows] == ["critic"] * 2 + ["both"] * 28
 
 
@@ -112,7 +112,9 @@ def test_a_checkpoint_of_another_shape_is_refused(tmp_path):
 
 def test_previews_reach_the_log_and_tensorboard(tmp_path):
     def preview(state):
-        return Preview({"shift": float(state["generator"]["shift"])}, {"hum": np.zeros(80)}, 8000)
+        return Preview(
+            {"hum": np.zeros(80)}, {"shift": float(state["params"]["generator"]["shift"])}, 8000
+        )
 
     toy_gan.train(tmp_path, preview=preview)
     assert [row["step"] for row in journal.read_rows(tmp_path) if "shift" in row] == [100, 200, 300]

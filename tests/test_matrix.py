@@ -8,7 +8,7 @@ import time
 import pytest
 
 import neurosynth_jax as ns
-from neurosynth_jax.systems import _INSTRUMENTS
+from neurosynth_jax.instrument.model_file import SYSTEMS
 from tests.helpers import hit, python, start_python, tone, write
 
 pytestmark = [pytest.mark.extra, pytest.mark.slow]
@@ -45,7 +45,7 @@ def saved_steps(workdir):
     return sorted(int(p.name) for p in workdir.glob("checkpoints/*") if p.name.isdecimal())
 
 
-@pytest.mark.parametrize("system", _INSTRUMENTS)
+@pytest.mark.parametrize("system", SYSTEMS)
 def test_a_rival_a_kill_and_a_full_disk_change_nothing(system, tmp_path):
     write_untidy_folder(tmp_path / "data")
     command = [

@@ -13,14 +13,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.harness import TENSORFLOW, peer_python
-from neurosynth_jax import UserError
+from neurosynth_jax import UserError, train
 from neurosynth_jax.datasets.nsynth import release as releases
 from neurosynth_jax.datasets.nsynth import sources
 from neurosynth_jax.datasets.sounds import load_sounds
-from neurosynth_jax.systems.pcinr.training import train
-from neurosynth_jax.training import hosts
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import data_config, python, tone, tone_config, write
+from tests.helpers import (
+    data_config,
+    python,
+    tone,
+    tone_config,
+    trainer_of,
+    write,
+)
 from tests.server import serving
 
 extra = pytest.mark.extra
@@ -204,24 +209,16 @@ def test_a_set_with_tfds_s_official_features_reads_back_from_disk_and_from_a_buc
         load(tmp_path / "tfds")
 
 
-@extra
-def test_streamed_training_equals_training_from_memory(run, tones, tmp_path, cache):
+def test_streamed_training_equals_training_from_memory(run, tones, tmp_path, capsys):
     train(tone_config(tones, data__memory_mb=0, train__steps=300), tmp_path)
     train(tone_config(tones, data__memory_mb=0), tmp_path)
-    assert len(list(cache.rglob("*.array_record"))) == 1
+    assert "so it streams" in capsys.readouterr().out
     assert (tmp_path / "results.json").read_bytes() == (run / "results.json").read_bytes()
 
 
-@extra
 def test_a_host_reads_only_its_share_of_a_stream(tones, monkeypatch):
-    from neurosynth_jax.systems.pcinr.run import Run
-
-    config = tone_config(tones, data__memory_mb=0)
-    sounds = load_sounds(config.data)
-    whole = next(Run(config, sounds).stages()[0].batches(7))
-    sizes, take = [], sounds.audio.take
-    monkeypatch.setattr(sounds.audio, "take", lambda rows: sizes.append(len(rows)) or take(rows))
-    monkeypatch.setattr(hosts, "share_of_batch", lambda size: slice(3, 4))
-    share = next(Run(config, sounds).stages()[0].batches(7))
-    np.testing.assert_array_equal(share["audio"], whole["audio"][3:])
-    assert sizes.count(1) >= 1 and sizes[-1] == 1
+    system = trainer_of(tone_config(tones, data__memory_mb=0)).system
+    whole, rows, crop = system.batch(7, slice(None)), [], system.sounds.audio.crop
+    monkeypatch.setattr(system.sounds.audio, "crop", lambda *at: rows.append(at[0]) or crop(*at))
+    np.testing.assert_array_equal(system.batch(7, slice(3, 4))["audio"], whole["audio"][3:])
+    assert rows == [whole["rows"][3]]

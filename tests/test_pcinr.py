@@ -9,24 +9,38 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
-from neurosynth_jax.systems.pcinr.decoder import Decoder
-from neurosynth_jax.systems.pcinr.objective import Loss
+from neurosynth_jax.systems.pcinr.losses import draw_points, sound_loss
+from neurosynth_jax.systems.pcinr.model import Decoder
 from neurosynth_jax.systems.pcinr.settings import Settings
-from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
-from neurosynth_jax.training import devices, loop
-from tests.helpers import TONE_RATE, TONE_SECONDS, TONES_HZ, assert_trees_close, paper, snr_db, tone
+from neurosynth_jax.training import loop
+from tests.helpers import (
+    TONE_RATE,
+    TONE_SECONDS,
+    TONES_HZ,
+    assert_trees_close,
+    config_of,
+    gradients,
+    lowered_for,
+    paper,
+    silent_sounds,
+    snr_db,
+    step_on,
+    tone,
+    trainer_of,
+)
 
 SMALL = Settings(window=800, layers=3, width=16, latent_size=8, mapping_width=16)
 
 
-def small_trainer(**loss):
-    return Trainer(
-        Decoder(SMALL),
-        paper(Loss, "loss", points=100, **loss),
-        paper(Optimizer, "optimizer"),
-        sounds=6,
-        batch_size=8,
-    )
+def small_trainer(**changes):
+    shape = {
+        "model__layers": 3,
+        "model__width": 16,
+        "model__latent_size": 8,
+        "model__mapping_width": 16,
+    }
+    config = config_of("diverse:paper", **shape | {"loss__points": 100} | changes)
+    return trainer_of(config, silent_sounds(6, SMALL.window))
 
 
 def small_batch():
@@ -35,11 +49,7 @@ def small_batch():
 
 
 def steps_on(trainer, count, steps=1, batch=None):
-    update = loop.parallelize(trainer, seed=0, on=jax.devices()[:count])
-    state = loop.on_host(trainer.initial_state(0))
-    for step in range(steps):
-        state, measured = update(state, devices.split_batch(batch or small_batch(), count), step)
-    return loop.on_host(state), measured
+    return step_on(count, trainer, trainer.initial_state(), batch or small_batch(), steps=steps)
 
 
 def training_tone(name):
@@ -84,9 +94,8 @@ def test_output_loss_and_gradients_equal_the_authors_package():
 def test_drawn_points_are_evenly_spread_and_reach_every_sample(shape):
     window, points = shape
     keys = jax.random.split(jax.random.key(0), 2000)
-    drawn = np.asarray(
-        jax.vmap(lambda key: paper(Loss, "loss", points=points).draw_points(key, window))(keys)
-    )
+    section = paper("loss", points=points)
+    drawn = np.asarray(jax.vmap(lambda key: draw_points(section, key, window))(keys))
     assert set(drawn.ravel()) == set(range(window))
     assert np.abs(np.diff(drawn) - window / min(points, window)).max() < 2
 
@@ -94,40 +103,43 @@ def test_drawn_points_are_evenly_spread_and_reach_every_sample(shape):
 def test_both_derivative_losses_have_their_known_values():
     indices, target = jnp.array([0, 4, 8]), jnp.arange(10.0)
     squares = 0 + 8**2 + 16**2
-    assert paper(Loss, "loss")(lambda x: 3 * x, target, indices) == squares + 2 * 8**2
-    analytic = paper(Loss, "loss", derivative="analytic", derivative_weight=0.5)
-    assert analytic(lambda x: 3 * x, target, indices) == squares + 0.5 * 3 * 2**2
+    assert sound_loss(paper("loss"), lambda x: 3 * x, target, indices) == squares + 2 * 8**2
+    analytic = paper("loss", derivative="analytic", derivative_weight=0.5)
+    assert sound_loss(analytic, lambda x: 3 * x, target, indices) == squares + 0.5 * 3 * 2**2
 
 
 @pytest.mark.parametrize("derivative", ["finite", "analytic"])
 def test_four_devices_equal_one_latents_included(derivative):
-    trainer = small_trainer(derivative=derivative)
-    start = loop.on_host(trainer.initial_state(0))
+    trainer = small_trainer(loss__derivative=derivative)
+    start = trainer.initial_state()["params"]
     (one, loss_one), (four, loss_four) = steps_on(trainer, 1, 3), steps_on(trainer, 4, 3)
-    moves = [state["latents"] - start["latents"] for state in (one, four)]
+    moves = [state["params"]["latents"] - start["latents"] for state in (one, four)]
     assert np.abs(moves[0][:5]).max(axis=1).min() > 1e-3 and not moves[1][5].any()
     assert_trees_close(moves[1], moves[0], tolerance=2e-3)
-    assert_trees_close(four["network"], one["network"], tolerance=1e-3)
-    gradients = [state["optimizer"][0][0].mu["sine_1"] for state in (one, four)]
-    assert_trees_close(*gradients, tolerance=5e-3)
+    assert_trees_close(four["params"]["network"], one["params"]["network"], tolerance=1e-3)
+    assert_trees_close(*(gradients(x)["network"]["sine_1"] for x in (one, four)), tolerance=5e-3)
     assert_trees_close(loss_four, loss_one, tolerance=1e-4)
 
 
 def test_a_latent_takes_one_plain_step_per_visit():
-    trainer = dataclasses.replace(small_trainer(), loss=paper(Loss, "loss", points=800))
-    start, batch = trainer.initial_state(0), small_batch()
+    trainer = small_trainer(loss__points=800)
+    start, batch = trainer.initial_state()["params"], small_batch()
 
     def loss(latents):
-        audio = trainer.model.decode(start["network"], latents[batch["rows"]], jnp.arange(800.0))
+        audio = trainer.system.decoder.decode(
+            start["network"], latents[batch["rows"]], jnp.arange(800.0)
+        )
         error = audio - batch["audio"]
         return (jnp.sum(error**2) + jnp.sum(jnp.diff(error) ** 2)) / 8
 
     expected = start["latents"] - 0.3 * jax.jit(jax.grad(loss))(start["latents"])
-    assert_trees_close(steps_on(trainer, 2)[0]["latents"], expected, tolerance=1e-3)
+    assert_trees_close(steps_on(trainer, 2)[0]["params"]["latents"], expected, tolerance=1e-3)
 
 
 def test_the_rate_falls_after_a_plateau():
-    transform = paper(Optimizer, "optimizer", plateau_epochs=3).build(steps_per_epoch=2)
+    transform = small_trainer(optimizer__plateau_epochs=3, train__batch_size=3).system.optimizer(
+        "network"
+    )
     state, scales = transform.init(jnp.ones(1)), []
     for _ in range(8):
         _, state = transform.update(jnp.ones(1), state, jnp.ones(1), value=1.0)
@@ -138,41 +150,29 @@ def test_the_rate_falls_after_a_plateau():
 def test_silence_gives_a_finite_step():
     batch = small_batch() | {"audio": np.zeros((8, 800), np.float32)}
     state, measured = steps_on(small_trainer(), 1, 2, batch)
-    checked = (state["network"], state["latents"], measured)
+    checked = (state["params"], measured)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(checked))
 
 
-def paper_step():
-    trainer = Trainer(
-        Decoder(Settings()),
-        paper(Loss, "loss"),
-        paper(Optimizer, "optimizer"),
-        sounds=1024,
-        batch_size=128,
-    )
-    batch = {"rows": np.zeros(128, np.int32), "audio": np.zeros((128, 16_000), np.float32)}
-    return trainer, jax.eval_shape(lambda: trainer.initial_state(0)), batch
+def paper_trainer():
+    return trainer_of(config_of("diverse:paper"), silent_sounds(1024, 16_000))
 
 
 @pytest.mark.parametrize("platform", ["tpu", "cuda", "cpu"])
 @pytest.mark.usefixtures("every_platform")
 def test_the_paper_s_step_lowers_in_the_form_for_each_platform(platform):
-    trainer, state, batch = paper_step()
-    update = jax.jit(loop.parallelize(trainer, seed=0, on=jax.devices()))
-    exported = jax.export.export(update, platforms=[platform])(
-        state, devices.split_batch(batch, 4), 0
-    )
-    text = exported.mlir_module()
-    assert exported.nr_devices == 4 and "all_reduce" in text
+    text = lowered_for(platform, paper_trainer(), devices=4)
+    assert "all_reduce" in text
     assert ("stablehlo.sine" in text) == (platform != "cpu")
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
 
 
 def test_the_paper_s_batch_does_not_keep_every_activation():
-    trainer, state, batch = paper_step()
-    update = jax.jit(loop.parallelize(trainer, seed=0, on=jax.devices()[:1]))
-    compiled = update.lower(state, devices.split_batch(batch, 1), 0).compile()
+    trainer = paper_trainer()
+    update = loop.parallelize(trainer.stages()[0].update, jax.devices()[:1])
+    batch = trainer.system.batch(0, slice(None))
+    compiled = update.lower(trainer.initial_state(), batch, 0, 0).compile()
     assert 0 < compiled.memory_analysis().temp_size_in_bytes < 200e6  # All at once needs 4 GB.
 
 

@@ -5,19 +5,19 @@ import json
 import jax
 import librosa
 import numpy as np
-import optax
 import pytest
 import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.flatten_util import ravel_pytree
 from scipy import special, stats
 
 import neurosynth_jax as ns
 from benchmarks import factory as factory_benchmark
 from benchmarks import pads
-from neurosynth_jax import dsp
+from neurosynth_jax import dsp, train
 from neurosynth_jax.datasets.source import Clip
-from neurosynth_jax.nn.initializers import draw_weights
+from neurosynth_jax.nn.initializers import draw_weights, shapes_of
 from neurosynth_jax.systems.sound_model import (
     events,
     gabor,
@@ -28,24 +28,30 @@ from neurosynth_jax.systems.sound_model import (
     mixture,
     spectrograms,
 )
-from neurosynth_jax.systems.sound_model.events_update import EventTrainer
+from neurosynth_jax.systems.sound_model.events_system import EventsSystem
 from neurosynth_jax.systems.sound_model.generator import TrainedGenerator
 from neurosynth_jax.systems.sound_model.mesh import Smoothing
 from neurosynth_jax.systems.sound_model.pad import Pad
-from neurosynth_jax.systems.sound_model.run import Run, check_config
 from neurosynth_jax.systems.sound_model.settings import Settings
-from neurosynth_jax.systems.sound_model.training import train
-from neurosynth_jax.training import devices, loop
+from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
+from neurosynth_jax.training.train import check
+from neurosynth_jax.training.trainer import Trainer
 from tests.helpers import (
     assert_trees_close,
+    config_of,
+    gradients,
+    lowered_for,
     note_off,
     note_on,
     paper,
     python,
+    sizes,
     snr_db,
+    step_on,
     strongest_hz,
     tone,
+    trainer_of,
     whole_sounds,
     write,
     write_midi,
@@ -66,22 +72,18 @@ def note(pitch, brightness=0.5, seconds=0.5):
 
 
 def small_run(words="test", **changes):
-    config = load_config(
-        f"sound_model:{words}", {k.replace("__", "."): v for k, v in changes.items()}
-    )
+    config = config_of(f"sound_model:{words}", **changes)
     clips = [Clip(f"a_{n}", "", pitch=pitch) for n, pitch in enumerate((64, 70, 76))]
-    return Run(config, whole_sounds(clips, [note(clip.pitch) for clip in clips]))
+    return trainer_of(config, whole_sounds(clips, [note(clip.pitch) for clip in clips])).system
 
 
 def small_pad(run, size=3):
-    generator = TrainedGenerator(
-        run.gan_trainer.shape, run.gan_trainer.weights(run.gan_trainer.initial_state()["average"])
-    )
+    generator = TrainedGenerator(run.gan.shape, run.gan.init(None)["params"]["generator"])
     corners = RNG(0).normal(size=(4, generator.shape.latent_size))
     return Pad(
         generator,
         corners,
-        paper(Smoothing, "mesh", "sound_model", size=size, iterations=4, seconds=0.1),
+        Smoothing(**paper("mesh", "sound_model", size=size, iterations=4, seconds=0.1)),
     )
 
 
@@ -179,12 +181,13 @@ def test_the_gan_learns_which_recording_crackles():
         "sound_model:test,texture", {"gan_training.event_steps": 400, "gan.event_width": 16}
     )
     sounds = [crackle(0, pops=30), crackle(1, pops=0)]
-    run = Run(config, whole_sounds([Clip("fire", ""), Clip("rain", "")], sounds))
-    trainer, shape = EventTrainer(run.gan_trainer), run.gan_trainer.shape
-    *_, (_, _, state, _) = loop.take_steps(trainer.initial_state(), trainer.stages(), 1, seed=0)
-    generator = TrainedGenerator(shape, None, trainer.weights(state["params"]["generator"]))
+    run = trainer_of(config, whole_sounds([Clip("fire", ""), Clip("rain", "")], sounds)).system
+    (*_, (_, state, _)), shape = Trainer(EventsSystem(run.gan)).steps(), run.gan.shape
+    generator = TrainedGenerator(shape, None, state["params"]["generator"])
     flat, found = np.ones((gabor.BINS, 1, 2)), {}
-    for piece, z in zip(run.split.train, run.spectrograms.anchors(shape.latent_size), strict=True):
+    for piece, z in zip(
+        run.split.train, run.gan.spectrograms.anchors(shape.latent_size), strict=True
+    ):
         audio = generator.sound(flat, z, samples=4 * RATE, rms=0.1, seed=0)
         found[piece.name] = factory_benchmark.kurtosis(audio, RATE)
     assert found["fire"] > max(3 * found["rain"], 15), found
@@ -212,22 +215,18 @@ def test_a_pop_does_not_hide_a_texture():
 
 
 def test_the_paper_s_networks_have_the_authors_sizes():
-    trees = gan.weight_shapes(paper(gan.Shape, "gan", "sound_model", pitches=tuple(range(64, 77))))
-    trees |= {"gru": gru.weight_shapes(Settings())}
-    sizes = {name: sum(x.size for x in jax.tree.leaves(tree)) for name, tree in trees.items()}
-    assert sizes.pop("gru") == 1_251_072
-    assert sizes == pytest.approx({"generator": 2.81e6 + 13 * 17_408, "critic": 2.66e6}, rel=0.025)
-    assert [paper(gan.Shape, "gan", "sound_model").size(stage) for stage in (0, 4)] == [
-        (17, 8),
-        (257, 128),
-    ]
+    shape = gan.Shape(**paper("gan", "sound_model"), pitches=tuple(range(64, 77)))
+    counts = sizes(shapes_of(functools.partial(gan.initial_weights, shape)))
+    assert sizes({"gru": gru.weight_shapes(Settings())}) == {"gru": 1_251_072}
+    assert counts == pytest.approx({"generator": 2.81e6 + 13 * 17_408, "critic": 2.66e6}, rel=0.025)
+    assert [shape.size(stage) for stage in (0, 4)] == [(17, 8), (257, 128)]
 
 
 @pytest.mark.parametrize(("pitched", "edges"), [(True, True), (False, True), (False, False)])
 def test_smoothing_spreads_a_cliff_and_leaves_the_corners(pitched, edges):
     corners = np.eye(4)[[0, 1, 0, 1] if pitched else [0, 1, 2, 3]] + 5  # Far from the origin.
     plan, start = (
-        paper(Smoothing, "mesh", "sound_model", power=4, constrain_edges=edges),
+        paper("mesh", "sound_model", power=4, constrain_edges=edges),
         mesh.bilinear(*[np.linspace(0, 1, 11)] * 2),
     )
 
@@ -308,7 +307,7 @@ def test_winds_plays_midi_beyond_its_octave(neurosynth, tmp_path, key):
 )
 def test_a_bad_config_is_refused_by_name(changes, message):
     with pytest.raises(ns.UserError, match=message):
-        check_config(load_config("sound_model", changes))
+        check(load_config("sound_model", changes))
 
 
 def test_smoothing_goes_on_from_where_it_stopped(tmp_path, monkeypatch):
@@ -378,11 +377,11 @@ def test_the_gru_learns_a_texture_s_colour(head):
     run = small_run(
         "test,texture", train__batch_size=7, train__steps=steps, model__taps=taps, model__head=head
     )
-    gru_run = run.gru_run(pad := small_pad(run, size=2), pad.even_mesh)
+    run.learn(pad := small_pad(run, size=2), pad.even_mesh)
     white = RNG(0).normal(0, 0.1, (2, 2, 1601))
-    gru_run.sounds[:] = white[..., 1:] + np.array([1, -1])[None, :, None] * white[..., :-1]
-    *_, (step, _, state, _) = loop.take_steps(gru_run.initial_state(), gru_run.stages(), 7, seed=0)
-    sounds = [gru_run.instrument(state, step).render({"x": x}, seconds=0.25) for x in (0, 1)]
+    run.sequences.sounds[:] = white[..., 1:] + np.array([1, -1])[None, :, None] * white[..., :-1]
+    instrument = Trainer(run).trained()
+    sounds = [instrument.render({"x": x}, seconds=0.25) for x in (0, 1)]
     assert [stats.pearsonr(x[1:], x[:-1]).statistic for x in sounds] == pytest.approx(
         [0.5, -0.5], abs=0.15
     )
@@ -413,7 +412,6 @@ def test_it_resumes_exactly_in_the_gan_and_in_the_gru(tmp_path, monkeypatch):
 
 
 @pytest.mark.extra
-@pytest.mark.slow
 @pytest.mark.parametrize("network", ["gan", "gru"])
 def test_four_devices_step_as_one_does(network):
     run = small_run(
@@ -421,23 +419,19 @@ def test_four_devices_step_as_one_does(network):
         gan_training__steps=(1,) * 5,
         gan_training__pitch_weight=10.0,
     )
-    course = (
-        run.gan_trainer if network == "gan" else run.gru_run(pad := small_pad(run), pad.even_mesh)
-    )
-    stage, start = course.stages()[network == "gan"], course.initial_state()
-    batch = next(stage.batches(50))
+    system = run.gan if network == "gan" else run.learn(pad := small_pad(run), pad.even_mesh)
+    trainer, stage = Trainer(system), int(network == "gan")
+    start, batch = trainer.initial_state(), system.stages()[stage].batch(50 + stage, slice(None))
     if network == "gru":
         start["hidden"] = np.float32(RNG(0).uniform(-1, 1, start["hidden"].shape))
 
     def outcome(count):
-        step = loop.parallelize(stage.update, seed=0, on=jax.devices()[:count])
-        state, measured = loop.on_host(
-            step(loop.on_host(start), devices.split_batch(batch, count), 0)
+        state, metrics = step_on(count, trainer, start, batch, stage=stage)
+        return (
+            [ravel_pytree(x)[0] for x in gradients(state).values()],
+            state.get("hidden", ()),
+            metrics,
         )
-        moments = optax.tree_utils.tree_get_all_with_path(
-            state["optimizer"], "mu"
-        )  # The gradients.
-        return [x for _, x in moments], state.get("hidden", ()), measured
 
     assert_trees_close(outcome(4), outcome(1), tolerance=0.003)
 
@@ -453,17 +447,10 @@ def test_the_paper_s_preset_steps_in_every_stage_and_lowers_for_accelerators(tmp
     }
     run = small_run("paper", train__batch_size=2, **changes)
     pad = small_pad(run)
-    for course in (run.gan_trainer, run.gru_run(pad, pad.smooth(tmp_path))):
-        start, stages = course.initial_state(), course.stages()
-        found = [jax.device_get(x[3]) for x in loop.take_steps(start, stages, 1, seed=0)]
-        assert len(found) == len(stages) and np.isfinite(jax.tree.leaves(found)).all()
-        last = stages[-1]
-        step = jax.vmap(
-            lambda _, *x, s=last: s.update(*x), (0, None, None, None), axis_name="devices"
-        )
-        traced = jax.jit(step).trace(np.zeros(1), start, next(last.batches(0)), jax.random.key(0))
-        for platform in ("tpu", "cuda"):
-            assert "dot_general" in traced.lower(lowering_platforms=(platform,)).as_text()
+    for trainer in map(Trainer, (run.gan, run.learn(pad, pad.smooth(tmp_path)))):
+        found = [jax.device_get(metrics) for *_, metrics in trainer.steps()]
+        assert len(found) == len(trainer.stages()) and np.isfinite(jax.tree.leaves(found)).all()
+        assert all("dot_general" in lowered_for(x, trainer, stage=-1) for x in ("tpu", "cuda"))
     assert found[0]["cross_entropy"] == pytest.approx(np.log(256), abs=0.2)
 
 

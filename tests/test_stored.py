@@ -7,7 +7,7 @@ import pytest
 import soundfile
 
 import neurosynth_jax as ns
-from neurosynth_jax.systems.pcinr.training import train
+from neurosynth_jax import train
 from neurosynth_jax.training.configs import load_config
 from tests.helpers import ROOT, hit, snr_db, tone
 
@@ -15,6 +15,7 @@ RUN_1 = ROOT / "tests/fixtures/run-1"
 VECTORS = ("timbre", "tuning", "phase")
 # How that run was made, from two tones.
 OVERRIDES_1 = {
+    "unseen_notes": 0,
     "data.source": str(ROOT / "tests/fixtures/sounds"),
     "data.sample_rate": 4000,
     "data.seconds": 0.05,

@@ -11,17 +11,24 @@ import soundfile
 from scipy import ndimage
 
 import neurosynth_jax as ns
-from neurosynth_jax.datasets.sounds import load_sounds
+from neurosynth_jax import train
 from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.instrument.rendering import synthesize
 from neurosynth_jax.systems.tone_transfer import examples, model
 from neurosynth_jax.systems.tone_transfer.instrument import ToneTransferInstrument
-from neurosynth_jax.systems.tone_transfer.run import Run
 from neurosynth_jax.systems.tone_transfer.settings import Settings
-from neurosynth_jax.systems.tone_transfer.training import train
-from neurosynth_jax.training import loop
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import assert_trees_close, python, snr_db, tone, write
+from tests.helpers import (
+    assert_trees_close,
+    gradients,
+    lowered_for,
+    python,
+    snr_db,
+    step_on,
+    tone,
+    trainer_of,
+    write,
+)
 
 RANGES = {
     "pitch": np.float32([55, 60, 66, 72, 80]),
@@ -212,7 +219,7 @@ def test_a_model_trained_at_48_khz_learns_its_timbre_and_works_from_its_file_alo
 
 def test_held_out_frames_are_never_drawn_and_rests_and_joins_do_not_count(solo):
     config = config_for(solo)
-    run = Run(config, load_sounds(config.data, soundfont="phrases"))
+    run = trainer_of(config).system
     rng = np.random.default_rng(0)
     places = examples.draw_places(run.places, rng, rows=200, length=100, pieces=3)
     assert not np.isin(places, np.hstack(run.held_out)).any()
@@ -225,22 +232,13 @@ def test_held_out_frames_are_never_drawn_and_rests_and_joins_do_not_count(solo):
 
 
 @pytest.mark.extra
-@pytest.mark.slow
 def test_four_devices_step_as_one_does_and_silence_has_a_finite_gradient(solo):
-    config = config_for(solo, train__batch_size=4, optimizer__clip_norm=1e9)
-    run = Run(config, load_sounds(config.data, soundfont="phrases"))
-    batch = next(run.stages()[0].batches(0))
+    trainer = trainer_of(config_for(solo, train__batch_size=4, optimizer__clip_norm=1e9))
+    batch, start = trainer.system.batch(0, slice(None)), trainer.initial_state()
     batch["audio"][0], batch["loudness"][0] = 0, -120
-
-    def zero_state(count):
-        step = loop.parallelize(run.trainer, seed=0, on=jax.devices()[:count])
-        split = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), batch)
-        state, _ = step(loop.on_host(run.trainer.initial_state(0)), split, 0)
-        return loop.on_host(state["optimizer"][1].inner_states["decoder"].inner_state[0].mu)
-
-    one = zero_state(1)
+    one, four = (gradients(step_on(n, trainer, start, batch)[0])["decoder"] for n in (1, 4))
     assert all(np.isfinite(leaf).all() and leaf.any() for leaf in jax.tree.leaves(one))
-    assert_trees_close(zero_state(4), one, tolerance=1e-3)
+    assert_trees_close(four, one, tolerance=1e-3)
 
 
 @pytest.mark.extra
@@ -280,7 +278,7 @@ def test_data_without_notes_is_refused_with_the_minimum(tmp_path):
 
 def test_the_built_in_phrases_have_vibrato_and_dynamics():
     config = load_config("tone_transfer:test", {"data.phrases": 1})
-    frames = Run(config, load_sounds(config.data, soundfont="phrases")).frames
+    frames = trainer_of(config).system.frames
     detuning = (frames.pitch - frames.pitch.round())[frames.in_note]
     assert 0.05 < detuning.std() < 0.25 and frames.loudness[frames.in_note].std() > 3
 
@@ -293,11 +291,4 @@ def test_the_paper_s_preset_steps_and_lowers_for_accelerators(solo, tmp_path):
     with pytest.warns(ns.AudioWarning, match="is little"):
         assert np.isfinite(train(config, tmp_path)["metrics"]["spectral_loss"])
     assert dataclasses.asdict(ns.load(tmp_path).settings) == dataclasses.asdict(Settings())
-    run = Run(config, load_sounds(config.data, soundfont="phrases"))
-    given = run.trainer.initial_state(0), next(run.stages()[0].batches(0)), jax.random.key(0)
-    step = jax.jit(
-        jax.vmap(lambda _, *x: run.trainer(*x), (0, None, None, None), axis_name="devices")
-    )
-    for platform in ("tpu", "cuda"):
-        lowered = step.trace(np.zeros(1), *given).lower(lowering_platforms=(platform,))
-        assert "dot_general" in lowered.as_text()
+    assert all("dot_general" in lowered_for(x, trainer_of(config)) for x in ("tpu", "cuda"))

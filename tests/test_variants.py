@@ -12,17 +12,28 @@ import scipy.signal
 
 import neurosynth_jax as ns
 from configs.diverse import VARIANTS
-from neurosynth_jax.datasets.sounds import load_sounds
 from neurosynth_jax.losses.spectral import multi_scale_spectral
 from neurosynth_jax.nn.autoencoder import Downsample
-from neurosynth_jax.systems.pcinr.decoder import Decoder
-from neurosynth_jax.systems.pcinr.objective import Loss
-from neurosynth_jax.systems.pcinr.run import Run, reconstruct
+from neurosynth_jax.systems.pcinr.evaluate import reconstruct
+from neurosynth_jax.systems.pcinr.losses import draw_points, sound_loss
+from neurosynth_jax.systems.pcinr.model import Decoder
 from neurosynth_jax.systems.pcinr.settings import Settings
-from neurosynth_jax.systems.pcinr.update import Optimizer, Trainer
-from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import load_config
-from tests.helpers import assert_trees_close, draw, paper, snr_db, tone, tone_config
+from neurosynth_jax.training.optimizers import named_optimizer
+from tests.helpers import (
+    assert_trees_close,
+    config_of,
+    draw,
+    gradients,
+    lowered_for,
+    paper,
+    silent_sounds,
+    snr_db,
+    step_on,
+    tone,
+    tone_config,
+    trainer_of,
+)
 
 
 def paper_decoder(variant):
@@ -39,14 +50,6 @@ def decode(model, params, latent):
     return np.asarray(
         jax.jit(model.decode)(params, latent[None], jnp.arange(1.0 * model.settings.window))[0]
     )
-
-
-def take_steps(run):
-    start = run.trainer.initial_state(0)
-    for taken in loop.take_steps(start, run.stages(), run.trainer.batch_size, seed=0):
-        *_, state, measured = taken
-        loss = float(measured["loss"])
-    return loop.on_host(start), loop.on_host(state), loss
 
 
 @pytest.mark.parametrize(
@@ -125,43 +128,47 @@ def test_the_spectral_loss_matches_librosa_and_has_a_finite_gradient_on_silence(
 def test_the_spectral_term_hears_an_unbroken_excerpt_and_ignores_polarity():
     target, loss = (
         jnp.asarray(tone(440, seconds=0.2)),
-        paper(Loss, "loss", points=10, spectral_weight=1.0),
+        paper("loss", points=10, spectral_weight=1.0),
     )
-    indices = loss.draw_points(jax.random.key(0), len(target))
+    indices = draw_points(loss, jax.random.key(0), len(target))
     assert len(indices) == 1034 and (np.diff(indices[10:]) == 1).all()
 
     def spectral_part(gain):
         def sound(positions):
             return gain * target[positions.astype(int)]
 
-        return loss(sound, target, indices) - paper(Loss, "loss", points=10)(
-            sound, target, indices[:10]
+        return sound_loss(loss, sound, target, indices) - sound_loss(
+            paper("loss", points=10), sound, target, indices[:10]
         )
 
     assert spectral_part(-1) == pytest.approx(0, abs=1e-3) and spectral_part(2) > 10
 
 
 def test_weight_decay_acts_on_the_sine_network_s_weights_alone():
-    model = Decoder(Settings(window=50, layers=2, width=4, latent_size=2, mapping_layers=0))
-    params = random_params(model)
-    batch = (jnp.ones((1, 2)), jnp.zeros((1, 50)), jnp.arange(50)[None])
-    plain, decayed = (
-        jax.jit(
-            Trainer(
-                model, paper(Loss, "loss", weight_decay=weight), paper(Optimizer, "optimizer"), 1, 1
-            ).batch_loss
-        )(params, *batch)
-        for weight in (0, 1000)
+    shape = {
+        "model__layers": 2,
+        "model__width": 4,
+        "model__latent_size": 2,
+        "model__mapping_layers": 0,
+    }
+    systems = [
+        trainer_of(
+            config_of("diverse:paper", loss__weight_decay=x, **shape), silent_sounds(1, 50)
+        ).system
+        for x in (0.0, 1000.0)
+    ]
+    params, batch = (
+        random_params(systems[0].decoder),
+        (jnp.ones((1, 2)), jnp.zeros((1, 50)), jnp.arange(50)[None]),
     )
+    plain, decayed = (jax.jit(system.batch_loss)(params, *batch) for system in systems)
     lengths = np.hstack([params[name]["length"] for name in ("sine_0", "sine_1", "output")])
     assert decayed - plain == pytest.approx(500 * np.sum(lengths**2), rel=1e-4)
 
 
 @pytest.mark.parametrize(("name", "first_step"), [("adam", 1), ("adabelief", 1 / 0.9)])
 def test_each_optimiser_takes_its_known_first_step(name, first_step):
-    transform = paper(Optimizer, "optimizer", name=name, learning_rate=0.1, plateau_epochs=0).build(
-        1
-    )
+    transform = named_optimizer(paper("optimizer", name=name), 0.1)
     change, _ = transform.update(jnp.full(1, 5.0), transform.init(jnp.zeros(1)))
     assert optax.apply_updates(jnp.zeros(1), change)[0] == pytest.approx(
         -0.1 * first_step, rel=1e-4
@@ -180,11 +187,12 @@ def test_each_network_learns_and_its_model_file_encodes_and_renders(tones, tmp_p
     config = tone_config(
         tones, f"test,{variant}", train__batch_size=3, optimizer__learning_rate=5e-4
     )
-    run = Run(config, load_sounds(config.data))
-    run.instrument(take_steps(run)[1]).save(tmp_path / "model.safetensors")
+    trainer = trainer_of(config)
+    trainer.trained().save(tmp_path / "model.safetensors")
     instrument = ns.load(tmp_path)
     pair = max(
-        reconstruct(instrument, run.sounds), key=lambda p: snr_db(p.original, p.reconstruction)
+        reconstruct(instrument, trainer.system.sounds),
+        key=lambda p: snr_db(p.original, p.reconstruction),
     )
     controls = instrument.encode(pair.original)
     assert snr_db(pair.original, instrument.render(controls)) > 8
@@ -194,34 +202,18 @@ def test_each_network_learns_and_its_model_file_encodes_and_renders(tones, tmp_p
 @pytest.mark.parametrize("platform", ["cpu", "tpu", "cuda"])
 @pytest.mark.usefixtures("every_platform")
 def test_the_tcnn_s_step_lowers_with_no_convolution(platform):
-    trainer = Trainer(
-        paper_decoder("tcnn"),
-        paper(Loss, "loss", points=16_000),
-        paper(Optimizer, "optimizer"),
-        8,
-        8,
-    )
-    batch = {"rows": np.zeros((1, 8), np.int32), "audio": np.zeros((1, 8, 16_000), np.float32)}
-    update = jax.jit(loop.parallelize(trainer, seed=0, on=jax.devices()[:1]))
-    state = jax.eval_shape(trainer.initial_state, 0)
-    text = jax.export.export(update, platforms=[platform])(state, batch, 0).mlir_module()
+    config = config_of("diverse:paper,tcnn", train__batch_size=8)
+    text = lowered_for(platform, trainer_of(config, silent_sounds(8, 16_000)))
     assert "dot_general" in text and "stablehlo.convolution" not in text
 
 
 @pytest.mark.extra
-@pytest.mark.slow
 def test_the_autoencoder_on_four_devices_equals_one(tones):
-    config = tone_config(tones, "test,autoencoder")
-    run = Run(config, load_sounds(config.data))
-    batch, moments = next(run.stages()[0].batches(0)), []
-    for count in (1, 4):
-        update = loop.parallelize(run.trainer, seed=0, on=jax.devices()[:count])
-        state, _ = update(
-            loop.on_host(run.trainer.initial_state(0)), devices.split_batch(batch, count), 0
-        )
-        moments.append(state["optimizer"][0][0].mu["encoder"])
-    assert np.abs(moments[0]["down_0"]["kernel"]["kernel"]).max() > 0
-    assert_trees_close(*moments, tolerance=2e-3)
+    trainer = trainer_of(tone_config(tones, "test,autoencoder"))
+    given = trainer, trainer.initial_state(), trainer.system.batch(0, slice(None))
+    one, four = (gradients(step_on(count, *given)[0])["encoder"] for count in (1, 4))
+    assert np.abs(one["down_0"]["kernel"]["kernel"]).max() > 0
+    assert_trees_close(one, four, tolerance=2e-3)
 
 
 @pytest.mark.extra
@@ -230,7 +222,9 @@ def test_the_autoencoder_on_four_devices_equals_one(tones):
 )
 def test_each_paper_variant_takes_a_step(tones, variant):
     config = load_config(f"diverse:paper,{variant}", {"data.source": str(tones), "train.steps": 1})
-    start, end, loss = take_steps(Run(config, load_sounds(config.data)))
+    trainer = trainer_of(config)
+    ((_, end, metrics),) = trainer.steps()
+    start, end, loss = trainer.initial_state()["params"], end["params"], metrics["loss"]
     assert config.train.batch_size == 128 and 0 < loss < 10
     moved = jax.tree.map(lambda a, b: np.abs(a - b).max(), start["network"], end["network"])
     assert 0 < max(jax.tree.leaves(moved)) < 2 * config.optimizer.learning_rate

@@ -12,8 +12,8 @@ import soundfile
 
 import neurosynth_jax as ns
 from benchmarks import browser
+from neurosynth_jax import train
 from neurosynth_jax.instrument.capabilities import Autoregressive
-from neurosynth_jax.systems.tone_transfer.training import train
 from neurosynth_jax.training.configs import load_config
 from neurosynth_jax.web.site import build_site
 from tests.helpers import (

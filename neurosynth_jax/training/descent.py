@@ -9,6 +9,7 @@ import optax
 from optax import contrib
 
 from neurosynth_jax.errors import UserError
+from neurosynth_jax.training._one_pass import elsewhere
 
 Networks = dict[str, Any]  # Parameters, or optimisers' states, by the network's name.
 
@@ -68,7 +69,8 @@ def descend(
 
     def step(name: str, grads: Any) -> tuple[Any, Any]:
         def value_fn(weights: Any) -> jax.Array:
-            return over_devices(own_loss({name: shared(weights)})[0])
+            with elsewhere():
+                return over_devices(own_loss({name: shared(weights)})[0])
 
         extra = {"value": value, "grad": grads, "value_fn": value_fn}
         if _find(states[name], contrib.HutchinsonState):  # Each refuses what the others need.

@@ -58,15 +58,19 @@ def describe_devices(batch_size: int) -> str:
     return text
 
 
-def replicate(tree: Any, on: Sequence[Any]) -> Any:
-    """Places arrays as a step returns them, so that the first two steps share one compilation."""
+def shardings(on: Sequence[Any]) -> tuple[jax.NamedSharding, jax.NamedSharding]:
+    """For what every device holds whole, and for what they share by examples."""
     mesh = jax.sharding.Mesh(np.array(on), (AXIS,))
-    return jax.device_put(tree, jax.NamedSharding(mesh, jax.P()))
+    return jax.NamedSharding(mesh, jax.P()), jax.NamedSharding(mesh, jax.P(AXIS))
 
 
-def split_batch(batch: Any, devices: int) -> Any:
-    """[examples, ...] to [devices, examples per device, ...]."""
-    return jax.tree.map(lambda x: x.reshape(devices, len(x) // devices, *x.shape[1:]), batch)
+def join_hosts(share: Any, on: Sequence[Any]) -> Any:
+    """The whole batch, from each host's share of it."""
+    if jax.process_count() == 1:
+        return share
+    return jax.tree.map(
+        lambda x: jax.make_array_from_process_local_data(shardings(on)[1], x), share
+    )
 
 
 def example_keys(key: jax.Array, examples: int) -> jax.Array:

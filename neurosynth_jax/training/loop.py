@@ -46,8 +46,8 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: from_numpy(leaf, to_numpy(leaf).copy()), tree)
 
 
-def parallelize(update: Update, *, seed: int, on: Sequence[Any]) -> Callable[..., Any]:
-    """`update` over devices: (state, this host's split batch, step) -> (state, metrics)."""
+def parallelize(update: Update, on: Sequence[Any]) -> Any:
+    """`update` over devices: (state, the whole batch, seed, step) -> (state, metrics)."""
 
     def step_fn(state: State, batch: Any, seed: jax.Array, step: jax.Array) -> tuple[State, Any]:
         key = jax.random.fold_in(jax.random.key(seed), step)
@@ -55,12 +55,11 @@ def parallelize(update: Update, *, seed: int, on: Sequence[Any]) -> Callable[...
         state, metrics = update(state, batch, keys)
         return state, devices.mean_over_devices(metrics)
 
-    in_axes = (None, 0, None, None)
-    mapped = jax.pmap(
-        step_fn, devices.AXIS, in_axes=in_axes, out_axes=None, devices=on, donate_argnums=0
-    )
-    # The seed is an argument, so that runs which differ only in it share a compilation.
-    return lambda state, batch, step: mapped(state, batch, np.int32(seed), step)
+    whole, shared = devices.shardings(on)
+    inputs = whole, shared, whole, whole
+    specs = {"in_specs": tuple(x.spec for x in inputs), "out_specs": whole.spec}
+    mapped = jax.shard_map(step_fn, mesh=whole.mesh, check_vma=False, **specs)
+    return jax.jit(mapped, in_shardings=inputs, out_shardings=whole, donate_argnums=0)
 
 
 def train(
@@ -152,7 +151,6 @@ def take_steps(
     A yielded state is valid only until the next one is asked for.
     """
     on = devices.choose_devices(batch_size)
-    local = [device for device in on if device.process_index == jax.process_index()]
     end = 0
     for stage in stages:
         start, end = end, end + stage.steps
@@ -161,12 +159,14 @@ def take_steps(
         if first <= start:
             state = stage.enter(state)
         # Copies, because donation must not reach the caller's arrays, nor one buffer twice.
-        state = devices.replicate(on_host(state), local)
-        update = parallelize(stage.update, seed=seed, on=on)
+        state = jax.device_put(on_host(state), devices.shardings(on)[0])
+        update = parallelize(stage.update, on)
         share = hosts.share_of_batch(stage.batch_size or batch_size)
         batch = stage.batch(max(first, start), share)
         for step in range(max(first, start), end):
-            state, metrics = update(state, devices.split_batch(batch, len(local)), np.int32(step))
+            state, metrics = update(
+                state, devices.join_hosts(batch, on), np.int32(seed), np.int32(step)
+            )
             if step + 1 < end:
                 batch = stage.batch(step + 1, share)  # While the devices work.
             yield step + 1, stage, state, metrics

@@ -31,9 +31,7 @@ def named_optimizer(
         optimizer = optax.chain(factory(learning_rate=1.0), optax.scale_by_schedule(rate))
     else:
         optimizer = factory()
-    o = optax.chain(optax.clip_by_global_norm(clip_norm), optimizer) if clip_norm else optimizer
-    import os
-    return optax.flatten(o) if os.environ.get("FLAT") else o
+    return optax.chain(optax.clip_by_global_norm(clip_norm), optimizer) if clip_norm else optimizer
 
 
 def _takes_no_schedule(annotation: Any) -> bool:

@@ -14,7 +14,7 @@ from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.evaluation.results import Evaluation, noise_baseline, spaced
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.training import descent, devices
+from neurosynth_jax.training import _one_pass, descent, devices
 from neurosynth_jax.training.loop import Stage
 from neurosynth_jax.training.optimizers import named_optimizer
 from neurosynth_jax.training.store import Preview
@@ -150,6 +150,8 @@ class System:
             clip_norm=clip_norm,
         )
         return state | {"params": params, "optimizer": states}, output
+
+    once = staticmethod(_one_pass.once)
 
     @staticmethod
     def mean_over_devices(tree: Any) -> Any:

@@ -1,5 +1,6 @@
 """A `System` in the loop: its optimisers, averaged weights, validation and model file."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
@@ -71,14 +72,19 @@ class Trainer:
         taken = loop.take_steps(self.initial_state(), self.stages(), size, seed=seed)
         return ((step, state, metrics) for step, _, state, metrics in taken)
 
+    def trained(self) -> Any:
+        """The instrument after all steps, with nothing written."""
+        return self.instrument(collections.deque(self.steps(), maxlen=1)[0][1])
+
     def kept(self, state: State) -> State:
         """The state on the host, with the averaged or the best weights as its `params`."""
+        state = loop.on_host(state)
         kept = {"params": _latest_params(state)}
         # Before the first review, only the first step's weights have been validated.
         if "validation" in state and state["step"] >= self.system.config.train.review_every:
             kept = {"params": state["validation"]["best"], "step": state["validation"]["best_step"]}
         own = {k: x for k, x in state.items() if k not in ("optimizer", "average", "validation")}
-        return loop.on_host(own | kept)
+        return own | kept
 
     def instrument(self, state: State) -> Instrument | None:
         """The system's, which also says how it was made."""

@@ -132,12 +132,13 @@ class IcganSystem(System):
         if self.settings.kind == "lts":
             state, (_, terms) = self.descend(state, lambda x: self._autoencoder_loss(x, batch))
             return state, terms
-        state, (_, critic_terms) = self.descend(
-            state, lambda x: self._critic_loss(x, batch), "critic"
-        )
         generating = [name for name in state["params"] if name != "critic"]
+        generate = self.once(lambda x: self._generate(x, batch), state["params"], *generating)
+        state, (_, critic_terms) = self.descend(
+            state, lambda x: self._critic_loss(x, generate(x)[0]["take"], batch), "critic"
+        )
         state, (_, terms) = self.descend(
-            state, lambda x: self._generator_loss(x, batch), *generating
+            state, lambda x: self._generator_loss(x, *generate(x), batch), *generating
         )
         return state, critic_terms | terms
 
@@ -152,18 +153,28 @@ class IcganSystem(System):
             raise UserError("loss.class_weight and loss.blend_weight need a critic with logits")
         return parts.checked("loss.critic", scores, (len(images),)), logits
 
-    def _condition(self, params: Any, batch: Batch) -> tuple[jax.Array, Metrics]:
-        """The conditioning vector of each example, and the encoder's KL divergence."""
-        if self.settings.kind != "icgan":
-            return batch["label"], {}
-        mean, log_variance = model.encode(self.settings, params["encoder"], batch["image"])
-        spread = self.config.loss.spread
-        terms = {"divergence": divergence((mean - batch["label"]) / spread, log_variance)}
-        return mean + spread * jnp.exp(log_variance / 2) * batch["normal"], terms
-
-    def _generate(self, params: Any, batch: Batch, given: dict[str, Any]) -> dict[str, jax.Array]:
-        """Images for each z, blend and loudness. As one batch, so that the GRU's loop runs once."""
-        settings = self.settings
+    def _generate(self, params: Any, batch: Batch) -> tuple[dict[str, jax.Array], Metrics]:
+        """The images that the losses compare, by their use, and the encoders' KL divergences."""
+        settings, loss, terms = self.settings, self.config.loss, {}
+        z, blend, loudness = batch["z"], batch["label"], batch["loudness"]
+        if settings.kind == "icgan":
+            mean, log_variance = model.encode(settings, params["encoder"], batch["image"])
+            terms["divergence"] = divergence((mean - blend) / loss.spread, log_variance)
+            blend = mean + loss.spread * jnp.exp(log_variance / 2) * batch["normal"]
+        given = {"take": (z, blend, loudness)}
+        if loss.blend_weight:
+            given["blend"] = z, batch["blend"], loudness
+        if "latent" in params:
+            posterior: Any = model.LatentEncoder(self.settings).apply(
+                {"params": params["latent"]}, batch["image"], loudness, batch["label"]
+            )
+            terms["latent"] = divergence(*posterior)
+            inferred = posterior[0] + jnp.exp(posterior[1] / 2) * z[:, 0]
+            given["reconstruction"] = jnp.broadcast_to(inferred[:, None], z.shape), blend, loudness
+        if loss.colour_weight:
+            for name, held in (("guided", z[:, :1]), ("guided again", batch["second_z"])):
+                given[name] = jnp.broadcast_to(held, z.shape), batch["label"], batch["guide"]
+        # As one batch, so that the GRU's loop runs once.
         z, blend, loudness = (jnp.concatenate(x) for x in zip(*given.values(), strict=True))
         noise, grain = (jnp.concatenate([batch[x]] * len(given)) for x in ("frame_noise", "grain"))
         image, _ = model.generator(settings).apply(
@@ -174,12 +185,10 @@ class IcganSystem(System):
             model.first_state(settings, len(z)),
         )
         images = features.masked(settings, jnp.swapaxes(image, 0, 1) + grain, loudness)
-        return dict(zip(given, jnp.split(images, len(given)), strict=True))
+        return dict(zip(given, jnp.split(images, len(given)), strict=True)), terms
 
-    def _critic_loss(self, params: Any, batch: Batch) -> tuple[jax.Array, Metrics]:
+    def _critic_loss(self, params: Any, fake: jax.Array, batch: Batch) -> tuple[jax.Array, Metrics]:
         real, label, loudness = batch["image"], batch["label"], batch["loudness"]
-        given = {"take": (batch["z"], self._condition(params, batch)[0], loudness)}
-        fake = self._generate(params, batch, given)["take"]
         twice = (jnp.concatenate([x, x]) for x in (label, loudness))
         scores, logits = self._criticize(params, jnp.concatenate([real, fake]), *twice)
         terms = {
@@ -194,24 +203,15 @@ class IcganSystem(System):
             total += _CLASSIFIER_WEIGHT * terms["classifier"]
         return total, terms
 
-    def _generator_loss(self, params: Any, batch: Batch) -> tuple[jax.Array, Metrics]:
-        loss, z, size = self.config.loss, batch["z"], len(batch["image"])
-        (blend, terms), loudness = self._condition(params, batch), batch["loudness"]
-        given = {"take": (z, blend, loudness)}
-        if loss.blend_weight:
-            given["blend"] = z, batch["blend"], loudness
-        if "latent" in params:
-            posterior: Any = model.LatentEncoder(self.settings).apply(
-                {"params": params["latent"]}, batch["image"], loudness, batch["label"]
-            )
-            terms["latent"] = divergence(*posterior)
-            inferred = posterior[0] + jnp.exp(posterior[1] / 2) * z[:, 0]
-            given["reconstruction"] = jnp.broadcast_to(inferred[:, None], z.shape), blend, loudness
-        if loss.colour_weight:
-            for name, held in (("guided", z[:, :1]), ("guided again", batch["second_z"])):
-                given[name] = jnp.broadcast_to(held, z.shape), batch["label"], batch["guide"]
-        images = self._generate(params, batch, given)
-
+    def _generator_loss(
+        self, params: Any, images: dict[str, jax.Array], divergences: Metrics, batch: Batch
+    ) -> tuple[jax.Array, Metrics]:
+        loss, terms, loudness, size = (
+            self.config.loss,
+            dict(divergences),
+            batch["loudness"],
+            len(batch["z"]),
+        )
         fakes, wanted = images["take"], batch["label"]
         if loss.blend_weight:
             fakes = jnp.concatenate([fakes, images["blend"]])

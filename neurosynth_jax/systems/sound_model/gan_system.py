@@ -79,11 +79,13 @@ class GanSystem(System):
             coarse = gan.grow(gan.shrink(real, shape.size(stage - 1)), shape.size(stage))
             real = alpha * real + (1 - alpha) * coarse
 
-        def generate(params: Any) -> tuple[jax.Array, jax.Array]:
+        def forward(params: Any) -> tuple[jax.Array, jax.Array]:
             z = jnp.concatenate([batch["z"], batch["anchor"]]) if plan.anchor_weight else batch["z"]
             pitches = jnp.tile(pitch, (len(z) // size, 1))
             output = gan.apply(shape, "generator", params["generator"], z, pitches, stage, alpha)
             return gan.with_grain(shape, output[:size], batch["grain"]), output[size:]
+
+        generate = self.once(forward, state["params"], "generator")
 
         def critic(params: Any, image: jax.Array) -> tuple[jax.Array, Any]:
             score, logits = gan.apply(shape, "critic", params["critic"], image, pitch, stage, alpha)
