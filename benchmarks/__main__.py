@@ -2,8 +2,7 @@ import argparse
 import importlib
 import json
 
-from neurosynth_jax.io.process import tune_xla
-from neurosynth_jax.training import devices
+from neurosynth_jax.io.process import keep_freed_memory, tune_xla
 
 NAMES = (
     "pcinr", "nsynth", "tone_transfer", "solo", "harmonic", "notes", "ablations", "web",
@@ -18,7 +17,7 @@ def main() -> None:
     parser.add_argument("name", choices=NAMES)
     parser.add_argument("--json", action="store_true", help="end with a line of JSON")
     arguments, rest = parser.parse_known_args()
-    devices.keep_freed_memory()  # As the experiments do. `harness.start_peer` gives peers the same.
+    keep_freed_memory(large=True)  # `harness.start_peer` gives peers the same.
     tune_xla()
     benchmark = importlib.import_module(f"benchmarks.{arguments.name}")
     own = argparse.ArgumentParser(prog=f"{parser.prog} {arguments.name}")

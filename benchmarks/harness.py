@@ -30,7 +30,7 @@ TENSORFLOW = (
     f"{_ALONE}ddsp==3.7.0",
 )  # fmt: skip
 PYTORCH = ("torch==2.13.0", "numpy", "transformers", "torch-yin==0.1.3")
-# What `devices.keep_freed_memory` does for our side. Peers also inherit our XLA_FLAGS.
+# What `process.keep_freed_memory` does for our side. Peers also inherit our XLA_FLAGS.
 _ALLOCATOR = {
     "MALLOC_MMAP_MAX_": "0",
     "MALLOC_TRIM_THRESHOLD_": str(2**62),

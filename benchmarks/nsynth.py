@@ -35,7 +35,8 @@ trainer = trainer_of(config)
 for *_, measured in trainer.steps():
     float(measured["loss"])
 unit = 1 if sys.platform == "darwin" else 1024
-print([len(trainer.system.sounds.clips), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6])
+megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+print([len(trainer.system.sounds.clips), megabytes])
 """
 
 

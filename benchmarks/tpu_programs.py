@@ -51,7 +51,7 @@ Programs = Iterator[Step | Inversion]
 
 
 def _built_in(spec: str, count: int, *, repeated: bool = False, **changes: Any) -> Any:
-    """A trainer on `count` built-in sounds, which may be `repeated` up to the config's own count."""
+    """A trainer on `count` built-in sounds, perhaps `repeated` up to the config's own count."""
     config = load_config(spec, {"data.source": "", "data.count": count} | changes)
     trainer = trainer_of(config)
     if repeated:

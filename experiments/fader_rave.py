@@ -1,8 +1,6 @@
 """Trains Fader-RAVE: python -m experiments.fader_rave [--data=FOLDER]"""
 
-from neurosynth_jax.training.devices import keep_freed_memory
 from neurosynth_jax.training.launch import launch
 
 if __name__ == "__main__":
-    keep_freed_memory()
     launch("fader_rave", default_config="configs/fader_rave.py")

@@ -1,8 +1,6 @@
 """Trains the Sound Model Factory: python -m experiments.sound_model [--data=FOLDER]"""
 
-from neurosynth_jax.training.devices import keep_freed_memory
 from neurosynth_jax.training.launch import launch
 
 if __name__ == "__main__":
-    keep_freed_memory()
     launch("sound_model", default_config="configs/sound_model.py")

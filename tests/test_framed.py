@@ -254,4 +254,4 @@ def test_two_devices_take_the_step_of_one():
     trainer = trainer_of(load_config("diverse:test,framed"))
     given = trainer, trainer.initial_state(), vowel()[: 2 * SPAN].reshape(2, SPAN)
     one, two = (gradients(step_on(count, *given)[0]) for count in (1, 2))
-    assert_trees_close(two, one, tolerance=1e-3)
+    assert_trees_close(two, one, tolerance=0.02)

@@ -9,6 +9,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 from neurosynth_jax import AudioWarning, UserError
+from neurosynth_jax.io import process
 from neurosynth_jax.training import devices, journal
 from neurosynth_jax.training.checkpoints import Checkpoints
 from neurosynth_jax.training.stopping import EarlyStopping
@@ -149,15 +150,13 @@ def test_early_stopping_reads_the_state_only_when_patience_may_have_run_out():
     [(None, None, True), (None, "libtpu", False), ("cpu", "libtpu", True), ("cuda", None, False)],
 )
 def test_the_allocator_is_tuned_for_the_cpu_alone(monkeypatch, platforms, plugin, tuned):
-    monkeypatch.setattr(
-        devices, "jax", mock.Mock(**{"config.values": {"jax_platforms": platforms}})
-    )
-    monkeypatch.setattr(devices.platform, "libc_ver", lambda: ("glibc", ""))
+    monkeypatch.setattr(jax, "config", mock.Mock(values={"jax_platforms": platforms}))
+    monkeypatch.setattr(process.platform, "libc_ver", lambda: ("glibc", ""))
     with (
         mock.patch("importlib.util.find_spec", lambda name: name == plugin),
         mock.patch("ctypes.CDLL") as library,
     ):
-        devices.keep_freed_memory()
+        process.keep_freed_memory(large=False)
     assert library.called == tuned
 
 

@@ -1,8 +1,12 @@
 """What the commands and experiments ask of XLA and Python. Importing the library asks nothing."""
 
 import atexit
+import ctypes
 import gc
+import importlib.metadata
+import importlib.util
 import os
+import platform
 
 _XLA_FLAGS = {
     # AVX-512 where the processor has it. At XLA's 256 bits, sums of sines take up to twice as long.
@@ -30,3 +34,27 @@ def collect_garbage_seldom() -> None:
     """Importing and tracing make many objects and little garbage, so searching them is a waste."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+
+
+def keep_freed_memory(*, large: bool) -> None:
+    """On a CPU run, has glibc reuse the memory of each step. Call it before JAX starts.
+
+    XLA frees a step's scratch memory after each step, and getting it back from the kernel can take
+    a third of the time. A thread's arena keeps at most 64 MB, so `large` steps share the main one.
+    That slows small steps, which then search a heap that compiling has left in pieces.
+    """
+    if platform.libc_ver()[0] == "glibc" and _will_run_on_cpu():
+        most_mappings, trim_threshold, top_pad, most_arenas = -4, -1, -2, -8
+        last = (most_arenas, 1) if large else (top_pad, 64 << 20)
+        for option, value in ((most_mappings, 0), (trim_threshold, -1), last):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def _will_run_on_cpu() -> bool:
+    """Without asking for the devices, which would start JAX's threads."""
+    import jax
+
+    if platforms := jax.config.values["jax_platforms"]:
+        return platforms.split(",")[0] == "cpu"
+    has_plugin = any(importlib.util.find_spec(name) for name in ("libtpu", "jax_plugins"))
+    return not (has_plugin or importlib.metadata.entry_points(group="jax_plugins"))

@@ -1,9 +1,5 @@
 """Spreading a batch over devices so that the result does not depend on how many there are."""
 
-import ctypes
-import importlib.metadata
-import importlib.util
-import platform
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,27 +10,6 @@ import numpy as np
 from neurosynth_jax.errors import UserError
 
 AXIS = "devices"
-
-
-def keep_freed_memory() -> None:
-    """On a CPU run, has glibc reuse large blocks. Call it before JAX starts.
-
-    XLA frees a step's scratch memory after each step, and getting it back from the kernel can
-    take a quarter of the time. An accelerator has no use for this, and its host's threads would
-    queue for the one arena.
-    """
-    if platform.libc_ver()[0] == "glibc" and _will_run_on_cpu():
-        most_mappings, trim_threshold, most_arenas = -4, -1, -8
-        for option, value in ((most_mappings, 0), (trim_threshold, -1), (most_arenas, 1)):
-            ctypes.CDLL(None).mallopt(option, value)
-
-
-def _will_run_on_cpu() -> bool:
-    """Without asking for the devices, which would start JAX's threads."""
-    if platforms := jax.config.values["jax_platforms"]:
-        return platforms.split(",")[0] == "cpu"
-    has_plugin = any(importlib.util.find_spec(name) for name in ("libtpu", "jax_plugins"))
-    return not (has_plugin or importlib.metadata.entry_points(group="jax_plugins"))
 
 
 def choose_devices(batch_size: int) -> list[Any]:

@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax.errors import UserError, plain_messages
 from neurosynth_jax.io.cache import keep_compilations
-from neurosynth_jax.io.process import collect_garbage_seldom, tune_xla
+from neurosynth_jax.io.process import collect_garbage_seldom, keep_freed_memory, tune_xla
 from neurosynth_jax.io.remote import is_remote
 from neurosynth_jax.training import hosts
 from neurosynth_jax.training.configs import PRESETS, config_name, describe, load_config
@@ -135,6 +135,7 @@ def launch(*systems: str, default_config: str, main: Callable[[Request], object]
             print(*describe(request.config), sep="\n")
             return
         tune_xla()
+        keep_freed_memory(large=request.config.preset == "paper")
         collect_garbage_seldom()
         hosts.connect(coordinator.value, process_count.value, process_index.value)
         # JAX has only the first host write compilations. Where that one alone then finds a step in

@@ -272,27 +272,36 @@ class FaderRaveSystem(System):
         posterior = self._infer(before, state["batch_stats"], batch["audio"], whole, learning=False)
         curves, size = model.inner_curves(self.settings, whole), len(batch["audio"])
 
-        def discriminate(params: Any, fake: jax.Array) -> list[tuple[Any, Any]]:
-            """At each scale, the layers' outputs for the real audio and for the fake."""
-            both = jnp.concatenate([self._target(batch), fake])
-            scales = apply_to_batch(self.discriminator, self.weights(params, "discriminator"), both)
+        def decode(params: Any) -> tuple[jax.Array, Metrics, jax.Array]:
+            return self._decoder_loss(params, posterior, curves, batch, state["step"])
+
+        def discriminate(given: Any) -> tuple[jax.Array, ...]:
+            """The discriminator's hinge loss, the decoder's, and their features' distance."""
+            both = jnp.concatenate([self._target(batch), given["fake"]])
+            scales = apply_to_batch(self.discriminator, self.weights(given, "discriminator"), both)
             if not (isinstance(scales, list | tuple) and isinstance(scales[0], list | tuple)):
                 raise UserError("discriminators.audio must return a list of layers for each scale")
-            return [([x[:size] for x in maps], [x[size:] for x in maps]) for maps in scales]
+            pairs = [([x[:size] for x in maps], [x[size:] for x in maps]) for maps in scales]
+            return (
+                jnp.stack([hinge_discriminator(a[-1], b[-1]) for a, b in pairs]).sum(),
+                jnp.stack([hinge_generator(b[-1]) for _, b in pairs]).sum(),
+                jnp.stack([feature_matching(a, b) for a, b in pairs]).sum(),
+            )
 
-        def decoder_loss(params: Any) -> tuple[jax.Array, Metrics, jax.Array]:
-            total, terms, fake = self._decoder_loss(params, posterior, curves, batch, state["step"])
-            pairs = discriminate(params, fake)
-            terms["features"] = jnp.stack([feature_matching(a, b) for a, b in pairs]).sum()
-            total += section.adversarial_weight * sum(hinge_generator(b[-1]) for _, b in pairs)
-            return total + section.feature_weight * terms["features"], terms, fake
+        decoded = self.once(decode, before, "decoder", "prior")
+        fake = {"fake": decoded(before)[2]}
+        judged = self.once(discriminate, before | fake, "discriminator", "fake")
 
-        def discriminator_loss(params: Any) -> jax.Array:
-            pairs = discriminate(params, fake)
-            return jnp.stack([hinge_discriminator(a[-1], b[-1]) for a, b in pairs]).sum()
+        def decoder_loss(params: Any) -> tuple[jax.Array, Metrics]:
+            total, terms, audio = decoded(params)
+            _, adversarial, features = judged(params | {"fake": audio})
+            total += section.adversarial_weight * adversarial + section.feature_weight * features
+            return total, terms | {"features": features}
 
-        state, (_, terms, fake) = self.descend(state, decoder_loss, "decoder", "prior")
-        state, terms["discriminator"] = self.descend(state, discriminator_loss, "discriminator")
+        state, (_, terms) = self.descend(state, decoder_loss, "decoder", "prior")
+        state, terms["discriminator"] = self.descend(
+            state, lambda params: judged(params | fake)[0], "discriminator"
+        )
         return state, terms
 
     def _infer(
