@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks import fader_knobs, fader_tables
 from neurosynth_jax.systems.fader_rave import evaluate
+from neurosynth_jax.training.trainer import Trainer
 
 _NO_FADER, _NO_SWAPS = {"loss.fader_weight": 0.0}, {"loss.swap_weight": 0.0}
 ROWS: dict[str, dict[str, Any]] = {
@@ -24,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def row(name: str) -> dict[str, Any]:
     prepared = fader_tables.prepare("percussion", "", ROWS[name])
-    instrument, split = fader_tables.train(prepared), prepared.split
+    instrument, split = Trainer(prepared).trained(), prepared.split
     train, test = ([piece.audio for piece in part] for part in (split.train, split.test))
     replayed = [
         instrument.render(instrument.encode(x), seconds=len(x) / instrument.sample_rate)

@@ -158,7 +158,7 @@ def _time_training(peer: Peer, sounds: int, points: int, rounds: int) -> dict[st
     seconds = {k: float(np.median(v)) for k, v in time_in_turn(rivals, rounds=rounds).items()}
     machine_flops = 4 * 2 * _MATRIX_SIZE**3 / seconds.pop("matrix")
     rate = {name: sounds * points / value for name, value in seconds.items()}
-    share = 3 * _MODEL.flops(1) * rate["ours"] / machine_flops
+    share = 3 * 2 * 7 * 256**2 * rate["ours"] / machine_flops
     print(
         f"train {sounds} × {points}, in points a second: "
         + ", ".join(f"{name} {value:,.0f}" for name, value in rate.items())
@@ -176,7 +176,9 @@ def _time_training(peer: Peer, sounds: int, points: int, rounds: int) -> dict[st
 def _time_rendering(peer: Peer) -> float:
     case = Case(1, 2000)
     case.give_to(peer)
-    weights = {name: case.state[name] for name in ("network", "latents")} | {"gain": np.float32(1)}
+    weights = {name: case.state["params"][name] for name in ("network", "latents")} | {
+        "gain": np.float32(1)
+    }
     instrument = PcinrInstrument(_MODEL.settings, jax.device_put(weights))
     rivals = {"ours": instrument.render} | eager_and_compiled(peer, "render")
     return lead("render 1 s", rivals, rounds=15)

@@ -4,7 +4,6 @@ import pytest
 
 from benchmarks import sound_model
 from benchmarks.__main__ import main
-from neurosynth_jax.training import devices
 
 
 @pytest.mark.parametrize(
@@ -14,6 +13,6 @@ from neurosynth_jax.training import devices
 def test_the_ratios_are_printed(flags, printed, monkeypatch, capsys):
     monkeypatch.setattr(sound_model, "run", lambda: {"ratios": {"realtime": 2.5}})
     monkeypatch.setattr("sys.argv", ["benchmarks", "sound_model", *flags])
-    monkeypatch.setattr(devices, "keep_freed_memory", lambda: None)
+    monkeypatch.setattr("benchmarks.__main__.keep_freed_memory", lambda large: None)
     main()
     assert capsys.readouterr().out == printed

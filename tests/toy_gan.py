@@ -80,3 +80,19 @@ def train(
     trainer = Trainer(ToyGan(config, spoil))
     state, stages = trainer.initial_state(), trainer.stages()
     return loop.train(state, stages, config.train, workdir=Path(workdir), seed=0, **hooks)
+
+
+if __name__ == "__main__":
+    if "HOSTS" in os.environ:
+        coordinator, count, index = os.environ["HOSTS"].split(",")
+        hosts.connect(coordinator, int(count), int(index))
+    number, at = map(int, sys.argv[2:] or (0, -1))
+
+    def signal_self(step, batch):
+        if step == at:
+            os.kill(os.getpid(), number)
+        return batch
+
+    final = train(sys.argv[1], spoil=signal_self)
+    if hosts.is_leader():
+        np.savez(Path(sys.argv[1], "final.npz"), *jax.tree.leaves(final))

@@ -16,7 +16,7 @@ import numpy as np
 from neurosynth_jax.errors import UserError, missing_extra
 from neurosynth_jax.files import replacing
 
-_EXTRA = ("array_record", "fsspec", "grain", "tensorflow_datasets")
+_EXTRA = ("array_record", "fsspec", "tensorflow_datasets")
 # What can be computed again. Downloads and prepared data are never removed.
 _EVICTABLE = ("compiled", "judges", "notes", "pitch", "sites")
 _ENTRY = re.compile(r"[0-9a-f]{64}\.npz|.*-[0-9a-f]{64}-cache")

@@ -112,7 +112,7 @@ class Checkpoints:
                 shutil.rmtree(aside := damaged.with_suffix(".damaged"), ignore_errors=True)
                 damaged.rename(aside)
             leaves, structure = jax.tree.flatten(template)
-            return structure.unflatten(map(from_numpy, leaves, (arrays[name] for name in wanted)))
+            return jax.tree.unflatten(structure, map(from_numpy, leaves, map(arrays.get, wanted)))
         model = self._folder.with_name(model_file.FILE_NAME)
         raise UserError(
             "cannot read {} ({}) or any checkpoint before it: ".format(*next(iter(causes.items())))
@@ -225,7 +225,7 @@ def to_numpy(leaf: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
 
 
-def from_numpy(like: Any, array: np.ndarray) -> Any:
+def from_numpy(like: Any, array: Any) -> Any:
     """The inverse of `to_numpy`."""
     if not _is_key(like):
         return array

@@ -57,7 +57,7 @@ def parallelize(update: Update, on: Sequence[Any]) -> Any:
 
     whole, shared = devices.shardings(on)
     inputs = whole, shared, whole, whole
-    specs = {"in_specs": tuple(x.spec for x in inputs), "out_specs": whole.spec}
+    specs: Any = {"in_specs": tuple(x.spec for x in inputs), "out_specs": whole.spec}
     mapped = jax.shard_map(step_fn, mesh=whole.mesh, check_vma=False, **specs)
     return jax.jit(mapped, in_shardings=inputs, out_shardings=whole, donate_argnums=0)
 

@@ -7,6 +7,7 @@ from typing import Any
 import optax
 
 from neurosynth_jax import parts
+from neurosynth_jax.training.descent import as_optimizer
 
 _LOWEST_SHARE = 0.03
 
@@ -31,6 +32,7 @@ def named_optimizer(
         optimizer = optax.chain(factory(learning_rate=1.0), optax.scale_by_schedule(rate))
     else:
         optimizer = factory()
+    as_optimizer(optimizer)
     return optax.chain(optax.clip_by_global_norm(clip_norm), optimizer) if clip_norm else optimizer
 
 

@@ -42,6 +42,7 @@ class System:
     ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}  # Of config keys, beyond the usual.
     reading: ClassVar[Mapping[str, Any]] = {}  # Options of `run_folder.load_data`.
     free_sections: ClassVar[Sequence[str]] = ()  # Of the config, which may change on resuming.
+    draws_on_host: ClassVar[bool] = False  # Its `init` uses `draw_weights`, and is not compiled.
     averaged: Sequence[str] | None = None  # The networks that `ema_decay` is for; by default all.
 
     def __init__(self, config: ConfigDict, sounds: Sounds) -> None:

@@ -30,7 +30,8 @@ class Trainer:
 
     def initial_state(self) -> State:
         system = self.system
-        state = system.init(jax.random.key(system.config.seed))
+        init = system.init if system.draws_on_host else jit_with(ONCE, system.init)
+        state = init(jax.random.key(system.config.seed))
         if not (isinstance(state, dict) and isinstance(state.get("params"), dict)):
             raise UserError(f'{type(system).__name__}.init must return {{"params": {{name: ...}}}}')
         if self.source:
@@ -70,7 +71,8 @@ class Trainer:
         """Takes each step and writes nothing. A state is valid until the next one is asked for."""
         size, seed = self.system.config.train.batch_size, self.system.config.seed
         taken = loop.take_steps(self.initial_state(), self.stages(), size, seed=seed)
-        return ((step, state, metrics) for step, _, state, metrics in taken)
+        for step, _, state, metrics in taken:
+            yield step, state, jax.block_until_ready(metrics)
 
     def trained(self) -> Any:
         """The instrument after all steps, with nothing written."""

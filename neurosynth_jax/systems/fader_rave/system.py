@@ -80,7 +80,7 @@ class FaderRaveSystem(System):
     """Its networks are the `encoder`, `decoder` and `prior`, the `fader`, and a `discriminator`."""
 
     name, title = "fader_rave", "Fader-RAVE"
-    averaged = _AUTOENCODER
+    averaged, draws_on_host = _AUTOENCODER, True
     reading: ClassVar = {"soundfont": "hits"}
     ranges: ClassVar = {
         "train.representation_steps": (1, MOST),

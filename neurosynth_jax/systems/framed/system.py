@@ -10,7 +10,6 @@ import optax
 from ml_collections import ConfigDict
 
 from neurosynth_jax import parts
-from neurosynth_jax.compilation import ONCE, jit_with
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.evaluation.results import Evaluation
 from neurosynth_jax.nn.batching import map_examples, sum_losses
@@ -22,6 +21,7 @@ from neurosynth_jax.training.checks import MOST
 from neurosynth_jax.training.optimizers import named_optimizer, warm_cosine
 from neurosynth_jax.training.store import Preview
 from neurosynth_jax.training.system import Batch, Metrics, State, System
+from neurosynth_jax.training.trainer import Trainer
 
 _ROUNDS, _GAIN_STEPS = 4, 5  # Fewer than in `encode`: the trained layers need only a likely fit.
 _CLIP_NORM = 1.0
@@ -51,7 +51,7 @@ class FramedSystem(System):
         print(f"  {len(self.held_out)} are held out (--config.split.validation=0 holds none)")
 
     def init(self, key: jax.Array) -> State:
-        return {"params": {"network": jit_with(ONCE, model.initial_params, 0)(self.settings, key)}}
+        return {"params": {"network": model.initial_params(self.settings, key)}}
 
     def optimizer(self, network: str) -> optax.GradientTransformation:
         section = self.config.optimizer
@@ -75,7 +75,8 @@ class FramedSystem(System):
         }
 
         def crop_loss(network: Any, _: tuple[()], example: Any) -> jax.Array:
-            return inversion.find_timbre(settings, network, *example, trusted, **search)[1]
+            sines, crop = example
+            return inversion.find_timbre(settings, network, sines, crop, trusted, **search)[1]
 
         state, loss = self.descend(
             state,
@@ -90,6 +91,6 @@ class FramedSystem(System):
         return evaluate.preview(self.instrument(state), self.sounds, self.held_out or self.trained)
 
     def evaluate(self, state: State, workdir: Path) -> Evaluation:
-        untrained = self.instrument(self.init(jax.random.key(self.config.seed)))
+        untrained = self.instrument(Trainer(self).initial_state())
         side, rows = ("held-out", self.held_out) if self.held_out else ("training", self.trained)
         return evaluate.evaluate(self.instrument(state), untrained, self.sounds, rows, side)

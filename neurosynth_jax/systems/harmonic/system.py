@@ -13,7 +13,6 @@ import optax
 from ml_collections import ConfigDict
 
 from neurosynth_jax import parts
-from neurosynth_jax.compilation import ONCE, jit_with
 from neurosynth_jax.datasets.batches import batch_rows
 from neurosynth_jax.datasets.sounds import USE_FULL_BAND, Sounds
 from neurosynth_jax.evaluation.results import Evaluation
@@ -79,15 +78,13 @@ class HarmonicSystem(System):
         return analysis.analyze(audio, self.settings, pitch=pitch, sure=True)
 
     def init(self, key: jax.Array) -> State:
-        return {"params": jit_with(ONCE, self._initial_params)(key)}
-
-    def _initial_params(self, key: jax.Array) -> dict[str, Any]:
         keys, settings = jax.random.split(key, 3), self.settings
-        return {
+        params = {
             "network": model.initial_params(settings, keys[0]),
             "shared": 0.01 * jax.random.normal(keys[1], (len(self.names), settings.shared_size)),
             "own": 0.01 * jax.random.normal(keys[2], (len(self._players), settings.own_size)),
         }
+        return {"params": params}
 
     def start_from(self, instrument: Instrument) -> State:
         """An instrument that it has learned keeps its latent, and the others start at the mean."""

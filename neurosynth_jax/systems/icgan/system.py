@@ -54,7 +54,7 @@ class IcganSystem(System):
     """Its networks are the `generator`, `encoder` and `critic`, and perhaps a `latent` encoder."""
 
     name, title = "icgan", "ICGAN"
-    averaged = ("generator", "encoder", "latent")
+    averaged, draws_on_host = ("generator", "encoder", "latent"), True
     reading: ClassVar = {"soundfont": "hits"}
     free_sections = ("judge", "evaluation")
     ranges: ClassVar = {
@@ -138,7 +138,7 @@ class IcganSystem(System):
             state, lambda x: self._critic_loss(x, generate(x)[0]["take"], batch), "critic"
         )
         state, (_, terms) = self.descend(
-            state, lambda x: self._generator_loss(x, *generate(x), batch), *generating
+            state, lambda x: self._generator_loss(x, generate(x), batch), *generating
         )
         return state, critic_terms | terms
 
@@ -204,14 +204,10 @@ class IcganSystem(System):
         return total, terms
 
     def _generator_loss(
-        self, params: Any, images: dict[str, jax.Array], divergences: Metrics, batch: Batch
+        self, params: Any, generated: Any, batch: Batch
     ) -> tuple[jax.Array, Metrics]:
-        loss, terms, loudness, size = (
-            self.config.loss,
-            dict(divergences),
-            batch["loudness"],
-            len(batch["z"]),
-        )
+        images, terms = generated[0], dict(generated[1])
+        loss, loudness, size = self.config.loss, batch["loudness"], len(batch["z"])
         fakes, wanted = images["take"], batch["label"]
         if loss.blend_weight:
             fakes = jnp.concatenate([fakes, images["blend"]])

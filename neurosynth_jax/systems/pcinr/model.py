@@ -66,7 +66,10 @@ class Decoder:
 
     @property
     def network(self) -> Any:
-        given = {"samples": self.settings.window, "bfloat16_gradients": self.bfloat16_gradients}
+        given: Any = {
+            "samples": self.settings.window,
+            "bfloat16_gradients": self.bfloat16_gradients,
+        }
         return parts.network(self.settings, "architecture", **given)
 
     @property

@@ -12,7 +12,6 @@ import optax
 from ml_collections import ConfigDict
 
 from neurosynth_jax import parts
-from neurosynth_jax.compilation import ONCE, jit_with
 from neurosynth_jax.datasets.batches import batch_rows
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.errors import UserError, unknown
@@ -65,15 +64,16 @@ class PcinrSystem(System):
         self._unseen: unseen.Notes | None = None
 
     def init(self, key: jax.Array) -> State:
-        return {"params": jit_with(ONCE, self._initial_params)(key)}
-
-    def _initial_params(self, key: jax.Array) -> dict[str, Any]:
         network_key, latent_key = jax.random.split(key)
         params = {"network": self.decoder.initial_params(network_key)}
         if self.settings.autoencoder:
-            return params | {"encoder": model.initial_encoder(self.settings, latent_key)}
-        noise = jax.random.normal(latent_key, (len(self.sounds.clips), self.settings.latent_size))
-        return params | {"latents": self.config.optimizer.latent_spread * noise}
+            params["encoder"] = model.initial_encoder(self.settings, latent_key)
+        else:
+            shape = len(self.sounds.clips), self.settings.latent_size
+            params["latents"] = self.config.optimizer.latent_spread * jax.random.normal(
+                latent_key, shape
+            )
+        return {"params": params}
 
     def start_from(self, instrument: Instrument) -> State:
         """A sound that it has learned keeps its latent, and the others start at the mean."""

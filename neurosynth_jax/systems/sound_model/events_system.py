@@ -29,7 +29,7 @@ _ANCHOR_SCALE = 20  # Brings that loss to the size of the spectra's, which is a 
 class EventsSystem(System):
     """It takes the latents, the sizes and the weights of the losses from the spectra's GAN."""
 
-    ema_decay = 0.0
+    ema_decay, draws_on_host = 0.0, True
 
     def __init__(self, gan: GanSystem) -> None:
         super().__init__(gan.config, gan.sounds)

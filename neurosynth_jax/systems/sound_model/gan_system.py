@@ -28,7 +28,7 @@ _NOISE_FRAMES = 2048
 class GanSystem(System):
     """Its networks are the `generator` and the `critic`."""
 
-    averaged = ("generator",)
+    averaged, draws_on_host = ("generator",), True
 
     def __init__(
         self, config: ConfigDict, sounds: Sounds, shape: Shape, spectrograms: Spectrograms

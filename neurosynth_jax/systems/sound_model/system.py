@@ -82,6 +82,7 @@ class SoundModelSystem(System):
     """
 
     name, title = "sound_model", "Sound Model Factory"
+    draws_on_host = True
     free_sections = (  # These leave the GAN as it is.
         "candidates", "corners", "mesh", "model", "gru_training", "with_oscillator",
         "without_oscillator", "train", "judge", "endpoint_baseline",

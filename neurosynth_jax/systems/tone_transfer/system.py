@@ -11,7 +11,6 @@ import optax
 from ml_collections import ConfigDict
 
 from neurosynth_jax import parts
-from neurosynth_jax.compilation import ONCE, jit_with
 from neurosynth_jax.datasets.sounds import USE_FULL_BAND, Sounds
 from neurosynth_jax.datasets.split import check_in_memory
 from neurosynth_jax.dsp.convolution import convolve
@@ -105,7 +104,7 @@ class ToneTransferSystem(System):
             warn(f"{frames.note_seconds:.0f} s of notes is little: a few minutes sound far better")
 
     def init(self, key: jax.Array) -> State:
-        return {"params": jit_with(ONCE, model.initial_weights, 0)(self.settings, key)}
+        return {"params": model.initial_weights(self.settings, key)}
 
     def optimizer(self, network: str) -> optax.GradientTransformation:
         section = dict(self.config.optimizer)
