@@ -19,7 +19,7 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 def printable(text: str) -> str:
     """One line that cannot steer a terminal, whatever a label or a file name put into it."""
-    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], " ".join(text.splitlines()))
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], " ".join(text.splitlines()))
 
 
 class UserError(ValueError):
@@ -54,8 +54,8 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> UserError:
 
 def install_command(extra: str) -> str:
     """How to add an extra from any folder. It names this Python, which has the package already."""
-    found = shutil.which("python")
-    is_ours = found and Path(found).parent == Path(sys.executable).parent
+    on_path = shutil.which("python")
+    is_ours = on_path and Path(on_path).parent == Path(sys.executable).parent
     python = "python" if is_ours else sys.executable
     python = f'"{python}"' if " " in python else python
     return f'{python} -m pip install "neurosynth-jax[{extra}]"'

@@ -43,7 +43,7 @@ class _Frames:
         self.window = (0.5 + 0.5 * np.cos(np.pi * self.offsets / self.hop)).astype(np.float32)
 
     def _batches(self, frames: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Their samples, and weights that sum to 1 and are 0 beyond the audio."""
+        """Batches of frames' samples, with weights that sum to 1 and are 0 beyond the audio."""
         for some in np.split(frames, range(_FRAMES_AT_ONCE, len(frames), _FRAMES_AT_ONCE)):
             places = some[:, None] * self.hop + self.offsets
             weights = self.window * ((places >= 0) & (places < len(self.audio)))
@@ -89,8 +89,8 @@ def remove_hum(audio: np.ndarray, *, sample_rate: int) -> Cleaned:
     least = max(_LEAST_POWER_SHARE * powers.max(), _PROMINENCE**2 * np.median(np.diff(means) ** 2))
     if np.median(offsets**2) > least:
         frames = _Frames(frames.without(offsets[:, None], np.zeros(1)), sample_rate)
-    found = [_find_hum(frames, powers, mains_hz) for mains_hz in _MAINS_HZ]
-    hz, levels = max(found, key=lambda hum: np.sum(hum[1] ** 2))
+    hums = [_find_hum(frames, powers, mains_hz) for mains_hz in _MAINS_HZ]
+    hz, levels = max(hums, key=lambda hum: np.sum(hum[1] ** 2))
     if not len(hz):
         return Cleaned(frames.audio, SILENCE_DB)
 
@@ -125,7 +125,7 @@ def _find_hum(frames: _Frames, powers: np.ndarray, mains_hz: int) -> tuple[np.nd
     numbers = np.arange(1, min(_HARMONICS, (frames.rate // 2 - _BESIDE_HZ) // 61) + 1)
 
     def prominent_levels(hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those that are not prominent are 0. The second result is what lies beside each."""
+        """Each harmonic's level, or 0 if it is not prominent, and the level beside it."""
         around = np.add.outer([0, -_BESIDE_HZ, _BESIDE_HZ], hz).ravel()
         levels = np.median(abs(frames.amplitudes(quiet, around)), axis=0).reshape(3, -1)
         beside = levels[1:].max(axis=0)

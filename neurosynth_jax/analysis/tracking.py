@@ -108,8 +108,8 @@ def _swift() -> Any:
 
 def _swift_with_yin(chunk: np.ndarray) -> Track:
     """swift-f0, overridden by YIN where YIN is confident, since YIN is finer and has more range."""
-    found, inner = _swift().detect(chunk, YIN_RATE_HZ), slice(_MARGIN_FRAMES, -_MARGIN_FRAMES)
-    pitch, confidence = hz_to_midi(found.pitch_hz[inner]), found.confidence[inner]
+    detection, inner = _swift().detect(chunk, YIN_RATE_HZ), slice(_MARGIN_FRAMES, -_MARGIN_FRAMES)
+    pitch, confidence = hz_to_midi(detection.pitch_hz[inner]), detection.confidence[inner]
     fine = _yin(chunk)
     beyond = (fine.pitch < _SWIFT_PITCHES[0]) | (fine.pitch > _SWIFT_PITCHES[1])
     enough = np.where(beyond | (np.abs(fine.pitch - pitch) < 0.5), *_YIN_CONFIDENCES)

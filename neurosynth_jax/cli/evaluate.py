@@ -34,11 +34,13 @@ def evaluate(
     if not any(map(suite.is_installed, names)):
         raise missing_extra(listed(names), "metrics")
     pairs = _pairs(reference, estimate)
-    of_sets = {}
+    set_scores = {}
     if embedder:
-        of_sets["frechet"] = between_folders(reference, estimate, embedder, sample_rate=sample_rate)
+        set_scores["frechet"] = between_folders(
+            reference, estimate, embedder, sample_rate=sample_rate
+        )
         if not any(partner for _, partner in pairs.values()):  # Sets need no partners.
-            print(json.dumps(of_sets) if as_json else _frechet_line(of_sets["frechet"]))
+            print(json.dumps(set_scores) if as_json else _frechet_line(set_scores["frechet"]))
             return
     scores, unpaired, unequal, rates = {}, [], [], set()
     for name, (reference_path, estimate_path) in progress_bar(pairs.items()):
@@ -73,7 +75,7 @@ def evaluate(
         missing = {name: suite.why_missing(name) for name in names if summary[name] is None}
         shown = sorted(rates) if len(rates) > 1 else min(rates)
         head = {"files": len(scores), "sample_rate": shown, "fixed_rates": fixed_rates}
-        print(json.dumps({**head, **summary, **of_sets, "missing": missing, "sounds": scores}))
+        print(json.dumps({**head, **summary, **set_scores, "missing": missing, "sounds": scores}))
         return
     count = f"{len(scores)} {'pair' if len(scores) == 1 else 'pairs'}"
     print(f"{count} at {listed(map(str, sorted(rates)))} Hz")
@@ -85,12 +87,12 @@ def evaluate(
         print(f"  {title:<30}{suite.as_text(name, value, digits=4)}{note}")
     if not all(map(suite.is_installed, names)):
         print(f"For the metrics extra: {install_command('metrics')}")
-    if of_sets:
-        print(_frechet_line(of_sets["frechet"]))
+    if set_scores:
+        print(_frechet_line(set_scores["frechet"]))
 
 
 def _aligned(name: str, reference: np.ndarray, estimate: np.ndarray) -> list[np.ndarray]:
-    """Both in one shape, with nothing that sounds cut off. Mono stands for every channel."""
+    """Two sounds in one shape, with nothing audible cut off. Mono stands for every channel."""
     counts = reference.shape[1], estimate.shape[1]
     if min(counts) not in (1, max(counts)):
         raise UserError(
@@ -104,11 +106,11 @@ def _aligned(name: str, reference: np.ndarray, estimate: np.ndarray) -> list[np.
     return list(np.broadcast_arrays(*pair))
 
 
-def _frechet_line(found: dict[str, Any]) -> str:
-    floor = "undefined" if found["floor"] is None else f"{found['floor']:.4g}"
+def _frechet_line(frechet: dict[str, Any]) -> str:
+    floor = "undefined" if frechet["floor"] is None else f"{frechet['floor']:.4g}"
     return (
-        f"Fréchet distance over {found['embedder']} at {found['sample_rate']} Hz: "
-        f"{found['distance']:.4g}; half of the references against the other half: {floor}"
+        f"Fréchet distance over {frechet['embedder']} at {frechet['sample_rate']} Hz: "
+        f"{frechet['distance']:.4g}; half of the references against the other half: {floor}"
     )
 
 
@@ -121,12 +123,14 @@ def _pairs(reference: Path, estimate: Path) -> dict[str, tuple[Path, Path | None
         raise UserError(f"only one of {reference} and {estimate} is a folder: give two of a kind")
     if not reference.is_dir():
         return {reference.stem: (reference, estimate)}
-    wanted, found = _by_name(reference), _by_name(estimate)
-    wanted_stems, found_stems = _by_unique_stem(wanted), _by_unique_stem(found)
-    by_stem = {path: found_stems.get(stem) for stem, path in wanted_stems.items()}
-    pairs = {name: (path, found.get(name) or by_stem.get(path)) for name, path in wanted.items()}
+    references, estimates = _by_name(reference), _by_name(estimate)
+    reference_stems, estimate_stems = _by_unique_stem(references), _by_unique_stem(estimates)
+    by_stem = {path: estimate_stems.get(stem) for stem, path in reference_stems.items()}
+    pairs = {
+        name: (path, estimates.get(name) or by_stem.get(path)) for name, path in references.items()
+    }
     partners = {partner for _, partner in pairs.values() if partner}
-    if partners and (spare := [name for name, path in found.items() if path not in partners]):
+    if partners and (spare := [name for name, path in estimates.items() if path not in partners]):
         warn(f"estimates without a reference were not scored: {listed(spare)}")
     return pairs
 

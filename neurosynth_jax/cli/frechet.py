@@ -29,17 +29,17 @@ def read_at(path: Path, sample_rate: int | None) -> tuple[np.ndarray, int]:
 
 
 def _embed(embedder: "Embedder", path: Path) -> list[np.ndarray]:
-    found = []
+    embeddings = []
     files = find_files(path)[0] if path.is_dir() else [path]
     for file in progress_bar(files, desc="Embedding", unit="file"):
         try:
             channels = read_at(file, embedder.sample_rate)[0].T
-            found.append(np.concatenate(embedder.embed(list(channels))))
+            embeddings.append(np.concatenate(embedder.embed(list(channels))))
         except UnreadableAudio as error:
             say(f"skipped {error}", stderr=True)
-    if not found:
+    if not embeddings:
         raise UserError(f"no usable sound in {path}: give a folder with audio files")
-    return found
+    return embeddings
 
 
 def between_folders(

@@ -131,7 +131,7 @@ def serve(*, models: list[str], port: int | None, no_browser: bool, like: list[P
 
 
 def _model_files(models: list[str]) -> dict[str, Path]:
-    """By the names to show."""
+    """The model files, keyed by their display names."""
     paths: dict[str, Path] = {}
     for model in models or shipped():
         path = find_model(model).absolute()
@@ -146,17 +146,17 @@ def _presets(
     instruments: dict[str, Instrument], like: list[Path]
 ) -> dict[str, dict[str, Controls]]:
     """For each instrument that takes them, the sounds of --like as further presets."""
-    found: dict[str, dict[str, Controls]] = {}
+    by_instrument: dict[str, dict[str, Controls]] = {}
     for name, instrument in instruments.items():
         # With an `encoder`, the page itself takes any sound that is dropped on it.
         in_browser = getattr(instrument, "encoder", None)
         if "encode" in instrument.abilities and "timbre" in instrument.controls and not in_browser:
-            presets = found[name] = {}
+            presets = by_instrument[name] = {}
             sounds = (read_audio(path, sample_rate=instrument.sample_rate) for path in like)
             for path, controls in zip(like, instrument.encode_many(sounds), strict=True):
                 # Numbered, as the path would publish the user's folders.
                 numbered = (f"{path.stem}-{n}" if n > 1 else path.stem for n in itertools.count(1))
                 presets[next(x for x in numbered if x not in presets)] = controls
-    if like and not found:
+    if like and not by_instrument:
         raise unable(next(iter(instruments.values())).system, "presets")
-    return found
+    return by_instrument

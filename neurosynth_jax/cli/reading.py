@@ -49,11 +49,11 @@ def known_pitch(edits: Edits) -> float | None:
 
 def confirms_pitch(edits: Edits, controls: Controls, name: str) -> bool:
     """Says which note was encoded, and whether it is the `known_pitch`."""
-    found, known = controls.get("pitch", ()), known_pitch(edits)
-    if not isinstance(edits.instrument, capabilities.NoteEncoding) or np.size(found) < 2:
+    heard, known = controls.get("pitch", ()), known_pitch(edits)
+    if not isinstance(edits.instrument, capabilities.NoteEncoding) or np.size(heard) < 2:
         return False
-    say(f"{name}: heard as MIDI {np.median(found):.1f}")
-    return known is not None and not known % 1 and abs(np.median(found) - known) <= 0.7
+    say(f"{name}: heard as MIDI {np.median(heard):.1f}")
+    return known is not None and not known % 1 and abs(np.median(heard) - known) <= 0.7
 
 
 def edits_for(edits: Edits, controls: Controls, name: str) -> Edits:

@@ -62,5 +62,7 @@ def _repair_file(instrument: Instrument, path: Path, out: Path) -> None:
         )
         clipped, dropped = clipped + damage.clipped.sum(), dropped + damage.dropped.sum()
     audio.write_blocks(out, [samples], sample_rate=rate, channels=samples.shape[1], subtype=subtype)
-    found = f"restored {clipped:,} clipped and {dropped:,} dropped samples"
-    say(f"Wrote {out} ({found if clipped or dropped else 'no damage was found, so it is a copy'})")
+    summary = f"restored {clipped:,} clipped and {dropped:,} dropped samples"
+    say(
+        f"Wrote {out} ({summary if clipped or dropped else 'no damage was found, so it is a copy'})"
+    )

@@ -104,14 +104,14 @@ def _filtered(source: Source, config: ConfigDict, say: Callable[[str], None]) ->
 
 def _named(source: Source, names: Sequence[str], say: Callable[[str], None]) -> list[Clip]:
     by_name = {clip.name: clip for clip in source.clips}
-    found = {name: by_name.get(name) or by_name.get(Path(name).stem) for name in names}
-    if missing := [name for name, clip in found.items() if clip is None]:
+    chosen = {name: by_name.get(name) or by_name.get(Path(name).stem) for name in names}
+    if missing := [name for name, clip in chosen.items() if clip is None]:
         if len(missing) == len(names):
             raise UserError(
                 f"{source.description} has none of {listed(missing, most=3)}: check data.notes"
             )
         say(f"  {len(missing)} of the listed notes are not there: {listed(missing, most=3)}")
-    return list(dict.fromkeys(filter(None, found.values())))
+    return list(dict.fromkeys(filter(None, chosen.values())))
 
 
 def _describe_choice(kept: int, usable: int, asked: int) -> str:

@@ -188,16 +188,20 @@ class _Reader:
 
     def _read_one(self, clip: Clip) -> np.ndarray:
         # A little extra shows whether the sound goes on.
-        found = self._source.read(clip, self._rate, self.seconds and self.seconds + 0.01)
-        sound = fit_length(found, self.least) if self.seconds or len(found) < self.least else found
+        original = self._source.read(clip, self._rate, self.seconds and self.seconds + 0.01)
+        sound = (
+            fit_length(original, self.least)
+            if self.seconds or len(original) < self.least
+            else original
+        )
         if peak(sound) < SILENT_PEAK:
             where = f" in its first {self.seconds:g} s" if self.seconds else ""
             raise UnreadableAudio(clip.origin, f"silent or nearly silent{where}")
         self.kept.append(clip)
-        self.short += len(found) < len(sound)
-        self.long += len(found) > len(sound)
+        self.short += len(original) < len(sound)
+        self.long += len(original) > len(sound)
         self.digest.update(clip.name.encode() + b"\0")
-        self.digest.update(np.ascontiguousarray(sound if self.seconds else found).data)
+        self.digest.update(np.ascontiguousarray(sound if self.seconds else original).data)
         if self.seconds:
             self.digest.update((clip.label or "").encode(errors="replace"))
         return sound

@@ -56,7 +56,7 @@ def survey(source: Source, *, most: int | None = None) -> dict[str, Any]:
 
 
 def _sounding_frames(audio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Level and pitch, which is NaN where there is none."""
+    """The level and pitch of the frames that sound. Pitch is NaN where there is none."""
     audio = remove_hum(audio, sample_rate=_RATE_HZ).audio
     level_db = loudness_db(audio, sample_rate=_RATE_HZ, hop=HOP)
     track = track_pitch(audio, sample_rate=_RATE_HZ, tracker="yin")

@@ -56,7 +56,7 @@ def frame(audio: Any, *, size: int, hop: int) -> Any:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _frames_by_gather(audio: jax.Array, size: int, hop: int) -> jax.Array:
-    """On a CPU it fuses with what follows, where slices would each be copied."""
+    """Frames audio by a gather, which a CPU fuses with what follows; slices are each copied."""
     starts = np.arange(0, len(audio) - size + 1, hop)
     return jax.vmap(
         lambda start: jax.lax.dynamic_slice_in_dim(audio, start, size, allow_negative_indices=False)
@@ -64,7 +64,7 @@ def _frames_by_gather(audio: jax.Array, size: int, hop: int) -> jax.Array:
 
 
 def _frames_by_slices(audio: jax.Array, size: int, hop: int) -> jax.Array:
-    """The same, with a far faster gradient."""
+    """Frames audio by slices, whose gradient is far faster than a gather's."""
     count, overlap = 1 + (len(audio) - size) // hop, overlap_frames(size, hop)
     samples = (count + overlap) * hop
     hops = jnp.pad(audio[:samples], (0, max(samples - len(audio), 0))).reshape(-1, hop)
@@ -72,8 +72,8 @@ def _frames_by_slices(audio: jax.Array, size: int, hop: int) -> jax.Array:
 
 
 @_frames_by_gather.defjvp
-def _frames_jvp(size: int, hop: int, audio: Any, change: Any) -> tuple[jax.Array, jax.Array]:
-    return _frames_by_slices(audio[0], size, hop), _frames_by_slices(change[0], size, hop)
+def _frames_jvp(size: int, hop: int, audio: Any, audio_dot: Any) -> tuple[jax.Array, jax.Array]:
+    return _frames_by_slices(audio[0], size, hop), _frames_by_slices(audio_dot[0], size, hop)
 
 
 def overlap_add(frames: Any, *, hop: int) -> Any:

@@ -239,8 +239,8 @@ def _sum_sines(
 
     @jax.checkpoint
     def one_frame(phase: jax.Array, speed: jax.Array, ends: jax.Array) -> jax.Array:
-        start, change = _wrap(phase * multiples), (speed[1] - speed[0]) * multiples
-        return _frame_of_sines(hop, start, speed[0] * multiples, change, ends)
+        start, speed_change = _wrap(phase * multiples), (speed[1] - speed[0]) * multiples
+        return _frame_of_sines(hop, start, speed[0] * multiples, speed_change, ends)
 
     # Equal runs of frames, since a remainder would be compiled again.
     frames = len(phases)
@@ -260,20 +260,22 @@ def _rise(hop: int) -> np.ndarray:
     return 0.5 - 0.5 * np.cos(np.pi * np.arange(hop, dtype=np.float32) / hop)
 
 
-def _phases(hop: int, start: jax.Array, speed: jax.Array, change: jax.Array) -> tuple[Any, Any]:
+def _phases(
+    hop: int, start: jax.Array, speed: jax.Array, speed_change: jax.Array
+) -> tuple[Any, Any]:
     """[partials, hop] phases in turns, and whether each is below Nyquist."""
     samples = np.arange(hop, dtype=np.float32)[None]
-    so_far = change[:, None] * (samples / hop)
+    so_far = speed_change[:, None] * (samples / hop)
     turns = start[:, None] + (speed[:, None] + 0.5 * so_far) * samples
     return turns, jnp.abs(speed[:, None] + so_far) < 0.5
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _frame_of_sines(
-    hop: int, start: jax.Array, speed: jax.Array, change: jax.Array, ends: jax.Array
+    hop: int, start: jax.Array, speed: jax.Array, speed_change: jax.Array, ends: jax.Array
 ) -> jax.Array:
     """[hop] samples, from each partial's first phase and speed, and that speed's change."""
-    turns, audible = _phases(hop, start, speed, change)
+    turns, audible = _phases(hop, start, speed, speed_change)
     # An accelerator's default of bfloat16 would add noise to every sine.
     before, after = jnp.matmul(
         ends, jnp.where(audible, polynomial_sine(turns), 0), precision="highest"
@@ -283,16 +285,16 @@ def _frame_of_sines(
 
 @_frame_of_sines.defjvp
 def _frame_jvp(hop: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """Its products are with constants that all frames share, which is several times faster."""
-    (*of_phase, of_ends), ends, rise = tangents, primals[3], _rise(hop)
+    """The JVP of `_frame_of_sines`, as fast products with constants that all frames share."""
+    (*phase_dots, ends_dot), ends, rise = tangents, primals[3], _rise(hop)
     turns, audible = _phases(hop, *primals[:3])
     sines = jnp.where(audible, polynomial_sine(turns), 0)
     amplitudes = ends[0][:, None] + (ends[1] - ends[0])[:, None] * rise[None]
     slopes = jnp.where(audible, math.tau * polynomial_cosine(turns), 0) * amplitudes
     samples = np.arange(hop, dtype=np.float32)
     powers = np.stack([samples**0, samples, samples**2 / (2 * hop)])
-    of_turns = jnp.matmul(jnp.stack(of_phase, axis=1), powers, precision="highest")
-    of_amplitudes = jnp.matmul(of_ends.T, np.stack([1 - rise, rise]), precision="highest")
-    change = jnp.sum(sines * of_amplitudes + slopes * of_turns, axis=0)
+    turns_dot = jnp.matmul(jnp.stack(phase_dots, axis=1), powers, precision="highest")
+    amplitudes_dot = jnp.matmul(ends_dot.T, np.stack([1 - rise, rise]), precision="highest")
+    audio_dot = jnp.sum(sines * amplitudes_dot + slopes * turns_dot, axis=0)
     # Masking again keeps the product in the kernel of the sines, and out of the slower sum.
-    return jnp.sum(jnp.where(audible, sines * amplitudes, 0), axis=0), change
+    return jnp.sum(jnp.where(audible, sines * amplitudes, 0), axis=0), audio_dot

@@ -26,7 +26,7 @@ def phase_steps(
 
 
 def _parents(magnitudes: np.ndarray, anchored: bool) -> np.ndarray:
-    """Of each bin in the tree, by flat index. A root is its own parent."""
+    """Each bin's parent in the tree, by flat index. A root is its own parent."""
     index, flat = np.arange(magnitudes.size).reshape(magnitudes.shape), magnitudes.ravel()
     free = index[anchored:]
     roots = index[0] if anchored else np.array([flat.argmax()])

@@ -73,9 +73,9 @@ def refine_phases(
 
     def iterate(carried: tuple[jax.Array, jax.Array], momentum: jax.Array) -> tuple[tuple, None]:
         now, before = carried
-        found = as_parts(project(as_complex(now)))[:, fixed:]
-        moved = with_magnitudes(found + momentum * (found - before), magnitudes)
-        return (jnp.concatenate([parts[:, :fixed], moved], axis=1), found), None
+        projected = as_parts(project(as_complex(now)))[:, fixed:]
+        moved = with_magnitudes(projected + momentum * (projected - before), magnitudes)
+        return (jnp.concatenate([parts[:, :fixed], moved], axis=1), projected), None
 
     momenta = _MOMENTUM * (np.arange(iterations) > 0).astype(np.float32)
     return jax.lax.scan(iterate, (parts, parts[:, fixed:]), jnp.asarray(momenta))[0][0]

@@ -66,7 +66,7 @@ def correlate_directly(windows: jax.Array, parts: jax.Array) -> jax.Array:
 
 
 def _sums_before(rows: jax.Array, block: int = 32) -> jax.Array:
-    """The sum of what precedes each number in its row, by products: `cumsum` is far slower."""
+    """The exclusive cumulative sum of each row, by products: `cumsum` is far slower."""
     blocks = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % block))).reshape(len(rows), -1, block)
 
     def along_last_axis(x: jax.Array) -> jax.Array:

@@ -41,7 +41,7 @@ def reach(bands: int) -> int:
 
 
 def _modulated(taps: np.ndarray, bands: int) -> np.ndarray:
-    """[steps, sample within a step, band]."""
+    """The prototype filter modulated to each band: [steps, sample within a step, band]."""
     time, band = np.arange(len(taps))[:, None] - len(taps) // 2, np.arange(bands)
     phase = (2 * band + 1) * np.pi * time / (2 * bands) + (-1.0) ** band * np.pi / 4
     before = reach(bands) * bands - len(taps) // 2
@@ -63,8 +63,8 @@ def synthesis_kernel(bands: int) -> np.ndarray:
     taps = prototype(bands)
     lags = 2 * bands * np.arange(-(reach(bands) // 2), reach(bands) // 2 + 1)
     shifted = np.stack([np.eye(len(taps), k=int(lag)) @ taps for lag in lags])
-    change = np.linalg.lstsq(shifted, (lags == 0) / (2 * bands) - shifted @ taps)[0]
-    return bands * _modulated(taps + change, bands)[::-1].transpose(0, 2, 1)
+    correction = np.linalg.lstsq(shifted, (lags == 0) / (2 * bands) - shifted @ taps)[0]
+    return bands * _modulated(taps + correction, bands)[::-1].transpose(0, 2, 1)
 
 
 def _unmirror(x: jax.Array) -> jax.Array:
@@ -100,8 +100,8 @@ def pqmf_analysis(audio: jax.Array, *, bands: int) -> jax.Array:
     audio = as_signal("audio", audio)
     *leading, samples = audio.shape
     rows = jnp.pad(audio.reshape(-1, samples), ((0, 0), (0, -samples % (2 * bands))))
-    found = _filter(rows.reshape(len(rows), -1, bands), analysis_kernel(bands), reach(bands))
-    return _unmirror(found).reshape(*leading, -1, bands)
+    filtered = _filter(rows.reshape(len(rows), -1, bands), analysis_kernel(bands), reach(bands))
+    return _unmirror(filtered).reshape(*leading, -1, bands)
 
 
 def pqmf_synthesis(sub_bands: jax.Array) -> jax.Array:

@@ -80,10 +80,10 @@ class OnnxEmbedder:
 
     def _run(self, x: np.ndarray) -> np.ndarray:
         try:
-            found = self._session.run(None, {self._input.name: x.astype(np.float32)})[0]
+            output = self._session.run(None, {self._input.name: x.astype(np.float32)})[0]
         except Exception as error:
             raise UserError(f"{self.name} fails on {x.shape} ({error}): use another") from None
-        return found.reshape(1, -1) if found.ndim > 3 else found.reshape(-1, found.shape[-1])
+        return output.reshape(1, -1) if output.ndim > 3 else output.reshape(-1, output.shape[-1])
 
     def embed(self, sounds: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [np.concatenate([self._run(x) for x in self._inputs(audio)]) for audio in sounds]

@@ -98,13 +98,13 @@ class Judge:
         return f"the {self.kind} judge"
 
     def _outputs(self, sounds: Sequence[np.ndarray], output: int) -> list[np.ndarray]:
-        of_sounds = [_pictures(audio) for audio in sounds]
-        pictures = np.concatenate(of_sounds)
+        per_sound = [_pictures(audio) for audio in sounds]
+        pictures = np.concatenate(per_sound)
         padded = np.pad(pictures, ((0, -len(pictures) % _AT_ONCE), (0, 0), (0, 0)))
         network, variables = Network(self.kind, len(self.classes)), jax.device_put(self.variables)
         batches = padded.reshape(-1, _AT_ONCE, FRAMES, BANDS)
         outputs = np.concatenate([_apply(network, variables, batch)[output] for batch in batches])
-        return np.split(outputs, np.cumsum([len(one) for one in of_sounds]))[:-1]
+        return np.split(outputs, np.cumsum([len(one) for one in per_sound]))[:-1]
 
     def embed(self, sounds: Sequence[np.ndarray]) -> list[np.ndarray]:
         """For each sound, features [pictures, width]: a row for about each non-silent second."""

@@ -43,13 +43,13 @@ def untuned(kind: str, classes: Sequence[str], weights: str = IMAGENET) -> Judge
         Network(kind, len(classes)).initial_variables, np.random.default_rng(0)
     )
     if kind == "resnet18":
-        found = imagenet_variables(weights)
-        if stem := found.get("params", {}).get("conv1"):
+        pretrained = imagenet_variables(weights)
+        if stem := pretrained.get("params", {}).get("conv1"):
             stem["kernel"] = stem["kernel"].sum(axis=2, keepdims=True)  # For grey pictures.
         wanted = {name: collection["body"] for name, collection in variables.items()}
-        if jax.tree.map(np.shape, found) != jax.tree.map(np.shape, wanted):
+        if jax.tree.map(np.shape, pretrained) != jax.tree.map(np.shape, wanted):
             raise UserError(f"{weights} is not timm's ResNet-18: give a copy of that")
-        variables = {name: variables[name] | {"body": body} for name, body in found.items()}
+        variables = {name: variables[name] | {"body": body} for name, body in pretrained.items()}
     return Judge(kind, tuple(classes), variables)
 
 

@@ -195,14 +195,16 @@ def _checked(
     def run(inputs: Arrays) -> Arrays:
         return dict(zip(outputs, session.run(None, inputs), strict=True))
 
-    compiled, ours, theirs, expected, found = jax.jit(function), state, state, [], []
+    compiled, ours, theirs, expected, actual = jax.jit(function), state, state, [], []
     for block in blocks:
         with jax.default_matmul_precision("highest"):
             expected.append(jax.device_get(compiled(block | ours)))
-        found.append(run(block | (ours if chaotic else theirs)))
-        ours, theirs = ({key: rows[-1][_NEXT + key] for key in state} for rows in (expected, found))
+        actual.append(run(block | (ours if chaotic else theirs)))
+        ours, theirs = (
+            {key: rows[-1][_NEXT + key] for key in state} for rows in (expected, actual)
+        )
     for key in (key for key in outputs if not key.startswith(_NEXT)):
-        wanted, got = (np.stack([row[key].ravel() for row in rows]) for rows in (expected, found))
+        wanted, got = (np.stack([row[key].ravel() for row in rows]) for rows in (expected, actual))
         if not wanted.any():
             raise UserError(f"{name} was not exported, because it is silent: train it again")
         squares = np.mean((got - wanted) ** 2, axis=1, dtype=float)

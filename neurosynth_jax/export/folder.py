@@ -106,6 +106,6 @@ def write_files(
 def earlier(path: Path, *keys: str) -> dict[str, Any]:
     """The JSON of an earlier export, which has these keys; else nothing."""
     with contextlib.suppress(OSError, ValueError, AttributeError):
-        found = json.loads(path.read_bytes())
-        return found if set(keys) <= found.keys() else {}
+        contents = json.loads(path.read_bytes())
+        return contents if set(keys) <= contents.keys() else {}
     return {}

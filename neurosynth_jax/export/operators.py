@@ -44,7 +44,7 @@ def _broadcast(graph: Graph, equation: Any, x: str) -> str:
 
 
 def _cut(graph: Graph, x: str, *lists: Sequence[int]) -> str:
-    """The lists are of starts, ends, axes and steps."""
+    """Slices by lists of starts, ends, axes and steps."""
     return graph.add("Slice", x, *map(graph.constant, lists))
 
 
@@ -55,7 +55,7 @@ def _slice(graph: Graph, equation: Any, x: str) -> str:
 
 
 def _dynamic_slice(graph: Graph, equation: Any, x: str, *starts: str) -> str:
-    """JAX 0.7 writes even a fixed index so. A slice that would overhang is moved inside."""
+    """A slice, moved inside if it would overhang. JAX 0.7 uses it even for a fixed index."""
     sizes = equation.params["slice_sizes"]
     last = graph.constant(np.subtract(_shape(equation.invars[0]), sizes))
     parts = [graph.reshape(graph.cast(start, np.int64), [1]) for start in starts]
@@ -120,7 +120,7 @@ def _integer_power(graph: Graph, equation: Any, x: str) -> str:
 
 
 def _product(graph: Graph, equation: Any, a: str, b: str) -> str:
-    """As [batch, rows, summed] times [batch, summed, columns]."""
+    """A `dot_general` as [batch, rows, summed] times [batch, summed, columns]."""
     (summed_a, summed_b), (batch_a, batch_b) = equation.params["dimension_numbers"]
 
     def matrices(x: str, shape: Sequence[int], batch: Any, summed: Any, left: bool) -> str:
@@ -139,18 +139,18 @@ def _convolution(graph: Graph, equation: Any, x: str, kernel: str) -> str:
     options = equation.params
     if set(options["lhs_dilation"]) != {1} or options["batch_group_count"] != 1:
         raise Unsupported("a transposed convolution")
-    of_input, of_kernel, of_output = options["dimension_numbers"]
+    input_axes, kernel_axes, output_axes = options["dimension_numbers"]
     before, after = zip(*options["padding"], strict=True)
     y = graph.add(
         "Conv",
-        _transposed(graph, x, of_input),
-        _transposed(graph, kernel, of_kernel),
+        _transposed(graph, x, input_axes),
+        _transposed(graph, kernel, kernel_axes),
         strides=options["window_strides"],
         pads=before + after,
         dilations=options["rhs_dilation"],
         group=options["feature_group_count"],
     )
-    return _transposed(graph, y, np.argsort(of_output).tolist())
+    return _transposed(graph, y, np.argsort(output_axes).tolist())
 
 
 def _gather(graph: Graph, equation: Any, x: str, places: str) -> str:
@@ -159,8 +159,8 @@ def _gather(graph: Graph, equation: Any, x: str, places: str) -> str:
     axis = numbers.start_index_map[0]
     whole = tuple(1 if i == axis else size for i, size in enumerate(shape))
     others = tuple(i for i in range(len(shape)) if i != axis)
-    found = numbers.start_index_map, equation.params["slice_sizes"], numbers.offset_dims
-    if found != ((axis,), whole, others) or len(_shape(equation.invars[1])) != 2:
+    layout = numbers.start_index_map, equation.params["slice_sizes"], numbers.offset_dims
+    if layout != ((axis,), whole, others) or len(_shape(equation.invars[1])) != 2:
         return _gather_flat(graph, equation, x, places)
     return graph.add("Gather", x, graph.reshape(places, [-1]), axis=axis)
 

@@ -78,7 +78,7 @@ def check(instrument: Instrument, name: str) -> None:
 
 def file_stem(name: str) -> str:
     """SFZ has no way to quote a path, so what would break one is escaped as in a URL."""
-    return re.sub(r"\s", "_", _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name))
+    return re.sub(r"\s", "_", _UNSAFE.sub(lambda match: f"%{ord(match[0]):02X}", name))
 
 
 def earlier_files(path: Path) -> set[str]:
@@ -140,7 +140,7 @@ def _round_robin(take: int, takes: int) -> dict[str, int]:
 
 
 def _note(recipe: Recipe, key: int, velocity: int, held_seconds: float, seed: int) -> np.ndarray:
-    """As `neurosynth play` makes it."""
+    """Renders one note as `neurosynth play` does."""
     instrument, controllers = recipe.instrument, Controllers([])
     note = Note(0, held_seconds, key, velocity, controllers.heard_by(0, 0))
     tune, rate = Tune([note], controllers.curves()), recipe.sample_rate
@@ -201,7 +201,7 @@ def _keys(recipe: Recipe) -> Iterator[_Region]:
 
 
 def _release_seconds(recipe: Recipe) -> float:
-    """From how fast the middle key falls silent when it is let go."""
+    """The release time, measured from how fast the middle key falls silent when let go."""
     keys, rate = _key_range(recipe.instrument), recipe.sample_rate
     after = _note(recipe, keys[len(keys) // 2], _LAYERS[1][2], 0.5, recipe.seed)[rate // 2 :]
     audible = np.flatnonzero(np.abs(after) > peak(after) * 10 ** (-_RELEASED_DB / 20))

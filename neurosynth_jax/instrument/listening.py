@@ -23,8 +23,8 @@ def listen(audio: jax.Array) -> dict[str, jax.Array]:
     """Curves [FRAMES], a `HOP` apart, for the latest [WINDOW] samples."""
     starts = range(0, FRAMES * HOP, HOP)
     windows = jnp.stack([audio[start : start + pitch.YIN_WINDOW] for start in starts])
-    found, confidence = pitch.yin_of_windows(windows, pitch.correlate_directly)
+    pitches, confidence = pitch.yin_of_windows(windows, pitch.correlate_directly)
     weights = np.hanning(_LOUDNESS_WINDOW).astype(np.float32)
     power = windows[:, -_LOUDNESS_WINDOW:] ** 2 @ (weights / weights.sum())
     level_db = jnp.log(jnp.maximum(power, 10 ** (loudness.SILENCE_DB / 10))) * (10 / math.log(10))
-    return {"pitch": found, "confidence": confidence, "loudness": level_db}
+    return {"pitch": pitches, "confidence": confidence, "loudness": level_db}

@@ -110,10 +110,10 @@ def _checked_about(about: dict[str, Any]) -> dict[str, Any]:
 
 def check_weights(path: Path, weights: Any, expected: Any) -> None:
     """Refuses weights that are not finite, or differ in name, shape or type from `expected`."""
-    found, wanted = (traverse_util.flatten_dict(tree, sep="/") for tree in (weights, expected))
-    if odd := sorted(found.keys() ^ wanted.keys()):
+    stored, wanted = (traverse_util.flatten_dict(tree, sep="/") for tree in (weights, expected))
+    if odd := sorted(stored.keys() ^ wanted.keys()):
         raise damaged(path, f"{odd[0]} is {'missing' if odd[0] in wanted else 'unexpected'}")
-    for name, array in found.items():
+    for name, array in stored.items():
         if (array.shape, array.dtype) != (wanted[name].shape, wanted[name].dtype):
             raise damaged(path, f"{name} is {array.dtype}{array.shape}, against its settings")
         if not np.isfinite(array).all():

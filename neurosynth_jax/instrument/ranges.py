@@ -33,6 +33,6 @@ def fit_octaves(pitch: np.ndarray, known: Range) -> int:
 
 def fit_level_db(loudness: np.ndarray, known: Range) -> float:
     """The least gain that puts the median among the usual levels, unless peaks would go above."""
-    found = Range.of(loudness)
-    gain_db = np.clip(found.median, known.lower_quartile, known.upper_quartile) - found.median
-    return float(min(gain_db, max(known.high - found.high, 0)))
+    heard = Range.of(loudness)
+    gain_db = np.clip(heard.median, known.lower_quartile, known.upper_quartile) - heard.median
+    return float(min(gain_db, max(known.high - heard.high, 0)))

@@ -68,7 +68,7 @@ def _fill(instrument: Any, sound: np.ndarray, mask: np.ndarray, clipped: np.ndar
     """The sound with the instrument's estimate wherever `mask` is false."""
 
     def bounded(estimate: np.ndarray) -> np.ndarray:
-        """A clipped sample was at least as large as it is now."""
+        """Bounds the estimate: a clipped sample was at least as large as it is now."""
         signs, filled = np.sign(sound), np.where(mask, sound, estimate).astype(np.float32)
         return np.where(clipped, signs * np.maximum(signs * filled, abs(sound)), filled)
 

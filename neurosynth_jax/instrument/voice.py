@@ -61,7 +61,7 @@ class Voice:
         return audio * self._gain(samples / self.instrument.sample_rate)
 
     def _gain(self, seconds: np.ndarray) -> np.ndarray:
-        """What the instrument's own controls leave to do."""
+        """The part of the gain that the instrument's own controls do not apply."""
         declared, times = self.instrument.controls, self.note.start_seconds + seconds
         gain = self.tune.gain(self.note, times)
         if "velocity" not in declared:

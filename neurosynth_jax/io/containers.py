@@ -87,8 +87,8 @@ def _next(pattern: re.Pattern[bytes], data: Data, after: int, end: int | None = 
     for start in range(after, end, _SEARCH_BYTES):
         if start > after and isinstance(data, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
             data.madvise(mmap.MADV_DONTNEED)  # Or all that was searched would count as in use.
-        if found := pattern.search(data, start, min(start + _SEARCH_BYTES + 128, end)):
-            return found.start()
+        if match := pattern.search(data, start, min(start + _SEARCH_BYTES + 128, end)):
+            return match.start()
     return end
 
 
@@ -118,7 +118,7 @@ def _recording_at(data: Data, start: int) -> Recording:
 
 
 def _flac(data: Data, start: int, body: int) -> Recording:
-    """A count of samples that is too low is set to 0, which means unknown."""
+    """Mends a FLAC header: a sample count that is too low is set to 0, which means unknown."""
     end, info = _next(_FLAC, data, body + 4), data[body + 8 : body + 26].ljust(18, b"\0")
     samples, block = int.from_bytes(info[13:]) % 2**36, max(int.from_bytes(info[2:4]), 1)
     # Frames are numbered as in UTF-8. A chance match costs only the copy that is mended.
@@ -139,10 +139,10 @@ def _chunks(data: Data, place: int, layout: _Layout) -> Iterator[_Chunk]:
 
 
 def _chunked(data: Data, start: int, body: int, layout: _Layout) -> Recording:
-    found, name = {}, layout.samples_name
+    offsets, name = {}, layout.samples_name
     for chunk in _chunks(data, body + layout.header_bytes, layout):
         if chunk.name in (b"fmt ", b"ds64"):
-            found[chunk.name] = chunk.content
+            offsets[chunk.name] = chunk.content
         if chunk.name == name:
             break
     else:
@@ -153,8 +153,8 @@ def _chunked(data: Data, start: int, body: int, layout: _Layout) -> Recording:
         return dataclasses.replace(ogg, remark="it holds an Ogg stream, which was read as such")
 
     width, size_at, whole_at = layout.size_bytes, content - layout.size_bytes, layout.name_bytes
-    if b"ds64" in found:
-        width, size_at, whole_at = 8, found[b"ds64"] + 8, found[b"ds64"] - body
+    if b"ds64" in offsets:
+        width, size_at, whole_at = 8, offsets[b"ds64"] + 8, offsets[b"ds64"] - body
         size = int.from_bytes(data[size_at : size_at + 8], layout.order)
     is_caf, stated = layout.alignment == 1, content + size
     whole = int.from_bytes(data[body + whole_at : body + whole_at + width], layout.order)
@@ -163,7 +163,7 @@ def _chunked(data: Data, start: int, body: int, layout: _Layout) -> Recording:
     # A size for the whole file that goes beyond the samples shows that the file was closed.
     closed = not (empty or is_caf) and stated + layout.alignment <= whole_end <= len(data)
     after = whole_end if closed else stated if stated <= len(data) else content
-    end, codec_at = _next(layout.start, data, after), found.get(b"fmt ", body)
+    end, codec_at = _next(layout.start, data, after), offsets.get(b"fmt ", body)
     is_mpeg = int.from_bytes(data[codec_at : codec_at + 2], layout.order) in _MPEG_IN_WAV
     following = next(_chunks(data, min(stated + -size % layout.alignment, end), layout), None)
     ends_in_chunks = following is not None and following.content + following.size <= end

@@ -66,12 +66,12 @@ def read_curves(path: Path, controls: Collection[str]) -> dict[str, Curve]:
                 f"times rise from 0 to at most {limits.MAX_SECONDS} s"
             )
         previous = seconds
-        for name, found in points.items():
+        for name, pairs in points.items():
             if row[name]:
-                found.append((seconds, table.number(line, name, row[name])))
-    for name, found in points.items():
-        if not found:
+                pairs.append((seconds, table.number(line, name, row[name])))
+    for name, pairs in points.items():
+        if not pairs:
             raise UserError(f"{path}: column {name!r} has no values; fill it in or remove it")
     if remarks:
         warn(f"{path}: ignored as remarks: the column {listed(map(repr, sorted(remarks)))}")
-    return {name: Curve(*np.array(found).T) for name, found in points.items()}
+    return {name: Curve(*np.array(pairs).T) for name, pairs in points.items()}

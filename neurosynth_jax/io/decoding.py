@@ -119,7 +119,7 @@ def _mapped(raw: IO[bytes]) -> Iterator[Data]:
 
 @contextlib.contextmanager
 def _as_file(recording: Recording, raw: IO[bytes], size: int) -> Iterator[IO[bytes]]:
-    """A copy if need be. A view would be read in callbacks, where Ctrl-C passes for its end."""
+    """The source as a file, copied if need be: in a view's callbacks, Ctrl-C looks like EOF."""
     if not recording.patches and (recording.start, recording.end) == (0, size):
         yield raw
         return
@@ -142,7 +142,7 @@ def _either(
     track: int,
     check_stated: Callable[[float], None],
 ) -> Iterator[Block]:
-    """If libsndfile gives up midway, PyAV goes on from there."""
+    """Decodes with libsndfile, and goes on with PyAV if that gives up midway."""
     done, cause = 0, "no decoder knows it"
     if not needs_pyav and not track:
         try:
@@ -208,7 +208,7 @@ def _form(frame: Any) -> tuple[int, str, str]:
 
 
 def _frames(container: Any, stream: Any, findings: Findings) -> Iterator[Any]:
-    """Damage at either end is not remarked on, since a tag or a cut looks the same."""
+    """The decoded frames. Damage at either end is not reported, as a tag or a cut looks alike."""
     import av
 
     begun = damaged = False

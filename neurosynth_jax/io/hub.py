@@ -20,8 +20,8 @@ def find_weights(place: str, names: Sequence[str]) -> Path:
     if path.is_file():
         return path
     if path.is_dir():
-        if found := [path / name for name in names if (path / name).is_file()]:
-            return found[0]
+        if files := [path / name for name in names if (path / name).is_file()]:
+            return files[0]
         raise UserError(f"{path} holds none of {listed(names)}: give the file of weights")
     if place.count("/") != 1 or place.startswith((".", "/", "~")) or place.endswith(_SUFFIXES):
         raise UserError(f"no weights at {place}: give a file, a folder or a hub's OWNER/NAME")

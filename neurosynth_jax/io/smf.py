@@ -86,8 +86,8 @@ def _track_bodies(data: bytes, place: int) -> Iterator[tuple[int, bytes]]:
         else:
             fits = fits and (end == body + 6 if name == b"MThd" else bool(_CHUNK_NAME.match(name)))
         if not fits:
-            found = _TRACK_OR_FILE.search(data, place + 4)
-            end = found.start() if found else len(data)
+            match = _TRACK_OR_FILE.search(data, place + 4)
+            end = match.start() if match else len(data)
         if name == b"MTrk":
             yield header, data[body:end]
         place = end

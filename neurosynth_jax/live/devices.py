@@ -106,7 +106,7 @@ def find_card(
 
 
 def _midi_clients(*, jack_first: bool) -> Iterator[Any]:
-    """One for each MIDI system that answers."""
+    """A client for each MIDI system that answers."""
     midi = _rtmidi()
     systems = [api for api in midi.get_compiled_apis() if api != midi.RtMidiAPI.RTMIDI_DUMMY]
     for api in sorted(systems, key=lambda api: (api == midi.RtMidiAPI.UNIX_JACK) != jack_first):
@@ -123,18 +123,18 @@ class Port:
         failure, self._device = _rtmidi().RtMidiError, name
         for client in _midi_clients(jack_first=jack_first):
             self._client, ports = client, client.get_ports()
-            found = [port for port in ports if name and name.casefold() in port.casefold()]
-            found = [name] if name in ports else found
-            if len(found) > 1:
-                raise UserError(f"--midi {name} fits {listed(found)}: give more of one's name")
+            matches = [port for port in ports if name and name.casefold() in port.casefold()]
+            matches = [name] if name in ports else matches
+            if len(matches) > 1:
+                raise UserError(f"--midi {name} fits {listed(matches)}: give more of one's name")
             with contextlib.suppress(failure, NotImplementedError):
                 if not name:
                     client.open_virtual_port("in")
                     self.name = f"{PORT_NAME}:in"
                     return
-                if found:
-                    client.open_port(ports.index(found[0]), "in")
-                    self.name = found[0]
+                if matches:
+                    client.open_port(ports.index(matches[0]), "in")
+                    self.name = matches[0]
                     return
         if name:
             raise UserError(f"no MIDI input called {name!r} could be opened: {_LIST}")
@@ -142,8 +142,8 @@ class Port:
 
     def messages(self) -> Iterator[list[int]]:
         """Those that have come. They are polled, so that no driver's thread runs Python."""
-        while found := self._client.get_message():
-            yield found[0]
+        while event := self._client.get_message():
+            yield event[0]
 
     @property
     def is_gone(self) -> bool:

@@ -41,9 +41,9 @@ class _Melody:
     def __call__(self, audio: np.ndarray) -> Controls:
         fresh = self._resampler.process(audio)
         self._window = np.append(self._window, fresh)[-listening.WINDOW :]
-        found = jax.device_get(jax.jit(listening.listen)(self._window - self._window.mean()))
+        heard = jax.device_get(jax.jit(listening.listen)(self._window - self._window.mean()))
         pitch, confidence, level_db = (
-            float(found[x][-1]) for x in ("pitch", "confidence", "loudness")
+            float(heard[x][-1]) for x in ("pitch", "confidence", "loudness")
         )
         self._heard += len(fresh)
         if self._heard >= listening.WINDOW:

@@ -106,7 +106,7 @@ class Session:
 
 
 def _close(stream: Any) -> None:
-    """Once its JACK server has gone, PortAudio hangs in this and again when Python ends."""
+    """Closes the stream. Once its JACK server has gone, PortAudio hangs here and at exit."""
     closing = threading.Thread(target=stream.close, daemon=True)
     closing.start()
     closing.join(_STALLED_SECONDS)

@@ -36,7 +36,7 @@ def _per_frame(
     estimate: np.ndarray,
     sample_rate: int,
 ) -> np.ndarray:
-    """Over Hann frames of 30 ms a quarter apart; as in Loizou's code, the last is left out."""
+    """Measures Hann frames of 30 ms a quarter apart, but for the last, as in Loizou's code."""
     size = round(_FRAME_SECONDS * sample_rate)
     hop, window = size // 4, np.hanning(size + 2)[1:-1]
     a, b = (

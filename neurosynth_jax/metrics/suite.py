@@ -99,11 +99,11 @@ def compare(
     names = check_names(names)
     check_range("the sample rate", sample_rate, 1000, np.inf)
     waveform.channel_pairs(reference, estimate)  # Checks them, even if no metric is installed.
-    found: Scores = {}
+    scores: Scores = {}
     for name in names:
-        if name not in found and is_installed(name):
-            found |= METRICS[name].measure(reference, estimate, sample_rate=sample_rate)
-    return {name: found.get(name) for name in names}
+        if name not in scores and is_installed(name):
+            scores |= METRICS[name].measure(reference, estimate, sample_rate=sample_rate)
+    return {name: scores.get(name) for name in names}
 
 
 def summarize(scores: Sequence[Scores]) -> Scores:

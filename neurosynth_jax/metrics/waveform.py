@@ -38,13 +38,13 @@ def mean_over_channels(measure: Callable[..., Any]) -> Callable[..., Any]:
         return None if None in values else float(np.mean(np.array(values)))
 
     @functools.wraps(measure)
-    def of_pair(reference: Any, estimate: Any, **options: Any) -> Any:
+    def pair_metric(reference: Any, estimate: Any, **options: Any) -> Any:
         scores = [measure(*pair, **options) for pair in channel_pairs(reference, estimate)]
         if isinstance(scores[0], dict):
             return {name: mean([score[name] for score in scores]) for name in scores[0]}
         return mean(scores)
 
-    return of_pair
+    return pair_metric
 
 
 def _energy(audio: np.ndarray) -> float:

@@ -34,8 +34,8 @@ def map_chunks(function: Callable[[jax.Array], jax.Array], points: jax.Array) ->
     """`function(points)` for a function that treats each of [points, ...] on its own."""
     count = -(-len(points) // _CHUNK_POINTS)
     padded = jnp.pad(points, [(0, -len(points) % count)] + [(0, 0)] * (points.ndim - 1))
-    found = map_examples(function, padded.reshape(count, -1, *points.shape[1:]), overlap=_OVERLAP)
-    return found.reshape(-1, *found.shape[2:])[: len(points)]
+    outputs = map_examples(function, padded.reshape(count, -1, *points.shape[1:]), overlap=_OVERLAP)
+    return outputs.reshape(-1, *outputs.shape[2:])[: len(points)]
 
 
 def also_unbatched(*, rank: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -46,8 +46,8 @@ def also_unbatched(*, rank: int) -> Callable[[Callable[..., Any]], Callable[...,
         def call(self: Any, *arrays: jax.Array, **options: Any) -> Any:
             if arrays[0].ndim > rank:
                 return method(self, *arrays, **options)
-            found = method(self, *(x[None] for x in arrays), **options)
-            return jax.tree.map(lambda x: x[0], found)
+            outputs = method(self, *(x[None] for x in arrays), **options)
+            return jax.tree.map(lambda x: x[0], outputs)
 
         call.takes_batches = True  # type: ignore[attr-defined]
         return call
@@ -102,16 +102,18 @@ def _sum_and_gradients(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> t
     # Each example's backward pass follows its forward pass at once. Differentiating the loop
     # instead would keep the activations of the whole batch.
     def visit(total: Any, example: Any) -> tuple[Any, Any]:
-        value, (of_shared, of_own) = jax.value_and_grad(loss, argnums=(0, 1))(shared, *example)
-        return jax.tree.map(jnp.add, total, of_shared), (value, of_own)
+        value, (shared_grads, own_grads) = jax.value_and_grad(loss, argnums=(0, 1))(
+            shared, *example
+        )
+        return jax.tree.map(jnp.add, total, shared_grads), (value, own_grads)
 
     zeros = jax.tree.map(jnp.zeros_like, shared)
-    of_shared, (values, of_own) = jax.lax.scan(visit, zeros, (own, data))
-    return values.sum(), (of_shared, of_own)
+    shared_grads, (values, own_grads) = jax.lax.scan(visit, zeros, (own, data))
+    return values.sum(), (shared_grads, own_grads)
 
 
-def _scale_gradients(_: ExampleLoss, gradients: Any, cotangent: jax.Array) -> tuple[Any, ...]:
-    return *jax.tree.map(lambda gradient: cotangent * gradient, gradients), None
+def _scale_gradients(_: ExampleLoss, grads: Any, cotangent: jax.Array) -> tuple[Any, ...]:
+    return *jax.tree.map(lambda grad: cotangent * grad, grads), None
 
 
 sum_in_turn.defvjp(_sum_and_gradients, _scale_gradients)

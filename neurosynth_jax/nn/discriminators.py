@@ -25,8 +25,8 @@ class MultiScaleDiscriminator(nn.Module):
         scales: How many rates.
 
     >>> discriminator, audio = nn.MultiScaleDiscriminator(width=1, scales=2), jnp.zeros(1024)
-    >>> found = discriminator.apply(discriminator.init(jax.random.key(0), audio), audio)
-    >>> [layers[-1].shape for layers in found]
+    >>> outputs = discriminator.apply(discriminator.init(jax.random.key(0), audio), audio)
+    >>> [layers[-1].shape for layers in outputs]
     [(4, 1), (2, 1)]
     """
 

@@ -45,27 +45,30 @@ def _forward(kernel: jax.Array, bias: jax.Array, first: jax.Array, from_input: j
     return states, (kernel, jnp.concatenate([first[None], states[:-1]]), gates)
 
 
-def _backward(saved: Any, of_states: jax.Array) -> tuple[jax.Array, ...]:
-    """The kernel's gradient is one product after the loop, where JAX would add one in each step."""
+def _backward(saved: Any, states_grad: jax.Array) -> tuple[jax.Array, ...]:
+    """The GRU's backward pass. The kernel's gradient is one product, after the loop."""
     kernel, before, gates = saved
     transposed = kernel.T
 
-    def backwards(of_hidden: jax.Array, now: Any) -> tuple[jax.Array, Any]:
-        of_state, hidden, (reset, update, candidate, new) = now
-        of_hidden = of_hidden + of_state
-        of_candidate = of_hidden * (1 - update) * (1 - candidate**2)
-        of_reset = of_candidate * new * reset * (1 - reset)
-        of_update = of_hidden * (hidden - candidate) * update * (1 - update)
-        of_from_state = jnp.concatenate([of_reset, of_update, of_candidate * reset], axis=1)
-        return of_hidden * update + of_from_state @ transposed, (of_from_state, of_candidate)
+    def backwards(hidden_grad: jax.Array, now: Any) -> tuple[jax.Array, Any]:
+        state_grad, hidden, (reset, update, candidate, new) = now
+        hidden_grad = hidden_grad + state_grad
+        candidate_grad = hidden_grad * (1 - update) * (1 - candidate**2)
+        reset_grad = candidate_grad * new * reset * (1 - reset)
+        update_grad = hidden_grad * (hidden - candidate) * update * (1 - update)
+        from_state_grad = jnp.concatenate([reset_grad, update_grad, candidate_grad * reset], axis=1)
+        return hidden_grad * update + from_state_grad @ transposed, (
+            from_state_grad,
+            candidate_grad,
+        )
 
-    of_first, (of_from_state, of_candidate) = jax.lax.scan(
-        backwards, jnp.zeros_like(before[0]), (of_states, before, gates), reverse=True
+    first_grad, (from_state_grad, candidate_grad) = jax.lax.scan(
+        backwards, jnp.zeros_like(before[0]), (states_grad, before, gates), reverse=True
     )
     width = kernel.shape[0]
-    rows = of_from_state.reshape(-1, 3 * width)
-    of_from_input = jnp.concatenate([of_from_state[..., : 2 * width], of_candidate], axis=2)
-    return before.reshape(-1, width).T @ rows, rows.sum(axis=0), of_first, of_from_input
+    rows = from_state_grad.reshape(-1, 3 * width)
+    from_input_grad = jnp.concatenate([from_state_grad[..., : 2 * width], candidate_grad], axis=2)
+    return before.reshape(-1, width).T @ rows, rows.sum(axis=0), first_grad, from_input_grad
 
 
 _recur.defvjp(_forward, _backward)

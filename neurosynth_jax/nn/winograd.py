@@ -55,8 +55,8 @@ def correlate(x: jax.Array, kernel: jax.Array, *, dilation: int = 1) -> jax.Arra
     x = jnp.pad(x, ((0, 0), (0, (tiles + 1) * _OUTPUTS * dilation - time), (0, 0)))
     x = x.reshape(examples, tiles + 1, _OUTPUTS, dilation * inputs)
     steps = [x[:, :-1, i] for i in range(_OUTPUTS)] + [x[:, 1:, i] for i in range(size - 1)]
-    of_inputs, of_taps, to_outputs = _transforms(size)
-    pairs = zip(_mix(of_inputs, steps), _mix(of_taps, list(kernel)), strict=True)
+    from_inputs, from_taps, to_outputs = _transforms(size)
+    pairs = zip(_mix(from_inputs, steps), _mix(from_taps, list(kernel)), strict=True)
     products = [(a.reshape(-1, inputs) @ b).reshape(examples, tiles, -1) for a, b in pairs]
     y = jnp.stack(_mix(to_outputs, products), axis=2)
     return y.reshape(examples, -1, kernel.shape[2])[:, :count]

@@ -62,7 +62,7 @@ def _register_instrument(kind: type[Instrument]) -> None:
 
 
 def _our_class(system: str, role: str) -> Any:
-    """Such as `FaderRaveInstrument` in fader_rave/instrument.py."""
+    """A built-in system's class, such as `FaderRaveInstrument` in fader_rave/instrument.py."""
     module = importlib.import_module(f"{__name__}.{system}.{role}")
     return getattr(module, f"{system}_{role}".title().replace("_", ""))
 

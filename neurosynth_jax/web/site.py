@@ -78,10 +78,10 @@ def _digest(instrument: Instrument, presets: list[str]) -> str:
 
 def _transform(instrument: Instrument, audio: np.ndarray) -> tuple[np.ndarray, int]:
     audio = resample(audio, from_rate=examples.SAMPLE_RATE, to_rate=instrument.sample_rate)
-    found = instrument.encode(audio)
-    controls, _ = instrument.adapt(found, audio)
+    encoded = instrument.encode(audio)
+    controls, _ = instrument.adapt(encoded, audio)
     result = instrument.render(controls, seconds=len(audio) / instrument.sample_rate)
-    return result, round(float(np.median(controls["pitch"] - found["pitch"])))
+    return result, round(float(np.median(controls["pitch"] - encoded["pitch"])))
 
 
 def _wave(audio: np.ndarray, sample_rate: int) -> bytes:

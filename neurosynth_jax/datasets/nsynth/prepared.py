@@ -45,16 +45,16 @@ class _Shards:
             raise
         except Exception as error:  # Each file system has its own, for credentials and the like.
             raise UserError(f"cannot open {location}: {error}") from None
-        found = {
+        matches = {
             path: m for path in sorted(sizes) if (m := _SHARD.fullmatch(PurePosixPath(path).name))
         }
-        splits = sorted({match["split"] for match in found.values()})
+        splits = sorted({match["split"] for match in matches.values()})
         if not splits:
             raise UserError(f"{location} holds no TFRecord or ArrayRecord shards: prepare it first")
         if len(splits) > 1 and split not in splits:
             raise unknown("data.split", split, splits)
-        self.paths = [p for p, m in found.items() if len(splits) == 1 or m["split"] == split]
-        if len(self.paths) != (count := int(found[self.paths[0]]["count"])):
+        self.paths = [p for p, m in matches.items() if len(splits) == 1 or m["split"] == split]
+        if len(self.paths) != (count := int(matches[self.paths[0]]["count"])):
             raise UserError(f"{location} has {len(self.paths)} of {count} shards: copy them all")
         info = self._fs.cat_file(f"{folder}/dataset_info.json")
         stamps = [(path, sizes[path], self._fs.ukey(path)) for path in self.paths]
@@ -63,10 +63,10 @@ class _Shards:
 
     def _find_set(self, root: str, location: str) -> str:
         for pattern in INFO_PATTERNS:
-            found = sorted(self._fs.glob(f"{glob.escape(root.rstrip('/'))}/{pattern}"))
+            shards = sorted(self._fs.glob(f"{glob.escape(root.rstrip('/'))}/{pattern}"))
             # The official set's other configs are subsets of this one.
-            found = [path for path in found if "/full/" in path] or found
-            folders = [str(PurePosixPath(path).parent) for path in found]
+            shards = [path for path in shards if "/full/" in path] or shards
+            folders = [str(PurePosixPath(path).parent) for path in shards]
             if len(folders) > 1:
                 raise UserError(
                     f"{location} holds several TFDS sets: give one of {listed(folders)}"

@@ -36,10 +36,10 @@ def find_release(path: Path, split: str) -> Path | None:
 
     if is_archive(path) or is_release(path):
         return path
-    found = {p.name.removeprefix("nsynth-"): p for p in path.glob("nsynth-*") if is_release(p)}
-    if len(found) > 1 and split not in found:
-        raise unknown("data.split", split, sorted(found))
-    return found.get(split) or next(iter(found.values()), None)
+    releases = {p.name.removeprefix("nsynth-"): p for p in path.glob("nsynth-*") if is_release(p)}
+    if len(releases) > 1 and split not in releases:
+        raise unknown("data.split", split, sorted(releases))
+    return releases.get(split) or next(iter(releases.values()), None)
 
 
 def read_notes(release: Path, skip: Skip) -> Iterator[tuple[str, np.ndarray]]:

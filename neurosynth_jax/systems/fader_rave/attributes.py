@@ -76,7 +76,7 @@ class Meter:
         settings, rate = self.settings, self.settings.sample_rate
         cut = functools.partial(frame, size=settings.window, hop=settings.hop)
         frames = jax.vmap(cut)(audio).reshape(-1, settings.window)
-        found = descriptors.describe(frames, sample_rate=rate)
+        curves = descriptors.describe(frames, sample_rate=rate)
         for name, function in self.own:
             if name in self.in_numpy:
                 values = jax.pure_callback(
@@ -86,9 +86,9 @@ class Meter:
                 )
             else:
                 values = function(frames, rate).astype(jnp.float32)
-            found[name] = jnp.where(jnp.abs(values) < 1e30, values, 0)  # Silence often gives NaN.
+            curves[name] = jnp.where(jnp.abs(values) < 1e30, values, 0)  # Silence often gives NaN.
         names = ("loudness", *settings.attributes)
-        return {name: found[name].reshape(len(audio), -1) for name in names}
+        return {name: curves[name].reshape(len(audio), -1) for name in names}
 
 
 def _warped(settings: Settings, name: str, values: Any) -> Any:
@@ -143,11 +143,11 @@ def is_sounding(statistics: Any, loudness: jax.Array) -> jax.Array:
 
 def classes(settings: Settings, statistics: Any, curves: Curves) -> jax.Array:
     """The quantile bin of each attribute, [..., attributes] from 0 to CLASSES − 1."""
-    found = [
+    columns = [
         jnp.searchsorted(statistics[n]["edges"], curves[n], method="compare_all")
         for n in settings.attributes
     ]
-    return jnp.stack(found, axis=-1)
+    return jnp.stack(columns, axis=-1)
 
 
 def summarize(curves: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
@@ -162,11 +162,11 @@ def summarize(curves: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.ndarra
         least = high / 2 if name in _IN_HZ else _LEAST_SPANS.get(name, 1e-3 * abs(low))
         lacking = max(least + 1e-9 - (high - low), 0)
         above = 0 if name == "loudness" else lacking / 2
-        found = {
+        summary = {
             "extremes": [low - lacking + above, high + above],
             "usual": np.percentile(values[sounding], (1, 99)),
             "default": [np.median(values[louder])],
             "edges": np.quantile(values[sounding], np.arange(1, CLASSES) / CLASSES),
         }
-        statistics[name] = {key: np.array(x, np.float32) for key, x in found.items()}
+        statistics[name] = {key: np.array(x, np.float32) for key, x in summary.items()}
     return statistics

@@ -14,7 +14,7 @@ _RIDGE = 1e-3  # Keeps the regression tame where two knobs that are set say near
 
 
 def _names(settings: Settings) -> list[str]:
-    """Not loudness: that soft frames are mostly hiss is no reason to brighten a softer stroke."""
+    """The attributes to couple. Loudness is left out, or hiss would brighten softer strokes."""
     return [name for name in settings.attributes if name != "loudness" and settings.coupled]
 
 

@@ -55,8 +55,8 @@ def score(
     filters = mel_filters(bands=512, size=2048, sample_rate=sample_rate)
     a, b = (_magnitudes(x, 2048) ** 2 @ filters for x in (original, estimate))
     names = ["cdpam"] if with_cdpam else []
-    found = {"multi_stft": multi_stft(original, estimate), "mel_l1": float(np.abs(a - b).mean())}
-    return found | suite.compare(original, estimate, sample_rate=sample_rate, names=names)
+    scores = {"multi_stft": multi_stft(original, estimate), "mel_l1": float(np.abs(a - b).mean())}
+    return scores | suite.compare(original, estimate, sample_rate=sample_rate, names=names)
 
 
 def own_measure(instrument: FaderRaveInstrument) -> Measure:
@@ -132,12 +132,14 @@ def control(
         outputs = [measure(swap.render(instrument, changes)) for changes in (swap.wanted, {})]
         for name, curve in swap.wanted.items():
             extremes = np.asarray(instrument.weights["statistics"][name]["extremes"])
-            wanted, *found = (x[swap.counts] for x in (curve, *(one[name] for one in outputs)))
+            wanted, *measured = (x[swap.counts] for x in (curve, *(one[name] for one in outputs)))
             if name == "loudness":
-                extremes, wanted, *found = (10 ** (x / 20) for x in (extremes, wanted, *found))
+                extremes, wanted, *measured = (
+                    10 ** (x / 20) for x in (extremes, wanted, *measured)
+                )
             if np.ptp(wanted):
-                ranks = [stats.spearmanr(wanted, x)[0] if np.ptp(x) else 0.0 for x in found]
-                errors = [2 * np.abs(wanted - x).mean() / np.ptp(extremes) for x in found]
+                ranks = [stats.spearmanr(wanted, x)[0] if np.ptp(x) else 0.0 for x in measured]
+                errors = [2 * np.abs(wanted - x).mean() / np.ptp(extremes) for x in measured]
                 rows.append([*ranks, *errors])
     names = ("spearman", "spearman_unchanged", "l1", "l1_unchanged")
     return {

@@ -105,15 +105,15 @@ def swap_error(
     """How far the audio's scaled attributes are from those `wanted`, in value and in shape."""
     settings = meter.settings
     # Silence before it, as before a render: the first frames of a hit matter most.
-    found = meter(
+    measured = meter(
         jnp.pad(audio[:, settings.hop * settings.causal :], ((0, 0), (settings.window // 2, 0)))
     )
-    frames = found["loudness"].shape[1]
+    frames = measured["loudness"].shape[1]
     wanted = {name: x[:, :frames] for name, x in wanted.items()}
     level = wanted["loudness"]
     counts = attributes.is_sounding(statistics, level)
     counts &= level > level.max(axis=1, keepdims=True) - _SILENT_PART_DB
-    ours, theirs = (attributes.scaled(settings, statistics, x) for x in (found, wanted))
+    ours, theirs = (attributes.scaled(settings, statistics, x) for x in (measured, wanted))
     errors = []
     for name, share in shares.items():
         swapped = share[:, None] > 0

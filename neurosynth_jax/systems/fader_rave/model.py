@@ -124,7 +124,7 @@ class Decoder(nn.Module):
         return self._gains(nepers)
 
     def _band_levels(self, hidden: jax.Array, knobs: jax.Array, bands: jax.Array) -> jax.Array:
-        """The same, which first bring each frame of each upper sub-band to one RMS."""
+        """Sub-band gains that first bring each frame of each upper sub-band to one RMS."""
         settings, width = self.settings, 2 * _EQUALIZER_WIDTH
         frames = bands.reshape(len(bands), -1, settings.steps, settings.bands)
         powers = jnp.mean(frames**2, axis=2) + 1e-8
@@ -224,9 +224,9 @@ def infer(
         bands = middle(bands, settings.window_reach * settings.steps, gains.shape[1]) / gains
         margin -= settings.window_reach
     variables = {"params": weights["encoder"], "batch_stats": weights["batch_stats"]}
-    found, after = Encoder(settings).apply(variables, bands, learning, mutable=["batch_stats"])
+    posterior, after = Encoder(settings).apply(variables, bands, learning, mutable=["batch_stats"])
     margin -= settings.causal_encoder  # A frame is then that of the steps which end at its centre.
-    mean, deviation = (middle(x, margin, frames) for x in found)
+    mean, deviation = (middle(x, margin, frames) for x in posterior)
     return Posterior(mean, deviation, after["batch_stats"])
 
 

@@ -32,8 +32,8 @@ def negative_log_likelihood(
 ) -> jax.Array:
     """The mean negative log-likelihood of [examples, frames, latent], up to a constant."""
     last = (jnp.pad(x, ((0, 0), (1, 0), (0, 0)))[:, :-1] for x in (latent, inputs))
-    found: Any = Prior(settings).apply({"params": params}, *last, inputs)
-    mean, deviation = found
+    prediction: Any = Prior(settings).apply({"params": params}, *last, inputs)
+    mean, deviation = prediction
     return jnp.mean(0.5 * ((latent - mean) / deviation) ** 2 + jnp.log(deviation))
 
 

@@ -71,7 +71,7 @@ def settings_of(config: ConfigDict) -> Settings:
 
 
 def _discriminator(config: ConfigDict, of: str, **given: Any) -> Any:
-    """That of the "latent" or of the "audio". It gets `audio_width` as `width`, and so on."""
+    """The "latent" or the "audio" discriminator. It gets `audio_width` as `width`, and so on."""
     values = {key.removeprefix(f"{of}_"): x for key, x in config.discriminators.items()}
     return parts.module(f"discriminators.{of}", config.discriminators[of], values | given)
 

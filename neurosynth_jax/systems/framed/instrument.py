@@ -112,8 +112,8 @@ class FramedInstrument(Instrument, CpuTuned, MaskedEncoding):
                 for x in (sound, known, mask)
             )
             encode = quick_jit(encode_stretches, 0)
-            for name, found in encode(self.settings, self.weights["network"], *batch).items():
-                code[name][first : rows.stop] = declared[name].limit(found)[: len(starts) - first]
+            for name, values in encode(self.settings, self.weights["network"], *batch).items():
+                code[name][first : rows.stop] = declared[name].limit(values)[: len(starts) - first]
         return code
 
 

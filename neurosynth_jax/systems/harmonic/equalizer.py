@@ -38,9 +38,9 @@ def _noise_hz(settings: Settings) -> np.ndarray:
 def gains(settings: Settings, levels: jax.Array, sine_hz: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Of the sines and of the noise bands, for ln gains [frames or 1, equalizer_bands]."""
     levels = jnp.clip(levels, _LEAST, _MOST)
-    of_sines = jnp.sum(_weights(settings, sine_hz, jnp) * levels[:, None], axis=-1)
-    of_noise = levels @ _weights(settings, _noise_hz(settings), np).T.astype(np.float32)
-    return jnp.exp(_share(settings, sine_hz, jnp) * of_sines), jnp.exp(of_noise)
+    sine_levels = jnp.sum(_weights(settings, sine_hz, jnp) * levels[:, None], axis=-1)
+    noise_levels = levels @ _weights(settings, _noise_hz(settings), np).T.astype(np.float32)
+    return jnp.exp(_share(settings, sine_hz, jnp) * sine_levels), jnp.exp(noise_levels)
 
 
 def fit(
@@ -67,6 +67,6 @@ def fit(
     wanted[is_fitted] = np.minimum(low, ceilings[max(allowed.sum() - 1, 0)])
     levels = np.zeros(settings.equalizer_bands)
     for _ in range(_STEPS):
-        found = (energy * np.exp(2 * shares * (weights @ levels))) @ weights + 1e-20
-        levels = np.clip(levels + 0.4 * np.log(wanted / found), _LEAST, _MOST * ~is_fitted)
+        band_energy = (energy * np.exp(2 * shares * (weights @ levels))) @ weights + 1e-20
+        levels = np.clip(levels + 0.4 * np.log(wanted / band_energy), _LEAST, _MOST * ~is_fitted)
     return levels

@@ -72,8 +72,8 @@ def fit_levels(
 
         parts = {name: getattr(timbre, name) for name in names}
         optimizer = inversion.cosine_adam(dict.fromkeys(names, 0.1), plan.level_steps)
-        found = _minimize(loss_of_parts, parts, target, optimizer, plan.level_steps)
-        return timbre._replace(**found)
+        fitted = _minimize(loss_of_parts, parts, target, optimizer, plan.level_steps)
+        return timbre._replace(**fitted)
 
     def latent_loss(timbre: layout.Timbre) -> jax.Array:
         size = jnp.sum(timbre.shared**2) + 2 * jnp.sum(timbre.own**2)

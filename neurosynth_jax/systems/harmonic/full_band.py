@@ -68,8 +68,8 @@ def _rows(settings: Settings, weights: Any, controls: Any) -> tuple[synthesis.So
     frames = len(controls["pitch"])
     longest = math.ceil(NOTE_SECONDS * settings.frame_rate) + 1  # One compilation for any note.
     padded = controls | {"pitch": np.pad(controls["pitch"], (0, longest - frames), mode="edge")}
-    found = jax.device_get(quick_jit(_describe, 0)(settings, weights["network"], padded))
-    return jax.tree.map(lambda rows: rows[SLICES - 1 : SLICES * frames], found)
+    described = jax.device_get(quick_jit(_describe, 0)(settings, weights["network"], padded))
+    return jax.tree.map(lambda rows: rows[SLICES - 1 : SLICES * frames], described)
 
 
 def _describe(settings: Settings, network: Any, controls: Any) -> tuple[synthesis.Sound, jax.Array]:

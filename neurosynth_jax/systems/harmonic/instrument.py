@@ -164,12 +164,12 @@ class HarmonicInstrument(Instrument, CpuTuned, NoteEncoding, RandomTimbres):
         note, doubts = analysis.analyze(audio, self.settings, pitch=pitch), []
         if not note.is_single:
             doubts.append("the sound is noise, a chord or a bell, and may play badly")
-        found = inversion.invert(self.settings, self.weights, note)
-        found = {name: self.controls[name].limit(value) for name, value in found.items()}
+        controls = inversion.invert(self.settings, self.weights, note)
+        controls = {name: self.controls[name].limit(value) for name, value in controls.items()}
         if len(audio) - note.skipped_frames * self.hop - len(note.audio) > self.sample_rate / 2:
-            found, is_whole = sustain.follow(self, found, audio, note)
+            controls, is_whole = sustain.follow(self, controls, audio, note)
             if not is_whole:
                 doubts.append(
                     f"after the first {NOTE_SECONDS:g} s the sound is no longer that note"
                 )
-        return found, doubts
+        return controls, doubts

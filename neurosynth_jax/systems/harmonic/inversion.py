@@ -48,8 +48,8 @@ def invert(settings: Settings, weights: Any, note: Note, plan: Plan | None = Non
             free, fixed = _add_modes(settings, note, residual, free, fixed)
         free, _ = fit(free, fixed, 0, 0.5)
         free, _ = fit(free, fixed, 0.5, 1)
-    found = quick_jit(as_controls, 0)(settings, free, fixed)
-    return _restore(settings, note, found)
+    fitted = quick_jit(as_controls, 0)(settings, free, fixed)
+    return _restore(settings, note, fitted)
 
 
 def starting_point(
@@ -97,8 +97,8 @@ def _add_modes(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     rate, count = settings.sample_rate, settings.modes
     onset = min(round(max(float(free["onset"]), 0) * rate), len(residual) - 1)
-    found = modes.pursue(residual[onset:], count=count, sample_rate=rate)
-    hz, decay_rates, amplitudes, phases = np.array(found).T
+    pursued = modes.pursue(residual[onset:], count=count, sample_rate=rate)
+    hz, decay_rates, amplitudes, phases = np.array(pursued).T
     # A mode follows the pitch curve, so its ratio is to the mean pitch while it sounds.
     pitch = np.asarray(quick_jit(as_controls, 0)(settings, free, fixed)["pitch"])
     f0_hz, seconds = midi_to_hz(pitch), np.arange(len(pitch)) / settings.frame_rate
@@ -123,9 +123,9 @@ def _add_modes(
     return free | {"timbre": timbre}, fixed
 
 
-def _restore(settings: Settings, note: Note, found: dict[str, Any]) -> Controls:
+def _restore(settings: Settings, note: Note, fitted: dict[str, Any]) -> Controls:
     """The final controls, with the level and the leading silence that analysis removed."""
-    controls = {name: np.array(value, np.float32) for name, value in found.items()}
+    controls = {name: np.array(value, np.float32) for name, value in fitted.items()}
     controls["timbre"][settings.latent_size] += note.level
     pitch, skipped_seconds = controls["pitch"], note.skipped_frames / settings.frame_rate
     at_start = {name: value[None] for name, value in controls.items()} | {"pitch": pitch[:1]}

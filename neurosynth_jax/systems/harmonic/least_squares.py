@@ -194,10 +194,10 @@ class _Solver:
     def fit_opening(self) -> None:
         onset = self.fit.onset_seconds
         near = slice(round((onset + 0.03) * self.rate))
-        wanted, found = self.audio[near], (self.tone + self.ringing)[near]
+        wanted, rendered = self.audio[near], (self.tone + self.ringing)[near]
         tried = [(max(onset + shift, 0), x) for shift in _ONSET_SHIFTS_SECONDS for x in _ATTACKS]
         self.fit.onset_seconds, self.fit.attack = min(
-            tried, key=lambda pair: np.sum((wanted - self._opening(near, *pair) * found) ** 2)
+            tried, key=lambda pair: np.sum((wanted - self._opening(near, *pair) * rendered) ** 2)
         )
 
     def fit_modes(self) -> None:

@@ -34,11 +34,11 @@ def pursue(residual: np.ndarray, *, count: int, sample_rate: int) -> list[Mode]:
         spectra = fft.rfft(envelopes * residual, size)
         merit = np.abs(spectra) / norms[:, None] * allowed
         row, column = np.unravel_index(np.argmax(merit), merit.shape)
-        found = 2 * spectra[row, column] / norms[row] ** 2
-        phase = np.angle(found) / (2 * np.pi) + 0.25
-        modes.append(Mode(hz[column], _RATES[row], abs(found), phase))
+        coefficient = 2 * spectra[row, column] / norms[row] ** 2
+        phase = np.angle(coefficient) / (2 * np.pi) + 0.25
+        modes.append(Mode(hz[column], _RATES[row], abs(coefficient), phase))
         wave = np.sin(2 * np.pi * (hz[column] * seconds + phase))
-        residual = residual - (abs(found) * envelopes[row] * wave).astype(np.float32)
+        residual = residual - (abs(coefficient) * envelopes[row] * wave).astype(np.float32)
     return sorted(modes)
 
 
@@ -72,19 +72,19 @@ def follow(
     residual = audio - grid.opening * sum(sounds, np.zeros_like(audio))
     f0_hz = grid.cycles[-1] * grid.sample_rate / len(audio)
     onset = int(np.argmax(grid.opening > 0))
-    found: list[Mode] = []
-    while len(found) < count:
-        if len(found) < len(known):
-            residual += grid.opening * sounds[len(found)]
-            guess = known[len(found)]
+    modes: list[Mode] = []
+    while len(modes) < count:
+        if len(modes) < len(known):
+            residual += grid.opening * sounds[len(modes)]
+            guess = known[len(modes)]
         else:  # The search runs in the fundamental's time, in which a mode's frequency is steady.
             even = np.arange(grid.cycles[onset], grid.cycles[-1] + 1e-9, f0_hz / grid.sample_rate)
             warped = np.interp(even, grid.cycles, residual)
             guess = pursue(warped, count=1, sample_rate=round(grid.sample_rate))[0]
             guess = guess._replace(hz=guess.hz / f0_hz)
-        found.append(_refine(residual, guess, grid))
-        residual -= grid.opening * grid.sound(found[-1])
-    return found, sum(map(grid.sound, found), np.zeros_like(audio))
+        modes.append(_refine(residual, guess, grid))
+        residual -= grid.opening * grid.sound(modes[-1])
+    return modes, sum(map(grid.sound, modes), np.zeros_like(audio))
 
 
 def _refine(residual: np.ndarray, mode: Mode, grid: Grid) -> Mode:

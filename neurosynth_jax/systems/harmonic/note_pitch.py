@@ -33,11 +33,13 @@ def find_peaks(audio: np.ndarray, sample_rate: int) -> Peaks:
     size = fft.next_fast_len(sample_rate)
     spectrum = np.abs(fft.rfft(part * falling_window(len(part)), size))
     hz = np.arange(len(spectrum)) * sample_rate / size
-    found = np.flatnonzero((spectrum == ndimage.maximum_filter1d(spectrum, 33)) & (hz > _LOWEST_HZ))
+    peak_bins = np.flatnonzero(
+        (spectrum == ndimage.maximum_filter1d(spectrum, 33)) & (hz > _LOWEST_HZ)
+    )
     # The height above the surroundings, so that a thump or hiss counts for little.
     height = np.maximum(spectrum - ndimage.median_filter(spectrum[::8], 25).repeat(8)[: len(hz)], 0)
-    found = found[np.argsort(-height[found])[:_PEAKS]]
-    return Peaks(hz[found], height[found] / (height[found].max(initial=0) + 1e-30))
+    peak_bins = peak_bins[np.argsort(-height[peak_bins])[:_PEAKS]]
+    return Peaks(hz[peak_bins], height[peak_bins] / (height[peak_bins].max(initial=0) + 1e-30))
 
 
 def _matches(peaks: Peaks, f0_hz: float) -> tuple[np.ndarray, np.ndarray]:

@@ -81,8 +81,8 @@ def envelope(settings: Settings, network: Any, controls: Curves, clock: Clock) -
     latent = jnp.concatenate([shared, layout.nearness(timbre, pitch) * timbre.own], axis=1)
     ratios = frequency_ratios(settings, controls)[:, : settings.partials]
     partial_hz = midi_to_hz(pitch)[:, None] * ratios
-    found = model.envelope(settings, network, latent, pitch, partial_hz, clock.age)
-    return found
+    envelope = model.envelope(settings, network, latent, pitch, partial_hz, clock.age)
+    return envelope
 
 
 def levels(
@@ -157,10 +157,10 @@ def describe(
         ramp * ramp * (3 - 2 * ramp),
     )
     if settings.equalizer_bands:
-        of_sines, of_noise = equalizer.gains(settings, timbre.equalizer, frequency_hz[:, -1])
+        sine_gains, noise_gains = equalizer.gains(settings, timbre.equalizer, frequency_hz[:, -1])
         sound = sound._replace(
-            amplitudes=sound.amplitudes * of_sines[:, None],
-            magnitudes=sound.magnitudes * of_noise[:, None],
+            amplitudes=sound.amplitudes * sine_gains[:, None],
+            magnitudes=sound.magnitudes * noise_gains[:, None],
         )
     if settings.full_band:
         sound = _modulate(settings, sound, timbre, share, clock)

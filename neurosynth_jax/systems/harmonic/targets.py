@@ -73,7 +73,7 @@ def _measure_at(
     rate = settings.sample_rate
 
     def spectrum(seconds: float, shape: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The window stays within the note, whose edges would smear over all frequencies."""
+        """A spectrum whose window stays within the note, whose edges would smear it."""
         length = max(min(round(seconds * rate), len(audio)), 1)
         start = min(max(round(age * rate) - length // 2, 0), len(audio) - length)
         window, size = shape(length + 2)[1:-1], max(2 ** (2 * length).bit_length(), 512)

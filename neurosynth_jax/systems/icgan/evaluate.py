@@ -65,8 +65,8 @@ def _blending(
         else {"latents blended": False}
     )
     rows |= {"envelopes too": True} if instrument.settings.has_loudness else {}
-    found = {row: walk(with_envelope=with_envelope) for row, with_envelope in rows.items()}
-    return {row: paths for row, paths in found.items() if paths}
+    walks = {row: walk(with_envelope=with_envelope) for row, with_envelope in rows.items()}
+    return {row: paths for row, paths in walks.items() if paths}
 
 
 def evaluate(
@@ -79,7 +79,7 @@ def evaluate(
     accuracy = judge.accuracy(resampled, [str(piece.label) for piece in judged])
     quality = measures.quality(instrument, judge, judged, split.train, spread=config.loss.spread)
     paths = _blending(config, instrument, split, judge)
-    control = {row: measures.control(found) for row, found in paths.items()}
+    control = {row: measures.control(row_paths) for row, row_paths in paths.items()}
     facts = {
         "Scored on": f"{len(judged)} {'held-out' if split.validation else 'training'} sounds, each "
         "beside a take with its class and envelope",
@@ -93,8 +93,8 @@ def evaluate(
         )
     sections = {"Quality": report.table(quality, _QUALITY_TITLES)}
     sections["Control"] = report.table(control, measures.TITLES)
-    for row, found in paths.items():
-        picture = draw_paths(found[:_MOST_DRAWN])
+    for row, row_paths in paths.items():
+        picture = draw_paths(row_paths[:_MOST_DRAWN])
         sections[f"From class to class: {row}"] = report.image(picture, "The judge along each path")
     ending = (
         f"; {quality['takes']['recognised']:.0%} of takes are recognised"

@@ -76,7 +76,7 @@ class HifiGan(nn.Module):
 
 
 def _read_generator(path: Path) -> dict[str, np.ndarray]:
-    """HiFi-GAN's own checkpoints hold it under a key, and the published ones are not zipped."""
+    """Reads the generator's weights, which may be under a key, and zipped or not."""
     if not is_unzipped(path):
         arrays = read_weights(path)
         return {k: x for k, x in arrays.items() if k.startswith("generator.")} or arrays
@@ -94,13 +94,13 @@ def _read_generator(path: Path) -> dict[str, np.ndarray]:
 
 
 def _params(arrays: Mapping[str, np.ndarray]) -> dict[tuple[str, str], np.ndarray]:
-    """From the names of `transformers`, or from HiFi-GAN's own, which are weight-normalised."""
+    """Flax parameters from the weights of `transformers`, or HiFi-GAN's weight-normalised ones."""
     layers: dict[str, dict[str, np.ndarray]] = {}
     for name, array in arrays.items():
         for number, half in enumerate("gv"):  # PyTorch 2.1's names for the same.
             name = name.replace(f"parametrizations.weight.original{number}", f"weight_{half}")
-        if found := _LAYER.search(re.sub(r"\bups\.", "upsampler.", name)):
-            layers.setdefault(found[1], {})[name.rpartition(".")[2]] = array
+        if match := _LAYER.search(re.sub(r"\bups\.", "upsampler.", name)):
+            layers.setdefault(match[1], {})[name.rpartition(".")[2]] = array
     flat = {}
     for name, layer in layers.items():
         if (direction := layer.get("weight_v")) is not None:

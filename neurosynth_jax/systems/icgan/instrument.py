@@ -210,17 +210,17 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
 
     def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         for audio in sounds:
-            found = features.measure(
+            measured = features.measure(
                 self.settings, remove_hum(audio, sample_rate=self.sample_rate).audio
             )
-            controls = {"loudness": found.loudness} if self.settings.has_loudness else {}
-            yield controls | (self._recognize(found) if "encoder" in self.weights else {})
+            controls = {"loudness": measured.loudness} if self.settings.has_loudness else {}
+            yield controls | (self._recognize(measured) if "encoder" in self.weights else {})
 
-    def _recognize(self, found: features.Features) -> Controls:
+    def _recognize(self, measured: features.Features) -> Controls:
         """Class weights from the sound's loudest stretches; for LTS, a latent for each frame."""
-        settings, count = self.settings, len(found.loudness)
+        settings, count = self.settings, len(measured.loudness)
         rest = features.silence(settings, -count % settings.frames)
-        whole = features.Features(*map(np.concatenate, zip(found, rest, strict=True)))
+        whole = features.Features(*map(np.concatenate, zip(measured, rest, strict=True)))
         image = features.to_image(settings, jax.device_get(self.weights["statistics"]), whole)
         images = image.reshape(-1, 1, settings.frames, settings.bands)
         encode = functools.partial(model.encode, settings, self.weights["encoder"])

@@ -48,8 +48,8 @@ def loudest_second(piece: Piece, sample_rate: int) -> Piece:
 
 def controls_of(instrument: IcganInstrument, piece: Piece) -> Controls:
     """A recording's own envelope, and its true class alone; for the baseline, its latent."""
-    found = {k: v for k, v in instrument.encode(piece.audio).items() if not k.startswith(GROUP)}
-    return found | ({} if "timbre" in found else {f"{GROUP}.{piece.label}": np.ones(())})
+    controls = {k: v for k, v in instrument.encode(piece.audio).items() if not k.startswith(GROUP)}
+    return controls | ({} if "timbre" in controls else {f"{GROUP}.{piece.label}": np.ones(())})
 
 
 def take(instrument: IcganInstrument, piece: Piece, *, seed: int) -> np.ndarray:
@@ -125,7 +125,7 @@ def _progress(spectra: np.ndarray) -> np.ndarray:
 def control(paths: Sequence[Path]) -> dict[str, Any]:
     """Means over both curves of every path."""
     rising = [x for _, _, both, _ in paths for x in (both[::-1, 0], both[:, 1])]
-    widths, of_spectra = (
+    widths, spectral_widths = (
         [width for width in map(transition_width, curves) if width is not None]
         for curves in (rising, [_progress(path.spectra) for path in paths])
     )
@@ -135,7 +135,7 @@ def control(paths: Sequence[Path]) -> dict[str, Any]:
         "rec_per_step": float(np.mean([effective_range(x, per_unit=False) for x in rising])),
         "width": float(np.mean(widths)) if widths else None,
         "transitions": len(widths),
-        "spectral_width": float(np.mean(of_spectra)) if of_spectra else None,
+        "spectral_width": float(np.mean(spectral_widths)) if spectral_widths else None,
     }
 
 
@@ -147,10 +147,10 @@ def class_distances(pieces: Sequence[Piece], sample_rate: int) -> dict[tuple[str
         levels = np.maximum(levels, levels.max() - _RANGE_DB)
         by_class[str(piece.label)].append(fft.dct(levels, norm="ortho")[:, :_MFCCS].mean(axis=0))
     means = {name: np.mean(rows, axis=0) for name, rows in sorted(by_class.items())}
-    found = {
+    distances = {
         (a, b): np.linalg.norm(means[a] - means[b]) for a, b in itertools.combinations(means, 2)
     }
-    return {pair: float(x / (max(found.values()) + 1e-12)) for pair, x in found.items()}
+    return {pair: float(x / (max(distances.values()) + 1e-12)) for pair, x in distances.items()}
 
 
 def mel_distance_db(original: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> float:
@@ -187,15 +187,15 @@ def quality(
     }
     rows["training sounds"] = [loudest_second(next(others[x]), rate).audio for x in labels]
     real = np.concatenate(judge.embed(judging.at_its_rate([piece.audio for piece in pieces], rate)))
-    found = {}
+    scores = {}
     for row, sounds in rows.items():
         pairs, resampled = zip(pieces, sounds, strict=True), judging.at_its_rate(sounds, rate)
         features = np.concatenate(judge.embed(resampled))
-        found[row] = {
+        scores[row] = {
             "recognised": judge.accuracy(resampled, labels),
             "frechet": frechet_distance(real, features) if len(real) > 1 else None,
             "lsd_db": float(
                 np.mean([mel_distance_db(x.audio, y, sample_rate=rate) for x, y in pairs])
             ),
         }
-    return found
+    return scores

@@ -238,7 +238,7 @@ class IcganSystem(System):
         return total, terms
 
     def _autoencoder_loss(self, params: Any, batch: Batch) -> tuple[jax.Array, Metrics]:
-        """Of the baseline, Latent Timbre Synthesis."""
+        """The loss of the baseline, Latent Timbre Synthesis."""
         mean, log_variance = model.encode(self.settings, params["encoder"], batch["image"])
         latent = mean + jnp.exp(log_variance / 2) * batch["normal"]
         image = model.decode_frames(self.settings, params["generator"], latent)

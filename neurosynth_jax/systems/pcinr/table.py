@@ -206,9 +206,9 @@ def to_markdown(cells: Cells) -> str:
         for metric, (_, factor, decimals) in _COLUMNS.items():
             for name in sets:
                 seeds = cells.get((row, name), [])
-                found = [v for v in _statistics(seeds, metric) if v is not None]
+                numbers = [v for v in _statistics(seeds, metric) if v is not None]
                 absent = suite.why_missing(metric) if seeds and metric in seeds[0] else ""
-                line.append(" ± ".join(f"{factor * v:.{decimals}f}" for v in found) or absent)
+                line.append(" ± ".join(f"{factor * v:.{decimals}f}" for v in numbers) or absent)
         lines.append(line)
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 

@@ -73,8 +73,8 @@ class Candidates:
     def corners(self, choices: Sequence[Choice]) -> np.ndarray:
         """Four latents, in the order of a mesh."""
         starts = np.concatenate([self.latents, self._anchors])
-        found = [
+        latents = [
             self.latents[x - 1] if isinstance(x, int) else self._generator.invert(x, starts)
             for x in choices
         ]
-        return np.stack(found * (4 // len(found)))
+        return np.stack(latents * (4 // len(latents)))

@@ -75,8 +75,8 @@ def write_candidates(
 
 def draw_smoothing(pad: Pad, nodes: np.ndarray) -> bytes:
     """The paper's Figure 2: each node's mean distance from its neighbours."""
-    found = (mesh.distances(pad.images(x), pitched=pad.pitched) for x in (pad.even_mesh, nodes))
-    before, after = (x.sum(axis=0) / np.maximum((x > 0).sum(axis=0), 1) for x in found)
+    distances = (mesh.distances(pad.images(x), pitched=pad.pitched) for x in (pad.even_mesh, nodes))
+    before, after = (x.sum(axis=0) / np.maximum((x > 0).sum(axis=0), 1) for x in distances)
     levels = np.linspace(0, max(before.max(), after.max(), 1e-6), 16)
     figure = Figure(figsize=(10, 3.3), layout="constrained")
     panels = {
@@ -93,14 +93,17 @@ def draw_smoothing(pad: Pad, nodes: np.ndarray) -> bytes:
     return plots.to_png(figure)
 
 
-def draw_logits(judge: Judge, of_gan: np.ndarray, of_gru: np.ndarray) -> bytes:
+def draw_logits(judge: Judge, gan_logits: np.ndarray, gru_logits: np.ndarray) -> bytes:
     """The paper's Figure 4, for the two classes that the GAN's sounds most often get."""
-    counts = np.bincount(of_gan.argmax(axis=1), minlength=len(judge.classes))
+    counts = np.bincount(gan_logits.argmax(axis=1), minlength=len(judge.classes))
     figure = Figure(figsize=(10, 4.4), layout="constrained")
     grid = figure.subplots(2, 2, width_ratios=(3, 1), sharey="row")
     for (along, histogram), column in zip(grid, np.argsort(-counts), strict=False):
-        edges = np.histogram_bin_edges([of_gan[:, column], of_gru[:, column]], 20)
-        for name, logits, colour in (("GAN", of_gan, plots.INK), ("GRU", of_gru, plots.ACCENT)):
+        edges = np.histogram_bin_edges([gan_logits[:, column], gru_logits[:, column]], 20)
+        for name, logits, colour in (
+            ("GAN", gan_logits, plots.INK),
+            ("GRU", gru_logits, plots.ACCENT),
+        ):
             along.plot(logits[:, column], ".-", color=colour, linewidth=0.5, label=name)
             histogram.hist(
                 logits[:, column], edges, color=colour, alpha=0.6, orientation="horizontal"
@@ -167,7 +170,7 @@ def evaluate(
     """`instruments` is keyed by what each was trained on, and the first is the run's."""
     instrument = next(iter(instruments.values()))
     rate, settings = instrument.sample_rate, instrument.settings
-    found = measures.points(pad, nodes, instrument)
+    points = measures.points(pad, nodes, instrument)
     meshes = {"before": pad.even_mesh, "after": nodes}
     evenness = {k: mesh.evenness(pad.images(x), pitched=pad.pitched) for k, x in meshes.items()}
     more: dict[str, Any] = {"mesh": evenness, "pad": folder.name}
@@ -176,7 +179,7 @@ def evaluate(
         judge, accuracy = judge_of(config, split)
         judge.save(workdir / judging.FILE_NAME)
         more["judge"] = {"name": judge.name, "accuracy": accuracy}
-        logits = measures.logits_of(judge, found, sample_rate=rate)
+        logits = measures.logits_of(judge, points, sample_rate=rate)
         more["agreement"] = measures.agreement(*logits)
         row = f"by {judge.name}, which is right on {accuracy:.0%} of the sounds scored"
         sections["GAN and GRU"] = report.table({row: more["agreement"]}, _AGREEMENT_TITLES)
@@ -189,8 +192,8 @@ def evaluate(
     }
     if rows := journal.read_rows(folder):
         sections["Training the GRU"] = report.image(plots.curves(rows), "Its training curve")
-    shown = [found[index] for index in measures.spread_over(len(found), _SHOWN)]
-    baselines = noise_baseline(found[0].of_gan)
+    shown = [points[index] for index in measures.spread_over(len(points), _SHOWN)]
+    baselines = noise_baseline(points[0].of_gan)
     return Evaluation(
         [report.Pair(f"x{x:.2f}_y{y:.2f}", a, b, baselines) for x, y, a, b in shown],
         {"spectrum_db": "Distance of mean spectra (dB)"},

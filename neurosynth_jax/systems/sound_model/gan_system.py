@@ -123,7 +123,7 @@ class GanSystem(System):
         return jnp.sqrt(squares.sum(axis=(1, 2)) + 1e-6).mean()
 
     def _anchors(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Their latents and steady spectra. Only sounds without a pitch can be blended."""
+        """The anchors' latents and steady spectra. Only sounds without a pitch can be blended."""
         latents, steady = (
             self.spectrograms.anchors(self.shape.latent_size),
             self.spectrograms.steady,

@@ -34,18 +34,18 @@ def _mismatch(generated: Any, wanted: np.ndarray) -> Any:
 
 @functools.partial(jax.jit, static_argnums=0)
 def invert_spectrum(
-    shape: Shape, weights: Any, z: Any, pitch: Any, wanted: Any, of_events: Any = None
+    shape: Shape, weights: Any, z: Any, pitch: Any, wanted: Any, event_problem: Any = None
 ) -> jax.Array:
     """Optimises `z` [size] so that its mean spectrum approaches `wanted` [bins].
 
-    With `of_events`, so do its events the recording's.
+    With `event_problem`, so do its events the recording's.
     """
 
     def loss(z: jax.Array, wanted: Any) -> jax.Array:
         error = _mismatch(_generate(shape, weights, z[None], pitch), wanted)[0]
-        if of_events is None:
+        if event_problem is None:
             return error
-        event_weights, noise, grain, levels, directions = of_events
+        event_weights, noise, grain, levels, directions = event_problem
         gains = events.generate(shape.event_width, event_weights, z[None], noise)
         return error + _EVENT_WEIGHT * events.mismatch(gains + grain, levels, directions).mean()
 
@@ -101,8 +101,10 @@ class TrainedGenerator:
         pitch = min(pitches, key=lambda pitch: errors(starts[:_AT_ONCE], pitch).min())
         z = starts[errors(starts, pitch).argmin()].astype(np.float32)
         given = self.shape.one_hot([pitch])
-        of_events = None if self.event_weights is None else self._event_problem(image)
-        return np.asarray(invert_spectrum(self.shape, self.weights, z, given, wanted, of_events))
+        event_problem = None if self.event_weights is None else self._event_problem(image)
+        return np.asarray(
+            invert_spectrum(self.shape, self.weights, z, given, wanted, event_problem)
+        )
 
     def _event_problem(self, image: np.ndarray) -> tuple[Any, ...]:
         rng, draws = np.random.default_rng(0), _EVENT_DRAWS

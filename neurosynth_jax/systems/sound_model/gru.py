@@ -66,8 +66,8 @@ parts.register_part("sample_gru", SampleGru)
 
 
 def _count_outputs(settings: Settings) -> int:
-    of_mixture = mixture.output_size(settings.taps, settings.harmonics)
-    return {"softmax": mulaw.CODES, "logistic": 2, "mixture": of_mixture}[settings.head]
+    mixture_size = mixture.output_size(settings.taps, settings.harmonics)
+    return {"softmax": mulaw.CODES, "logistic": 2, "mixture": mixture_size}[settings.head]
 
 
 def network(settings: Settings) -> Any:
@@ -122,11 +122,11 @@ def draw(settings: Settings, outputs: jax.Array, noise: jax.Array) -> jax.Array:
     )
 
 
-def with_kernels(weights: Any, change: Callable[[Any], Any]) -> Any:
+def with_kernels(weights: Any, transform: Callable[[Any], Any]) -> Any:
     """Changes each kernel of the recurrent layers, which hold nearly all of the weights."""
     flat = traverse_util.flatten_dict(weights)
     chosen = [key for key in flat if key[0].startswith("gru") and key[-1] == "kernel"]
-    return traverse_util.unflatten_dict(flat | {key: change(flat[key]) for key in chosen})
+    return traverse_util.unflatten_dict(flat | {key: transform(flat[key]) for key in chosen})
 
 
 def rounded(kernel: Any) -> Any:

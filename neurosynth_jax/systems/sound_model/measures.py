@@ -38,24 +38,24 @@ def points(
 ) -> list[Point]:
     """Both models' sounds at some nodes, by default as many as the paper's 143."""
     rate, generated = instrument.sample_rate, pad.generate(nodes)
-    found: list[Point] = []
+    sampled: list[Point] = []
     seconds, rms = min(pad.plan.seconds, 1), gru.RMS * instrument.settings.gain
     samples = round(seconds * rate)
     for row in spread_over(len(pad.y), rows):
         for column in spread_over(len(pad.x), columns):
-            x, y, seed = float(pad.x[column]), float(pad.y[row]), first_seed + len(found)
-            of_gru = instrument.render(
+            x, y, seed = float(pad.x[column]), float(pad.y[row]), first_seed + len(sampled)
+            gru_audio = instrument.render(
                 {"x": x, "y": y}, seconds=seconds + _SETTLING_SECONDS, seed=seed
             )
-            of_gan = pad.generator.sound(
+            gan_audio = pad.generator.sound(
                 generated[row, column],
                 pad.latents(nodes)[row, column],
                 samples=samples,
                 rms=rms,
                 seed=seed,
             )
-            found.append(Point(x, y, of_gan, of_gru[-samples:]))
-    return found
+            sampled.append(Point(x, y, gan_audio, gru_audio[-samples:]))
+    return sampled
 
 
 def spectrum_distance_db(original: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> float:
@@ -74,9 +74,9 @@ def agreement(first: np.ndarray, second: np.ndarray) -> dict[str, Any]:
     return {"points": len(first), "same_class": same, "by_chance": chance, "kappa": kappa}
 
 
-def logits_of(judge: Judge, found: Sequence[Point], *, sample_rate: int) -> list[np.ndarray]:
+def logits_of(judge: Judge, sampled: Sequence[Point], *, sample_rate: int) -> list[np.ndarray]:
     """[points, classes] of the GAN's sounds, and of the GRU's."""
-    both = [x.of_gan for x in found], [x.of_gru for x in found]
+    both = [x.of_gan for x in sampled], [x.of_gru for x in sampled]
     return [judge.logits(judging.at_its_rate(sounds, sample_rate)) for sounds in both]
 
 

@@ -55,16 +55,16 @@ def distances(images: np.ndarray, *, pitched: bool) -> np.ndarray:
 def evenness(images: np.ndarray, *, pitched: bool) -> dict[str, Any]:
     """The coefficient of variation and the maximum of the distances between adjacent nodes."""
     lengths = [np.linalg.norm(np.diff(images, axis=axis), axis=2).ravel() for axis in (1, 0)]
-    found = np.concatenate(lengths[: 2 - pitched])
-    return {"variation": float(found.std() / (found.mean() + 1e-20)), "largest": float(found.max())}
+    edges = np.concatenate(lengths[: 2 - pitched])
+    return {"variation": float(edges.std() / (edges.mean() + 1e-20)), "largest": float(edges.max())}
 
 
 def relax(
     mesh: np.ndarray, images: np.ndarray, corners: np.ndarray, plan: Smoothing, *, pitched: bool
 ) -> np.ndarray:
     """One iteration of the paper's equation 1, with differences where that has positions."""
-    found = distances(images, pitched=pitched)[..., None].astype(float)
-    pulls = (found / (found.max(axis=0) + 1e-20)[None]) ** plan.power * (found > 0)
+    lengths = distances(images, pitched=pitched)[..., None].astype(float)
+    pulls = (lengths / (lengths.max(axis=0) + 1e-20)[None]) ** plan.power * (lengths > 0)
     towards = np.stack([_neighbours(mesh, step) - mesh for step in _steps(pitched)])
     move = plan.rate * np.sum(pulls * towards, axis=0) / (pulls.sum(axis=0) + 1e-20)
     for edge, start, end in _EDGES if plan.constrain_edges or pitched else ():

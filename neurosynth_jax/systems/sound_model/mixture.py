@@ -40,8 +40,8 @@ def output_size(taps: int, harmonics: int) -> int:
 def running_powers(samples: np.ndarray) -> np.ndarray:
     """[..., samples, *POWERS] after each of [..., samples], as `next_powers` gives them."""
     squares = np.stack([samples, np.diff(samples, prepend=0)]) ** 2
-    found = [signal.lfilter([1 / n], [1, 1 / n - 1], squares) for n in _MEMORIES]
-    return np.moveaxis(np.stack(found), (1, 0), (-2, -1))
+    averages = [signal.lfilter([1 / n], [1, 1 / n - 1], squares) for n in _MEMORIES]
+    return np.moveaxis(np.stack(averages), (1, 0), (-2, -1))
 
 
 def next_powers(powers: jax.Array, sample: jax.Array, last: jax.Array) -> jax.Array:

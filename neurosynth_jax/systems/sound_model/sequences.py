@@ -38,8 +38,8 @@ class Sequences:
     y: np.ndarray  # Of the rows.
 
     def draw(self, size: int, rng: np.random.Generator) -> Batch:
-        of_head = self._mixture_batch if self.settings.head == "mixture" else self._code_batch
-        return of_head(size, rng)
+        make_batch = self._mixture_batch if self.settings.head == "mixture" else self._code_batch
+        return make_batch(size, rng)
 
     def _code_batch(self, size: int, rng: np.random.Generator) -> Batch:
         rows, columns = (rng.integers(count, size=size) for count in self.sounds.shape[:2])

@@ -181,12 +181,12 @@ class SoundModelSystem(System):
             state = trainer.run(folder, when_done=f"{name} is reused")
             return jax.device_put(trainer.kept(state)["params"]["generator"])
 
-        weights, of_events = generator(self.gan, workdir, "the GAN"), None
+        weights, event_weights = generator(self.gan, workdir, "the GAN"), None
         if self.gan.shape.event_width:
-            of_events = generator(
+            event_weights = generator(
                 EventsSystem(self.gan), workdir / "events", "its generator of events"
             )
-        return TrainedGenerator(self.gan.shape, weights, of_events)
+        return TrainedGenerator(self.gan.shape, weights, event_weights)
 
     def choose_pad(self, workdir: Path) -> tuple[Pad, Path]:
         """Trains the GAN if need be, and offers its candidates. Returns the pad and its folder."""
@@ -254,21 +254,21 @@ class SoundModelSystem(System):
         """Teacher forcing. Most sequences go on from the `hidden` state of the last batch."""
         place = jnp.broadcast_to(batch["place"], (self.training.samples, *batch["place"].shape))
         first = devices.own_share(state["hidden"], len(keys)) * batch["carried"][:, None, None]
-        of_head = self._mixture_loss if self.settings.head == "mixture" else self._code_loss
+        head_loss = self._mixture_loss if self.settings.head == "mixture" else self._code_loss
 
         def loss(params: Any) -> tuple[jax.Array, Metrics, jax.Array]:
             def network(inputs: jax.Array) -> Any:
                 variables = {"params": params["network"]}
                 return gru.network(self.settings).apply(variables, inputs, first.swapaxes(0, 1))
 
-            terms, last = of_head(network, batch, place)
+            terms, last = head_loss(network, batch, place)
             return sum(terms.values(), jnp.zeros(())), terms, jnp.swapaxes(last, 0, 1)
 
         state, (_, terms, last) = self.descend(state, loss)
         return state | {"hidden": devices.gather_batch(last)}, terms
 
     def _past(self, samples: jax.Array) -> jax.Array:
-        """[length, examples, taps] of [taps + length, examples]."""
+        """Each sample's past: [taps + length, examples] to [length, examples, taps]."""
         length = self.training.samples
         return jnp.stack([samples[at : at + length] for at in range(self.settings.taps)], axis=2)
 

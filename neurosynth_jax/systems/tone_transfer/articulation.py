@@ -17,15 +17,15 @@ def measure_articulation(
     pitch: np.ndarray, loudness: np.ndarray, in_note: np.ndarray, *, frame_rate: float
 ) -> Articulation:
     """The medians over the notes in curves [frames]. What no note shows keeps its default."""
-    found: dict[str, list[float]] = {name: [] for name in Articulation._fields}
+    by_field: dict[str, list[float]] = {name: [] for name in Articulation._fields}
     for (note,) in ndimage.find_objects(ndimage.label(in_note)[0]):
         if note.stop - note.start >= _SHORTEST_NOTE_SECONDS * frame_rate:
             measured = _edges(loudness[note], frame_rate)
             measured |= _vibrato(pitch[note], loudness[note], frame_rate)
             for name, value in measured.items():
-                found[name].append(value)
+                by_field[name].append(value)
     return Articulation(
-        **{name: float(np.median(values)) for name, values in found.items() if values}
+        **{name: float(np.median(values)) for name, values in by_field.items() if values}
     )
 
 
@@ -40,7 +40,7 @@ def _edges(loudness: np.ndarray, frame_rate: float) -> dict[str, float]:
 
 
 def _vibrato(pitch: np.ndarray, loudness: np.ndarray, frame_rate: float) -> dict[str, float]:
-    """From the longest stretch at one pitch, as a phrase may hold several."""
+    """Measures vibrato on the longest stretch at one pitch, as a phrase may hold several."""
     slow = ndimage.median_filter(pitch, round(0.4 * frame_rate) | 1, mode="reflect")
     steps = np.flatnonzero(np.abs(pitch - slow) > 1)
     steps = np.union1d(steps, np.flatnonzero(np.abs(np.diff(slow)) > 0.2))

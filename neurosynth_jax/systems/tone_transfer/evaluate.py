@@ -39,8 +39,8 @@ _spectral_loss = jax.jit(multi_scale_spectral, static_argnames="sizes")
 def score(original: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> Scores:
     """Pitch counts where the original is voiced, and loudness within 40 dB of its peak."""
     pair = (original, estimate)
-    wanted, found = (track_pitch(x, sample_rate=sample_rate, tracker="yin") for x in pair)
-    right = np.abs(found.pitch - wanted.pitch)[wanted.voiced] < 0.5
+    wanted, heard = (track_pitch(x, sample_rate=sample_rate, tracker="yin") for x in pair)
+    right = np.abs(heard.pitch - wanted.pitch)[wanted.voiced] < 0.5
     level, ours = (loudness_db(x, sample_rate=sample_rate, hop=sample_rate // 250) for x in pair)
     sounding = level > level.max() - _SOUNDING_RANGE_DB
     return {

@@ -54,12 +54,12 @@ class Frames:
     def audio(self, places: np.ndarray) -> np.ndarray:
         """The samples [*places.shape, hop] of the frames at these indices."""
         hop, owners = self.settings.hop, np.searchsorted(self.starts, places, side="right") - 1
-        found = np.zeros((*places.shape, hop), np.float32)
+        frames = np.zeros((*places.shape, hop), np.float32)
         for owner in np.unique(owners):
             sound, own = self.sounds[owner], owners == owner
             samples = (places[own] - self.starts[owner])[:, None] * hop + np.arange(hop)
-            found[own] = np.where(samples < len(sound), sound.take(samples, mode="clip"), 0)
-        return found
+            frames[own] = np.where(samples < len(sound), sound.take(samples, mode="clip"), 0)
+        return frames
 
     def with_dynamics(self) -> Self:
         """With the loudness that single notes had before they were brought to one level."""

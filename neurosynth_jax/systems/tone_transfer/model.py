@@ -68,7 +68,7 @@ def _exp_sigmoid(x: jax.Array) -> jax.Array:
 
 
 def _within(values: jax.Array, known: jax.Array) -> jax.Array:
-    """The decoder never sees what lies beyond the training range, where it could do anything."""
+    """Clips a control to the training range, beyond which the decoder could do anything."""
     return jnp.clip(values, Range(*known).low, Range(*known).high)
 
 
@@ -148,7 +148,7 @@ def _power(settings: Settings, spectrum: Spectrum) -> jax.Array:
 
 
 def _limit_rumble(settings: Settings, spectrum: Spectrum, lowest_hz: jax.Array) -> Spectrum:
-    """Noise far below the lowest note is the room's. Left alone, it would drown a soft note."""
+    """Limits noise far below the lowest note, which is the room's and would drown a soft note."""
     band_hz = np.linspace(0, settings.sample_rate / 2, settings.noise_bins, dtype=np.float32)
     rumble = jnp.where(band_hz[None] < _RUMBLE_SHARE * lowest_hz, spectrum.magnitudes, 0)
     rest = spectrum._replace(magnitudes=spectrum.magnitudes - rumble)
