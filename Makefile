@@ -21,9 +21,9 @@ test-browser: $(VENV)/.test-all
 
 # Compiles for a TPU without one. Offline, or libtpu looks for a cloud's metadata server.
 test-tpu: $(VENV)/.run
-	$(BIN)/python -m benchmarks.libtpu $(VENV)/libtpu
+	$(BIN)/python -m benchmarks.speed.libtpu $(VENV)/libtpu
 	JAX_PLATFORMS=cpu PYTHONPATH=$(VENV)/libtpu unshare -n $$([ $$(id -u) = 0 ] || echo -r) \
-		$(BIN)/python -m benchmarks.tpu $(ARGS)
+		$(BIN)/python -m benchmarks.speed.tpu $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -140,6 +140,7 @@ def repeated_step(trainer: Trainer, state: Any, batch: Any) -> Callable[[], Any]
     """Takes another step of the first stage on one batch, and returns its metrics."""
     update = loop.parallelize(trainer.stages()[0].update, jax.devices()[:1])
     current = loop.on_host(state)
+    update = update.lower(current, batch, 0, 0).compile()
 
     def step() -> Any:
         nonlocal current

@@ -2,8 +2,8 @@
 
 import pytest
 
-from benchmarks import sound_model
 from benchmarks.__main__ import main
+from benchmarks.speed import sound_model
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ import numpy as np
 
 from neurosynth_jax.dsp.arrays import as_float32, as_signal, check_axes
 from neurosynth_jax.dsp.convolution import convolve
-from neurosynth_jax.nn.correlation import windows
+from neurosynth_jax.nn._correlation import windows
 from neurosynth_jax.nn.siren import Affine
 
 _FACTOR, _KERNEL, _POST_TAPS = 4, 25, 512

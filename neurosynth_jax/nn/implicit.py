@@ -7,17 +7,15 @@ import flax.linen as nn
 import jax
 
 from neurosynth_jax.dsp.arrays import as_float32, check_axes
+from neurosynth_jax.nn._sines import film_sine, film_sines, product, product_with_bfloat16_gradient
 from neurosynth_jax.nn.batching import map_chunks
 from neurosynth_jax.nn.initializers import uniform
-from neurosynth_jax.nn.products import product, product_with_bfloat16_gradient
 from neurosynth_jax.nn.siren import (
     Affine,
     Film,
     MappingNetwork,
     NormalizedDense,
     SineLayer,
-    film_sine,
-    film_sines,
     siren_uniform,
 )
 

@@ -4,24 +4,18 @@ Parameters and arithmetic are apart: a layer's `weights` gives an `Affine`, and 
 it. So a trainer normalises the weights once in a step, and not again for every sound.
 """
 
-import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.compilation import by_platform
 from neurosynth_jax.dsp.arrays import as_float32, as_signal, check_axes
 from neurosynth_jax.dsp.sine import polynomial_sine
+from neurosynth_jax.nn._sines import EXACT, film_sine
 from neurosynth_jax.nn.initializers import Initializer, uniform
-from neurosynth_jax.nn.products import Product, product
 from neurosynth_jax.nn.weight_norm import lengths_of, weight_norm
-
-# These products become phases, which an accelerator's default of bfloat16 would turn to noise.
-EXACT = jax.lax.Precision.HIGHEST
 
 
 class Affine(NamedTuple):
@@ -155,52 +149,6 @@ class MappingNetwork(nn.Module):
         for index in range(self.layers):
             latent = nn.leaky_relu(dense(latent, self.width, 1.0, f"hidden_{index}"), slope)
         return Film(*jnp.split(dense(latent, 2 * self.features, 0.25, "output"), 2, axis=-1))
-
-
-def film_sine(x: jax.Array, layer: Affine, film: Film, omega: float) -> jax.Array:
-    """sin((ω₀ + γ)·(xW + b) + β) for one sound: [points, inputs] to [points, outputs]."""
-    return by_platform(x, layer, omega + film.gamma, film.beta, cpu=folded_sine, default=plain_sine)
-
-
-def film_sines(
-    x: jax.Array, layers: Sequence[Affine], film: Film, omega: float, multiply: Product = product
-) -> jax.Array:
-    """`film_sine` through each of some layers of one shape: [points, width] to the same."""
-
-    def unrolled(x: jax.Array, layers: Sequence[Affine], film: Film) -> jax.Array:
-        for layer in layers:
-            x = folded_sine(x, layer, omega + film.gamma, film.beta, multiply)
-        return x
-
-    if not layers:
-        return x
-    looped = functools.partial(looped_sines, omega=omega)
-    return by_platform(x, layers, film, cpu=unrolled, default=looped)
-
-
-def looped_sines(x: jax.Array, layers: Sequence[Affine], film: Film, omega: float) -> jax.Array:
-    """`film_sines` as a loop, since a TPU's compiler takes long over each layer that it sees."""
-
-    def step(x: jax.Array, layer: Affine) -> tuple[jax.Array, None]:
-        return plain_sine(x, layer, omega + film.gamma, film.beta), None
-
-    return jax.lax.scan(step, x, jax.tree.map(lambda *parts: jnp.stack(parts), *layers))[0]
-
-
-def plain_sine(x: jax.Array, layer: Affine, scale: jax.Array, shift: jax.Array) -> jax.Array:
-    return jnp.sin(scale[None] * layer(x) + shift[None])
-
-
-def folded_sine(
-    x: jax.Array, layer: Affine, scale: jax.Array, shift: jax.Array, multiply: Product = product
-) -> jax.Array:
-    """`plain_sine` with the modulation moved into the weights, which spares a pass over x."""
-    turns_per_unit = scale / math.tau
-    offset_turns = turns_per_unit * layer.bias + shift / math.tau
-    # The offset is hundreds of turns; whole ones would only cost the sum its precision.
-    kernel, bias = layer.kernel * turns_per_unit[None], offset_turns - jnp.round(offset_turns)
-    turns = x * kernel if len(kernel) == 1 else multiply(x, kernel, EXACT)
-    return polynomial_sine(turns + bias[None])
 
 
 def framewise_sine(x: jax.Array, layer: Affine, film: Film, omega: float) -> jax.Array:

@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from neurosynth_jax.nn.correlation import conv_transpose, correlate
+from neurosynth_jax.nn._correlation import conv_transpose, correlate
 from neurosynth_jax.nn.initializers import Initializer, torch_uniform
 
 HISTORY = "history"

@@ -17,7 +17,7 @@ from flax import traverse_util
 
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.io.hub import find_weights, read_weights
-from neurosynth_jax.nn.correlation import conv_transpose
+from neurosynth_jax.nn._correlation import conv_transpose
 from neurosynth_jax.nn.initializers import torch_uniform
 from neurosynth_jax.nn.temporal import Conv
 from neurosynth_jax.nn.torch_file import is_unzipped, read_tensors

@@ -14,9 +14,10 @@ from neurosynth_jax import dsp, parts
 from neurosynth_jax.dsp import mulaw
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.dsp.sine import polynomial_sine
-from neurosynth_jax.nn.gru import cell, stacked
+from neurosynth_jax.nn._recurrence import cell
+from neurosynth_jax.nn._rounding import RoundedKernel
+from neurosynth_jax.nn.gru import stacked
 from neurosynth_jax.nn.initializers import Linear, shapes_of
-from neurosynth_jax.nn.rounding import RoundedKernel
 from neurosynth_jax.systems.sound_model import mixture
 from neurosynth_jax.systems.sound_model.settings import Settings
 

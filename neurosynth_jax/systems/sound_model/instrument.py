@@ -14,7 +14,7 @@ from neurosynth_jax.dsp import mulaw
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Autoregressive, CpuTuned
 from neurosynth_jax.instrument.controls import Alias, Control, pitch_control
-from neurosynth_jax.nn.rounding import RoundedKernel
+from neurosynth_jax.nn._rounding import RoundedKernel
 from neurosynth_jax.systems.sound_model import gru, mixture
 from neurosynth_jax.systems.sound_model.settings import Settings
 

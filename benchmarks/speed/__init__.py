@@ -1,0 +1,1 @@
+"""How fast it is, against peers and against the clock."""

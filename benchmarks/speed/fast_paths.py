@@ -1,0 +1,86 @@
+"""What each fast path gains: a system's `quick` step with the plain form, over that with ours."""
+
+import argparse
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+
+from benchmarks.harness import repeated_step, time_in_turn, trainer_of
+from neurosynth_jax.nn import _correlation, _recurrence, _sines, _winograd, batching
+from neurosynth_jax.systems.pcinr.model import Decoder
+from neurosynth_jax.training.configs import load_config
+from neurosynth_jax.training.system import System
+
+_STEPS_AT_ONCE = 8
+_FEW = {"data.source": "", "data.count": 16}
+
+
+def _plain_sine(x: Any, layer: Any, scale: Any, shift: Any, *_: Any) -> Any:
+    return _sines.plain_sine(x, layer, scale, shift)
+
+
+# A config, and what to put in the place of an attribute.
+PATHS: dict[str, tuple[str, Any, str, Any]] = {
+    "folded_sine": ("diverse", _sines, "folded_sine", _plain_sine),
+    "transposed_product": ("diverse", _sines.product, "jvp", None),
+    "sounds_in_turn": ("diverse", batching, "sum_in_turn", batching.sum_at_once),
+    "two_halves": ("diverse", Decoder, "_has_halves", False),
+    "gru_gradient": ("icgan", _recurrence.recur, "fwd", None),
+    "planar_products": (
+        "icgan",
+        _correlation,
+        "correlate_2d_by_products",
+        _correlation.correlate_2d_plainly,
+    ),
+    "strided_products": (
+        "fader_rave",
+        _correlation,
+        "correlate_by_products",
+        _correlation.correlate_plainly,
+    ),
+    "one_generator_pass": ("icgan", System, "once", staticmethod(lambda function, *_: function)),
+    "winograd": ("fader_rave:paper", _winograd, "pays", lambda *_: False),
+}
+
+
+def _without(name: str) -> Any:
+    _, owner, attribute, plain = PATHS[name]
+    if plain is None:  # JAX then derives the gradient itself.
+        call = type(owner).__call__
+        owner_only = lambda self, *given: (self.fun if self is owner else call.__get__(self))(
+            *given
+        )  # noqa: E731
+        return mock.patch.object(type(owner), "__call__", owner_only)
+    return mock.patch.object(owner, attribute, plain)
+
+
+def _steps(spec: str, context: Any) -> Callable[[], Any]:
+    jax.clear_caches()
+    with context:
+        trainer = trainer_of(
+            load_config(spec, _FEW | ({"train.batch_size": 2} if ":" in spec else {}))
+        )
+        step = repeated_step(trainer, trainer.initial_state(), trainer.system.batch(0, slice(None)))
+    return lambda: [step() for _ in range(1 if ":" in spec else _STEPS_AT_ONCE)]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--paths", nargs="+", choices=PATHS, default=list(PATHS))
+
+
+def run(paths: Sequence[str] = tuple(PATHS)) -> dict[str, Any]:
+    ratios, ours = {}, {}
+    for name in paths:
+        spec = PATHS[name][0]
+        if spec not in ours:
+            ours[spec] = _steps(spec, contextlib.nullcontext())
+        seconds = time_in_turn(
+            {"ours": ours[spec], "plain": _steps(spec, _without(name))}, rounds=3
+        )
+        ratios[name] = round(float(np.median(seconds["plain"] / seconds["ours"])), 2)
+        print(f"{name}: {ratios[name]}", flush=True)
+    return {"ratios": ratios}
