@@ -136,9 +136,9 @@ def trainer_of(config: ConfigDict, sounds: Sounds | None = None) -> Any:
     return Trainer(kind(config, sounds))
 
 
-def repeated_step(trainer: Trainer, state: Any, batch: Any) -> Callable[[], Any]:
-    """Takes another step of the first stage on one batch, and returns its metrics."""
-    update = loop.parallelize(trainer.stages()[0].update, jax.devices()[:1])
+def repeated_step(trainer: Trainer, state: Any, batch: Any, *, stage: int = 0) -> Callable[[], Any]:
+    """Takes another step of a stage on one batch, and returns its metrics."""
+    update = loop.parallelize(trainer.stages()[stage].update, jax.devices()[:1])
     current = loop.on_host(state)
     update = update.lower(current, batch, 0, 0).compile()
 

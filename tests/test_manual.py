@@ -94,7 +94,8 @@ def test_a_page_s_training_commands_name_real_configs_and_flags(page):
     for experiment, *words in commands("python -m experiments.")[page]:
         flags = dict(word.removeprefix("--").partition("=")[::2] for word in words)
         overrides = {k.partition(".")[2]: v for k, v in flags.items() if k.startswith("config.")}
-        assert load_config(flags.get("config", "diverse"), overrides).preset
+        if flags.get("config", "configs/").startswith("configs/"):  # The others are run elsewhere.
+            assert load_config(flags.get("config", "diverse"), overrides).preset
         source = (ROOT / f"experiments/{experiment}.py").read_text(encoding="utf-8")
         source += (ROOT / "neurosynth_jax/training/launch.py").read_text(encoding="utf-8")
         assert all(f'"{flag.partition(".")[0]}"' in source for flag in flags)
@@ -172,8 +173,9 @@ def test_the_commands_that_need_a_sound_card_parse():
 
 
 def test_no_python_example_is_left_out():
+    elsewhere = {"export", "swapping-parts", "your-own-system"}  # test_export, test_own_parts
     tested = {"README", "reference", "fader-rave", "parts", "your-own-model"}
-    assert {page for page, _ in examples("python")} == tested | {"export"}  # See test_export.
+    assert {page for page, _ in examples("python")} == tested | elsewhere
 
 
 def test_every_link_leads_somewhere():

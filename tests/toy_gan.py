@@ -4,6 +4,8 @@ As a script: toy_gan.py WORKDIR [SIGNAL STEP] sends itself that signal on reachi
 HOSTS in the environment, as ADDRESS:PORT,COUNT,INDEX, makes it one host of several.
 """
 
+import os
+import sys
 from pathlib import Path
 
 import jax
@@ -13,7 +15,7 @@ from ml_collections import ConfigDict
 
 import neurosynth_jax as ns
 from neurosynth_jax.datasets.batches import batch_rows
-from neurosynth_jax.training import loop
+from neurosynth_jax.training import hosts, loop
 from neurosynth_jax.training.configs import TRAIN_DEFAULTS
 from neurosynth_jax.training.trainer import Trainer
 

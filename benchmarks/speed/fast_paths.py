@@ -1,4 +1,4 @@
-"""What each fast path gains: a system's `quick` step with the plain form, over that with ours."""
+"""What each fast path gains: a system's last stage's step with the plain form, over that with ours."""
 
 import argparse
 import contextlib
@@ -7,15 +7,19 @@ from typing import Any
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.harness import repeated_step, time_in_turn, trainer_of
 from neurosynth_jax.nn import _correlation, _recurrence, _sines, _winograd, batching
+from neurosynth_jax.systems.fader_rave import model
+from neurosynth_jax.systems.fader_rave.settings import Settings
 from neurosynth_jax.systems.pcinr.model import Decoder
 from neurosynth_jax.training.configs import load_config
 from neurosynth_jax.training.system import System
 
 _STEPS_AT_ONCE = 8
+_DECODING = "the paper's Fader-RAVE, decoding"
 _FEW = {"data.source": "", "data.count": 16}
 
 
@@ -28,10 +32,10 @@ PATHS: dict[str, tuple[str, Any, str, Any]] = {
     "folded_sine": ("diverse", _sines, "folded_sine", _plain_sine),
     "transposed_product": ("diverse", _sines.product, "jvp", None),
     "sounds_in_turn": ("diverse", batching, "sum_in_turn", batching.sum_at_once),
-    "two_halves": ("diverse", Decoder, "_has_halves", False),
+    "two_halves": ("diverse:tcnn", Decoder, "_has_halves", False),
     "gru_gradient": ("icgan", _recurrence.recur, "fwd", None),
     "planar_products": (
-        "icgan",
+        "icgan:paper",
         _correlation,
         "correlate_2d_by_products",
         _correlation.correlate_2d_plainly,
@@ -43,7 +47,7 @@ PATHS: dict[str, tuple[str, Any, str, Any]] = {
         _correlation.correlate_plainly,
     ),
     "one_generator_pass": ("icgan", System, "once", staticmethod(lambda function, *_: function)),
-    "winograd": ("fader_rave:paper", _winograd, "pays", lambda *_: False),
+    "winograd": (_DECODING, _winograd, "pays", lambda *_: False),
 }
 
 
@@ -51,21 +55,34 @@ def _without(name: str) -> Any:
     _, owner, attribute, plain = PATHS[name]
     if plain is None:  # JAX then derives the gradient itself.
         call = type(owner).__call__
-        owner_only = lambda self, *given: (self.fun if self is owner else call.__get__(self))(
-            *given
-        )  # noqa: E731
+
+        def owner_only(self: Any, *given: Any) -> Any:
+            return self.fun(*given) if self is owner else call(self, *given)
+
         return mock.patch.object(type(owner), "__call__", owner_only)
     return mock.patch.object(owner, attribute, plain)
 
 
 def _steps(spec: str, context: Any) -> Callable[[], Any]:
     jax.clear_caches()
+    is_large = spec.endswith("paper")
     with context:
+        if spec == _DECODING:
+            decode, inputs = (
+                jax.jit(model.decoder(Settings()).apply),
+                np.ones((1, 192, 133), np.float32),
+            )
+            weights = jax.tree.map(
+                lambda x: jnp.full(x.shape, 1e-3), model.weight_shapes(Settings())["decoder"]
+            )
+            decode({"params": weights}, inputs, None)
+            return lambda: decode({"params": weights}, inputs, None)
         trainer = trainer_of(
-            load_config(spec, _FEW | ({"train.batch_size": 2} if ":" in spec else {}))
+            load_config(spec, _FEW | ({"train.batch_size": 4} if is_large else {}))
         )
-        step = repeated_step(trainer, trainer.initial_state(), trainer.system.batch(0, slice(None)))
-    return lambda: [step() for _ in range(1 if ":" in spec else _STEPS_AT_ONCE)]
+        batch = trainer.system.batch(0, slice(None))
+        step = repeated_step(trainer, trainer.initial_state(), batch, stage=-1)
+    return lambda: [step() for _ in range(1 if is_large else _STEPS_AT_ONCE)]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -79,7 +96,7 @@ def run(paths: Sequence[str] = tuple(PATHS)) -> dict[str, Any]:
         if spec not in ours:
             ours[spec] = _steps(spec, contextlib.nullcontext())
         seconds = time_in_turn(
-            {"ours": ours[spec], "plain": _steps(spec, _without(name))}, rounds=3
+            {"ours": ours[spec], "plain": _steps(spec, _without(name))}, rounds=5
         )
         ratios[name] = round(float(np.median(seconds["plain"] / seconds["ours"])), 2)
         print(f"{name}: {ratios[name]}", flush=True)

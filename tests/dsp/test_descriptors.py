@@ -17,7 +17,7 @@ from neurosynth_jax import dsp
 from neurosynth_jax.dsp import descriptors, fourier, pqmf
 from neurosynth_jax.dsp.mel import mel_filters
 from neurosynth_jax.losses.spectral import rave_distance
-from neurosynth_jax.nn import correlation
+from neurosynth_jax.nn import _correlation
 from neurosynth_jax.nn.temporal import ConvTranspose
 from neurosynth_jax.nn.weight_norm import with_gains, without_gains
 from tests.helpers import assert_trees_close, snr_db, tone, write
@@ -153,8 +153,8 @@ def test_products_equal_the_plain_convolution_with_their_gradients(size, stride,
         y, backwards = jax.vjp(functools.partial(function, stride=stride), *given)
         return y, backwards(normal(*y.shape, seed=2))
 
-    expected = answers(correlation.correlate_plainly)
-    assert_trees_close(answers(correlation.correlate_by_products), expected, tolerance=1e-5)
+    expected = answers(_correlation.correlate_plainly)
+    assert_trees_close(answers(_correlation.correlate_by_products), expected, tolerance=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from neurosynth_jax.dsp.resampling import resample_blocks
 from neurosynth_jax.dsp.sine import polynomial_sine
-from neurosynth_jax.nn import batching, siren
+from neurosynth_jax.nn import _sines, batching, siren
 from tests.helpers import assert_trees_close
 
 
@@ -39,8 +39,8 @@ def test_the_folded_layer_equals_the_plain_one_with_its_gradients(inputs):
         return output, backward(jnp.asarray(weight))
 
     expected = np.sin((30 + scale) * (x @ kernel.astype(np.float64) / 30 + bias) + shift)
-    np.testing.assert_allclose(results(siren.plain_sine)[0], expected, atol=3e-5)
-    assert_trees_close(results(siren.folded_sine), results(siren.plain_sine), tolerance=1e-4)
+    np.testing.assert_allclose(results(_sines.plain_sine)[0], expected, atol=3e-5)
+    assert_trees_close(results(_sines.folded_sine), results(_sines.plain_sine), tolerance=1e-4)
 
 
 def test_summing_in_turn_equals_summing_at_once_with_its_gradients():

@@ -18,7 +18,7 @@ from neurosynth_jax.dsp.fourier import frame, tukey
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.export.conversion import to_onnx
 from neurosynth_jax.instrument.stream import compile_ahead
-from neurosynth_jax.nn import correlation, winograd
+from neurosynth_jax.nn import _correlation, _winograd
 from neurosynth_jax.nn._rounding import RoundedKernel
 from neurosynth_jax.nn._sines import product
 from neurosynth_jax.systems.sound_model import gru
@@ -70,14 +70,14 @@ def test_bfloat16_gradients_refuse_the_analytic_derivative():
 def test_winograds_convolution_is_the_sum_over_taps(size, dilation, count):
     x, kernel = draw((2, count + (size - 1) * dilation, 3), (size, 3, 5))
     wanted = sum(x[:, tap * dilation :][:, :count] @ kernel[tap] for tap in range(size))
-    found = jax.jit(winograd.correlate, static_argnames="dilation")(x, kernel, dilation=dilation)
+    found = jax.jit(_winograd.correlate, static_argnames="dilation")(x, kernel, dilation=dilation)
     np.testing.assert_allclose(found, wanted, atol=2e-5)
 
 
 @pytest.mark.parametrize(("steps", "plain"), [(100, True), (2000, False)])
 def test_only_a_large_convolution_takes_winograds_form(steps, plain):
     shapes = (jax.ShapeDtypeStruct(x, np.float32) for x in ((1, steps, 256), (3, 256, 256)))
-    assert ("conv_general" in str(jax.make_jaxpr(correlation.correlate)(*shapes))) == plain
+    assert ("conv_general" in str(jax.make_jaxpr(_correlation.correlate)(*shapes))) == plain
 
 
 @settings(max_examples=8)

@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.extra, pytest.mark.filterwarnings("ignore:the error st
 def bucket(monkeypatch):
     class Bucket(MemoryFileSystem):
         protocol, cachable, writes_left = "gs", False, 10**9
-        store, pseudo_dirs = {}, [""]  # noqa: RUF012
+        store, pseudo_dirs = {}, [""]
 
         @classmethod
         def _strip_protocol(cls, path):
@@ -30,8 +30,8 @@ def bucket(monkeypatch):
                 raise ConnectionError("the network is down")
             return super()._open(path, mode, **options)
 
-    monkeypatch.setattr(fsspec, "filesystem", lambda name: {"gs": Bucket, "gcs": Bucket}[name]())
-    monkeypatch.setattr(epath.gpath._GPath, "_backend", type(epath.backend.fsspec_backend)())
+    monkeypatch.setattr(fsspec, "filesystem", lambda name, **_: Bucket())
+    monkeypatch.setitem(epath.gpath._PREFIX_TO_BACKEND, "gs", type(epath.backend.fsspec_backend)())
     return Bucket
 
 

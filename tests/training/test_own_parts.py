@@ -251,8 +251,7 @@ def test_the_gan_resumes_after_sigkill_and_equals_itself_on_four_devices(tones):
     assert snr_db(ns.load("one").render(), ns.load("four").render()) > 50
     rows = journal.read_rows(Path("one"))
     assert (
-        rows[-1]["generator"] < rows[0]["generator"]
-        and "<audio" in Path("one/report.html").read_text()
+        rows[-1]["critic"] < rows[0]["critic"] and "<audio" in Path("one/report.html").read_text()
     )
 
 

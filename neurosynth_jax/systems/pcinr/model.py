@@ -83,7 +83,7 @@ class Decoder:
 
     def initial_params(self, key: jax.Array) -> Any:
         latents = jnp.zeros((1, self.settings.latent_size))
-        if self._has_halves:
+        if self._has_halves or not self.continuous:
             return self.network.init(key, latents, method="prepare")["params"]
         return self.network.init(key, jnp.zeros((2, 1)), latents[0])["params"]
 
@@ -95,6 +95,8 @@ class Decoder:
 
     def synthesize(self, shared: Any, own: Any, positions: jax.Array) -> jax.Array:
         """One sound's amplitudes at [points] positions, in samples."""
+        if not self.continuous and not self._has_halves:
+            return self.network.apply({"params": shared}, own)[positions.astype(jnp.int32)]
         if not self.continuous:
             return self.network.synthesize(shared, own)[positions.astype(jnp.int32)]
         # Two units a second whatever the window, so that ω₀ keeps its meaning in Hz.
