@@ -1,4 +1,4 @@
-"""What each fast path gains: a system's last stage's step with the plain form, over that with ours."""
+"""What each fast path gains: the time of a step with the plain form, over that with ours."""
 
 import argparse
 import contextlib

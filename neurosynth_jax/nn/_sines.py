@@ -7,7 +7,7 @@ make a transposed copy of x, which costs less than it saves.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from jax.experimental import layout
 from neurosynth_jax.compilation import by_platform
 from neurosynth_jax.dsp.sine import polynomial_sine
 
-Affine = Film = Any  # Of `siren`.
+Affine: TypeAlias = Any  # These two are of `siren`, which imports this module.
+Film: TypeAlias = Any
 # These products become phases, which an accelerator's default of bfloat16 would turn to noise.
 EXACT = jax.lax.Precision.HIGHEST
 Product = Callable[[jax.Array, jax.Array, Any], jax.Array]
@@ -29,14 +30,14 @@ def product(x: jax.Array, kernel: jax.Array, precision: Any = None) -> jax.Array
     return jnp.matmul(x, kernel, precision=precision)
 
 
-def _product_jvp(precision: Any, factors: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
-    (x, kernel), (of_x, of_kernel), terms = factors, changes, []
-    if not isinstance(of_x, SymbolicZero):
-        terms.append(jnp.matmul(of_x, kernel, precision=precision))
-    if not isinstance(of_kernel, SymbolicZero):
+def _product_jvp(precision: Any, factors: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (x, kernel), (dx, dkernel), terms = factors, tangents, []
+    if not isinstance(dx, SymbolicZero):
+        terms.append(jnp.matmul(dx, kernel, precision=precision))
+    if not isinstance(dkernel, SymbolicZero):
         # Without the barrier, the compiler would fold the copy back into the product.
         columns = jax.lax.optimization_barrier(x.T)
-        terms.append(jnp.tensordot(columns, of_kernel, axes=(0, 0), precision=precision))
+        terms.append(jnp.tensordot(columns, dkernel, axes=(0, 0), precision=precision))
     y = product(x, kernel, precision)
     return y, functools.reduce(jnp.add, terms or [jnp.zeros_like(y)])
 
@@ -54,13 +55,13 @@ def _forward(x: jax.Array, kernel: jax.Array, precision: Any) -> tuple[jax.Array
     return jnp.matmul(x, kernel, precision=precision), (x, kernel)
 
 
-def _backward(_: Any, factors: Any, of_y: jax.Array) -> tuple[jax.Array, jax.Array]:
-    x, kernel, of_y = (a.astype(jnp.bfloat16) for a in (*factors, of_y))
+def _backward(_: Any, factors: Any, dy: jax.Array) -> tuple[jax.Array, jax.Array]:
+    x, kernel, dy = (a.astype(jnp.bfloat16) for a in (*factors, dy))
     # If XLA is left to choose the layout of a transpose, it goes back to float32.
     columns = layout.with_layout_constraint(x.T, layout.Layout((0, 1)))
     return (
-        jnp.tensordot(of_y, kernel, axes=(1, 1), preferred_element_type=jnp.float32),
-        jnp.matmul(columns, of_y, preferred_element_type=jnp.float32),
+        jnp.tensordot(dy, kernel, axes=(1, 1), preferred_element_type=jnp.float32),
+        jnp.matmul(columns, dy, preferred_element_type=jnp.float32),
     )
 
 
