@@ -128,8 +128,8 @@ def load(model: PathLike, *, descriptors: Mapping[str, Any] | None = None) -> In
         settings = kind.settings_type(**{k: as_tuples(x) for k, x in contents.settings.items()})
         hash(settings)  # Compilations are kept under them.
         expected = kind(settings, contents.weights, contents.about).expected_weights()
-    except UnknownPart:
-        raise
+    except UnknownPart as error:
+        raise UnknownPart(f"{path}: {error}") from None
     except (ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise model_file.damaged(path, error) from None
     model_file.check_weights(path, contents.weights, expected)

@@ -225,7 +225,7 @@ class _Arrays:
     @property
     def names(self) -> list[str]:
         leaves = jax.tree.leaves_with_path(self._tree)
-        return [f"{jax.tree_util.keystr(path)}{x.shape}" for path, x in leaves]
+        return [f"data{jax.tree_util.keystr(path)} of shape {x.shape}" for path, x in leaves]
 
     @property
     def fingerprint(self) -> str:

@@ -14,9 +14,10 @@ import neurosynth_jax as ns
 from neurosynth_jax.export import bundle
 from neurosynth_jax.instrument import capabilities
 from neurosynth_jax.instrument.controls import as_curves, take_frames
+from neurosynth_jax.instrument.model_file import SYSTEMS
 from neurosynth_jax.instrument.shipped import FEATURES, shipped
 from neurosynth_jax.instrument.stream import frame_noise
-from neurosynth_jax.systems import _INSTRUMENTS, find_model
+from neurosynth_jax.systems import find_model
 from tests.helpers import ROOT, note_off, note_on, snr_db, tone, write, write_midi
 
 MODELS = {name: name for name in shipped()} | {"pcinr": ROOT / "tests/fixtures/run-1"}
@@ -51,7 +52,7 @@ def moving(instrument, seconds=SECONDS):
 
 
 def test_every_system_has_an_instrument_here():
-    assert {load(name).system for name in MODELS} == set(_INSTRUMENTS)
+    assert {load(name).system for name in MODELS} == set(SYSTEMS)
 
 
 @every_instrument
