@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Set to "-c constraints.txt" for the versions that CI passed with, on Python 3.11.
 PIP_FLAGS ?=
 
-.PHONY: run test test-all test-browser test-tpu lint
+.PHONY: run test test-all test-browser test-gpu test-tpu lint
 
 run: $(VENV)/.run
 	$(BIN)/python -m experiments.pcinr --config=configs/diverse.py $(ARGS)
@@ -13,11 +13,17 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 $(ARGS)
 
 test-all: $(VENV)/.test-all
-	$(BIN)/python -m pytest -n 2 -m "not browser" $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m "not browser and not device" $(ARGS)
 
 # Alone, because live sound needs a core to itself.
 test-browser: $(VENV)/.test-all
 	$(BIN)/python -m pytest -m browser $(ARGS)
+
+# The references of the parts are float32, which a device's products are only if asked.
+test-gpu: $(VENV)/.test
+	NEUROSYNTH_TEST_DEVICE=1 XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest -n 2 -m device $(ARGS)
+	NEUROSYNTH_TEST_DEVICE=1 XLA_PYTHON_CLIENT_PREALLOCATE=false JAX_DEFAULT_MATMUL_PRECISION=highest \
+		$(BIN)/python -m pytest -n 2 tests/dsp tests/nn tests/instrument $(ARGS)
 
 # Compiles for a TPU without one. Offline, or libtpu looks for a cloud's metadata server.
 test-tpu: $(VENV)/.run

@@ -3,7 +3,7 @@ import importlib
 import json
 from pathlib import Path
 
-from neurosynth_jax.io.process import keep_freed_memory, tune_xla
+from neurosynth_jax.io.process import keep_freed_memory, share_accelerator, tune_xla
 
 # Each module that has a `run` is a benchmark.
 MODULES = {
@@ -20,6 +20,7 @@ def main() -> None:
     arguments, rest = parser.parse_known_args()
     keep_freed_memory(large=True)  # `harness.start_peer` gives peers the same.
     tune_xla()
+    share_accelerator(needed=True)  # With a peer.
     benchmark = importlib.import_module(MODULES[arguments.name])
     own = argparse.ArgumentParser(prog=f"{parser.prog} {arguments.name}")
     if hasattr(benchmark, "add_arguments"):

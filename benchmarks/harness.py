@@ -63,9 +63,12 @@ def _install(python: Path, requirements: Sequence[str]) -> None:
 
 @contextlib.contextmanager
 def start_peer(name: str, requirements: Sequence[str], *, environment: str = "") -> Iterator[Peer]:
-    """Runs peers/NAME.py, which answers a line of JSON, [method, arguments], with another."""
+    """Runs peers/NAME.py, which answers a line of JSON, [method, arguments], with another.
+
+    Without `requirements` it runs in this environment.
+    """
     command = [
-        peer_python(environment or name, requirements),
+        peer_python(environment or name, requirements) if requirements else Path(sys.executable),
         Path(__file__).with_name("peers") / f"{name}.py",
     ]
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

@@ -15,6 +15,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from neurosynth_jax.io.process import cpu_multiplies_bfloat16, will_run_on_cpu
 from neurosynth_jax.training.configs import build_config
 
 PAPER: dict[str, Any] = {
@@ -70,12 +71,11 @@ PAPER: dict[str, Any] = {
         "latent_spread": 1e-3,  # The latents' standard deviation at the start.
         "plateau_epochs": 100,  # Without progress, after which the rate falls by 5%; 0 for never.
         "decay_steps": 0,  # Of a warm-up and a cosine decay; 0 for none.
-        # For the sine layers on a CPU. It is faster only where the CPU has bfloat16 products.
-        "bfloat16_gradients": False,
     },
     "train": {
         "steps": 40_000,  # 5,000 epochs.
         "batch_size": 128,  # Sounds in a step.
+        "precision": "auto",  # Of products' factors: "float32", "bfloat16", or the device's best.
         "log_every": 10,  # Steps between rows of metrics.jsonl.
         "preview_every": 1000,  # Steps between audio previews.
         "checkpoint_seconds": 300.0,
@@ -95,17 +95,25 @@ LAPTOP = {
     "train.batch_size": 8,
     "train.checkpoint_seconds": 60.0,
 }
+QUICK_STEPS = 2200 if will_run_on_cpu() and not cpu_multiplies_bfloat16() else 6600
 PRESETS = {
     "paper": {},
     # The paper's network on 16 notes, in under 5 minutes on two cores.
     "quick": LAPTOP
     | {
         "data.count": 16,
-        "optimizer.decay_steps": 2200,
-        "train.steps": 2200,
-        "train.preview_every": 550,
+        "optimizer.decay_steps": QUICK_STEPS,
+        "train.steps": QUICK_STEPS,
+        "train.preview_every": QUICK_STEPS // 4,
     },
     "cpu": LAPTOP | {"data.count": 64, "optimizer.decay_steps": 10_000, "train.steps": 10_000},
+    "accelerator": LAPTOP
+    | {
+        "data.count": 512,
+        "optimizer.decay_steps": 60_000,
+        "train.steps": 60_000,
+        "train.batch_size": 64,
+    },
     # A tiny network that learns little, for the test suite.
     "test": LAPTOP
     | {
@@ -155,7 +163,7 @@ VARIANTS = {
     "wr": lambda config: {"loss.weight_decay": min(config.loss.points, 16_000) / 2000},
     "autoencoder": {"model.autoencoder": True},
     "adam": {"optimizer.name": "adam"},
-    "bfloat16": {"optimizer.bfloat16_gradients": True},
+    "bfloat16": {"train.precision": "bfloat16"},
     "spectral": {"loss.spectral_weight": 0.001},
     "framed": {},  # See below. It combines with no other variant.
 }
@@ -205,6 +213,7 @@ FRAMED_PRESETS = {
     "paper": {},  # No paper has this model, so it is only the size for an accelerator.
     "quick": framed_laptop(sounds=128, steps=800),
     "cpu": framed_laptop(sounds=1536, steps=6000),
+    "accelerator": framed_laptop(sounds=4096, steps=12_000, batch_size=64),
     "test": framed_laptop(sounds=4, steps=24, batch_size=2)
     | {"model.numbers_per_second": 1000, "model.layers": 1, "model.mapping_width": 16},
 }

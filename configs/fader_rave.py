@@ -107,6 +107,7 @@ PAPER = {
         "steps": 2_000_000,
         "representation_steps": 1_000_000,  # The first stage. The other steps are adversarial.
         "batch_size": 8,
+        "precision": "auto",  # Of products' factors: "float32", "bfloat16", or the device's best.
         "log_every": 10,  # Steps between rows of metrics.jsonl.
         "preview_every": 10_000,  # Steps between audio previews.
         "checkpoint_seconds": 600.0,
@@ -174,6 +175,14 @@ PRESETS = {
     "quick": LAPTOP | {"train.representation_steps": 780, "train.steps": 800},
     "cpu": LAPTOP
     | {"data.sample_rate": 48_000, "train.representation_steps": 21_600, "train.steps": 22_000},
+    "accelerator": LAPTOP
+    | {
+        "data.sample_rate": 48_000,
+        "train.representation_steps": 29_000,
+        "train.steps": 30_000,
+        "train.batch_size": 16,
+        "train.preview_every": 5000,
+    },
     # A tiny network, for the test suite.
     "test": LAPTOP
     | {

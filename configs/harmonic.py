@@ -68,6 +68,7 @@ PAPER = {
     "train": {
         "steps": 200_000,
         "batch_size": 256,  # Notes in a step.
+        "precision": "auto",  # Of products' factors: "float32", "bfloat16", or the device's best.
         "log_every": 500,  # Steps between rows of metrics.jsonl.
         "preview_every": 40_000,  # Steps between audio previews.
         "checkpoint_seconds": 300.0,
@@ -98,6 +99,16 @@ PRESETS = {
         "train.steps": 10_000,
         "train.log_every": 25,
         "train.preview_every": 2000,
+    },
+    "accelerator": LAPTOP
+    | {
+        "data.count": 4000,
+        "inverted": 16,
+        "optimizer.decay_steps": 60_000,
+        "train.steps": 60_000,
+        "train.batch_size": 128,
+        "train.log_every": 100,
+        "train.preview_every": 12_000,
     },
     # A tiny network, for the test suite.
     "test": LAPTOP

@@ -85,6 +85,7 @@ PAPER = {
     "train": {
         "steps": 300_000,
         "batch_size": 64,
+        "precision": "auto",  # Of products' factors: "float32", "bfloat16", or the device's best.
         "log_every": 10,  # Steps between rows of metrics.jsonl.
         "preview_every": 5000,  # Steps between audio previews.
         "checkpoint_seconds": 600.0,
@@ -145,6 +146,15 @@ PRESETS = {
         "loss.critic_width": 128,
         "optimizer.decay_steps": 12_000,
         "train.steps": 12_000,
+    },
+    "accelerator": LAPTOP
+    | {
+        "model.layers": 2,
+        "loss.critic_width": 128,
+        "optimizer.decay_steps": 30_000,
+        "train.steps": 30_000,
+        "train.batch_size": 64,
+        "train.preview_every": 5000,
     },
     # A tiny network, for the test suite.
     "test": LAPTOP

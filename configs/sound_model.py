@@ -106,6 +106,7 @@ PAPER = {
     "train": {  # Of the GRU.
         "steps": 100_000,
         "batch_size": 128,
+        "precision": "auto",  # Of products' factors: "float32", "bfloat16", or the device's best.
         "log_every": 10,  # Steps between rows of metrics.jsonl.
         "preview_every": 5000,  # Steps between audio previews.
         "checkpoint_seconds": 600.0,
@@ -182,6 +183,15 @@ PRESETS = {
         "mesh.seconds": 4.0,
         "gru_training.decay_steps": 16_000,
         "train.steps": 16_000,
+    },
+    "accelerator": LAPTOP
+    | {
+        "gan_training.steps": (500, 500, 800, 1600, 10_000),
+        "gan_training.event_steps": 10_000,
+        "mesh.seconds": 4.0,
+        "gru_training.decay_steps": 24_000,
+        "train.steps": 24_000,
+        "train.batch_size": 128,
     },
     # Tiny networks, for the test suite.
     "test": LAPTOP

@@ -79,6 +79,7 @@ PAPER = {
         "batch_size": 128,
         "review_every": 500,  # Steps between measurements of the held-out loss.
         "patience": 5000,  # Steps without a lower one before the run stops; 0 for never.
+        "precision": "auto",  # Of products' factors: "float32", "bfloat16", or the device's best.
         "log_every": 10,  # Steps between rows of metrics.jsonl.
         "preview_every": 1000,  # Steps between audio previews.
         "checkpoint_seconds": 300.0,
@@ -104,6 +105,14 @@ PRESETS = {
     "paper": {},
     "quick": LAPTOP | {"data.phrases": 12, "train.steps": 800, "train.patience": 300},
     "cpu": LAPTOP | {"data.phrases": 48, "train.steps": 4000, "train.patience": 500},
+    "accelerator": LAPTOP
+    | {
+        "data.phrases": 96,
+        "train.steps": 12_000,
+        "train.batch_size": 16,
+        "train.patience": 1500,
+        "train.preview_every": 2000,
+    },
     # A tiny network, for the test suite.
     "test": LAPTOP
     | {
@@ -147,7 +156,7 @@ FULL_BAND = {
     "train.review_every": 250,
     "train.patience": 0,
 }
-FULL_BAND_STEPS = {"test": 50, "quick": 800, "cpu": 1500, "paper": 40_000}
+FULL_BAND_STEPS = {"test": 50, "quick": 800, "cpu": 1500, "accelerator": 12_000, "paper": 40_000}
 
 
 def full_band(config: ConfigDict) -> dict[str, object]:

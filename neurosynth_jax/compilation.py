@@ -26,16 +26,16 @@ FUSED_SUMS: Options = (
 _for_every_platform = False
 
 
-def by_platform(*arguments: Any, cpu: Callable[..., Any], default: Callable[..., Any]) -> Any:
+def by_platform(*arguments: Any, default: Callable[..., Any], **forms: Callable[..., Any]) -> Any:
     """`lax.platform_dependent`. On a machine with no accelerator it traces only the CPU's form."""
     if jax.default_backend() == "cpu" and not _for_every_platform:
-        return cpu(*arguments)
-    return jax.lax.platform_dependent(*arguments, cpu=cpu, default=default)
+        return forms.get("cpu", default)(*arguments)
+    return jax.lax.platform_dependent(*arguments, default=default, **forms)
 
 
 @contextlib.contextmanager
 def for_every_platform() -> Iterator[None]:
-    """Within this, `by_platform` traces both forms, so that a CPU can compile for a TPU."""
+    """Within this, `by_platform` traces every form, so that a CPU can compile for a TPU."""
     global _for_every_platform
     before, _for_every_platform = _for_every_platform, True
     jax.clear_caches()

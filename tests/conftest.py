@@ -17,7 +17,8 @@ if jax.__version__.startswith("0.10."):
         "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1 "
         "--xla_cpu_prefer_vector_width=256",
     )
-jax.config.update("jax_platforms", "cpu")
+if not os.environ.get("NEUROSYNTH_TEST_DEVICE"):
+    jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(

@@ -200,7 +200,9 @@ def lowered_for(platform, trainer, *, stage=0, devices=1):
     batch = stages[stage].batch(sum(x.steps for x in stages[:stage]), slice(None))
     step = loop.parallelize(stages[stage].update, jax.devices()[:devices])
     traced = step.trace(trainer.initial_state(), batch, 0, 0)
-    return traced.lower(lowering_platforms=(platform,)).as_text()
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert platform != "tpu" or "stablehlo.fft" not in text, "a TPU compiles it for minutes"
+    return text
 
 
 def sizes(params):

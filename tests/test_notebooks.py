@@ -124,15 +124,18 @@ def test_a_failed_install_stops_the_notebook(install, complaints):
 @pytest.mark.parametrize("name", NOTEBOOKS)
 @pytest.mark.parametrize("found", ["[CpuDevice(id=0)]", "[TpuDevice(id=0)]", "[CudaDevice(id=0)]"])
 def test_a_notebook_names_its_devices_and_warns_of_the_cpu(name, found, capsys):
+    names = {"subprocess": subprocess, "sys": sys, "PRESET": ""}
     with (
         mock.patch.object(jax, "devices", return_value=found) as in_the_kernel,
         mock.patch.object(subprocess, "check_output", return_value=found),
     ):
-        exec(cell_with('"Devices:"', name), {"subprocess": subprocess, "sys": sys})
+        exec(cell_with('"Devices:"', name), names)
     out, err = capsys.readouterr()
     assert found in out and ("Warning" in err) == ("Cpu" in found)
     trains_in_another_process = "experiments." in json.dumps(cells(name))
     assert not (in_the_kernel.called and trains_in_another_process)  # It would hold the TPU.
+    if name not in ("pcinr", "harmonic"):  # One trains a table of many runs, and the other nothing.
+        assert names["PRESET"] == ("quick" if "Cpu" in found else "accelerator")
 
 
 @pytest.fixture(scope="session")

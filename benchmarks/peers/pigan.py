@@ -10,13 +10,16 @@ from serving import serve
 
 
 class Peer:
-    def load(self, path: str, double: bool = False) -> int:
+    def load(self, path: str, double: bool = False, device: str = "cpu") -> int:
         """Takes weights, latents, times and targets. Returns the trainable parameter count."""
         dtype = torch.float64 if double else torch.float32
-        arrays = {name: torch.tensor(array, dtype=dtype) for name, array in np.load(path).items()}
+        arrays = {
+            name: torch.tensor(array, dtype=dtype, device=device)
+            for name, array in np.load(path).items()
+        }
         self.latents = arrays.pop("latents")[:, None].requires_grad_()
         self.times, self.targets = arrays.pop("times")[..., None], arrays.pop("targets")
-        self.model = piGAN(1, 1, first_omega_0=1760, hidden_omega_0=245).to(dtype)
+        self.model = piGAN(1, 1, first_omega_0=1760, hidden_omega_0=245).to(device, dtype)
         trainable = {n: p for n, p in self.model.named_parameters() if p.requires_grad}
         assert trainable.keys() == arrays.keys()
         self.model.load_state_dict(arrays, strict=False)
@@ -45,9 +48,11 @@ class Peer:
         found |= {"latents": of_latents[:, 0], "audio": audio, "loss": loss}
         np.savez(path, **{name: value.detach().numpy() for name, value in found.items()})
 
-    def train(self, backward_passes: int, compiled: bool = False) -> None:
+    def train(self, backward_passes: int, compiled: bool = False, bfloat16: bool = False) -> None:
         """The authors' step has two backward passes: for the latents, then for the weights."""
-        _, loss = self._forward(compiled)
+        # Autocast rounds time too, which would not learn. So it flatters the peer.
+        with torch.autocast(self.times.device.type, torch.bfloat16, enabled=bfloat16):
+            _, loss = self._forward(compiled)
         self.optimizer.zero_grad()
         self.latents.grad = None
         if backward_passes == 2:
@@ -56,6 +61,7 @@ class Peer:
         self.optimizer.step()
         with torch.no_grad():
             self.latents -= 0.3 * (of_latents if backward_passes == 2 else self.latents.grad)
+        self.latents.sum().item()  # Waits for a GPU.
 
     def render(self, compiled: bool) -> None:
         with torch.inference_mode():

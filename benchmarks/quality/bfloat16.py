@@ -31,7 +31,7 @@ CONFIGS = {
     "icgan": "icgan",
     "sound_model": "sound_model",
 }
-_DEFAULT = (None, (jax.lax.Precision.DEFAULT,) * 2)
+_DEFAULT = (None, (jax.lax.Precision.DEFAULT,) * 2, jax.lax.DotAlgorithmPreset.BF16_BF16_F32)
 
 
 def _lower_rounded(rule: Callable[..., Any], context: Any, *inputs: Any, **params: Any) -> Any:
@@ -65,8 +65,11 @@ def bfloat16_products() -> Iterator[None]:
         jax.clear_caches()
 
 
-def _train(system: str, preset: str) -> dict[str, Any]:
-    config = load_config(f"{CONFIGS[system]}:{preset}{',framed' if system == 'framed' else ''}")
+def _train(system: str, preset: str, precision: str) -> dict[str, Any]:
+    config = load_config(
+        f"{CONFIGS[system]}:{preset}{',framed' if system == 'framed' else ''}",
+        {"train.precision": precision},
+    )
     with tempfile.TemporaryDirectory() as folder:
         results = train(config, Path(folder, "run"))
     return {name: results[name] for name in ("metrics", "baselines")}
@@ -92,8 +95,8 @@ def run(*, systems: list[str], preset: str, float32: bool) -> dict[str, Any]:
     results: dict[str, Any] = {}
     for system in systems:
         with bfloat16_products():
-            results[system] = {"bfloat16": _train(system, preset)}
+            results[system] = {"bfloat16": _train(system, preset, "bfloat16")}
         if float32:
-            results[system]["float32"] = _train(system, preset)
+            results[system]["float32"] = _train(system, preset, "float32")
         print(f"{system}: {json.dumps(results[system])}", flush=True)
     return results

@@ -15,12 +15,13 @@ from neurosynth_jax.systems.pcinr.evaluate import reconstruct
 from neurosynth_jax.training.configs import load_config
 
 _ROWS = (
-    "quick", "bfloat16", "adam", "autoencoder", "spectral", "loss.derivative=analytic",
+    "quick", "train.precision=bfloat16", "adam", "autoencoder", "spectral",
+    "loss.derivative=analytic",
     "loss.weight_decay=0.125", "loss.weight_decay=1", "loss.weight_decay=4",
     "loss.excess_weight=0.00005", "loss.excess_weight=0.0002", "loss.excess_weight=0.0004",
     "loss.excess_weight=0.001",
 )  # fmt: skip
-_SCHEDULE = {"train.steps": 1800, "optimizer.decay_steps": 1800}
+_SCHEDULE = {"train.steps": 1800, "optimizer.decay_steps": 1800, "train.precision": "float32"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

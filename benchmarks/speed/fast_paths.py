@@ -20,16 +20,12 @@ from neurosynth_jax.training.system import System
 
 _STEPS_AT_ONCE = 8
 _DECODING = "the paper's Fader-RAVE, decoding"
-_FEW = {"data.source": "", "data.count": 16}
-
-
-def _plain_sine(x: Any, layer: Any, scale: Any, shift: Any, *_: Any) -> Any:
-    return _sines.plain_sine(x, layer, scale, shift)
+_FEW = {"data.source": "", "data.count": 16, "train.precision": "float32"}
 
 
 # A config, and what to put in the place of an attribute.
 PATHS: dict[str, tuple[str, Any, str, Any]] = {
-    "folded_sine": ("diverse", _sines, "folded_sine", _plain_sine),
+    "folded_sine": ("diverse", _sines, "folded_sine", _sines.plain_sine),
     "transposed_product": ("diverse", _sines.product, "jvp", None),
     "sounds_in_turn": ("diverse", batching, "sum_in_turn", batching.sum_at_once),
     "two_halves": ("diverse:tcnn", Decoder, "_has_halves", False),

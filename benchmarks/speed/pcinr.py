@@ -24,6 +24,7 @@ from benchmarks.harness import (
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.datasets.storage import Storage
+from neurosynth_jax.io.process import cpu_multiplies_bfloat16
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
 from neurosynth_jax.systems.pcinr.model import Decoder
 from neurosynth_jax.systems.pcinr.settings import Settings
@@ -43,7 +44,7 @@ class Case:
         changes = {
             "loss.points": points,
             "train.batch_size": sounds,
-            "optimizer.bfloat16_gradients": bfloat16,
+            "train.precision": "bfloat16" if bfloat16 else "float32",
         }
         clips, silence = [Clip(f"{n}", "") for n in range(sounds)], np.zeros(16_000, np.float32)
         blank = Sounds(clips, Storage([silence] * sounds), 16_000)
@@ -61,7 +62,7 @@ class Case:
         self.state, measured = self._update(self.state, batch, 0, 0)
         return self.state, measured
 
-    def give_to(self, peer: Peer, *, double: bool = False) -> int:
+    def give_to(self, peer: Peer, **options: Any) -> int:
         arrays = _in_peer_form(self.state["params"]["network"]) | {
             "latents": self.state["params"]["latents"],
             "times": self.indices / 8000 - 1,
@@ -69,7 +70,7 @@ class Case:
         }
         with tempfile.TemporaryDirectory() as folder:
             np.savez(Path(folder, "case.npz"), allow_pickle=False, **arrays)
-            return peer("load", path=f"{folder}/case.npz", double=double)
+            return peer("load", path=f"{folder}/case.npz", **options)
 
     def answers(self) -> dict[str, np.ndarray]:
         network, latents = self.state["params"]["network"], self.state["params"]["latents"]
@@ -98,8 +99,8 @@ def _in_peer_form(network: Any) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def pigan() -> Iterator[Peer]:
-    with start_peer("pigan", _REQUIREMENTS) as peer:
+def pigan(*, installed: bool = False) -> Iterator[Peer]:
+    with start_peer("pigan", () if installed else _REQUIREMENTS) as peer:
         yield peer
 
 
@@ -155,6 +156,9 @@ def _time_training(peer: Peer, sounds: int, points: int, rounds: int) -> dict[st
         "bfloat16": Case(sounds, points, bfloat16=True).train,
         "authors": lambda: peer("train", backward_passes=2),
     } | eager_and_compiled(peer, "train", backward_passes=1)
+    if cpu_multiplies_bfloat16():
+        rounded = eager_and_compiled(peer, "train", backward_passes=1, bfloat16=True)
+        rivals |= {f"{name}_bfloat16": work for name, work in rounded.items()}
     seconds = {k: float(np.median(v)) for k, v in time_in_turn(rivals, rounds=rounds).items()}
     machine_flops = 4 * 2 * _MATRIX_SIZE**3 / seconds.pop("matrix")
     rate = {name: sounds * points / value for name, value in seconds.items()}
@@ -169,6 +173,8 @@ def _time_training(peer: Peer, sounds: int, points: int, rounds: int) -> dict[st
         "authors": rate["ours"] / rate["authors"],
         "equal": rate["ours"] / best,
         "bfloat16": rate["bfloat16"] / best,
+        "bfloat16_equal": rate["bfloat16"]
+        / max(best, *(rate.get(f"{x}_bfloat16", 0) for x in ("eager", "compiled"))),
         "share": share,
     }
 
@@ -202,6 +208,7 @@ def run() -> dict[str, Any]:
             "train_small_equal": small["equal"],
             "render": render,
             "train_bfloat16": train["bfloat16"],  # The peer stays in float32.
+            "train_bfloat16_equal": train["bfloat16_equal"],
             "train_small_bfloat16": small["bfloat16"],
             "train": train["authors"],
             "train_small": small["authors"],

@@ -46,7 +46,8 @@ def lower(program: Step | Inversion, chips: Sequence[Any]) -> jax.stages.Lowered
 
     state, count = _placed((program.state, np.int32(0)), mesh, whole)
     batch = _placed(program.batch, mesh, shared)
-    return loop.parallelize(program.update, chips).lower(state, batch, count, count)
+    steps = loop.parallelize_many(program.update, chips)
+    return steps.lower(state, [batch] * loop.STEPS_AT_ONCE, count, count, count)
 
 
 def bytes_per_chip(compiled: jax.stages.Compiled) -> int:

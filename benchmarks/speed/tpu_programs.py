@@ -36,6 +36,7 @@ class Step:
     update: loop.Update
     state: Any
     batch: Any
+    stage: loop.Stage
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +67,7 @@ def _steps(trainer: Trainer) -> Iterator[Step]:
     state, first = trainer.initial_state(), 0
     for stage in trainer.stages():
         if stage.steps:
-            yield Step(stage.name, stage.update, state, stage.batch(first, slice(None)))
+            yield Step(stage.name, stage.update, state, stage.batch(first, slice(None)), stage)
         first += stage.steps
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from neurosynth_jax.errors import UserError, plain_messages
-from neurosynth_jax.io.process import collect_garbage_seldom, tune_xla
+from neurosynth_jax.io.process import collect_garbage_seldom, share_accelerator, tune_xla
 
 _PLAIN = "without the recordings' attack, release and vibrato"
 
@@ -193,6 +193,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         if arguments.command is None:
             parser.print_help()
             return
+        if argv is None:
+            share_accelerator(needed=arguments.command not in ("live", "serve", "export"))
         from neurosynth_jax.io.cache import keep_compilations
 
         keep_compilations()

@@ -8,6 +8,8 @@ import numpy as np
 
 from neurosynth_jax.errors import UserError, check_range
 
+BFLOAT16 = "BF16_BF16_F32"  # JAX's name for products of bfloat16 factors, summed in float32.
+
 
 def namespace(x: Any) -> Any:
     """`jax.numpy` for a JAX array or a tracer, else NumPy, which needs no compilation."""

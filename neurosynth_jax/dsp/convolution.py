@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.dsp import noise
+from neurosynth_jax.dsp._dft import irfft, rfft
 from neurosynth_jax.dsp.arrays import as_signal
 from neurosynth_jax.dsp.blocks import BlockReader
 
@@ -40,8 +41,8 @@ def convolve(audio: jax.Array, response: jax.Array) -> jax.Array:
     # Three quarters of a power of two is as quick a size, and pads less.
     power = 2 ** math.ceil(math.log2(length))
     size = power * 3 // 4 if power * 3 // 4 >= length else power
-    product = jnp.fft.rfft(audio, size) * jnp.fft.rfft(response, size)
-    return jax.lax.fft(product, "IRFFT", (size,))[:length]
+    product = rfft(audio, size) * rfft(response, size)
+    return irfft(product, size)[:length]
 
 
 def noise_response(magnitudes: jax.Array, white: jax.Array) -> jax.Array:

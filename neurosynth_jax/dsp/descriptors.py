@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.dsp import hearing
+from neurosynth_jax.dsp._dft import rfft
 from neurosynth_jax.dsp.arrays import check_rate
 from neurosynth_jax.dsp.fourier import centred_frames, hann
 from neurosynth_jax.dsp.fourier import power as power_of
@@ -76,7 +77,7 @@ def describe(frames: jax.Array, *, sample_rate: int) -> dict[str, jax.Array]:
     """
     size = frames.shape[1]
     window = hann(size).astype(np.float32)
-    spectrum = jnp.fft.rfft(frames * window[None])
+    spectrum = rfft(frames * window[None])
     power = power_of(spectrum) + _FAINTEST_POWER
     shares = jnp.sqrt(power) / jnp.sqrt(power).sum(axis=1, keepdims=True)
     hz = np.fft.rfftfreq(size, 1 / sample_rate).astype(np.float32)[None]

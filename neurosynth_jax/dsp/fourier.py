@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.compilation import by_platform
+from neurosynth_jax.dsp._dft import irfft, rfft
 from neurosynth_jax.dsp.arrays import as_float32, as_signal, check_axes, check_signal, namespace
 from neurosynth_jax.errors import UserError, check_count, check_range
 
@@ -123,7 +124,7 @@ def stft(
         frames = centred_frames(audio, size=size, hop=hop, window=window)
     else:
         frames = frame(jnp.asarray(as_signal("audio", audio, "samples")), size=size, hop=hop)
-    return jnp.fft.rfft(frames * window[None])
+    return rfft(frames * window[None])
 
 
 def istft(
@@ -158,7 +159,7 @@ def istft(
     check_signal("spectrum", np.real(spectrum))
     check_count("length", length)
     window = checked_window(window, size, hop)
-    frames = jax.lax.fft(jnp.asarray(spectrum, jnp.complex64), "IRFFT", (size,))
+    frames = irfft(jnp.asarray(spectrum, jnp.complex64), size)
     is_safe = isinstance(window, np.ndarray) and _is_safe(
         window, hop, beyond=length - (len(frames) - 1) * hop if center else 0
     )

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.dsp._dft import irfft
 from neurosynth_jax.dsp.arrays import as_float32, as_signal, check_axes, zeros
 from neurosynth_jax.errors import check_count, check_range
 
@@ -137,7 +138,7 @@ def spectral_noise_step(
     size = 2 * (bins - 1)
     spectra = jax.lax.complex(magnitudes * noise[:, :bins], magnitudes * noise[:, bins:])
     window = np.hanning(size + 1)[:-1] * np.sqrt(size / 3)
-    grains = jax.lax.fft(spectra, "IRFFT", (size,)) * window.astype(np.float32)[None]
+    grains = irfft(spectra, size) * window.astype(np.float32)[None]
     return _overlap_add(tail, grains, size // SPECTRAL_OVERLAP)
 
 

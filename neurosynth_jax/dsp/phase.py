@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.dsp._dft import irfft
 from neurosynth_jax.dsp.arrays import as_signal
 from neurosynth_jax.dsp.fourier import SAFE_WEIGHT, checked_window, stft, weighted_overlap_add
 from neurosynth_jax.errors import check_count
@@ -42,7 +43,7 @@ def griffin_lim(
     check_count("iterations", iterations, least=0)
 
     def to_audio(spectrum: jax.Array, length: int) -> jax.Array:
-        frames = jax.lax.fft(spectrum, "IRFFT", (size,))
+        frames = irfft(spectrum, size)
         return weighted_overlap_add(frames, window, hop=hop, floor=SAFE_WEIGHT, length=length)
 
     def project(spectrum: jax.Array) -> jax.Array:

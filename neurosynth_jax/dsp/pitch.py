@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.dsp._dft import irfft, rfft
 from neurosynth_jax.dsp.arrays import as_signal, namespace, widened
 from neurosynth_jax.dsp.fourier import frame
 from neurosynth_jax.errors import check_range
@@ -53,8 +54,8 @@ def midi_to_hz(pitch: Any) -> Any:
 def correlate_by_fft(windows: jax.Array, parts: jax.Array) -> jax.Array:
     """Σₙ parts[n]·windows[n + lag] for each lag that fits, row by row."""
     size = windows.shape[1]
-    product = jnp.fft.rfft(windows) * jnp.conj(jnp.fft.rfft(parts, size))
-    return jnp.fft.irfft(product, size)[:, : size - parts.shape[1]]
+    product = rfft(windows) * jnp.conj(rfft(parts, size))
+    return irfft(product, size)[:, : size - parts.shape[1]]
 
 
 def correlate_directly(windows: jax.Array, parts: jax.Array) -> jax.Array:

@@ -197,8 +197,7 @@ def _checked(
 
     compiled, ours, theirs, expected, actual = jax.jit(function), state, state, [], []
     for block in blocks:
-        with jax.default_matmul_precision("highest"):
-            expected.append(jax.device_get(compiled(block | ours)))
+        expected.append(jax.device_get(compiled(block | ours)))
         actual.append(run(block | (ours if chaotic else theirs)))
         ours, theirs = (
             {key: rows[-1][_NEXT + key] for key in state} for rows in (expected, actual)

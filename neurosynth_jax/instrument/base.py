@@ -165,10 +165,10 @@ class Instrument(abc.ABC):
         return rendering.render_blocks(self, {} if controls is None else controls, **options)
 
     def stream(self, *, seed: int = 0) -> Stream:
-        """A player that takes controls block by block."""
+        """A player that takes controls block by block, on the CPU, whose round trip is shortest."""
         if "stream" not in self.abilities:
             raise unable(self.system, "stream")
-        return Stream(self, seed=seed)
+        return Stream(self, seed=seed, on_cpu=True)
 
     def adapt(self, controls: Controls, audio: ArrayLike) -> tuple[Controls, list[str]]:
         """What `encode` found in `audio`, fitted to this instrument, and a list of the changes."""

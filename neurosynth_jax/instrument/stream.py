@@ -24,12 +24,18 @@ class Stream:
     """Gives what `render` gives, `latency` samples later, however the frames are split."""
 
     @in_32_bits
-    def __init__(self, instrument: Any, *, seed: int) -> None:
+    def __init__(self, instrument: Any, *, seed: int, on_cpu: bool = False) -> None:
         check_seed(seed)
         self.latency = instrument.latency
         self._instrument = instrument
         self._seed = seed
         self._state = instrument.init()
+        tuned = isinstance(instrument, CpuTuned) and jax.default_backend() == "cpu"
+        self._options = instrument.cpu_options if tuned else ()
+        self._weights = instrument.cpu_weights if tuned else instrument.weights
+        if on_cpu and jax.default_backend() != "cpu":  # A step runs where its arrays are.
+            cpu = jax.local_devices(backend="cpu")[0]
+            self._weights, self._state = jax.device_put((self._weights, self._state), cpu)
         self._frame = 0
 
     def fork(self, *, seed: int | None = None) -> "Stream":
@@ -47,10 +53,8 @@ class Stream:
     def advance(self, curves: Controls) -> jax.Array:
         """Starts `process` on curves that are already complete, checked and of one length."""
         voice, first = self._instrument, np.uint32(self._frame % 2**32)  # The noise then repeats.
-        tuned = isinstance(voice, CpuTuned) and jax.default_backend() == "cpu"
-        options, weights = (voice.cpu_options, voice.cpu_weights) if tuned else ((), voice.weights)
-        self._state, audio = jit_with(options, _step, 0, 1)(
-            type(voice), voice.settings, weights, self._state, curves, self._seed, first
+        self._state, audio = jit_with(self._options, _step, 0, 1)(
+            type(voice), voice.settings, self._weights, self._state, curves, self._seed, first
         )
         self._frame += count_frames(curves)
         return audio

@@ -7,6 +7,7 @@ import importlib.metadata
 import importlib.util
 import os
 import platform
+from pathlib import Path
 
 _XLA_FLAGS = {
     # AVX-512 where the processor has it. At XLA's 256 bits, sums of sines take up to twice as long.
@@ -43,14 +44,28 @@ def keep_freed_memory(*, large: bool) -> None:
     a third of the time. A thread's arena keeps at most 64 MB, so `large` steps share the main one.
     That slows small steps, which then search a heap that compiling has left in pieces.
     """
-    if platform.libc_ver()[0] == "glibc" and _will_run_on_cpu():
+    if platform.libc_ver()[0] == "glibc" and will_run_on_cpu():
         most_mappings, trim_threshold, top_pad, most_arenas = -4, -1, -2, -8
         last = (most_arenas, 1) if large else (top_pad, 64 << 20)
         for option, value in ((most_mappings, 0), (trim_threshold, -1), last):
             ctypes.CDLL(None).mallopt(option, value)
 
 
-def _will_run_on_cpu() -> bool:
+def cpu_multiplies_bfloat16() -> bool:
+    """Whether it has instructions for that, without which it is slower than float32."""
+    described = Path("/proc/cpuinfo")
+    flags = described.read_text(encoding="utf-8").split() if described.exists() else ()
+    return "avx512_bf16" in flags or "amx_bf16" in flags
+
+
+def share_accelerator(*, needed: bool) -> None:
+    """Takes a GPU's memory only as it is used, or not at all. Call it before JAX starts."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not needed:
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+
+def will_run_on_cpu() -> bool:
     """Without asking for the devices, which would start JAX's threads."""
     import jax
 

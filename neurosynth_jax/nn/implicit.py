@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax
 
 from neurosynth_jax.dsp.arrays import as_float32, check_axes
-from neurosynth_jax.nn._sines import film_sine, film_sines, product, product_with_bfloat16_gradient
+from neurosynth_jax.nn._sines import film_sine, film_sines
 from neurosynth_jax.nn.batching import map_chunks
 from neurosynth_jax.nn.initializers import uniform
 from neurosynth_jax.nn.siren import (
@@ -34,7 +34,8 @@ class FilmSiren(nn.Module):
 
     This is PCINR (Zuiderveld, Federici and Bekkers, 2021), after π-GAN (Chan et al., 2021). It
     maps time [points, inputs] and a latent [size] to [points, outputs]. In the paper, one second
-    is the times from −1 to 1.
+    is the times from −1 to 1. It multiplies in float32 on every device. Only the hidden layers
+    follow `train.precision`, which is `jax.default_matmul_precision("BF16_BF16_F32")` for bfloat16.
 
     Attributes:
         width, layers: Of the sine layers.
@@ -43,9 +44,6 @@ class FilmSiren(nn.Module):
         hidden_omega: ω₀ of the other layers.
         mapping_width, mapping_layers: Of the mapping network.
         outputs: Channels.
-        bfloat16_gradients: On a CPU, rounds the factors of the hidden layers' gradients, which
-            some processors then multiply twice as fast. The output stays exact. It rules out
-            `jax.jvp`.
 
     >>> siren = nn.FilmSiren(width=32, layers=3, first_omega=1760.0, hidden_omega=245.0)
     >>> time, latent = jnp.linspace(-1, 1, 500)[:, None], jnp.zeros(16)
@@ -61,7 +59,6 @@ class FilmSiren(nn.Module):
     mapping_width: int = 256
     mapping_layers: int = 3
     outputs: int = 1
-    bfloat16_gradients: bool = False
 
     def __call__(self, time: jax.Array, latent: jax.Array) -> jax.Array:
         check_axes("time", time, "points", "inputs")
@@ -81,8 +78,7 @@ class FilmSiren(nn.Module):
     def synthesize(self, layers: Any, film: Film, time: jax.Array) -> jax.Array:
         """The second half of a call, a pure function for one sound."""
         x = film_sine(time, layers.sines[0], film, self.first_omega)
-        multiply = product_with_bfloat16_gradient if self.bfloat16_gradients else product
-        return layers.output(film_sines(x, layers.sines[1:], film, self.hidden_omega, multiply))
+        return layers.output(film_sines(x, layers.sines[1:], film, self.hidden_omega))
 
     @nn.nowrap
     def weights(self, inputs: int) -> Layers:

@@ -8,6 +8,7 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax import parts
 from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.training import precision
 from neurosynth_jax.training.configs import flatten
 
 MOST = 2**31 - 1
@@ -41,6 +42,7 @@ def check_config(config: ConfigDict, ranges: Mapping[str, tuple[float, float]]) 
         for number in value if isinstance(value, tuple) else [value]:
             if bounds and type(number) in (int, float):
                 check_range(key, number, *bounds)
+    precision.check(config.train.precision)
     if 0 < values.get("train.patience", 0) < values.get("train.review_every", 0):
         raise UserError("train.patience is under train.review_every: raise it, or set it to 0")
     for key in values.keys() & {"optimizer.name", "loss.reconstruction"}:

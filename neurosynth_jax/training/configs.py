@@ -21,11 +21,12 @@ from neurosynth_jax.training import migrations
 
 __all__ = ["build_config", "load_config"]
 
-PRESETS = ("test", "quick", "cpu", "paper")
+PRESETS = ("test", "quick", "cpu", "accelerator", "paper")
 INSTALLED = Path(__file__).parents[2] / "configs"
 TRAIN_DEFAULTS = {
     "steps": 1000,
     "batch_size": 8,
+    "precision": "auto",
     "log_every": 10,
     "preview_every": 250,
     "checkpoint_seconds": 60.0,
@@ -89,7 +90,7 @@ def build_config(
     Args:
         words: What follows the file's colon, such as `cpu,wide`. The default preset is `quick`.
         paper: Every value, in nested dicts.
-        presets: For each of `test`, `quick`, `cpu` and `paper`, the dotted keys that it changes.
+        presets: For each of `PRESETS`, the dotted keys that it changes.
         variants: The same for each variant, or a function from the config so far to that.
         exclusive: Groups of variants, of which at most one each may be named.
         schedule: Keys that count steps, and grow in proportion when `train.steps` is raised.
@@ -131,8 +132,7 @@ def complete(config: ConfigDict) -> None:
     add_missing(config, migrations.later_keys(flatten(config)))
     if "system" not in config:
         raise UserError("the config has no system: add one, such as 'system': 'pcinr'")
-    if config.system not in SYSTEMS:
-        add_missing(config, DEFAULTS)
+    add_missing(config, {"train.precision": "auto"} if config.system in SYSTEMS else DEFAULTS)
 
 
 def copy_of(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
@@ -254,8 +254,8 @@ def describe(config: ConfigDict) -> Iterable[str]:
 def shareable(config: ConfigDict) -> dict[str, Any]:
     """The config as a model file records it."""
     record = json.loads(config.to_json())
-    record["train"] = {"batch_size": config.train.batch_size}  # The rest leaves no trace.
-    record.pop("judge", None)  # Nor does this, which may name a folder.
+    record["train"] = {k: config.train[k] for k in ("batch_size", "precision")}  # All that matters.
+    record.pop("judge", None)  # It may name a folder.
     # A model gets shared; the folders above the data are nobody else's business.
     record["data"] |= {k: Path(record["data"][k]).name for k in ("source", "notes", "labels")}
     if "corners" in record:

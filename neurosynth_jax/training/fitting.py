@@ -17,8 +17,9 @@ from neurosynth_jax.datasets.batches import batch_rows
 from neurosynth_jax.datasets.crops import Dataset
 from neurosynth_jax.errors import UserError, check_count, check_range, check_seed
 from neurosynth_jax.files import PathLike
-from neurosynth_jax.training import arguments, buckets, descent, digests, loop, run_folder
+from neurosynth_jax.training import arguments, buckets, descent, digests, hosts, loop, run_folder
 from neurosynth_jax.training.configs import TRAIN_DEFAULTS
+from neurosynth_jax.training.precision import check as check_precision
 from neurosynth_jax.training.store import Preview
 from neurosynth_jax.training.system import Batch, Metrics, State, System
 from neurosynth_jax.training.trainer import Trainer
@@ -37,6 +38,7 @@ def fit(
     batch_size: int,
     validation: Any = None,
     ema: float | None = None,
+    precision: str = "auto",
     preview: Callable[[Any], Any] | None = None,
     sample_rate: int | None = None,
     workdir: PathLike | None = None,
@@ -58,6 +60,8 @@ def fit(
         batch_size: Examples in a step. It may be more than there are.
         validation: Like `data`. The loss and its metrics are measured on all of it, twenty times.
         ema: The decay of a moving average of `params`, which is then validated and returned.
+        precision: Of matrix products' factors, "float32" or "bfloat16". "auto" is that of the run
+            in `workdir`, or else float32.
         preview: Maps `params` to audio [samples], or a dict of such, for TensorBoard.
         sample_rate: Of that audio; by default the data set's.
         workdir: A folder or bucket for checkpoints and curves. The same call then resumes, and a
@@ -79,6 +83,7 @@ def fit(
     check_count("batch_size", batch_size)
     check_seed(seed, "seed")
     check_range("ema", ema or 0, 0, 0.99999)
+    check_precision(precision)
     params, optimizer = arguments.as_floats("params", params), descent.as_optimizer(optimizer)
     data = _as_data("data", data, sample_rate)
     is_validated = validation is not None and (not isinstance(validation, Dataset) or validation)
@@ -88,6 +93,7 @@ def fit(
         raise UserError("preview writes audio into a workdir: give that, and the sample_rate")
     train = TRAIN_DEFAULTS | {"steps": int(steps), "batch_size": int(batch_size)}
     train |= {"preview_every": max(int(steps) // _PREVIEWS, 1), "ema": float(ema or 0)}
+    train["precision"] = "float32" if precision == "auto" else precision
     config = ConfigDict({"seed": int(seed), "train": train, "params": _shapes(params)})
     system = _Fit(config, data, loss, params, optimizer, validation, preview)
     trainer = Trainer(system, sample_rate=sample_rate)
@@ -95,6 +101,10 @@ def fit(
         folder = None
         if workdir is not None:
             folder = stack.enter_context(buckets.local_folder(workdir, run_folder.ENTRIES))
+            if precision == "auto" and (
+                begun := hosts.on_leader(lambda: run_folder.read_record(folder))
+            ):
+                config.train.precision = begun["config"]["train"]["precision"]
             options: Any = {"code": system.digests(), "assume_same": assume_same}
             stack.enter_context(run_folder.claim(folder, "fit", config, data, **options))
         try:

@@ -78,7 +78,7 @@ def launch(*systems: str, default_config: str, main: Callable[[Request], object]
     spec = flags.DEFINE_string(
         "config",
         default_config,
-        "FILE[:preset,variant]. Presets: test, quick, cpu, paper. "
+        "FILE[:preset,variant]. Presets: test, quick, cpu, accelerator, paper. "
         "Change any value with --config.KEY=VALUE.",
         module_name=owner,
     )

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
@@ -26,6 +27,7 @@ from neurosynth_jax.training.store import NoStore, Preview, Store
 
 State = Any
 Update = Callable[[State, Any, jax.Array], tuple[State, dict[str, jax.Array]]]
+STEPS_AT_ONCE = 10  # On an accelerator.
 _FIRST_CHECKPOINT_SECONDS = 30  # It is read back, which shows early whether the storage works.
 
 
@@ -48,18 +50,49 @@ def on_host(tree: Any) -> Any:
 
 def parallelize(update: Update, on: Sequence[Any]) -> Any:
     """`update` over devices: (state, the whole batch, seed, step) -> (state, metrics)."""
+    return _over_devices(functools.partial(_step, update), on, scalars=2)
 
-    def step_fn(state: State, batch: Any, seed: jax.Array, step: jax.Array) -> tuple[State, Any]:
-        key = jax.random.fold_in(jax.random.key(seed), step)
-        keys = devices.example_keys(key, len(jax.tree.leaves(batch)[0]))
-        state, metrics = update(state, batch, keys)
-        return state, devices.mean_over_devices(metrics)
 
+def parallelize_many(update: Update, on: Sequence[Any]) -> Any:
+    """(state, a list of batches, seed, first step, count) -> (state, metrics [batches]).
+
+    It takes a step on each of the first `count` batches, so one program serves every count.
+    """
+    step = jax.jit(functools.partial(_step, update))  # It is then traced once for both uses.
+
+    def steps(state: State, batches: Any, seed: Any, first: Any, count: Any) -> tuple[State, Any]:
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *batches)
+
+        def take(i: jax.Array, carry: Any) -> Any:
+            state, metrics = step(carry[0], jax.tree.map(lambda x: x[i], stacked), seed, first + i)
+            return state, jax.tree.map(lambda row, x: row.at[i].set(x), carry[1], metrics)
+
+        names = step.eval_shape(state, batches[0], seed, first)[1]
+        blank = {name: jnp.zeros(len(batches)) for name in names}
+        return jax.lax.fori_loop(0, count, take, (state, blank))
+
+    return _over_devices(steps, on, scalars=3)
+
+
+def _step(update: Update, state: State, batch: Any, seed: Any, step: Any) -> tuple[State, Any]:
+    key = jax.random.fold_in(jax.random.key(seed), step)
+    keys = devices.example_keys(key, len(jax.tree.leaves(batch)[0]))
+    state, metrics = update(state, batch, keys)
+    return state, devices.mean_over_devices(metrics)
+
+
+def _over_devices(function: Callable[..., Any], on: Sequence[Any], *, scalars: int) -> Any:
+    """For a function of a state, examples to share, and some scalars."""
     whole, shared = devices.shardings(on)
-    inputs = whole, shared, whole, whole
+    inputs = whole, shared, *[whole] * scalars
     specs: Any = {"in_specs": tuple(x.spec for x in inputs), "out_specs": whole.spec}
-    mapped = jax.shard_map(step_fn, mesh=whole.mesh, check_vma=False, **specs)
+    mapped = jax.shard_map(function, mesh=whole.mesh, check_vma=False, **specs)
     return jax.jit(mapped, in_shardings=inputs, out_shardings=whole, donate_argnums=0)
+
+
+def steps_at_once() -> int:
+    """A call costs an accelerator as much as a small step. A CPU's convolutions slow in a loop."""
+    return 1 if jax.default_backend() == "cpu" else STEPS_AT_ONCE
 
 
 def train(
@@ -80,7 +113,7 @@ def train(
     On Ctrl-C or SIGTERM it saves and raises `SystemExit`. If a metric or the state stops
     being finite it raises `UserError`, and does not save. Without a `workdir` it writes nothing.
     `preview` and `on_checkpoint` run on the leader only. The run ends early once `why_to_stop`
-    gives a reason. Every host asks after every step, so it should seldom wait for the devices.
+    gives a reason. Every host asks after every call, so it should seldom wait for the devices.
     """
     total = sum(stage.steps for stage in stages)
     with contextlib.ExitStack() as stack:
@@ -100,27 +133,34 @@ def train(
         save_at = time.monotonic() + min(config.checkpoint_seconds, _FIRST_CHECKPOINT_SECONDS)
         # Hosts must stop and save at the same step, and agreeing on that costs a round trip.
         decide_every = 1 if jax.process_count() == 1 else config.log_every
-        unread: collections.deque[tuple[int, str, Any]] = collections.deque()
+        unread: collections.deque[tuple[range, str, Any]] = collections.deque()
         forecast = Forecast({stage.name: stage.steps for stage in stages})
 
         def read_metrics(*, leave: int = 0) -> None:
-            """Waits for all but the last `leave` steps, and checks and logs their metrics."""
+            """Waits for all but the last `leave` calls, and checks and logs their metrics."""
             while len(unread) > leave:
-                at, name, metrics = unread.popleft()
-                scalars = {key: float(x) for key, x in jax.device_get(metrics).items()}
-                store.check_finite(scalars, at)
-                if at % config.log_every == 0:
-                    store.log(at, name, scalars)
-                    progress.set_postfix(scalars, refresh=False)
+                taken, name, metrics = unread.popleft()
+                columns = {key: np.ravel(x) for key, x in jax.device_get(metrics).items()}
+                for row, at in enumerate(taken):
+                    scalars = {key: float(x[row]) for key, x in columns.items()}
+                    store.check_finite(scalars, at)
+                    if at % config.log_every == 0:
+                        store.log(at, name, scalars)
+                        progress.set_postfix(scalars, refresh=False)
                 progress.set_description(name, refresh=False)
-                progress.update()
-                if workdir and (line := forecast.after(at, name)):
+                progress.update(len(taken))
+                if workdir and (line := forecast.after(taken[-1], name)):
                     progress.write(line)
 
-        steps = take_steps(state, stages, config.batch_size, seed=seed, first=step)
+        pace: Any = {"at_once": steps_at_once(), "breaks": (config.preview_every, config.log_every)}
+        steps, before = (
+            take_steps(state, stages, config.batch_size, seed=seed, first=step, **pace),
+            step,
+        )
         for step, stage, state, metrics in steps:
-            unread.append((step, stage.name, metrics))
-            read_metrics(leave=1)  # A step late, so that the devices always have one queued.
+            unread.append((range(before + 1, step + 1), stage.name, metrics))
+            before = step
+            read_metrics(leave=1)  # A call late, so that the devices always have one queued.
             if preview and (step % config.preview_every == 0 or (previews_last and step == total)):
                 read_metrics()
                 store.log_preview(step, stage.name, functools.partial(preview, state))
@@ -144,10 +184,18 @@ def train(
 
 
 def take_steps(
-    state: State, stages: Sequence[Stage], batch_size: int, *, seed: int, first: int = 0
+    state: State,
+    stages: Sequence[Stage],
+    batch_size: int,
+    *,
+    seed: int,
+    first: int = 0,
+    at_once: int = 1,
+    breaks: Sequence[int] = (),
 ) -> Iterator[tuple[int, Stage, State, Any]]:
     """Takes each step from `first` on, and writes nothing.
 
+    It yields after each call of up to `at_once` steps, and so at every multiple of the `breaks`.
     A yielded state is valid only until the next one is asked for.
     """
     on = devices.choose_devices(batch_size)
@@ -160,16 +208,19 @@ def take_steps(
             state = stage.enter(state)
         # Copies, because donation must not reach the caller's arrays, nor one buffer twice.
         state = jax.device_put(on_host(state), devices.shardings(on)[0])
-        update = parallelize(stage.update, on)
-        share = hosts.share_of_batch(stage.batch_size or batch_size)
-        batch = stage.batch(max(first, start), share)
-        for step in range(max(first, start), end):
-            state, metrics = update(
-                state, devices.join_hosts(batch, on), np.int32(seed), np.int32(step)
-            )
-            if step + 1 < end:
-                batch = stage.batch(step + 1, share)  # While the devices work.
-            yield step + 1, stage, state, metrics
+        update = (parallelize if at_once == 1 else parallelize_many)(stage.update, on)
+        share, step = hosts.share_of_batch(stage.batch_size or batch_size), max(first, start)
+        while step < end:
+            count = min(at_once, end - step, *(every - step % every for every in breaks))
+            # The devices are still at the last call while these are made.
+            batches = [devices.join_hosts(stage.batch(step + i, share), on) for i in range(count)]
+            if at_once == 1:
+                state, metrics = update(state, batches[0], *map(np.int32, (seed, step)))
+            else:
+                batches += batches[-1:] * (at_once - count)
+                state, metrics = update(state, batches, *map(np.int32, (seed, step, count)))
+            step += count
+            yield step, stage, state, metrics
 
 
 def _progress_bar(step: int, total: int) -> tqdm:

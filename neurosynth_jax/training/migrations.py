@@ -26,7 +26,7 @@ _RENAMED_SECTIONS = {
 _LATER: dict[str, dict[str, Any]] = {
     "model.architecture": {
         "system": "pcinr", "loss.reconstruction": "pcinr_error", "loss.excess_weight": 0.0,
-        "loss.excess_points": 128, "optimizer.bfloat16_gradients": False, "unseen_notes": 4,
+        "loss.excess_points": 128, "unseen_notes": 4,
     },
     "model.numbers_per_second": {
         "system": "framed", "loss.reconstruction": "framed_distance",
@@ -98,6 +98,8 @@ def upgrade_record(record: dict[str, Any], *, unsure: Collection[str]) -> dict[s
     sections = {_RENAMED_SECTIONS.get(name, name): x for name, x in record["config"].items()}
     config = traverse_util.flatten_dict(sections, sep=".")
     config = {"init": "", "train.ema": 0.0} | later_keys(config) | config
+    is_rounded = config.pop("optimizer.bfloat16_gradients", False)
+    config["train.precision"] = "bfloat16" if is_rounded else "float32"
     reader = record["data"].get("began_with_reader", 1)
     return {"chosen": sorted(unsure), "code": {}} | record | {
         "config": traverse_util.unflatten_dict(config, sep="."),

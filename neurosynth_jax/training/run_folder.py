@@ -60,6 +60,9 @@ def resolve(config: ConfigDict, workdir: Path) -> ConfigDict:
     configs.stretch_schedule(config)
     record = hosts.on_leader(lambda: read_record(workdir) if _holds_work(workdir) else None)
     stored, now = _flat(record["config"] if record else {}), _flat(json.loads(config.to_json()))
+    if record and config.train.precision == "auto":
+        configs.set_defaults(config, {"train.precision": stored["train.precision"]})
+        now["train.precision"] = config.train.precision
     if not record or any(stored.get(key) != now.get(key) for key in ("preset", "variants")):
         return config
     chosen = configs.chosen_keys(config) | set(record["chosen"])

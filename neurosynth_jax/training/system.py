@@ -52,6 +52,11 @@ class System:
     def check(cls, config: ConfigDict) -> None:
         """Raises `UserError` for a config that cannot work, before any data is read."""
 
+    @classmethod
+    def bfloat16_platforms(cls, config: ConfigDict) -> Sequence[str]:
+        """Those of "cpu", "gpu" and "tpu" on which `train.precision=auto` may take bfloat16."""
+        return ()
+
     def prepare(self, workdir: Path) -> Path:
         """Work in the run folder before the first step. Returns the folder for checkpoints."""
         return workdir

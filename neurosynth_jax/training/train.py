@@ -24,6 +24,7 @@ from neurosynth_jax.training import (
     fine_tuning,
     hosts,
     journal,
+    precision,
     run_folder,
 )
 from neurosynth_jax.training.system import State, System
@@ -59,9 +60,11 @@ def train(
     if source:
         configs.override(config, {"init": source.identity})
     kind = system_of(config)
-    with buckets.local_folder(workdir, run_folder.ENTRIES) as folder:
+    exact = precision.products_in("float32")  # For all but the steps.
+    with buckets.local_folder(workdir, run_folder.ENTRIES) as folder, exact:
         config = run_folder.resolve(config, folder)
         check(config, **options)
+        configs.set_defaults(config, {"train.precision": precision.choose(config, kind)})
         say_preset(kind.title or kind.name, config)
         if "judge" in config:  # What the report needs is fetched before the first step.
             is_chosen = bool(configs.chosen_keys(config) & {"judge.kind", "judge.weights"})
@@ -120,6 +123,7 @@ def say_preset(title: str, config: ConfigDict) -> None:
 
 def say_plan(config: ConfigDict, workdir: PathLike) -> None:
     print(f"Devices: {devices.describe_devices(config.train.batch_size)}")
+    print(f"Precision: {precision.choose(config, system_of(config))}")
     print(f"Steps: {config.train.steps:,}. The first few are timed, to give the expected time")
     print(f"Run folder: {workdir}", flush=True)
 

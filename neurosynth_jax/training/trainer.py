@@ -16,7 +16,15 @@ from neurosynth_jax.compilation import ONCE, jit_with
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.training import descent, fine_tuning, hosts, loop, run_folder, stopping
+from neurosynth_jax.training import (
+    descent,
+    fine_tuning,
+    hosts,
+    loop,
+    precision,
+    run_folder,
+    stopping,
+)
 from neurosynth_jax.training.configs import shareable
 from neurosynth_jax.training.store import Preview
 from neurosynth_jax.training.system import Metrics, State, System
@@ -51,7 +59,8 @@ class Trainer:
         ]
 
     def _update(self, update: loop.Update, state: State, *inputs: Any) -> tuple[State, Metrics]:
-        state, metrics = update(state, *inputs)
+        with precision.products_in(precision.choose(self.system.config, self.system)):
+            state, metrics = update(state, *inputs)
         system, step = self.system, state["step"] + 1
         state = state | {"step": step}
         if system.ema_decay:
@@ -61,9 +70,10 @@ class Trainer:
             state["average"] = optax.incremental_update(latest, state["average"], 1 - ema_decay)
         if system.validation_loss:
             last, every = state["validation"], system.config.train.review_every
-            state["validation"] = stopping.validate(
-                last, _latest_params(state), step, system.validation_loss, every=every
-            )
+            with precision.products_in("float32"):
+                state["validation"] = stopping.validate(
+                    last, _latest_params(state), step, system.validation_loss, every=every
+                )
             metrics = metrics | {"held_out_loss": state["validation"]["loss"]}
         return state, metrics
 

@@ -12,9 +12,8 @@ import soundfile
 
 import neurosynth_jax as ns
 from neurosynth_jax.export import bundle
-from neurosynth_jax.instrument import capabilities
+from neurosynth_jax.instrument import capabilities, model_file
 from neurosynth_jax.instrument.controls import as_curves, take_frames
-from neurosynth_jax.instrument.model_file import SYSTEMS
 from neurosynth_jax.instrument.shipped import FEATURES, shipped
 from neurosynth_jax.instrument.stream import frame_noise
 from neurosynth_jax.systems import find_model
@@ -52,14 +51,16 @@ def moving(instrument, seconds=SECONDS):
 
 
 def test_every_system_has_an_instrument_here():
-    assert {load(name).system for name in MODELS} == set(SYSTEMS)
+    assert {load(name).system for name in MODELS} == set(model_file.SYSTEMS)
 
 
 @every_instrument
 def test_it_saves_and_loads_unchanged(name, tmp_path):
     instrument = load(name)
     instrument.save(tmp_path / "copy")
-    assert (tmp_path / "copy").read_bytes() == find_model(MODELS[name]).read_bytes()
+    ours, shipped = (model_file.read(x) for x in (tmp_path / "copy", find_model(MODELS[name])))
+    np.testing.assert_equal((ours.weights, ours.about), (shipped.weights, shipped.about))
+    assert shipped.settings.items() <= ours.settings.items()  # It gains the keys of its parts.
     before, after = (x.render(moving(x)) for x in (instrument, ns.load(tmp_path / "copy")))
     np.testing.assert_array_equal(after, before)
     assert before.dtype == np.float32 and before.std() > 1e-3

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import neurosynth_jax as ns
 from benchmarks.quality.bfloat16 import bfloat16_products
 from neurosynth_jax.dsp import oscillators
 from neurosynth_jax.nn import _sines, batching, siren
 from neurosynth_jax.systems.harmonic.timbre import over_time
-from tests.helpers import assert_trees_close, draw
+from tests.helpers import assert_trees_close, draw, snr_db
 
 
 def rounded(x):
@@ -104,3 +105,13 @@ def test_accumulating_needs_less_memory_than_the_whole_batch():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert scratch_bytes(batching.sum_in_groups, most=4) < scratch_bytes(batching.sum_at_once) / 4
+
+
+def test_an_instrument_is_exact_on_a_device_that_rounds_by_default():
+    def render():
+        drums = ns.load("drums")
+        return drums.render(drums.encode(draw(8000)[0] / 10))
+
+    exact = render()
+    with bfloat16_products():
+        assert snr_db(exact, render()) > 80

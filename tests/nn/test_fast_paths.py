@@ -1,5 +1,6 @@
 """Each form that exists only for a CPU's speed, against the plain one."""
 
+import contextlib
 import dataclasses
 import threading
 
@@ -13,18 +14,17 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import neurosynth_jax as ns
+from benchmarks.quality.bfloat16 import bfloat16_products
 from neurosynth_jax import compilation, dsp, nn
 from neurosynth_jax.dsp.fourier import frame, tukey
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.export.conversion import to_onnx
 from neurosynth_jax.instrument.stream import compile_ahead
-from neurosynth_jax.nn import _correlation, _winograd
+from neurosynth_jax.nn import _correlation, _sines, _winograd
 from neurosynth_jax.nn._rounding import RoundedKernel
 from neurosynth_jax.nn._sines import product
 from neurosynth_jax.systems.sound_model import gru
 from neurosynth_jax.systems.sound_model.settings import Settings
-from neurosynth_jax.training.configs import load_config
-from neurosynth_jax.training.train import check
 from tests.helpers import (
     assert_trees_close,
     draw,
@@ -43,26 +43,27 @@ def test_the_product_has_the_first_and_second_derivatives_of_matmul():
     assert_trees_close(found, wanted, tolerance=1e-5)
 
 
-def test_bfloat16_gradients_are_near_the_exact_ones_and_leave_the_output_alone():
+@pytest.mark.parametrize("stack", ["unrolled", "looped"])
+def test_bfloat16_moves_a_siren_and_its_gradient_a_little(stack, monkeypatch):
     time, latent = jnp.linspace(-1, 1, 200)[:, None], jnp.ones(4)
-    exact = nn.FilmSiren(width=32, layers=3, mapping_layers=0)
-    variables = jax.jit(exact.init)(jax.random.key(0), time, latent)
+    network = nn.FilmSiren(width=32, layers=3, mapping_layers=0)
+    variables = jax.jit(network.init)(jax.random.key(0), time, latent)
+    emulation = bfloat16_products if stack == "looped" else contextlib.nullcontext
+    if stack == "looped":
+        monkeypatch.setattr(_sines, "by_platform", lambda *given, cpu, default: default(*given))
 
-    def results(network):
+    def results(precision):
         def loss(variables):
-            return jnp.sum(network.apply(variables, time, latent) ** 2)
+            audio = network.apply(variables, time, latent)
+            return jnp.sum(audio**2), audio
 
-        value, gradient = jax.jit(jax.value_and_grad(loss))(variables)
-        return value, gradient["params"]["sine_1"]["direction"]
+        with jax.default_matmul_precision(precision), emulation():
+            gradient, audio = jax.jit(jax.grad(loss, has_aux=True))(variables)
+        return audio, gradient["params"]["sine_1"]["direction"]
 
-    (value, gradient), (same, rounded) = map(results, (exact, exact.clone(bfloat16_gradients=True)))
-    np.testing.assert_allclose(same, value, rtol=1e-6)
-    assert 1e-4 < np.linalg.norm(rounded - gradient) / np.linalg.norm(gradient) < 2e-2
-
-
-def test_bfloat16_gradients_refuse_the_analytic_derivative():
-    with pytest.raises(UserError, match=r"loss\.derivative=finite"):
-        check(load_config("diverse:bfloat16", {"loss.derivative": "analytic"}))
+    # Rounded time would give unrelated values, with an error of about 1.
+    for exact, rounded in zip(results("highest"), results("BF16_BF16_F32"), strict=True):
+        assert 1e-4 < np.linalg.norm(rounded - exact) / np.linalg.norm(exact) < 2e-2
 
 
 @settings(max_examples=8)

@@ -155,7 +155,9 @@ def test_silence_gives_a_finite_step():
 
 
 def paper_trainer():
-    return trainer_of(config_of("diverse:paper"), silent_sounds(1024, 16_000))
+    return trainer_of(
+        ns.load_config("diverse:paper", {"train.precision": "float32"}), silent_sounds(1024, 16_000)
+    )
 
 
 @pytest.mark.parametrize("platform", ["tpu", "cuda", "cpu"])

@@ -71,7 +71,7 @@ def test_storage_that_loses_data_stops_a_run_at_its_first_checkpoint(tmp_path, m
     monkeypatch.setattr(loop, "_FIRST_CHECKPOINT_SECONDS", 0)
     with pytest.raises(UserError, match=r"does not read back.*another disk"):
         toy_gan.train(tmp_path, spoil=lambda step, batch: drawn.append(step) or batch)
-    assert drawn == [0, 1] and not any((tmp_path / "checkpoints").iterdir())
+    assert drawn == [0] and not any((tmp_path / "checkpoints").iterdir())
 
 
 def test_a_checkpoint_that_orbax_spoiled_is_recovered_or_names_the_model(tmp_path):

@@ -10,7 +10,7 @@ import pytest
 
 from neurosynth_jax import AudioWarning, UserError
 from neurosynth_jax.io import process
-from neurosynth_jax.training import devices, journal
+from neurosynth_jax.training import devices, journal, loop
 from neurosynth_jax.training.checkpoints import Checkpoints
 from neurosynth_jax.training.stopping import EarlyStopping
 from neurosynth_jax.training.store import Preview, Store
@@ -41,8 +41,7 @@ def test_the_toy_gan_learns_through_both_stages(unbroken):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_the_run_resumes_bit_for_bit(tmp_path, unbroken, capsys, stop, number):
     def interrupt(step, batch):
-        # The batch after a step is fetched before that step ends, but not across a stage's end.
-        if step == stop - (stop == toy_gan.FIRST_STAGE):
+        if step + 1 == stop:
             os.kill(os.getpid(), number)
         return batch
 
@@ -53,6 +52,26 @@ def test_a_signal_saves_and_the_run_resumes_bit_for_bit(tmp_path, unbroken, caps
     assert_trees_close(toy_gan.train(tmp_path), unbroken[0], tolerance=0)
     assert f"Resuming from step {saved} " in capsys.readouterr().out
     assert journal.read_rows(tmp_path) == unbroken[1]
+
+
+def test_many_steps_in_a_call_give_the_same_run(tmp_path, unbroken, monkeypatch):
+    monkeypatch.setattr(loop, "steps_at_once", lambda: 7)  # It divides no stage and no interval.
+    previewed = []
+
+    def preview(state):
+        previewed.append(int(state["step"]))
+        return Preview({})
+
+    assert toy_gan.train(tmp_path, steps=33)["step"] == 33
+    assert_trees_close(toy_gan.train(tmp_path, preview=preview), unbroken[0], tolerance=1e-5)
+    assert journal.read_rows(tmp_path) == [pytest.approx(row, abs=1e-5) for row in unbroken[1]]
+    assert previewed == [100, 200, 300]
+
+
+def test_many_steps_in_a_call_name_the_step_that_was_not_finite(tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "steps_at_once", lambda: 7)
+    with pytest.raises(UserError, match=r"step 13\b"):
+        toy_gan.train(tmp_path, spoil=lambda step, batch: batch * (np.nan if step == 12 else 1))
 
 
 def test_a_run_that_ended_at_a_stage_boundary_enters_the_next_once(tmp_path, unbroken):

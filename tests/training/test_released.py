@@ -178,7 +178,10 @@ def test_a_copy_of_a_released_config_file_is_taken(name, tmp_path):
     config = load_config(f"{tmp_path / 'mine.py'}:test")
     check(config)
     today = load_config(RUNS[name]["config"])
-    assert configs.flatten(config).keys() == configs.flatten(today).keys()
+    assert (
+        configs.flatten(config).keys() - {"optimizer.bfloat16_gradients"}
+        == configs.flatten(today).keys()
+    )
     assert config.system == today.system == record["system"]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from neurosynth_jax.dsp._dft import rfft
 from neurosynth_jax.dsp.fourier import power, tukey
 from neurosynth_jax.losses import waveform_error
 from neurosynth_jax.systems.framed.first_layer import Sines, sine_layer, spline
@@ -28,7 +29,7 @@ def _strongest_cycles(residual: jax.Array, *, frames: int, count: int) -> jax.Ar
     envelopes = np.linalg.qr(spline(frames, SPAN))[0].T * tukey(SPAN, 0.05)
     parts = residual[None] * envelopes.astype(np.float32)
     folded = parts[:, :STRETCH].at[:, : SPAN - STRETCH].add(parts[:, STRETCH:])
-    energies = power(jnp.fft.rfft(folded)).sum(axis=0)
+    energies = power(rfft(folded)).sum(axis=0)
     cycles = jnp.arange(len(energies), dtype=jnp.float32)
 
     def choose(energies: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:

@@ -1,6 +1,7 @@
 """Training the framed PCINR: invert each crop, and descend through that (as in COIN++)."""
 
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -42,6 +43,10 @@ class FramedSystem(System):
     @classmethod
     def check(cls, config: ConfigDict) -> None:
         model.network(_settings(config))
+
+    @classmethod
+    def bfloat16_platforms(cls, config: ConfigDict) -> Sequence[str]:
+        return "gpu", "tpu"
 
     def __init__(self, config: ConfigDict, sounds: Sounds) -> None:
         super().__init__(config, sounds)

@@ -8,6 +8,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from neurosynth_jax import losses, parts
+from neurosynth_jax.dsp._dft import rfft
 from neurosynth_jax.dsp.fourier import hann, power
 
 _SPECTRAL_SIZES = (512, 256, 128, 64)
@@ -28,7 +29,7 @@ def spectral_excess(estimate: jax.Array, target: jax.Array) -> jax.Array:
     """The mean of how far the estimate's log magnitudes lie above the target's, for [points]."""
     window = hann(len(target)).astype(np.float32)
     ours, theirs = (
-        jnp.log(power(jnp.fft.rfft(x * window)) / np.sum(window**2) + _EXCESS_FLOOR) / 2
+        jnp.log(power(rfft(x * window)) / np.sum(window**2) + _EXCESS_FLOOR) / 2
         for x in (estimate, target)
     )
     return jnp.mean(jax.nn.relu(ours - theirs))

@@ -62,15 +62,10 @@ class Decoder:
     """
 
     settings: Settings
-    bfloat16_gradients: bool = False
 
     @property
     def network(self) -> Any:
-        given: Any = {
-            "samples": self.settings.window,
-            "bfloat16_gradients": self.bfloat16_gradients,
-        }
-        return parts.network(self.settings, "architecture", **given)
+        return parts.network(self.settings, "architecture", samples=self.settings.window)
 
     @property
     def continuous(self) -> bool:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -27,6 +28,7 @@ from neurosynth_jax.training.store import Preview
 from neurosynth_jax.training.system import Batch, Metrics, State, System
 
 _PLATEAU_FACTOR = 0.95
+_WIDE = 128  # A narrower layer spends its time on sines, not on products.
 _DERIVATIVES = ("finite", "analytic")
 
 
@@ -48,18 +50,23 @@ class PcinrSystem(System):
         decoder = model.Decoder(parts.settings_of(Settings, config.model))
         if config.loss.derivative not in _DERIVATIVES:
             raise unknown("loss.derivative", config.loss.derivative, _DERIVATIVES)
-        has_slope = decoder.continuous and not config.optimizer.bfloat16_gradients
+        has_slope = decoder.continuous and config.train.precision != "bfloat16"
         if config.loss.derivative == "analytic" and not has_slope:
             raise UserError(
-                "a TCNN and bfloat16 gradients have no analytic derivative: use "
-                "loss.derivative=finite"
+                "a TCNN and bfloat16 have no analytic derivative: use loss.derivative=finite"
             )
+
+    @classmethod
+    def bfloat16_platforms(cls, config: ConfigDict) -> Sequence[str]:
+        is_papers = config.model.architecture == "pcinr" and not config.model.autoencoder
+        gains = is_papers and config.model.width >= _WIDE and config.loss.derivative == "finite"
+        return ("cpu", "gpu", "tpu") if gains else ()
 
     def __init__(self, config: ConfigDict, sounds: Sounds) -> None:
         super().__init__(config, sounds)
         sizes = {"sample_rate": sounds.sample_rate, "window": len(sounds.audio[0])}
         self.settings = parts.settings_of(Settings, config.model, **sizes)
-        self.decoder = model.Decoder(self.settings, config.optimizer.bfloat16_gradients)
+        self.decoder = model.Decoder(self.settings)
         self.gain = np.float32(sounds.rms / config.data_rms if config.data_rms else 1)
         self._unseen: unseen.Notes | None = None
 

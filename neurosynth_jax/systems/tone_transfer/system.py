@@ -1,6 +1,7 @@
 """Training Tone Transfer: the multi-scale spectral loss, through the synthesisers and a room."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -74,6 +75,10 @@ class ToneTransferSystem(System):
         if parts.outside_parts([settings.decoder]):
             options: Any = {"causal": settings.causal, "reach": sum(settings.dilations)}
             check_blocks_join(settings.decoder, decoder, [(-1, 2)], **options)
+
+    @classmethod
+    def bfloat16_platforms(cls, config: ConfigDict) -> Sequence[str]:
+        return () if config.model.envelope_bands else ("gpu", "tpu")  # `full_band` is unmeasured.
 
     def __init__(self, config: ConfigDict, sounds: Sounds) -> None:
         super().__init__(config, sounds)
