@@ -134,7 +134,7 @@ def test_a_notebook_names_its_devices_and_warns_of_the_cpu(name, found, capsys):
     assert found in out and ("Warning" in err) == ("Cpu" in found)
     trains_in_another_process = "experiments." in json.dumps(cells(name))
     assert not (in_the_kernel.called and trains_in_another_process)  # It would hold the TPU.
-    if name not in ("pcinr", "harmonic"):  # One trains a table of many runs, and the other nothing.
+    if name in ("tone_transfer", "fader_rave", "icgan", "sound_model"):  # Each trains one preset.
         assert names["PRESET"] == ("quick" if "Cpu" in found else "accelerator")
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from neurosynth_jax import UserError, dsp, losses, metrics, nn
+from neurosynth_jax.instrument.precision import _HOME
 from tests.dsp.test_parts import CASES, F0_HZ, FFT, KEY, LEVELS, NOISE, OTHER, PUBLIC, RATE, normal
 from tests.helpers import tone
 
@@ -44,7 +45,7 @@ def test_a_part_computes_any_float_in_float32_and_refuses_integer_audio(name):
     call, inputs = CALLS[name]
     expected = [x.dtype for x in traced(call, inputs)]
     for dtype in FLOATS:
-        with jax.enable_x64(dtype is np.float64):
+        with _HOME.enable_x64(dtype is np.float64):
             assert [x.dtype for x in traced(call, [x.astype(dtype) for x in inputs])] == expected
     if name in TAKE_NO_SIGNAL:
         assert [x.dtype for x in traced(call, [x.astype(np.int16) for x in inputs])] == expected

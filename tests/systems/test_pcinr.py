@@ -213,7 +213,10 @@ def test_a_higher_rate_samples_the_network_itself(run):
     native = instrument.render(seconds=0.2)
     tripled = instrument.render(seconds=0.2, sample_rate=3 * TONE_RATE)
     assert snr_db(native, tripled[::3]) > 65
-    assert snr_db(soxr.resample(native, TONE_RATE, 3 * TONE_RATE), tripled) < 60
+    settings = dataclasses.replace(instrument.settings, first_omega=20_000.0)
+    bright = dataclasses.replace(instrument, settings=settings)  # It has treble beyond Nyquist.
+    resampled = soxr.resample(bright.render(seconds=0.2), TONE_RATE, 3 * TONE_RATE)
+    assert snr_db(resampled, bright.render(seconds=0.2, sample_rate=3 * TONE_RATE)) < 20
     odd = instrument.render(seconds=0.2, sample_rate=11_025)  # A window is 1102.5 samples.
     assert snr_db(soxr.resample(native, TONE_RATE, 11_025), odd) > 25
 

@@ -24,7 +24,7 @@ UNUSUAL = {
     "schedule_free": optax.contrib.schedule_free_sgd(0.2),
     "sophia": optax.contrib.sophia(0.2, b1=0.5, gamma=1.0),
     "sam": optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=True),
-    "dpsgd": optax.contrib.dpsgd(0.1, l2_norm_clip=100.0, noise_multiplier=0.0, key=0),
+    "dpsgd": optax.contrib.dpsgd(0.1, 100.0, 0.0, 0),
 }
 PLAIN = [
     name
