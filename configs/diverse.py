@@ -165,7 +165,7 @@ VARIANTS = {
     "adam": {"optimizer.name": "adam"},
     "bfloat16": {"train.precision": "bfloat16"},
     "spectral": {"loss.spectral_weight": 0.001},
-    "framed": {},  # See below. It combines with no other variant.
+    "framed": {},  # See below. It combines with `full_band` alone.
 }
 
 FRAMED = {
@@ -219,8 +219,33 @@ FRAMED_PRESETS = {
 }
 
 
+# With `framed`: the model of `sounds_48k`, whose `timbre` is measured and not sought.
+FULL_BAND = FRAMED | {
+    "data": FRAMED["data"] | {"sample_rate": 48_000},
+    "model": {
+        "network": "banded_siren",
+        "numbers_per_second": 12_000,  # On average over a sound.
+        "most_units": 64,  # That a hard stretch can get from easy ones; 0 gives all the same.
+        "frames": 9,
+        "bands": 40,  # In which the level of what the units miss is stored.
+        "layers": 2,  # Sine layers that make overtones.
+        "width": 16,
+        "mapping_layers": 2,  # Of the network that blends them with noise.
+        "mapping_width": 16,
+    },
+    "loss": {"reconstruction": "auditory_distance"},  # Of levels in the ear's bands.
+    "optimizer": {"name": "adam", "learning_rate": 5e-3, "decay_steps": 40_000},
+}
+FULL_BAND_PRESETS = FRAMED_PRESETS | {
+    "test": framed_laptop(sounds=4, steps=24, batch_size=2) | {"model.most_units": 40}
+}
+
+
 def get_config(words: str = "") -> ConfigDict:
     schedule = ["optimizer.decay_steps"]
+    if {"framed", "full_band"} <= set(map(str.strip, words.split(","))):
+        variants: dict[str, Any] = {"framed": {}, "full_band": {}}
+        return build_config(words, FULL_BAND, FULL_BAND_PRESETS, variants, schedule=schedule)
     if "framed" in map(str.strip, words.split(",")):
         return build_config(words, FRAMED, FRAMED_PRESETS, {"framed": {}}, schedule=schedule)
     exclusive = [("tcnn", "wide", "parallel", "mfn")]

@@ -6,20 +6,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from neurosynth_jax import datasets, dsp, losses, metrics, nn
+    from neurosynth_jax.analysis.restoration import repair
     from neurosynth_jax.errors import AudioWarning, UserError
     from neurosynth_jax.evaluation.report import Pair
     from neurosynth_jax.evaluation.results import Evaluation
     from neurosynth_jax.export.folder import export_onnx
     from neurosynth_jax.instrument.base import Instrument
     from neurosynth_jax.instrument.capabilities import Encoding
+    from neurosynth_jax.instrument.code_file import Code, read_code, write_code
     from neurosynth_jax.instrument.controls import Control
     from neurosynth_jax.instrument.playback import play
     from neurosynth_jax.io.audio import read_audio, write_audio
+    from neurosynth_jax.optim.inversion import invert
     from neurosynth_jax.parts import register_part
     from neurosynth_jax.systems import load, register
     from neurosynth_jax.training.configs import load_config
     from neurosynth_jax.training.fitting import fit
-    from neurosynth_jax.training.inversion import invert
     from neurosynth_jax.training.loop import Stage
     from neurosynth_jax.training.store import Preview
     from neurosynth_jax.training.system import System
@@ -31,15 +33,16 @@ os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")  # huggingface_hub and hf
 os.environ.setdefault("ENABLE_RUNTIME_UPTIME_TELEMETRY", "0")  # libtpu
 
 __all__ = [
-    "AudioWarning", "Control", "Encoding", "Evaluation", "Instrument", "Pair", "Preview", "Stage",
-    "System", "UserError", "datasets", "dsp", "export_onnx", "fit", "invert", "load", "load_config",
-    "losses", "metrics", "nn", "play", "read_audio", "register", "register_part", "train",
-    "write_audio",
+    "AudioWarning", "Code", "Control", "Encoding", "Evaluation", "Instrument", "Pair", "Preview",
+    "Stage", "System", "UserError", "datasets", "dsp", "export_onnx", "fit", "invert", "load",
+    "load_config", "losses", "metrics", "nn", "play", "read_audio", "read_code", "register",
+    "register_part", "repair", "train", "write_audio", "write_code",
 ]  # fmt: skip
 
 # Resolved on first use, so that `neurosynth --help` does not wait for JAX.
 _HOMES = {
     "AudioWarning": "errors",
+    "Code": "instrument.code_file",
     "Control": "instrument.controls",
     "Encoding": "instrument.capabilities",
     "Evaluation": "evaluation.results",
@@ -51,15 +54,18 @@ _HOMES = {
     "UserError": "errors",
     "export_onnx": "export.folder",
     "fit": "training.fitting",
-    "invert": "training.inversion",
+    "invert": "optim.inversion",
     "load": "systems",
     "load_config": "training.configs",
     "play": "instrument.playback",
     "read_audio": "io.audio",
+    "read_code": "instrument.code_file",
     "register": "systems",
     "register_part": "parts",
+    "repair": "analysis.restoration",
     "train": "training.train",
     "write_audio": "io.audio",
+    "write_code": "instrument.code_file",
 }
 
 

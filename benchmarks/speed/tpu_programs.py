@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.harness import trainer_of
 from neurosynth_jax.datasets.storage import Storage
-from neurosynth_jax.systems.framed import instrument as framed_instrument
+from neurosynth_jax.systems.framed import encoding
 from neurosynth_jax.systems.framed.settings import SPAN
 from neurosynth_jax.systems.harmonic import fitting, targets, timbre
 from neurosynth_jax.systems.harmonic import inversion as harmonic_inversion
@@ -87,10 +87,14 @@ def pcinr(words: str) -> Programs:
 def framed(words: str) -> Programs:
     trainer = _built_in(f"diverse:{words},framed", 2)
     yield from _steps(trainer)
-    audio = np.zeros((framed_instrument.STRETCHES_AT_ONCE, SPAN), np.float32)
-    encode = functools.partial(framed_instrument.encode_stretches, trainer.system.settings)
-    network = trainer.initial_state()["params"]["network"]
-    yield Inversion("inversion", encode, (network, audio, audio == 0, audio == 0))
+    s, count = trainer.system.settings, encoding.STRETCHES_AT_ONCE
+    spans = np.zeros((count, SPAN), np.float32), np.full(count, SPAN)
+
+    def encode(network: Any, spans: Any) -> Any:
+        sines, _ = encoding.grow_stretches(s, spans)
+        return encoding.finish_stretches(s, network, (*spans, *sines, np.full(count, s.units)))
+
+    yield Inversion("inversion", encode, (trainer.initial_state()["params"]["network"], spans))
 
 
 def tone_transfer(words: str) -> Programs:

@@ -46,7 +46,7 @@ def live(
     card = devices.find_card(
         device, microphone, wanted_rate=wanted_rate, insist=bool(options.sample_rate)
     )
-    timbre, edits = reading.timbre_to_play(edits, like, seed=options.seed)
+    timbre, edits = reading.timbre_to_play(edits, like, options)
     seed, rate = options.seed or 0, card.sample_rate
     ears = None if microphone is None else Microphone(edits, sample_rate=rate, seed=seed)
     player = Player(

@@ -48,6 +48,17 @@ def _add_overwrite(add: Callable[..., Any]) -> None:
     add("--overwrite", action="store_true", help="replace your own files that are in the way")
 
 
+def _add_encoding_options(add: Callable[..., Any]) -> None:
+    add("--refine", action="store_true", help="then move the controls until it matches better")
+    add("--tracker", metavar="NAME", help="for pitch: swift-f0, yin, crepe or crepe-tiny")
+    add("--inversion", metavar="NAME", help="for a PCINR: film, or the paper's latent")
+
+
+def _add_time_options(add: Callable[..., Any]) -> None:
+    add("--stretch", type=float, default=1, metavar="F", help="last so many times as long")
+    add("--transpose", type=float, default=0, metavar="N", help="rise by so many semitones")
+
+
 def _add_playing_options(add: Callable[..., Any], sound: str) -> None:
     add("--like", metavar="SOUND", help=f"take the timbre of {sound}")
     add("--legato", action="store_true", help="glide between the overlapping notes of a solo line")
@@ -74,7 +85,7 @@ def build_parser() -> argparse.ArgumentParser:
             _add_overwrite(subparser.add_argument)
         return subparser
 
-    sound = "an audio file, one of the model's presets, or random[:N]"
+    sound = "an audio file, a code, one of the model's presets, or random[:N]"
     out = "the audio file to write"
 
     add = command("resynth", "sound", "encode audio, edit its controls and render it").add_argument
@@ -85,7 +96,14 @@ def build_parser() -> argparse.ArgumentParser:
     add("--no-adapt", action="store_true", help="keep octave, level and unpitched noise as found")
     add("--mix", type=float, default=0.0, metavar="SHARE", help="of the source, from 0 to 1")
     add("--repair", action="store_true", help="only restore clipped peaks and short dropouts")
-    add("--tracker", metavar="NAME", help="for pitch: swift-f0, yin, crepe or crepe-tiny")
+    _add_encoding_options(add)
+    _add_time_options(add)
+
+    add = command("encode", "encoding", "store a recording's controls in a file").add_argument
+    add("model", metavar="MODEL", help=model)
+    add("source", type=Path, metavar="IN", help="an audio file")
+    add("out", type=Path, metavar="CODE", help="the file to write, which render --like takes")
+    _add_encoding_options(add)
 
     add = command("play", "sound", "play a MIDI file").add_argument
     add("tune", type=Path, metavar="TUNE.mid", help="a MIDI file")
@@ -119,6 +137,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("out", type=Path, metavar="OUT", help=out)
     add("--seconds", type=float, metavar="S", help="default: as long as the curves, or 1")
     add("--like", metavar="SOUND", help=f"start from {sound}")
+    _add_time_options(add)
 
     add = command("morph", "sound", "glide from one sound to another").add_argument
     add("start", metavar="A", help=sound)

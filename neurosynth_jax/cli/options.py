@@ -27,11 +27,14 @@ class SoundOptions:
     takes: int | None
     vocoder: str | None
     overwrite: bool
+    stretch: float = 1
+    transpose: float = 0
 
     @classmethod
     def take(cls, arguments: dict[str, Any]) -> Self:
         """Removes them from a command's parsed arguments."""
-        given = {field.name: arguments.pop(field.name) for field in dataclasses.fields(cls)}
+        names = {field.name for field in dataclasses.fields(cls)}
+        given = {name: arguments.pop(name) for name in names & arguments.keys()}
         given["values"] = _assignments("--set", given["values"])
         given["shifts"] = _assignments("--shift", given["shifts"])
         return cls(**given)
@@ -44,6 +47,8 @@ class SoundOptions:
     def __post_init__(self) -> None:
         check_range("--takes", 1 if self.takes is None else self.takes, 1, _MOST_TAKES)
         check_range("--reverb", self.reverb, 0, 1)
+        check_range("--stretch", self.stretch, *limits.STRETCHES)
+        check_range("--transpose", self.transpose, *limits.TRANSPOSITIONS, "semitones")
         check_seed(self.seed or 0, "--seed")
         if self.sample_rate is not None:
             limits.check_sample_rate(self.sample_rate, "--sample-rate")

@@ -8,11 +8,11 @@ import sys
 import webbrowser
 from pathlib import Path
 
+from neurosynth_jax.cli.encoding import name_of
 from neurosynth_jax.cli.options import SoundOptions
 from neurosynth_jax.errors import UserError, check_range, listed
 from neurosynth_jax.export import folder as exporting
 from neurosynth_jax.files import Ledger
-from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.shipped import shipped, unable
@@ -82,9 +82,7 @@ def _export_sfz(
         replaced |= sfz.earlier_files(folder / f"{stem}.sfz")
         if not options.overwrite:  # Before the slow work.
             Ledger(folder).check([f"{stem}.sfz"], claimed=replaced)
-        timbre, edits = reading.timbre_to_play(
-            edits, str(like[0]) if like else None, seed=options.seed
-        )
+        timbre, edits = reading.timbre_to_play(edits, str(like[0]) if like else None, options)
         recipes[stem] = sfz.Recipe(
             edits=edits,
             like=timbre,
@@ -133,9 +131,9 @@ def serve(*, models: list[str], port: int | None, no_browser: bool, like: list[P
 def _model_files(models: list[str]) -> dict[str, Path]:
     """The model files, keyed by their display names."""
     paths: dict[str, Path] = {}
-    for model in models or shipped():
+    for model in models or (name for name in shipped() if name != "sounds_48k"):  # `sounds` has it.
         path = find_model(model).absolute()
-        name = path.resolve().parent.name if path.name == model_file.FILE_NAME else path.stem
+        name = name_of(model)
         if name.casefold() in map(str.casefold, paths):
             raise UserError(f"two models are called {name}: rename one's file or run folder")
         paths[name] = path

@@ -5,13 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from neurosynth_jax.cli.encoding import name_of
 from neurosynth_jax.cli.options import SoundOptions
 from neurosynth_jax.errors import UserError, unknown, warn
 from neurosynth_jax.instrument import capabilities
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.controls import Controls
+from neurosynth_jax.instrument.code_file import Code, is_code, read_code
+from neurosynth_jax.instrument.controls import Controls, as_curves
 from neurosynth_jax.instrument.editing import Edits
 from neurosynth_jax.instrument.shipped import unable
+from neurosynth_jax.io import limits
 from neurosynth_jax.io.audio import read_timed
 from neurosynth_jax.io.curves import read_curves
 from neurosynth_jax.progress import say
@@ -20,17 +23,23 @@ from neurosynth_jax.systems import load
 _RANDOM = re.compile(r"random(?::([0-9]{1,9}))?")
 
 
-def open_model(options: SoundOptions, *, tracker: str | None = None) -> tuple[Instrument, Edits]:
-    """Refuses the options that the model cannot follow, before any slow work."""
+def open_model(options: SoundOptions, *, rate: int | None = None) -> tuple[Instrument, Edits]:
+    """Refuses the options that the model cannot follow, before any slow work.
+
+    `rate` is that of the recording or the code which it will be given.
+    """
     instrument = load(options.model)
-    if tracker:
-        instrument = instrument.with_tracker(tracker)
+    instrument = instrument.for_rate(rate) if rate else instrument
+    warps = options.stretch != 1 or options.transpose
+    if warps and not isinstance(instrument, capabilities.Continuous):
+        raise unable(instrument.system, "stretch")
     if options.room:
         instrument.room_response()
     curves = read_curves(options.curves, instrument.controls) if options.curves else {}
     edits = Edits(instrument, options.values, curves, options.shifts)
     draws = isinstance(instrument, capabilities.RandomTimbres | capabilities.Gestures)
-    if not (instrument.noise_size or draws):
+    has_noise = instrument.for_rate(limits.MAX_RATE_HZ).noise_size  # At any rate.
+    if not (has_noise or draws):
         if options.seed is not None:
             warn("--seed does nothing here, as this instrument has no noise")
         if (options.takes or 1) > 1:
@@ -38,6 +47,29 @@ def open_model(options: SoundOptions, *, tracker: str | None = None) -> tuple[In
     if options.vocoder:  # Last, as it may be a download.
         instrument = instrument.with_vocoder(options.vocoder)
     return instrument, edits
+
+
+def rate_of(sound: str | Path | None) -> int | None:
+    """That of a code, if `sound` is one."""
+    return read_code(sound).sample_rate if sound and is_code(Path(sound)) else None
+
+
+def code_for(instrument: Instrument, path: Path, model: str) -> Code:
+    """Refuses a code whose numbers this instrument would misread."""
+    code, declared = read_code(path), instrument.controls
+    maker = f"the model that made it{code.model and ', ' + code.model}"
+    try:
+        for controls in code.channels:
+            as_curves(declared, controls)
+        has_curves = any(declared[name].is_curve(x) for name, x in code.channels[0].items())
+        if has_curves and not np.isclose(code.frame_rate, instrument.frame_rate):
+            raise UserError(f"it has {code.frame_rate:g} frames a second")
+    except UserError as error:
+        cause = str(error).partition(":")[0]
+        raise UserError(f"{path} does not suit {model} ({cause}): use {maker}") from None
+    if code.model not in ("", name_of(model)) and any(declared[x].shape for x in code.channels[0]):
+        warn(f"{path} holds latents, which mean what they did only to {maker}")
+    return code
 
 
 def known_pitch(edits: Edits) -> float | None:
@@ -62,21 +94,26 @@ def edits_for(edits: Edits, controls: Controls, name: str) -> Edits:
 
 
 def read_sound(
-    instrument: Instrument, sound: str, *, pitch: float | None, seed: int | None
+    instrument: Instrument, sound: str, *, pitch: float | None, options: SoundOptions
 ) -> tuple[Controls, float]:
-    """The controls of an audio file, a preset or a random timbre; and a file's seconds, else 0."""
+    """The controls of audio, a code, a preset or a random timbre; and a file's seconds, else 0."""
     path, presets = Path(sound), instrument.presets
     if not path.is_file() and sound in presets:
         return presets[sound], 0.0
     if (drawn := _RANDOM.fullmatch(sound)) and not path.exists():
-        return instrument.draw(int(drawn[1] or seed or 0)), 0.0
+        return instrument.draw(int(drawn[1] or options.seed or 0)), 0.0
+    if is_code(path):
+        code = code_for(instrument, path, options.model)
+        if len(code.channels) > 1:
+            raise UserError(f"{path} has several channels, which only render takes: give audio")
+        return code.channels[0], code.seconds
     if not path.exists() and not path.suffix:
         raise _no_such_sound(instrument, sound)
     audio, seconds = read_timed(path, sample_rate=instrument.sample_rate)
     return instrument.encode(audio, pitch=pitch), seconds
 
 
-def timbre_to_play(edits: Edits, like: str | None, *, seed: int | None) -> tuple[Controls, Edits]:
+def timbre_to_play(edits: Edits, like: str | None, options: SoundOptions) -> tuple[Controls, Edits]:
     """For a command in which keys give the pitch: the controls of `--like`, and the other edits."""
     instrument = edits.instrument
     timbre: Controls = {}
@@ -84,7 +121,7 @@ def timbre_to_play(edits: Edits, like: str | None, *, seed: int | None) -> tuple
         raise unable(instrument.system, "timbre")
     if like:  # Then --set pitch= says which note that sound is, and the keys keep their own.
         pitch = known_pitch(edits)
-        timbre, _ = read_sound(instrument, like, pitch=pitch, seed=seed)
+        timbre, _ = read_sound(instrument, like, pitch=pitch, options=options)
         if pitch is not None and not confirms_pitch(edits, timbre, like):
             warn(f"--set pitch was left aside, as {like} does not bear it out: --shift transposes")
         edits = edits.without_value("pitch")

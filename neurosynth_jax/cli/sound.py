@@ -1,25 +1,22 @@
 """The commands that make sound. Each goes down through read, encode, edit, render and write."""
 
 import collections
-import warnings
-from collections.abc import Iterable, Iterator
+import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
-from neurosynth_jax.cli import reading, repairing, writing
+from neurosynth_jax.cli import encoding, reading, writing
 from neurosynth_jax.cli.options import SoundOptions
 from neurosynth_jax.datasets.folders import find_files
-from neurosynth_jax.errors import AudioWarning, UserError, check_range, listed, warn
+from neurosynth_jax.errors import UserError, check_range, listed, warn
 from neurosynth_jax.instrument import editing, effects, gestures, playback, rendering
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import Adapting
+from neurosynth_jax.instrument.capabilities import Adapting, Continuous
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.instrument.stream import compile_ahead
 from neurosynth_jax.io import limits
 from neurosynth_jax.io.audio import has_audio_suffix, read_timed
-from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.io.midi import read_midi
 from neurosynth_jax.progress import progress_bar, say
 
@@ -28,31 +25,38 @@ _FEWEST_MORPH_FRAMES = 8
 
 def render(options: SoundOptions, *, out: Path, seconds: float | None, like: str | None) -> None:
     limits.check_seconds(1 if seconds is None else seconds)
-    instrument, edits = reading.open_model(options)
+    instrument, edits = reading.open_model(options, rate=(rate := reading.rate_of(like)))
     writing.check_outputs(instrument, options, [out], [like])
-    controls: Controls = {}
-    longest = min(edits.seconds, limits.MAX_SECONDS)
-    if like:
+    channels: Sequence[Controls] = [{}]
+    longest, seeds = min(edits.seconds, limits.MAX_SECONDS), list[int]()
+    if like and rate:
+        code = reading.code_for(instrument, Path(like), options.model)
+        channels, seeds, longest = code.channels, list(code.seeds), max(longest, code.seconds)
+        rate = rate if isinstance(instrument, Continuous) else None
+    elif like:
         pitch = reading.known_pitch(edits)
-        controls, own = reading.read_sound(instrument, like, pitch=pitch, seed=options.seed)
-        edits = reading.edits_for(edits, controls, like)
+        controls, own = reading.read_sound(instrument, like, pitch=pitch, options=options)
+        channels, edits = [controls], reading.edits_for(edits, controls, like)
         longest = max(longest, own) or _preset_seconds(instrument)
-    seconds = seconds or longest or gestures.default_seconds(instrument)
-    writing.render_takes(instrument, options, controls, edits, seconds=seconds, out=out)
+    seconds = (seconds or 0) / options.stretch or longest or gestures.default_seconds(instrument)
+    writing.render_takes(
+        options, channels, edits, seconds=seconds, out=out, sample_rate=rate, seeds=seeds
+    )
 
 
 def morph(options: SoundOptions, *, start: str, end: str, out: Path, seconds: float | None) -> None:
     limits.check_seconds(1 if seconds is None else seconds)
-    instrument, edits = reading.open_model(options)
+    rate = reading.rate_of(start) or reading.rate_of(end)
+    instrument, edits = reading.open_model(options, rate=rate)
     writing.check_outputs(instrument, options, [out], [start, end])
     (first, first_seconds), (last, last_seconds) = (
-        reading.read_sound(instrument, sound, pitch=reading.known_pitch(edits), seed=options.seed)
+        reading.read_sound(instrument, sound, pitch=reading.known_pitch(edits), options=options)
         for sound in (start, end)
     )
     longest = max(first_seconds, last_seconds) or _preset_seconds(instrument)
     seconds = seconds or max(longest, _FEWEST_MORPH_FRAMES / instrument.frame_rate)
     controls = editing.morph(instrument, first, last, seconds=seconds)
-    writing.render_takes(instrument, options, controls, edits, seconds=seconds, out=out)
+    writing.render_takes(options, [controls], edits, seconds=seconds, out=out)
 
 
 def play(
@@ -69,7 +73,7 @@ def play(
         raise unable(instrument.system, "play")
     writing.check_outputs(instrument, options, [out], [tune, like])
     notes = read_midi(tune).legato() if legato else read_midi(tune)
-    timbre, edits = reading.timbre_to_play(edits, like, seed=options.seed)
+    timbre, edits = reading.timbre_to_play(edits, like, options)
     tail_seconds = effects.REVERB_TAIL_SECONDS if options.reverb or options.room else 0
     seconds = playback.tune_seconds(instrument, notes, plain=plain) + tail_seconds
     rate, room = options.sample_rate or instrument.sample_rate, options.room
@@ -78,7 +82,7 @@ def play(
             instrument, notes, like=timbre, edits=edits, seed=seed, plain=plain
         )
         blocks = rendering.finish(instrument, blocks, seconds=seconds, sample_rate=rate, room=room)
-        writing.write(take, blocks, options, seconds=seconds, sample_rate=rate)
+        writing.write(take, [blocks], options, seconds=seconds, sample_rate=rate)
 
 
 def resynth(
@@ -91,14 +95,21 @@ def resynth(
     no_adapt: bool,
     mix: float,
     tracker: str | None,
+    inversion: str | None,
+    refine: bool,
     repair: bool,
 ) -> None:
     check_range("--mix", mix, 0, 1)
     if repair:
-        repairing.refuse_edits(options, {"--follow": follow, "--mix": mix})
+        from neurosynth_jax.cli import repairing  # Other commands need not wait for it.
+
+        repairing.refuse_edits(options, {"--follow": follow, "--mix": mix, "--refine": refine})
+    if mix and options.stretch != 1:
+        raise UserError("--mix needs the source's own length: leave out --stretch")
     if only and not follow:
         raise UserError("--only chooses what --follow takes: add --follow OTHER.wav")
-    instrument, edits = reading.open_model(options, tracker=tracker)
+    instrument, edits = reading.open_model(options)
+    instrument = encoding.with_choices(instrument, tracker=tracker, inversion=inversion)
     adapts = isinstance(instrument, Adapting)
     if no_adapt and not adapts:
         warn("--no-adapt does nothing here, as this instrument does not adapt its input")
@@ -116,20 +127,30 @@ def resynth(
         curves = instrument.adapt(curves, audio)[0] if adapt else curves
         edits = edits.following(curves, [name.strip() for name in only.split(",")] if only else [])
 
-    encoded = _encode_files(instrument, jobs, source, reading.known_pitch(edits), adapt=adapt)
+    encoded = encoding.encode_files(
+        instrument,
+        jobs,
+        model=options.model,
+        refine=refine,
+        folder=None if typed else source,
+        pitch=reading.known_pitch(edits),
+        adapt=adapt,
+        seed=options.seed or 0,
+    )
     written = 0
-    for path, controls, seconds in progress_bar(
+    for path, voice, code in progress_bar(
         encoded, total=len(jobs), unit="file", disable=len(jobs) < 2
     ):
-        own, dry = reading.edits_for(edits, controls, path.name), (path, mix) if mix else None
+        own = dataclasses.replace(edits, instrument=voice)
         writing.render_takes(
-            instrument,
             options,
-            controls,
-            own,
-            seconds=seconds,
+            code.channels,
+            reading.edits_for(own, code.channels[0], path.name),
+            seconds=code.seconds,
             out=jobs[path],
-            mix=dry,
+            sample_rate=code.sample_rate,
+            seeds=code.seeds,
+            mix=(path, mix) if mix else None,
             typed=typed,
         )
         written += 1
@@ -142,38 +163,6 @@ def resynth(
 def _preset_seconds(instrument: Instrument) -> float:
     """How long a preset lasts: one second, or one frame where that is a whole sound."""
     return 1.0 if "pitch" in instrument.controls else 1 / instrument.frame_rate
-
-
-def _encode_files(
-    instrument: Instrument, paths: Iterable[Path], source: Path, pitch: float | None, *, adapt: bool
-) -> Iterator[tuple[Path, Controls, float]]:
-    """Each readable file with its controls and its seconds. Every warning names its file."""
-    pending: collections.deque[tuple[Path, np.ndarray, float]] = collections.deque()
-
-    def sounds() -> Iterator[np.ndarray]:
-        for path in paths:
-            try:
-                pending.append((path, *read_timed(path, sample_rate=instrument.sample_rate)))
-            except UnreadableAudio as error:
-                if not source.is_dir():
-                    raise
-                say(f"skipped {error}", stderr=True)
-            else:
-                yield pending[-1][1]
-
-    encoded = instrument.encode_many(sounds(), pitch=pitch)
-    while True:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AudioWarning)
-            if (controls := next(encoded, None)) is None:
-                return
-            path, audio, seconds = pending.popleft()
-            controls, changes = instrument.adapt(controls, audio) if adapt else (controls, [])
-        for text in (str(warning.message) for warning in caught):
-            warn(text if text.startswith(str(source)) else f"{path}: {text}")
-        if changes:
-            say(f"Adapted {path.name}: {', '.join(changes)} (--no-adapt leaves it)")
-        yield path, controls, seconds
 
 
 def _folder_jobs(source: Path, out: Path) -> dict[Path, Path]:

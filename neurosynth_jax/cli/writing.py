@@ -2,12 +2,14 @@
 
 import collections
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from neurosynth_jax.cli.options import SoundOptions
+from neurosynth_jax.dsp.blocks import BlockReader
 from neurosynth_jax.errors import UserError, warn
 from neurosynth_jax.files import Ledger
 from neurosynth_jax.instrument import effects, gestures
@@ -49,7 +51,8 @@ def check_outputs(
     taken = {identity(path) for path in read if path.is_file()}
     chosen = collections.defaultdict(list)
     for named in outputs:
-        audio.check_output(named, sample_rate=options.sample_rate or instrument.sample_rate)
+        rate = options.sample_rate or audio.writable_rate(named, instrument.sample_rate)
+        audio.check_output(named, sample_rate=rate)
         for out in takes(options, named):
             if out.exists() and identity(out) in taken:
                 raise UserError(f"{out} is also an input: choose another output")
@@ -60,53 +63,74 @@ def check_outputs(
 
 
 def render_takes(
-    instrument: Instrument,
     options: SoundOptions,
-    controls: Controls,
+    channels: Sequence[Controls],
     edits: Edits,
     *,
     seconds: float,
     out: Path,
+    sample_rate: int | None = None,
+    seeds: Sequence[int] = (),
     mix: tuple[Path, float] | None = None,
     typed: bool = True,
 ) -> None:
-    """`mix` is a file, and its share of the output."""
-    limits.check_seconds(seconds)
-    rate = options.sample_rate or instrument.sample_rate
-    edited = edits.apply(controls, seconds=seconds)
-    known = {name: x for name, x in edited.items() if name in controls or name != "loudness"}
-    for take, seed in takes(options, out).items():
+    """`seconds` are before any stretch. `mix` is a file, and its share of the output."""
+    instrument, length = edits.instrument, seconds * options.stretch
+    limits.check_seconds(length)
+    rate = options.sample_rate or audio.writable_rate(out, sample_rate or instrument.sample_rate)
+    timing: dict[str, Any] = {"seconds": length, "sample_rate": rate}
+    shaping = {"room": options.room, "stretch": options.stretch, "transpose": options.transpose}
+
+    def render(controls: Controls, seed: int) -> Iterator[np.ndarray]:
+        edited = edits.apply(controls, seconds=seconds)
+        known = {name: x for name, x in edited.items() if name in controls or name != "loudness"}
         if made := gestures.improvise(instrument, known, seconds=seconds, seed=seed):
             edited = edits.apply(controls | made, seconds=seconds)
-        blocks = instrument.render_blocks(
-            edited, seconds=seconds, seed=seed, sample_rate=rate, room=options.room
-        )
-        blocks = map(functools.partial(np.multiply, gestures.makeup_gain(made)), blocks)
+        blocks = instrument.render_blocks(edited, seed=seed, **timing, **shaping)
+        return map(functools.partial(np.multiply, gestures.makeup_gain(made)), blocks)
+
+    for take, seed in takes(options, out).items():
+        own = [(seed + offset) % 2**31 for offset in seeds or [0] * len(channels)]
+        sounds = list(map(render, channels, own))
         if mix:
-            blocks = effects.mix_in(blocks, audio.read_blocks(mix[0], sample_rate=rate), mix[1])
-        write(take, blocks, options, seconds=seconds, sample_rate=rate, typed=typed)
+            dry = _read_again(mix[0], rate, apart=len(channels) > 1)
+            sounds = [effects.mix_in(*pair, mix[1]) for pair in zip(sounds, dry, strict=True)]
+        write(take, sounds, options, **timing, typed=typed)
+
+
+def _read_again(path: Path, sample_rate: int, *, apart: bool) -> list[Iterable[np.ndarray]]:
+    if not apart:
+        return [audio.read_blocks(path, sample_rate=sample_rate)]
+    return [[x] for x in audio.read_apart(path, sample_rate_for=lambda _: sample_rate).channels]
 
 
 def write(
     out: Path,
-    blocks: Iterable[np.ndarray],
+    channels: Sequence[Iterable[np.ndarray]],
     options: SoundOptions,
     *,
     seconds: float,
     sample_rate: int,
     typed: bool = True,
 ) -> None:
+    """Writes the blocks of each channel, all of one length."""
+    first, *others = (
+        effects.add_reverb(x, options.reverb, sample_rate=sample_rate) for x in channels
+    )
+    readers = list(map(BlockReader, others))
+
     def with_progress() -> Iterator[np.ndarray]:
         total, highest = round(seconds * sample_rate), 0.0
         with progress_bar(total=total, desc="Rendering", unit_scale=True, unit="") as bar:
-            for block in effects.add_reverb(blocks, options.reverb, sample_rate=sample_rate):
+            for part in first:
+                block = np.stack([part, *(reader.read(len(part)) for reader in readers)], axis=1)
                 bar.update(len(block))
                 highest = max(highest, audio.peak(block))
                 yield block
         if highest < audio.SILENT_PEAK:
             warn(f"{out} is silent: check the input, and the trained ranges that inspect shows")
 
-    audio.write_blocks(out, with_progress(), sample_rate=sample_rate)
+    audio.write_blocks(out, with_progress(), sample_rate=sample_rate, channels=len(channels))
     if options.takes or not typed:
         Ledger(out.parent).record(out.name)
     say(f"Wrote {out} ({seconds:.2f} s at {sample_rate} Hz)")

@@ -66,3 +66,21 @@ def invert_mel(mel: jax.Array, guess: jax.Array, filters: np.ndarray) -> jax.Arr
     for _ in range(_INVERSION_STEPS):
         guess = guess * ((mel / (guess @ filters + 1e-20)) @ shares)
     return guess
+
+
+@functools.cache
+def auditory_bands(bands: int, bins: int) -> np.ndarray:
+    """[bands, bins]: triangles that sum to 1, evenly spaced on the ear's ERB scale at 48 kHz.
+
+    Where bins are too wide for that, each band gets one.
+    """
+    erbs = np.log1p(0.00437 * np.linspace(0, 24_000, bins))
+    even = np.interp(np.linspace(0, erbs[-1], bands), erbs, np.arange(bins))
+    centres = np.maximum(even, np.arange(bands))
+    return np.float32([np.interp(np.arange(bins), centres, row) for row in np.eye(bands)])
+
+
+def band_means(powers: jax.Array, bands: int) -> jax.Array:
+    """[..., bins] to [..., bands], in `auditory_bands`."""
+    triangles = auditory_bands(bands, powers.shape[-1])
+    return powers @ (triangles / triangles.sum(axis=1, keepdims=True)).T

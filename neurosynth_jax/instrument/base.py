@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from neurosynth_jax.dsp.resampling import join_blocks
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.files import PathLike
-from neurosynth_jax.instrument import capabilities, model_file, rendering
+from neurosynth_jax.instrument import applying, capabilities, model_file, rendering
 from neurosynth_jax.instrument.controls import Control, Controls
 from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.instrument.stream import Stream
@@ -141,6 +141,8 @@ class Instrument(abc.ABC):
         sample_rate: int | None = None,
         reverb: float = 0,
         room: bool = False,
+        stretch: float = 1,
+        transpose: float = 0,
     ) -> np.ndarray:
         """Audio as float32 [samples].
 
@@ -152,9 +154,12 @@ class Instrument(abc.ABC):
             sample_rate: Of the result; by default the instrument's.
             reverb: The share of the stock reverb, from 0 to 1.
             room: Adds the reverb that was learned from the recordings.
+            stretch, transpose: For a framed PCINR: how many times as long it lasts at the same
+                pitch, and by how many semitones it rises at the same length.
         """
+        effects = {"reverb": reverb, "room": room, "stretch": stretch, "transpose": transpose}
         blocks = self.render_blocks(
-            controls, seconds=seconds, seed=seed, sample_rate=sample_rate, reverb=reverb, room=room
+            controls, seconds=seconds, seed=seed, sample_rate=sample_rate, **effects
         )
         return join_blocks(blocks)
 
@@ -163,6 +168,48 @@ class Instrument(abc.ABC):
     ) -> Iterator[np.ndarray]:
         """`render` as consecutive blocks, in constant memory."""
         return rendering.render_blocks(self, {} if controls is None else controls, **options)
+
+    def apply(
+        self,
+        controls: Mapping[str, ArrayLike] | None = None,
+        *,
+        seconds: float | None = None,
+        seed: int = 0,
+        weights: Any = None,
+    ) -> jax.Array:
+        """`render` as a pure function, for `jit`, `vmap` and `grad`.
+
+        `weights` stand in for the instrument's own. A traced value is limited to its range without
+        a warning. An ICGAN gets its phases from Griffin-Lim, since only the host can do PGHI.
+        """
+        return applying.apply(self, {} if controls is None else controls, seconds, seed, weights)
+
+    def invert(
+        self, audio: ArrayLike, controls: Mapping[str, ArrayLike] | None = None, **options: Any
+    ) -> Controls:
+        """All the controls, with the free ones moved until `apply` matches mono audio.
+
+        It takes steps of Adam within their ranges, and keeps the start if that matches better.
+
+        Args:
+            audio: At `sample_rate`.
+            controls: The start; by default what `encode` finds, or else the defaults. A constant
+                stays one, and a curve moves frame by frame.
+            free: The names of those that move; by default all that have a gradient.
+            loss: `loss(estimate, target)`; by default the multi-scale spectral loss.
+            prior: `prior(controls)`, a scalar that is added to it.
+            mask: Booleans like the audio. Where it is false, both sounds count as silent.
+            steps: By default 200.
+            rates: By name, about how far a control moves in a step, in its unit.
+            seed: Of the noise, as in `render`.
+        """
+        from neurosynth_jax.instrument import matching  # Playing need not wait for Optax.
+
+        return matching.invert(self, audio, controls, **options)
+
+    def for_rate(self, sample_rate: int) -> "Instrument":
+        """The instrument that encodes a recording of that rate. Most have one rate for all."""
+        return self
 
     def stream(self, *, seed: int = 0) -> Stream:
         """A player that takes controls block by block, on the CPU, whose round trip is shortest."""

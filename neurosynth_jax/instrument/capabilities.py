@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosynth_jax.compilation import QUICK, Options
-from neurosynth_jax.errors import UserError, check_range
+from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.articulation import Articulation
 from neurosynth_jax.instrument.controls import Controls, as_curves
 from neurosynth_jax.instrument.encoding_stream import Encoder, EncodingStream
 from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.shipped import unable
-from neurosynth_jax.io.audio import as_mono
+from neurosynth_jax.io.audio import as_masked, as_mono
 
 # The feature that a caller asks for by each method, for the message of an instrument without it.
 FEATURE_OF_METHOD = {
@@ -24,7 +24,9 @@ FEATURE_OF_METHOD = {
     "encode_many": "encode",
     "encode_stream": "live",
     "room_response": "room",
+    "sample": "stretch",
     "with_descriptors": "descriptors",
+    "with_inversion": "inversion",
     "with_tracker": "tracker",
     "with_vocoder": "vocoder",
 }
@@ -49,6 +51,7 @@ class Encoding(abc.ABC):
     """Turns audio into controls. A subclass supplies `encode_each`."""
 
     system: ClassVar[str]
+    keeps_channels: ClassVar[bool] = False  # True if what it renders stands for what it encoded.
 
     @abc.abstractmethod
     def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
@@ -65,22 +68,15 @@ class Encoding(abc.ABC):
         """The controls that best reproduce mono audio at `sample_rate`.
 
         For an instrument of single notes, `pitch` overrules its guess if the sound bears that out.
-        With a boolean `mask` of the audio's shape, only the samples where it is true are fitted.
+        With a boolean `mask` of the audio's shape, samples where it is false are restored first.
         """
-        if mask is None:
-            return next(self.encode_many([audio], pitch=pitch))
-        if not isinstance(self, MaskedEncoding):
-            raise unable(self.system, "repair")
-        if pitch is not None:
-            raise UserError("pitch and mask were both given: keep one")
-        sound, trusted = np.asarray(audio), np.asarray(mask)
-        if trusted.shape != sound.shape or not np.array_equal(trusted, trusted.astype(bool)):
-            raise UserError(
-                f"mask is {trusted.dtype}{trusted.shape}: give True or False for each sample of "
-                f"the audio, whose shape is {sound.shape}"
-            )
-        # What is not trusted may be anything, even NaN.
-        return self.encode_trusted(as_mono(np.where(trusted, sound, 0)), trusted.astype(bool))
+        if mask is not None:
+            from neurosynth_jax.analysis import damage, restoration  # Playing need not wait for it.
+
+            sound, trusted = as_masked(audio, mask)
+            gaps = damage.Damage(clipped=np.zeros_like(trusted), dropped=~trusted)
+            audio = restoration.restore(sound, gaps, sample_rate=self.sample_rate)  # type: ignore[attr-defined]
+        return next(self.encode_many([audio], pitch=pitch))
 
     @in_32_bits
     def encode_many(
@@ -104,17 +100,11 @@ class NoteEncoding(Encoding):
     ) -> Iterator[Controls]: ...
 
 
-class MaskedEncoding(Encoding):
-    """Can fit some samples alone, and so fills in the others."""
+class Inversions(Encoding):
+    """Has a choice of what `encode` moves."""
 
     @abc.abstractmethod
-    def encode_trusted(
-        self, sound: np.ndarray, mask: np.ndarray, *, estimated: bool = False
-    ) -> Controls:
-        """The controls of float32 [samples], from those where the boolean `mask` is true.
-
-        If the others are `estimated`, the search starts from them.
-        """
+    def with_inversion(self, inversion: str) -> Self: ...
 
 
 class LiveEncoding(Encoding):
@@ -209,6 +199,27 @@ class Oversampling(abc.ABC):
     @abc.abstractmethod
     def at_rate(self, sample_rate: int) -> Self:
         """The same instrument, synthesising as near to that rate as it can without aliasing."""
+
+
+class Continuous(abc.ABC):
+    """Its code is a function of time, with no sample rate, pace or pitch that must be kept."""
+
+    @abc.abstractmethod
+    def sample(
+        self,
+        curves: Controls,
+        *,
+        seconds: float,
+        sample_rate: int,
+        stretch: float,
+        transpose: float,
+        seed: int,
+    ) -> Iterator[np.ndarray]:
+        """Takes the place of `rendering.synthesize`, and gives at least `seconds`."""
+
+    @abc.abstractmethod
+    def blend(self, first: Controls, last: Controls, shares: np.ndarray) -> Controls:
+        """For a morph: curves that are `shares` [frames] of the way from one code to the other."""
 
 
 class Autoregressive:

@@ -5,14 +5,21 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from neurosynth_jax.dsp.arrays import namespace
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError, unknown, warn
 
 Controls = dict[str, np.ndarray]
 _MOST_NUMBERS_KEPT = 2**15  # Longer curves are computed piece by piece, as they are played.
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 class LazyCurve:
@@ -69,6 +76,7 @@ class Control:
     timing: bool = False  # True if it says when a note starts or ends, which MIDI overrules.
     group: str = ""  # Controls of one group are the shares of a blend.
     alias: Alias | None = None
+    slots: int = 0  # If its numbers lie in rows of so many, whose last ones are often unused zeros.
 
     def __post_init__(self) -> None:
         if not isinstance(self.default, np.ndarray):
@@ -79,10 +87,10 @@ class Control:
         return self.default.shape
 
     def is_curve(self, value: ArrayLike) -> bool:
-        return np.ndim(value) == len(self.shape) + 1
+        return np.ndim(jnp.asarray(value) if is_traced(value) else value) == len(self.shape) + 1
 
     def as_json(self) -> dict[str, Any]:
-        fields = {k: v for k, v in vars(self).items() if k != "name"}
+        fields = {k: v for k, v in vars(self).items() if k not in ("name", "slots")}
         alias = self.alias._asdict() if self.alias else None
         return fields | {
             "default": self.default.tolist(),
@@ -91,23 +99,29 @@ class Control:
         }
 
     def limit(self, value: np.ndarray) -> np.ndarray:
+        if isinstance(value, jax.core.Tracer):  # `clip` would halve the gradient at either end.
+            inside = (value >= self.minimum) & (value <= self.maximum)
+            return cast(Any, jnp.where(inside, value, jnp.clip(value, self.minimum, self.maximum)))
         return np.array(np.clip(value, self.minimum, self.maximum), np.float32)
 
     def as_curve(self, value: ArrayLike) -> np.ndarray:
         """The value as float32 [frames, *shape], within range; a constant gives one frame."""
         if isinstance(value, LazyCurve):
             return value.map(self.as_curve)
+        xp: Any = jnp if is_traced(value) else np
         try:
-            array = np.asarray(value, np.float32)
+            array = xp.asarray(value, np.float32)
         except (TypeError, ValueError):
             raise UserError(f"{self.name} is {value!r:.40}: give numbers") from None
         if array.ndim == 0 or array.shape == self.shape:
-            array = np.broadcast_to(array, (1, *self.shape))
+            array = xp.broadcast_to(array, (1, *self.shape))
         elif array.shape[1:] != self.shape or not len(array):
             curve = ", ".join(["frames", *map(str, self.shape)])
             raise UserError(f"{self.name} has shape {array.shape}: use {self.shape} or ({curve})")
         elif not self.varies and len(array) > 1:
             raise UserError(f"{self.name} takes one value per sound, not a curve")
+        if xp is jnp:
+            return self.limit(array)
         if not np.isfinite(array).all():
             raise UserError(f"{self.name} holds NaN or infinity: give finite numbers")
         low, high = np.float32(self.minimum), np.float32(self.maximum)
@@ -176,7 +190,7 @@ def take_frames(curves: Controls, start: int, count: int) -> Controls:
     for name, curve in curves.items():
         within = curve[start : start + count]
         rest = [curve[-1:].repeat(count - len(within), axis=0)] if len(within) < count else []
-        taken[name] = np.concatenate([within, *rest])
+        taken[name] = namespace(curve).concatenate([within, *rest])
     return taken
 
 

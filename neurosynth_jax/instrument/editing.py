@@ -10,7 +10,7 @@ import numpy as np
 from neurosynth_jax.dsp.loudness import SILENCE_DB
 from neurosynth_jax.errors import UserError, check_range, unknown
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import Coupled
+from neurosynth_jax.instrument.capabilities import Continuous, Coupled
 from neurosynth_jax.instrument.controls import (
     Control,
     Controls,
@@ -198,6 +198,8 @@ def morph(instrument: Instrument, start: Controls, end: Controls, *, seconds: fl
     def piece(begin: int, count: int) -> Controls:
         first, last = (take_frames(curves, begin, count) for curves in ends)
         share = np.arange(begin, begin + count) / (frames - 1) if frames > 1 else [0.5]
+        if isinstance(instrument, Continuous):
+            return instrument.blend(first, last, np.asarray(share, np.float32))
         blended = {}
         for name, control in instrument.controls.items():
             if control.timing or control.alias:

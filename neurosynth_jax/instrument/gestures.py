@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosynth_jax.dsp.loudness import db_to_gain, gain_to_db
 from neurosynth_jax.errors import check_seed
 from neurosynth_jax.instrument.capabilities import Gestures
-from neurosynth_jax.instrument.controls import Controls, take_frames
+from neurosynth_jax.instrument.controls import Controls, is_traced, take_frames
 
 _TAKE_PEAK_DB = -16
 
@@ -29,12 +30,17 @@ def improvise(
     """By the seed, a class if none has a share, and a `loudness` curve if there is none."""
     if not (gestures := gestures_of(instrument)):
         return {}
-    check_seed(seed)
     names, made = list(gestures), {}
     shares = {name: instrument.controls[name].as_curve(controls.get(name, 0)) for name in names}
-    if not any(curve.any() for curve in shares.values()):
+    if is_traced(shares):
+        is_blank = ~jnp.stack([curve.any() for curve in shares.values()]).any()
+        chosen = is_blank * (seed % len(names) == np.arange(len(names)))
+        made = {name: shares[name] + chosen[index] for index, name in enumerate(names)}
+    elif not any(curve.any() for curve in shares.values()):
+        check_seed(seed)
         made[names[seed % len(names)]] = np.ones(1, np.float32)
     if "loudness" not in controls:
+        check_seed(seed)
         frames = instrument.frames_in(seconds)
         made["loudness"] = _loudness(gestures, shares | made, frames=frames, seed=seed)
     return made
@@ -59,10 +65,11 @@ def _loudness(
     rng, levels = np.random.default_rng(seed), np.stack(list(gestures.values()))
     amplitudes = db_to_gain(levels)
     kinds, count, length = levels.shape
+    xp: Any = jnp if is_traced(shares) else np
     parts = []
     for start in range(0, frames, length):
         now = take_frames(shares, start, 1)
-        weights = np.array([now[name][0] for name in gestures]) + 1e-12
+        weights = xp.stack([now[name][0] for name in gestures]) + 1e-12
         chosen = amplitudes[np.arange(kinds), rng.integers(count, size=kinds)]
         parts.append(weights / weights.sum() @ chosen)
-    return gain_to_db(np.concatenate(parts)[:frames])
+    return gain_to_db(xp.concatenate(parts)[:frames])

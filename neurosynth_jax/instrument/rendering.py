@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from neurosynth_jax.dsp.resampling import resample_blocks
 from neurosynth_jax.errors import check_range, check_seed
 from neurosynth_jax.instrument import effects, gestures
-from neurosynth_jax.instrument.capabilities import Oversampling, Vocoding, completed
+from neurosynth_jax.instrument.capabilities import Continuous, Oversampling, Vocoding, completed
 from neurosynth_jax.instrument.controls import Controls, as_curves, count_frames
 from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.stream import step_blocks
@@ -26,22 +26,43 @@ def render_blocks(
     sample_rate: int | None = None,
     reverb: float = 0,
     room: bool = False,
+    stretch: float = 1,
+    transpose: float = 0,
 ) -> Iterator[np.ndarray]:
     """See `Instrument.render`."""
-    declared = instrument.controls
-    curves = completed(instrument, controls)
-    if seconds is None and any(declared[name].is_curve(x) for name, x in controls.items()):
-        seconds = count_frames(curves) / instrument.frame_rate
-    seconds = gestures.default_seconds(instrument) if seconds is None else seconds
-    limits.check_seconds(seconds)
+    check_range("stretch", stretch, *limits.STRETCHES)
+    check_range("transpose", transpose, *limits.TRANSPOSITIONS, "semitones")
+    limits.check_seconds(1 if seconds is None else seconds)
+    curves, own = plan(instrument, controls, seconds=seconds and seconds / stretch, seed=seed)
+    limits.check_seconds(seconds := seconds or own * stretch)
     rate = instrument.sample_rate if sample_rate is None else sample_rate
     limits.check_sample_rate(rate)
     check_range("reverb", reverb, 0, 1)
-    curves |= gestures.improvise(instrument, controls, seconds=seconds, seed=seed)
-    voice: Any = instrument.at_rate(rate) if isinstance(instrument, Oversampling) else instrument
-    blocks = synthesize(voice, curves, seconds=seconds, seed=seed, frames=voice.block_frames)
-    blocks = finish(voice, blocks, seconds=seconds, sample_rate=rate, room=room)
+    is_finer = isinstance(instrument, Continuous) and rate > instrument.sample_rate and not room
+    if is_finer or stretch != 1 or transpose:
+        check_seed(seed)
+        timing = {"seconds": seconds, "sample_rate": rate, "stretch": stretch}
+        blocks = instrument.sample(curves, **timing, transpose=transpose, seed=seed)
+        blocks = _trim(blocks, 0, max(round(seconds * rate), 1))
+    else:
+        voice: Any = (
+            instrument.at_rate(rate) if isinstance(instrument, Oversampling) else instrument
+        )
+        blocks = synthesize(voice, curves, seconds=seconds, seed=seed, frames=voice.block_frames)
+        blocks = finish(voice, blocks, seconds=seconds, sample_rate=rate, room=room)
     return iter(effects.add_reverb(blocks, reverb, sample_rate=rate))
+
+
+def plan(
+    instrument: Any, controls: Mapping[str, ArrayLike], *, seconds: float | None, seed: int
+) -> tuple[Controls, float]:
+    """A curve for every control, and how long the sound lasts."""
+    curves = completed(instrument, controls)
+    if seconds is None and any(instrument.controls[n].is_curve(x) for n, x in controls.items()):
+        seconds = count_frames(curves) / instrument.frame_rate
+    seconds = gestures.default_seconds(instrument) if seconds is None else seconds
+    limits.check_seconds(seconds)
+    return curves | gestures.improvise(instrument, controls, seconds=seconds, seed=seed), seconds
 
 
 @in_32_bits

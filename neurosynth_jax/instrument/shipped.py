@@ -7,6 +7,7 @@ from neurosynth_jax.errors import UserError, listed
 _FOLDER = Path(__file__).with_name("weights")
 _SOLO = ("encode", "stream", "play", "follow", "tracker")
 _NOTES = ("encode", "stream", "play", "follow", "draw", "note", "timbre", "presets")
+_SOUNDS = ("encode", "stream", "repair", "presets", "stretch")
 # What each can do, so that a refusal need not load them all. A test holds this to the truth.
 FEATURES = {
     "violin_48k": _SOLO,
@@ -21,7 +22,8 @@ FEATURES = {
     "trumpet": (*_SOLO, "room"),
     "saxophone": (*_SOLO, "room"),
     "notes": _NOTES,
-    "sounds": ("encode", "stream", "repair", "presets"),
+    "sounds": _SOUNDS,
+    "sounds_48k": _SOUNDS,
     "percussion": ("encode", "stream", "follow", "descriptors"),
     "drums": ("encode", "stream", "follow", "descriptors", "live"),
     "footsteps": ("encode", "follow", "vocoder"),
@@ -33,13 +35,15 @@ _LACKS = {
     "draw": "has no random timbres",
     "encode": "cannot encode",
     "follow": "has no curves to follow",
+    "inversion": "has no choice of inversion, as only a PCINR does",
     "live": "cannot encode block by block, though encode works",
     "note": "takes no pitch for a single note",
     "play": "has no pitch to play",
     "presets": "takes no sounds as presets",
-    "repair": "cannot fit only the samples that are trusted",
+    "repair": "gives back no whole recording to repair",
     "room": "has no room of its own, though a stock reverb works",
     "stream": "cannot stream, as it is not causal, though render works",
+    "stretch": "cannot stretch or transpose its code",
     "timbre": "has only one timbre",
     "tracker": "has no choice of pitch tracker",
     "vocoder": "has no choice of vocoder",
@@ -54,6 +58,5 @@ def shipped() -> dict[str, Path]:
 def unable(system: str, feature: str) -> UserError:
     """The error for an instrument that lacks a feature, which names those that have it."""
     able = listed((name for name, has in FEATURES.items() if feature in has), most=len(FEATURES))
-    return UserError(
-        f"this {system} instrument {_LACKS[feature]}: of the shipped instruments, try {able}"
-    )
+    remedy = f"of the shipped instruments, try {able}" if able else "leave that out"
+    return UserError(f"this {system} instrument {_LACKS[feature]}: {remedy}")

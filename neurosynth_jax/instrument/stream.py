@@ -53,7 +53,7 @@ class Stream:
     def advance(self, curves: Controls) -> jax.Array:
         """Starts `process` on curves that are already complete, checked and of one length."""
         voice, first = self._instrument, np.uint32(self._frame % 2**32)  # The noise then repeats.
-        self._state, audio = jit_with(self._options, _step, 0, 1)(
+        self._state, audio = jit_with(self._options, seeded_step, 0, 1)(
             type(voice), voice.settings, self._weights, self._state, curves, self._seed, first
         )
         self._frame += count_frames(curves)
@@ -71,7 +71,7 @@ def step_blocks(
 
 
 # Keyed on the class and settings, so that new weights need no new compilation.
-def _step(
+def seeded_step(
     kind: type,
     settings: Any,
     weights: Any,

@@ -1,10 +1,11 @@
 """Reading and writing audio files."""
 
+import collections
 import contextlib
 import io
 import itertools
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -13,7 +14,7 @@ import numpy as np
 import soundfile
 from numpy.typing import ArrayLike
 
-from neurosynth_jax.dsp.resampling import resample_blocks
+from neurosynth_jax.dsp.resampling import resample, resample_blocks
 from neurosynth_jax.errors import UserError, listed, warn
 from neurosynth_jax.files import PathLike, replacing
 from neurosynth_jax.io import limits
@@ -55,6 +56,12 @@ class Reading(NamedTuple):
     findings: Findings
 
 
+class Recording(NamedTuple):
+    channels: list[np.ndarray]  # Each is float32 [samples].
+    seconds: float
+    sample_rate: int  # Of the file, and not always of those.
+
+
 def read_audio(path: PathLike, *, sample_rate: int) -> np.ndarray:
     """Reads any audio file as float32 [samples]: the mean of its channels, at `sample_rate`.
 
@@ -84,10 +91,7 @@ def read_start(
     findings, decoded_seconds, gain = _spool(path, samples, sample_rate, seconds)
     audio = np.frombuffer(samples.getbuffer() or bytearray(4), np.float32)  # At least one sample.
     if within_full_scale and gain < 1:
-        audio *= np.float32(gain)
-        findings.remark(
-            f"it goes above full scale, so it was turned down by {-20 * np.log10(gain):.1f} dB"
-        )
+        audio *= _turn_down(gain, findings)
     _tell(path, findings)
     wanted = None if seconds is None else round(seconds * sample_rate)
     return Reading(audio[:wanted], decoded_seconds, findings)
@@ -106,6 +110,40 @@ def read_channels(path: Path) -> tuple[np.ndarray, int]:
     """A file as it is: float32 [samples, channels], and its rate."""
     samples, rate, _ = read_exactly(path)
     return samples.astype(np.float32, copy=False), rate
+
+
+def read_apart(path: Path, *, sample_rate_for: Callable[[int], int]) -> Recording:
+    """`read_timed` without the mix, at the rate that `sample_rate_for` the file's own gives.
+
+    A file whose format changes midway, or whose sound may be in another track, is mixed after all.
+    """
+    findings, spools, forms = Findings(), collections.defaultdict[int, io.BytesIO](io.BytesIO), {}
+    for samples, rate, _ in decode(path, findings, whole=True):
+        forms[rate, samples.shape[1]] = True
+        for index, channel in enumerate(samples.T):
+            spools[index].write(channel.astype(np.float32).tobytes())
+    channels = [np.frombuffer(spool.getbuffer(), np.float32) for spool in spools.values()]
+    rate, highest = max(rate for rate, _ in forms), max(map(peak, channels))
+    wanted = sample_rate_for(rate)
+    if len(forms) > 1 or highest < (_QUIET_TRACK_PEAK if findings.tracks > 1 else SILENT_PEAK):
+        audio, seconds = read_timed(path, sample_rate=wanted)
+        return Recording([audio], seconds, rate)
+    if highest > _HOT_PEAK:
+        channels = [np.multiply(x, _turn_down(1 / highest, findings), out=x) for x in channels]
+    _tell(path, findings)
+    resampled = [
+        x if wanted == rate else resample(x, from_rate=rate, to_rate=wanted) for x in channels
+    ]
+    return Recording(
+        [x if len(x) else np.zeros(1, np.float32) for x in resampled], len(channels[0]) / rate, rate
+    )
+
+
+def _turn_down(gain: float, findings: Findings) -> np.float32:
+    findings.remark(
+        f"it goes above full scale, so it was turned down by {-20 * np.log10(gain):.1f} dB"
+    )
+    return np.float32(gain)
 
 
 def read_exactly(path: Path) -> tuple[np.ndarray, int, str | None]:
@@ -194,6 +232,19 @@ def as_mono(audio: ArrayLike) -> np.ndarray:
     return array.astype(np.float32, copy=False)
 
 
+def as_masked(audio: ArrayLike, mask: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """`as_mono` with zeros where `mask` is false, though NaN was there; and the boolean mask."""
+    sound, trusted = np.asarray(audio), np.asarray(mask)
+    if trusted.shape != sound.shape or not np.array_equal(trusted, trusted.astype(bool)):
+        raise UserError(
+            f"mask is {trusted.dtype}{trusted.shape}: give True or False for each sample of "
+            f"the audio, whose shape is {sound.shape}"
+        )
+    if not trusted.any():
+        raise UserError("mask hides every sample: make it true where the audio can be trusted")
+    return as_mono(np.where(trusted, sound, 0)), trusted.astype(bool)
+
+
 def write_audio(path: PathLike, audio: ArrayLike, *, sample_rate: int) -> None:
     """Writes mono [samples] in the format that the suffix names; lossless ones get 24 bits.
 
@@ -204,6 +255,12 @@ def write_audio(path: PathLike, audio: ArrayLike, *, sample_rate: int) -> None:
 
 def has_audio_suffix(path: Path) -> bool:
     return path.suffix.lower() in _ENCODINGS
+
+
+def writable_rate(path: Path, sample_rate: int) -> int:
+    """That rate, or the next one up that the file's format has."""
+    rates = _RATES.get(path.suffix.lower(), [sample_rate])
+    return next((rate for rate in rates if rate >= sample_rate), rates[-1])
 
 
 def check_output(path: Path, *, sample_rate: int) -> None:

@@ -13,6 +13,7 @@ MAX_MIDI_BYTES = 2**20
 MAX_NOTES_AT_ONCE = 512
 MAX_SOUNDFONT_BYTES = 2**30
 MAX_MODEL_BYTES = 2**30
+STRETCHES, TRANSPOSITIONS = (1 / 16, 16), (-48, 48)  # As factors, and in semitones.
 
 
 def check_sample_rate(sample_rate: int, name: str = "the sample rate") -> None:

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from neurosynth_jax.dsp.fourier import hamming, level_blocks_db, magnitude_blocks
+from neurosynth_jax.dsp.fourier import hamming, hann, level_blocks_db, magnitude_blocks
+from neurosynth_jax.dsp.mel import mel_filters
 from neurosynth_jax.metrics.waveform import mean_over_channels
 
 _STFT_SIZES = (400, 800, 1600, 3200)  # Zuiderveld et al. (2021), section 6.
+_MEL_SCALES = (0.008, 16), (0.032, 64), (0.128, 128)  # A window in seconds, and its bands.
 _DISTANCES = ("mse", "wasserstein_hz", "excess", "deficit")
 _MOST_DFT_SAMPLES = 2**20
 _TINY_MAGNITUDE = 1e-12
@@ -24,6 +26,30 @@ def lsd_db(reference: np.ndarray, estimate: np.ndarray) -> float:
     )
     per_frame = [np.sqrt(np.mean((a - b) ** 2, axis=1)) for a, b in zip(ours, theirs, strict=True)]
     return float(np.concatenate(per_frame).mean())
+
+
+@mean_over_channels
+def mel_distance_db(reference: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> float:
+    """The mean absolute difference of the levels in mel bands, over three sizes of window.
+
+    Each level has a floor 80 dB under the reference's highest, so the gain of both does not count.
+    """
+    distances = []
+    for seconds, bands in _MEL_SCALES:
+        size = 2 * round(seconds * sample_rate / 2)
+        filters = mel_filters(sample_rate=sample_rate, size=size, bands=min(bands, size // 12 + 1))
+        ours, theirs = (
+            np.vstack(
+                [
+                    np.float32(x**2 @ filters)
+                    for x in magnitude_blocks(x, window=hann(size), hop=size // 4, reflect=False)
+                ]
+            )
+            for x in (estimate, reference)
+        )
+        floor = 1e-8 * theirs.max() + 1e-20
+        distances.append(np.mean(abs(10 * np.log10((ours + floor) / (theirs + floor)))))
+    return float(np.mean(distances))
 
 
 def multi_stft_mse(reference: np.ndarray, estimate: np.ndarray) -> float:

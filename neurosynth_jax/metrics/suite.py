@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurosynth_jax.errors import check_range, unknown
-from neurosynth_jax.metrics import spectral, speech, waveform
+from neurosynth_jax.metrics import hearing, spectral, speech, waveform
 
 Scores = dict[str, float | None]
 Measure = Callable[..., Mapping[str, float | None]]
@@ -20,6 +20,7 @@ def _simple(reference: np.ndarray, estimate: np.ndarray, *, sample_rate: int) ->
     )
     return {
         "snr_db": waveform.snr_db(reference, estimate),
+        "si_sdr_db": waveform.si_sdr_db(reference, estimate),
         "segmental_snr_db": speech.segmental_snr_db(reference, estimate, sample_rate=sample_rate),
         "lsd_db": spectral.lsd_db(reference, estimate),
         "mse": mse,
@@ -34,6 +35,10 @@ def _cdpam(reference: np.ndarray, estimate: np.ndarray, *, sample_rate: int) -> 
     return {"cdpam": cdpam(reference, estimate, sample_rate=sample_rate)}
 
 
+def _alone(function: Callable[..., float | None]) -> Measure:
+    return lambda *pair, sample_rate: {function.__name__: function(*pair, sample_rate=sample_rate)}
+
+
 class Metric(NamedTuple):
     title: str
     measure: Measure  # Gives this metric, and those that share its work.
@@ -43,8 +48,10 @@ class Metric(NamedTuple):
 
 METRICS = {
     "snr_db": Metric("SNR (dB, median)", _simple),
+    "si_sdr_db": Metric("SI-SDR (dB, median)", _simple),
     "segmental_snr_db": Metric("Segmental SNR (dB)", _simple),
     "lsd_db": Metric("LSD (dB)", _simple),
+    "mel_distance_db": Metric("Mel distance (dB)", _alone(spectral.mel_distance_db)),
     "mse": Metric("MSE", _simple),
     "derivative_mse": Metric("Derivative MSE", _simple),
     "mse_plus_derivative": Metric("MSE + derivative MSE", _simple),
@@ -59,6 +66,8 @@ METRICS = {
     ),
     "multi_stft_excess": Metric("Multi-STFT excess", spectral.multi_stft_distances),
     "multi_stft_deficit": Metric("Multi-STFT deficit", spectral.multi_stft_distances),
+    "zimtohrli": Metric("Zimtohrli", _alone(hearing.zimtohrli), "zimtohrli", hearing.RATE_HZ),
+    "visqol": Metric("ViSQOL", _alone(hearing.visqol), "visqol", hearing.RATE_HZ),
     "cdpam": Metric("CDPAM", _cdpam, "cdpam", 22_050),
     "pesq": Metric("PESQ", speech.composites, "pesq", 16_000),
     "csig": Metric("CSIG", speech.composites, "pesq", 16_000),
@@ -90,8 +99,8 @@ def compare(
 ) -> Scores:
     """The metrics in `names`, by default all of docs/metrics.md.
 
-    Both are [samples] or [samples, channels]. They are scored at `sample_rate`, except by CDPAM,
-    which is defined at 22,050 Hz, and by PESQ and its composites, which are at 16,000 Hz.
+    Both are [samples] or [samples, channels]. They are scored at `sample_rate`, except by the
+    metrics that are defined at a `fixed_rate`.
 
     A value is None if the metrics extra is needed and not installed, or if the metric is
     undefined for this pair, as PESQ is for silence.
@@ -111,7 +120,7 @@ def summarize(scores: Sequence[Scores]) -> Scores:
     summary: Scores = {}
     for name in scores[0]:
         values = [value for score in scores if (value := score[name]) is not None]
-        centre = np.median if name == "snr_db" else np.mean
+        centre = np.median if name in ("snr_db", "si_sdr_db") else np.mean
         summary[name] = float(centre(values)) if values else None
     return summary
 

@@ -68,3 +68,15 @@ def snr_db(reference: np.ndarray, estimate: np.ndarray) -> float:
 def derivative_mse(reference: np.ndarray, estimate: np.ndarray) -> float:
     """Mean squared error of the differences between neighbouring samples."""
     return _energy(np.diff(reference - estimate)) / max(len(reference) - 1, 1)
+
+
+def si_sdr_db(reference: np.ndarray, estimate: np.ndarray) -> float:
+    """`snr_db` against the reference at the gain that fits best (Le Roux et al., 2019).
+
+    All channels share that gain. A silent estimate scores −120, and a copy 120.
+    """
+    pairs = list(channel_pairs(reference, estimate))
+    sums = [(_energy(a), _energy(b), np.einsum("i,i", a, b, dtype=np.float64)) for a, b in pairs]
+    wanted, given, shared = np.sum(sums, axis=0)
+    share = np.clip(shared**2 / (wanted * given) if wanted * given else 0, 1e-12, 1 - 1e-12)
+    return float(10 * np.log10(share / (1 - share)))

@@ -17,7 +17,8 @@ from neurosynth_jax.datasets.batches import batch_rows
 from neurosynth_jax.datasets.crops import Dataset
 from neurosynth_jax.errors import UserError, check_count, check_range, check_seed
 from neurosynth_jax.files import PathLike
-from neurosynth_jax.training import arguments, buckets, descent, digests, hosts, loop, run_folder
+from neurosynth_jax.optim import arguments, descent
+from neurosynth_jax.training import buckets, digests, hosts, loop, run_folder
 from neurosynth_jax.training.configs import TRAIN_DEFAULTS
 from neurosynth_jax.training.precision import check as check_precision
 from neurosynth_jax.training.store import Preview

@@ -7,7 +7,7 @@ from typing import Any
 import optax
 
 from neurosynth_jax import parts
-from neurosynth_jax.training.descent import as_optimizer
+from neurosynth_jax.optim.descent import as_optimizer
 
 _LOWEST_SHARE = 0.03
 

@@ -14,7 +14,8 @@ from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.evaluation.results import Evaluation, noise_baseline, spaced
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.training import _one_pass, descent, devices
+from neurosynth_jax.optim import _one_pass, descent
+from neurosynth_jax.training import devices
 from neurosynth_jax.training.loop import Stage
 from neurosynth_jax.training.optimizers import named_optimizer
 from neurosynth_jax.training.store import Preview

@@ -16,8 +16,8 @@ from neurosynth_jax.compilation import ONCE, jit_with
 from neurosynth_jax.errors import UserError
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.optim import descent
 from neurosynth_jax.training import (
-    descent,
     fine_tuning,
     hosts,
     loop,

@@ -10,13 +10,14 @@ import pytest
 import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
+from neurosynth_jax.instrument.repair import find_damage
 from scipy.interpolate import CubicSpline
 
 import neurosynth_jax as ns
 from neurosynth_jax import train
 from neurosynth_jax.datasets.source import Clip
-from neurosynth_jax.instrument.repair import find_damage
 from neurosynth_jax.metrics import lsd_db
+from neurosynth_jax.optim.inversion import conjugate_gradients
 from neurosynth_jax.systems.framed import evaluate
 from neurosynth_jax.systems.framed.crops import Crops, hold_out
 from neurosynth_jax.systems.framed.evaluate import resynthesize
@@ -24,7 +25,6 @@ from neurosynth_jax.systems.framed.first_layer import Sines, sine_layer
 from neurosynth_jax.systems.framed.settings import SPAN, STRETCH
 from neurosynth_jax.training import journal
 from neurosynth_jax.training.configs import load_config
-from neurosynth_jax.training.inversion import conjugate_gradients
 from neurosynth_jax.training.train import check
 from tests.helpers import (
     ROOT,

@@ -15,8 +15,8 @@ import pytest
 
 import neurosynth_jax as ns
 from neurosynth_jax import parts
+from neurosynth_jax.optim.descent import descend
 from neurosynth_jax.training import digests, journal, loop
-from neurosynth_jax.training.descent import descend
 from neurosynth_jax.training.optimizers import named_optimizer, warm_cosine
 from neurosynth_jax.training.train import check
 from tests import helpers

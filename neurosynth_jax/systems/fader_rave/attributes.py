@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.dsp import descriptors
+from neurosynth_jax.dsp.arrays import namespace
 from neurosynth_jax.dsp.fourier import frame
 from neurosynth_jax.errors import UserError, listed, unknown
 from neurosynth_jax.systems.fader_rave.settings import Settings
@@ -104,7 +105,8 @@ def unscaled(settings: Settings, statistics: Any, name: str, values: np.ndarray)
     """The inverse of `scaled`, for an attribute other than loudness."""
     low, high = _warped(settings, name, statistics[name]["extremes"])
     warped = low + (values + 1) / 2 * (high - low)
-    return np.exp(warped) - _KNEE_HZ if name in _IN_HZ and settings.log_attributes else warped
+    is_log = name in _IN_HZ and settings.log_attributes
+    return namespace(warped).exp(warped) - _KNEE_HZ if is_log else warped
 
 
 def scaled(settings: Settings, statistics: Any, curves: Mapping[str, Any]) -> Curves:

@@ -4,9 +4,10 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.instrument.controls import Controls, count_frames, take_frames
+from neurosynth_jax.instrument.controls import Controls, count_frames, is_traced, take_frames
 from neurosynth_jax.systems.fader_rave import attributes
 from neurosynth_jax.systems.fader_rave.settings import Settings
 
@@ -45,12 +46,12 @@ def followers(
     def table(curves: Controls) -> np.ndarray:
         knobs = take_frames({name: curves[name] for name in settings.attributes}, 0, frames)
         scaled = attributes.scaled(settings, statistics, knobs)
-        return np.stack([scaled[name] for name in names])
+        return (jnp if is_traced(scaled) else np).stack([scaled[name] for name in names])
 
     old, new = table(before), table(after)
     covariance = np.stack([statistics[name]["covariance"] for name in names])[:, leading]
     slopes = covariance @ np.linalg.inv(covariance[leading] + _RIDGE * np.eye(leading.sum()))
-    moved = old + slopes @ (new - old)[leading]
+    moved = old + slopes @ (new - old)[np.flatnonzero(leading)]
     return {
         name: attributes.unscaled(settings, statistics, name, row)
         for name, row in zip(names, moved, strict=True)

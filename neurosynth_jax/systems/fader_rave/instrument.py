@@ -49,6 +49,7 @@ class FaderRaveInstrument(Instrument, CpuTuned, LiveEncoding, Coupled, CustomDes
 
     system = "fader_rave"
     settings_type = Settings
+    keeps_channels = True
 
     @property
     def streams(self) -> bool:

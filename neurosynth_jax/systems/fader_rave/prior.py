@@ -49,7 +49,7 @@ def fill_in(
     def draw(last: Any, frame: Any) -> tuple[Any, jax.Array]:
         given, now, uniform = frame
         mean, deviation = Prior(settings).apply({"params": params}, *last, now)
-        chosen = jnp.where(given == 0, mean + deviation * uniform * 3**0.5, given)
+        chosen = jnp.where(given == 0, mean + deviation * uniform * 3**0.5, 0) + given
         return (chosen, now), chosen
 
     return jax.lax.scan(draw, state, (latent, inputs, noise))

@@ -14,6 +14,7 @@ from neurosynth_jax.nn.siren import EXACT
 from neurosynth_jax.systems.framed.settings import SPAN, STRETCH
 
 _BLOCK = 64  # Samples over which a gain counts as a straight line.
+GRID = SPAN // _BLOCK + 1  # The ends of those lines.
 
 
 class Sines(NamedTuple):
@@ -54,7 +55,7 @@ def sine_layer(cycles: jax.Array) -> Callable[[jax.Array], jax.Array]:
     waves = jnp.concatenate([(1 - ramp) * within, ramp * within], axis=1).T
 
     def apply(gains: jax.Array) -> jax.Array:
-        edges, turned = gains_at(gains, SPAN // _BLOCK + 1), []
+        edges, turned = gains_at(gains, GRID), []
         for side in (edges[:-1], edges[1:]):
             a, b = side[:, 0], side[:, 1]
             turned += [a * cosine + b * sine, b * cosine - a * sine]

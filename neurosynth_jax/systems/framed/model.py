@@ -9,8 +9,9 @@ import numpy as np
 
 from neurosynth_jax import dsp, parts
 from neurosynth_jax.nn import FilmSiren
+from neurosynth_jax.systems.framed import bands
 from neurosynth_jax.systems.framed.first_layer import Sines, gains_at, sine_layer, spline
-from neurosynth_jax.systems.framed.settings import SPAN, STRETCH, Settings
+from neurosynth_jax.systems.framed.settings import LEVEL_FRAMES, SPAN, STRETCH, Settings
 
 _SIZE, _HOP = 512, 256  # Of the output layer's spectra.
 _BINS, _COLUMNS = _SIZE // 2 + 1, SPAN // _HOP + 1
@@ -128,6 +129,7 @@ class FramedSiren(nn.Module):
 
 
 parts.register_part("framed_siren", FramedSiren)
+parts.register_part("banded_siren", bands.BandedSiren)
 
 
 def network(settings: Settings) -> Any:
@@ -140,6 +142,15 @@ def blank_timbre(settings: Settings) -> Timbre:
     )
 
 
+def network_inputs(settings: Settings, sines: Sines, timbre: jax.Array, noise: Any) -> Any:
+    """What the network takes, for the flat `timbre` of the controls."""
+    if settings.bands:
+        return sines, timbre.reshape(LEVEL_FRAMES, -1), noise
+    stretch, frames = jnp.split(timbre, [settings.latent_size])
+    return sines, Timbre(stretch, frames.reshape(settings.frames, -1))
+
+
 def initial_params(settings: Settings, key: jax.Array) -> Any:
     sines = Sines(jnp.zeros(settings.units), jnp.zeros((settings.frames, 2, settings.units)))
-    return network(settings).init(key, sines, blank_timbre(settings))["params"]
+    inputs = network_inputs(settings, sines, jnp.zeros(settings.timbre_size), jnp.zeros(SPAN))
+    return network(settings).init(key, *inputs)["params"]

@@ -1,6 +1,5 @@
 """Training the framed PCINR: invert each crop, and descend through that (as in COIN++)."""
 
-import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
@@ -14,8 +13,9 @@ from neurosynth_jax import parts
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.evaluation.results import Evaluation
 from neurosynth_jax.nn.batching import map_examples, sum_losses
-from neurosynth_jax.systems.framed import evaluate, inversion, model
+from neurosynth_jax.systems.framed import bands, evaluate, inversion, model
 from neurosynth_jax.systems.framed.crops import Crops, hold_out
+from neurosynth_jax.systems.framed.first_layer import sine_layer
 from neurosynth_jax.systems.framed.instrument import FramedInstrument
 from neurosynth_jax.systems.framed.settings import SPAN, Settings
 from neurosynth_jax.training.checks import MOST
@@ -69,20 +69,28 @@ class FramedSystem(System):
         return np.stack([self._crops.draw(rng) for rng in rngs])
 
     def update(self, state: State, batch: Batch, keys: jax.Array) -> tuple[State, Metrics]:
-        settings, trusted = self.settings, np.ones(SPAN, bool)
-        find_sines = functools.partial(
-            inversion.find_sines, settings, trusted=trusted, rounds=_ROUNDS, steps=_GAIN_STEPS
-        )
-        examples = map_examples(find_sines, batch), batch
-        search = {
-            "steps": self.config.optimizer.inner_steps,
-            "loss": parts.reconstruction_loss(self.config.loss),
-        }
+        s, compare = self.settings, parts.reconstruction_loss(self.config.loss)
+
+        def with_sines(example: Any) -> Any:
+            crop, key = example
+            sines, _ = inversion.grow_sines(s, crop, SPAN, rounds=_ROUNDS, steps=_GAIN_STEPS)
+            used, steps = s.units, 0
+            if s.most_units:  # It may be given any number of them.
+                used, steps = s.units * jax.random.beta(key, 2, 2), _GAIN_STEPS
+            return inversion.keep_units(sines, crop, SPAN, used, steps=steps), crop, key
 
         def crop_loss(network: Any, _: tuple[()], example: Any) -> jax.Array:
-            sines, crop = example
-            return inversion.find_timbre(settings, network, sines, crop, trusted, **search)[1]
+            sines, crop, key = example
+            if not s.bands:
+                search = {"steps": self.config.optimizer.inner_steps, "loss": compare}
+                return inversion.find_timbre(s, network, sines, crop, SPAN, **search)[1]
+            levels_db = bands.band_levels_db(crop - sine_layer(sines.cycles)(sines.gains), s.bands)
+            noise = jax.random.uniform(jax.random.fold_in(key, 1), (SPAN,), minval=-1)
+            return compare(
+                model.network(s).apply({"params": network}, sines, levels_db, noise), crop
+            )
 
+        examples = map_examples(with_sines, (batch, keys))
         state, loss = self.descend(
             state,
             lambda params: sum_losses(crop_loss, params["network"], (), examples) / len(batch),

@@ -13,11 +13,11 @@ from neurosynth_jax.dsp import noise, oscillators
 from neurosynth_jax.dsp.fourier import hamming
 from neurosynth_jax.dsp.pitch import midi_to_hz
 from neurosynth_jax.losses.spectral import stft_power
+from neurosynth_jax.optim import inversion
 from neurosynth_jax.systems.harmonic import model, synthesis, targets
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.model import Envelope
 from neurosynth_jax.systems.harmonic.settings import SLICES, Settings
-from neurosynth_jax.training import inversion
 
 _FLOOR = 1e-4  # Of the spectral distance: 80 dB below a full-scale sine.
 _LOG_MEAN_OF_NOISE = 0.56  # The geometric mean of noise's power in a bin, over its mean.

@@ -157,9 +157,9 @@ class IcganInstrument(Instrument, Encoding, Gestures, Vocoding):
         white, others = jnp.split(noise, [self.hop], axis=1)
         state, image = self._image(state, controls, loudness, others)
         mel = features.to_mel(self.weights["statistics"], image)
-        mel = jnp.where(loudness[:, None] > SILENCE_DB, mel, 0)
         later, spectra = phase.draft(self.settings, state["noise"], white, mel, loudness)
-        return state | {"noise": later}, spectra
+        # Silenced last, since the gradient of a silent mel would be 0 over 0.
+        return state | {"noise": later}, jnp.where(loudness[None, :, None] > SILENCE_DB, spectra, 0)
 
     def step(
         self, state: Any, controls: dict[str, jax.Array], noise: jax.Array

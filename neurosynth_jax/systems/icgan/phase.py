@@ -91,7 +91,7 @@ def sound(settings: Settings, before: jax.Array, spectra: jax.Array) -> tuple[ja
     joined = jnp.concatenate([before, spectra], axis=1)
     refined = refine_phases(
         joined,
-        jnp.sqrt(joined[0] ** 2 + joined[1] ** 2)[fixed:],
+        (magnitudes_of(joined) * (joined[0] ** 2 + joined[1] ** 2 > 0))[fixed:],
         lambda spectrum: dsp.stft(to_audio(spectrum), size=size, hop=hop, center=False),
         iterations=settings.griffin_lim,
     )

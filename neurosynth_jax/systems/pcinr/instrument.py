@@ -14,12 +14,14 @@ import numpy as np
 
 from neurosynth_jax.compilation import quick_jit
 from neurosynth_jax.dsp.resampling import fit_length
-from neurosynth_jax.errors import warn
+from neurosynth_jax.errors import unknown, warn
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import Encoding, Oversampling
+from neurosynth_jax.instrument.capabilities import Inversions, Oversampling
 from neurosynth_jax.instrument.controls import Control, Controls
+from neurosynth_jax.nn import FilmSiren
+from neurosynth_jax.nn.batching import map_chunks, map_examples
 from neurosynth_jax.nn.initializers import shapes_of
-from neurosynth_jax.systems.pcinr import inversion
+from neurosynth_jax.systems.pcinr import film, inversion
 from neurosynth_jax.systems.pcinr.model import Decoder, encode, initial_encoder
 from neurosynth_jax.systems.pcinr.settings import Settings
 
@@ -35,11 +37,14 @@ class _Oversampled(Settings):
     trained: Settings
 
 
-class PcinrInstrument(Instrument, Encoding, Oversampling):
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PcinrInstrument(Instrument, Inversions, Oversampling):
     """PCINR. Its weights are the `network`, the training `latents` and the output's `gain`.
 
     An autoencoder has an `encoder` too.
     """
+
+    inversion: str = ""  # Not saved. By default "film", if it has that control and no encoder.
 
     system = "pcinr"
     settings_type = Settings
@@ -62,7 +67,29 @@ class PcinrInstrument(Instrument, Encoding, Oversampling):
             default=self._latents[0],
             description="the latent of one window of sound",
         )
-        return {timbre.name: timbre}
+        if not self._has_film:
+            return {timbre.name: timbre}
+        own = Control(
+            name="film",
+            minimum=-film.LARGEST,
+            maximum=film.LARGEST,
+            default=np.zeros(2 * self.settings.layers * self.settings.width, np.float32),
+            description="for each layer in turn, what is added to its units' scales and phases",
+        )
+        level = Control(
+            name="level",
+            unit="dB",
+            minimum=-200,
+            maximum=60,
+            default=0,
+            trained=(-20, 20),
+            description="the gain of one window",
+        )
+        return {control.name: control for control in (timbre, own, level)}
+
+    @property
+    def _has_film(self) -> bool:
+        return type(self.model.network) is FilmSiren
 
     @property
     def presets(self) -> dict[str, Controls]:
@@ -93,8 +120,21 @@ class PcinrInstrument(Instrument, Encoding, Oversampling):
         self, state: Any, controls: dict[str, jax.Array], noise: jax.Array
     ) -> tuple[Any, jax.Array]:
         positions = jnp.arange(self.hop) * (self.model.settings.window / self.hop)
-        audio = self.model.decode(self.weights["network"], controls["timbre"], positions)
-        return state, self.weights["gain"] * audio.reshape(-1)
+        model, network = self.model, self.weights["network"]
+        if not self._has_film:
+            return state, self.weights["gain"] * model.decode(
+                network, controls["timbre"], positions
+            ).ravel()
+        shared, owns = model.prepare(network, controls["timbre"])
+
+        def window(frame: Any) -> jax.Array:
+            own, offsets, level_db = frame
+            layers = film.modulated(model, shared, own, offsets)
+            audio = map_chunks(functools.partial(model.synthesize, layers, own), positions)
+            return jnp.exp(level_db * (math.log(10) / 20)) * audio
+
+        audio = map_examples(window, (owns, controls["film"], controls["level"]))
+        return state, self.weights["gain"] * audio.ravel()
 
     def at_rate(self, sample_rate: int) -> Self:
         # Sampling the network below its own rate would alias, so that is left to the resampler.
@@ -112,10 +152,48 @@ class PcinrInstrument(Instrument, Encoding, Oversampling):
         probe = quick_jit(inversion.probe_candidates, 0)
         return probe(self.model, self.weights["network"], self._latents)
 
-    def _find_latents(self, windows: np.ndarray) -> jax.Array:
+    def with_inversion(self, inversion: str) -> Self:
+        known = ("latent", "film")[: 1 + self._has_film]
+        if inversion not in known:
+            raise unknown("inversion", inversion, known)
+        return dataclasses.replace(self, inversion=inversion)
+
+    def _invert(self, windows: np.ndarray) -> Iterator[tuple[Controls, np.ndarray]]:
+        """The controls of each of [windows, samples], and the energies of it and of their error."""
+        model, network, audio = self.model, self.weights["network"], windows / self.weights["gain"]
+        by_film = self.inversion == "film" or (
+            self._has_film and not (self.inversion or self.settings.autoencoder)
+        )
         if self.settings.autoencoder:
-            return encode(self.settings, self.weights["encoder"], windows)
-        return inversion.invert(self.model, self.weights["network"], self._probed, windows)
+            latents = encode(self.settings, self.weights["encoder"], audio)
+        else:
+            steps = 0 if by_film else inversion.STEPS
+            latents = inversion.invert(model, network, self._probed, audio, steps=steps)
+        latents = np.clip(np.asarray(latents), -_LATENT_BOUND, _LATENT_BOUND)
+        probed = np.asarray(quick_jit(inversion.probe_energies, 0)(model, network, latents, audio))
+        for latent, sound, energies in zip(latents, np.asarray(audio), probed, strict=True):
+            controls = {"timbre": latent}
+            if by_film:
+                controls |= {name: self.controls[name].default for name in ("film", "level")}
+                rms = np.sqrt(np.mean(np.square(sound, dtype=float)))
+                level_db = self.controls["level"].limit(
+                    np.float16(20 * np.log10(rms / film.RMS + 1e-12))
+                )
+                offsets = film.invert(
+                    model, network, latent, np.float32(sound / 10 ** (level_db / 20))
+                )
+                other = controls | {"film": np.asarray(offsets), "level": level_db}
+                errors = [
+                    np.sum(
+                        (self.render(x, seconds=1 / self.frame_rate) / self.weights["gain"] - sound)
+                        ** 2
+                    )
+                    for x in (controls, other)
+                ]
+                # A sound that it has learned may be served best by its latent alone.
+                controls = (controls, other)[int(np.argmin(errors))]
+                energies = np.array([np.sum(sound**2), min(errors)])
+            yield controls, energies
 
     def encode_each(self, sounds: Iterable[np.ndarray]) -> Iterator[Controls]:
         # Windows are batched across sounds, so that a folder of short notes batches too.
@@ -129,16 +207,12 @@ class PcinrInstrument(Instrument, Encoding, Oversampling):
 
         waiting, frames, energies = windows(), [], np.zeros(2)
         while batch := list(itertools.islice(waiting, _WINDOWS_AT_ONCE)):
-            audio = np.stack(batch) / self.weights["gain"]
-            latents = np.clip(np.asarray(self._find_latents(audio)), -_LATENT_BOUND, _LATENT_BOUND)
-            probe = quick_jit(inversion.probe_energies, 0)
-            probed = probe(self.model, self.weights["network"], latents, audio)
-            for latent, own in zip(latents, np.asarray(probed), strict=True):
-                frames.append(latent)
+            for controls, own in self._invert(np.stack(batch)):
+                frames.append(controls)
                 energies += own
                 if ends.popleft():
                     _warn_if_lost(*energies)
-                    yield {"timbre": np.stack(frames)}
+                    yield {name: np.stack([x[name] for x in frames]) for name in controls}
                     frames, energies = [], np.zeros(2)
 
 
@@ -146,7 +220,6 @@ def _warn_if_lost(energy: float, error: float) -> None:
     if error > _MOST_ERROR_SHARE * energy > 0:
         snr_db = 10 * math.log10(energy / error)
         warn(
-            f"this PCINR cannot represent the sound (SNR {snr_db:.1f} dB), "
-            "as it knows only those that it has learned: use the shipped model sounds, or train "
-            "with --config=configs/diverse.py:framed"
+            f"this PCINR cannot represent the sound (SNR {snr_db:.1f} dB): use the shipped "
+            "model sounds, or train with --config=configs/diverse.py:framed"
         )

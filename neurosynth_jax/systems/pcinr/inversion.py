@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from neurosynth_jax.losses import waveform_error
 from neurosynth_jax.nn.batching import map_examples
+from neurosynth_jax.optim import inversion
 from neurosynth_jax.systems.pcinr.losses import strided_points
 from neurosynth_jax.systems.pcinr.model import Decoder
-from neurosynth_jax.training import inversion
 
 STEPS = 100
 _POINTS = 500

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neurosynth_jax.optim import inversion
 from neurosynth_jax.systems.sound_model import events, gabor, gan, spectrograms
 from neurosynth_jax.systems.sound_model.gan import Shape
-from neurosynth_jax.training import inversion
 
 _AT_ONCE = 21
 _INVERSION_STEPS, _INVERSION_RATE = 150, 0.05

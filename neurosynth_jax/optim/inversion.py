@@ -10,7 +10,7 @@ import optax
 
 from neurosynth_jax.errors import UserError, check_count
 from neurosynth_jax.nn.batching import map_examples
-from neurosynth_jax.training import arguments, descent
+from neurosynth_jax.optim import arguments, descent
 
 _TINY = 1e-30
 

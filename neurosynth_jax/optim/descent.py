@@ -9,7 +9,7 @@ import optax
 from optax import contrib
 
 from neurosynth_jax.errors import UserError
-from neurosynth_jax.training._one_pass import elsewhere
+from neurosynth_jax.optim._one_pass import elsewhere
 
 Networks = dict[str, Any]  # Parameters, or optimisers' states, by the network's name.
 

@@ -1,0 +1,1 @@
+"""Descent with any optimiser, for the trainer and for inversion alike."""
