@@ -45,6 +45,14 @@ def hum(hz, level_db, samples, *, rate=16_000):
     return np.float32(audio / audio.std() * 10 ** (level_db / 20))
 
 
+def vowel(seconds=1.0, rate=16_000, harmonics=45):
+    """A swelling voice with vibrato, which has more harmonics than the first layer can follow."""
+    time = np.arange(round(seconds * rate)) / rate
+    phase = 2 * np.pi * (171 * time + 0.5 * np.sin(2 * np.pi * 5 * time))
+    audio = sum(np.sin(k * phase + k**2) / k**1.5 for k in range(1, harmonics + 1))
+    return np.float32(0.3 * audio * np.exp(-(((time / seconds - 0.5) / 0.4) ** 2)))
+
+
 def phrase(levels_db, *, rate=16_000):
     """MIDI 62, 66, 69 and 74 at these levels, for a second each from `PHRASE_STARTS`."""
     audio, ramp = (

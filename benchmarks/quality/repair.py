@@ -177,8 +177,8 @@ def run(*, trains: bool, side: str) -> dict[str, Any]:
             results[f"{kind}, {case}"] = gains_db
             print(f"{kind}, {case}: {gains_db}", flush=True)
     audio, rate = held_out(side, seconds=10)["music"][0]
-    broken, start = clipped(audio, 10), time.perf_counter()
-    ns.repair(broken, sample_rate=rate)
+    audio, start = clipped(audio, 10), time.perf_counter()
+    ns.repair(audio, sample_rate=rate)
     return results | {"ratios": {"real_time": len(audio) / rate / (time.perf_counter() - start)}}
 
 

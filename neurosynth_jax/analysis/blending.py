@@ -29,7 +29,7 @@ def cues(estimates: jax.Array, low: jax.Array, high: jax.Array, size: int) -> ja
     own = each(estimates, size) - whole
     loud, change, spread = (pooled(power(x)) + _TINY for x in (whole, added, own))
     doubt = spread.mean(axis=2, keepdims=True)
-    features = [
+    features: list[Any] = [
         jnp.log(spread / doubt) / 2,
         pooled((own * added.conj()).real) * jax.lax.rsqrt(doubt * change),
         pooled((own * whole.conj()).real) * jax.lax.rsqrt(doubt * loud),

@@ -77,7 +77,7 @@ def auditory_bands(bands: int, bins: int) -> np.ndarray:
     erbs = np.log1p(0.00437 * np.linspace(0, 24_000, bins))
     even = np.interp(np.linspace(0, erbs[-1], bands), erbs, np.arange(bins))
     centres = np.maximum(even, np.arange(bands))
-    return np.float32([np.interp(np.arange(bins), centres, row) for row in np.eye(bands)])
+    return np.array([np.interp(np.arange(bins), centres, row) for row in np.eye(bands)], np.float32)
 
 
 def band_means(powers: jax.Array, bands: int) -> jax.Array:

@@ -38,7 +38,7 @@ def render_blocks(
     rate = instrument.sample_rate if sample_rate is None else sample_rate
     limits.check_sample_rate(rate)
     check_range("reverb", reverb, 0, 1)
-    is_finer = isinstance(instrument, Continuous) and rate > instrument.sample_rate and not room
+    is_finer = rate > instrument.sample_rate and isinstance(instrument, Continuous) and not room
     if is_finer or stretch != 1 or transpose:
         check_seed(seed)
         timing = {"seconds": seconds, "sample_rate": rate, "stretch": stretch}

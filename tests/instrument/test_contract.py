@@ -25,6 +25,7 @@ load = functools.cache(lambda name: ns.load(MODELS[name]))
 # Instruments of one system share their compilations, so they share a worker.
 GROUPS = dict.fromkeys(("violin", "flute", "trumpet", "saxophone"), "solo") | {"notes": "harmonic"}
 GROUPS |= {name: "solo_48k" for name in MODELS if name.endswith("_48k") and name != "notes_48k"}
+GROUPS["sounds_48k"] = "sounds"
 # These differ from violin or violin_48k only in their weights.
 SIBLINGS = ("flute", "cello_48k", "trumpet", "saxophone")
 SIBLINGS += ("flute_48k", "trumpet_48k", "saxophone_48k", "voice_48k")
@@ -101,6 +102,28 @@ def test_a_stream_equals_the_render_or_is_refused(name):
 
 
 @every_instrument
+def test_apply_equals_the_render_and_has_gradients(name):
+    instrument = load(name)
+    declared, given = instrument.controls, moving(instrument)
+    given |= {k: x.default for k, x in declared.items() if x.shape and k not in given}
+
+    def power(controls, weights):
+        audio = instrument.apply(controls, seconds=0.2, seed=3, weights=weights)
+        return audio @ np.cos(np.arange(len(audio), dtype=np.float32) ** 1.1), audio
+
+    slopes, audio = jax.jit(jax.grad(power, (0, 1), has_aux=True, allow_int=True))(
+        given, instrument.weights
+    )
+    if instrument.system == "icgan":  # Only the host can do PGHI.
+        instrument = instrument.with_vocoder("griffin-lim")
+    assert snr_db(instrument.render(given, seconds=0.2, seed=3), np.asarray(audio)) > 60
+    of_weights = [x for x in jax.tree.leaves(slopes[1]) if x.dtype == np.float32]
+    assert all(np.isfinite(x).all() for x in (*slopes[0].values(), *of_weights))
+    assert any(x.any() for x in of_weights)
+    assert [k for k, x in slopes[0].items() if not (x.any() or declared[k].timing)] == []
+
+
+@every_instrument
 def test_an_export_plays_as_python_does(name):
     instrument = load(name)
     files = bundle.export(instrument, "a")
@@ -158,7 +181,7 @@ def test_zeros_a_gap_and_integers_encode_or_encoding_is_refused(name):
 
 @pytest.mark.extra
 @every_instrument
-def test_resynth_takes_stereo_as_its_mix_and_warns_of_a_tiny_level(name, neurosynth, tmp_path):
+def test_resynth_keeps_or_mixes_channels_and_warns_of_a_tiny_level(name, neurosynth, tmp_path):
     def resynth(audio):
         source = write(tmp_path / "in.wav", audio, 44_100, subtype="FLOAT")
         return neurosynth("resynth", MODELS[name], source, tmp_path / "out.wav")
@@ -169,9 +192,11 @@ def test_resynth_takes_stereo_as_its_mix_and_warns_of_a_tiny_level(name, neurosy
         assert status == 2 and "cannot encode" in err
         return
     of_stereo = soundfile.read(tmp_path / "out.wav")[0]
-    assert (status, resynth(both.mean(axis=1))[0]) == (0, 0)
-    np.testing.assert_array_equal(soundfile.read(tmp_path / "out.wav")[0], of_stereo)
-    assert len(of_stereo) == load(name).sample_rate and of_stereo.any()
+    kept = load(name).keeps_channels
+    assert (status, resynth(both[:, 0] if kept else both.mean(axis=1))[0]) == (0, 0)
+    of_mono, rate = soundfile.read(tmp_path / "out.wav")
+    assert snr_db(of_stereo[:, 0] if kept else of_stereo, of_mono) > 60 and of_mono.any()
+    assert len(of_stereo) == rate == load(name).for_rate(44_100).sample_rate
     assert "nearly silent" in resynth(1e-10 * both)[2]
 
 
@@ -190,6 +215,8 @@ def test_what_it_cannot_do_is_refused_in_one_line(name, neurosynth, tmp_path, mo
         "render --room": "room" not in instrument.weights,
         "render --vocoder pghi": not isinstance(instrument, capabilities.Vocoding),
         "resynth --tracker yin in.wav": not isinstance(instrument, capabilities.PitchTracking),
+        "render --stretch 2": not isinstance(instrument, capabilities.Continuous),
+        "encode in.wav": "encode" not in instrument.abilities,
         "render --set nothing=1": True,
     }
     for command, *rest in (words.split() for words, lacking in lacks.items() if lacking):
@@ -207,7 +234,8 @@ def test_a_refusal_suggests_a_shipped_instrument_for_just_what_it_can_do(name):
         "descriptors": capabilities.CustomDescriptors,
         "draw": capabilities.RandomTimbres,
         "note": capabilities.NoteEncoding,
-        "repair": capabilities.MaskedEncoding,
+        "repair": capabilities.Continuous,
+        "stretch": capabilities.Continuous,
         "tracker": capabilities.PitchTracking,
         "vocoder": capabilities.Vocoding,
     }

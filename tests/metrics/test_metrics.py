@@ -40,6 +40,30 @@ def test_a_wrong_gain_gives_the_known_snr_and_mse(gain):
     assert metrics.mse(tone(440), gain * tone(440)) == pytest.approx((1 - gain) ** 2 / 8, rel=1e-3)
 
 
+@given(st.floats(0.01, 10), st.floats(0.01, 1))
+def test_si_sdr_ignores_the_gain(gain, share):
+    estimate = gain * (tone(440) + share * tone(880))
+    assert metrics.si_sdr_db(tone(440), estimate) == pytest.approx(-20 * np.log10(share), abs=0.01)
+
+
+@given(st.floats(0.1, 10), st.sampled_from([1000, 8000, 44_100, 192_000]))
+def test_the_mel_distance_of_a_gain_is_that_gain(gain, rate):
+    found = metrics.mel_distance_db(NOISES[0], gain * NOISES[0], sample_rate=rate)
+    assert found == pytest.approx(abs(20 * np.log10(gain)), abs=0.05)
+
+
+@pytest.mark.extra
+@pytest.mark.parametrize("name", ["zimtohrli", "visqol"])
+def test_a_model_of_hearing_notices_a_band_limit(name):
+    noise = 0.05 * draw(60_000)[0] * (1 + tone(3, seconds=1.25, rate=48_000))
+    narrow = soxr.resample(soxr.resample(noise, 48_000, 16_000), 16_000, 48_000)
+    copy, dull, short = (
+        metrics.compare(*pair, sample_rate=48_000, names=[name])[name]
+        for pair in ((noise, noise), (noise, narrow), (noise[:99], noise[:99]))
+    )
+    assert copy > 4.7 > 4 > dull and short is None
+
+
 def test_lsd_matches_librosa_on_audio_of_several_blocks():
     pair = np.tile(REFERENCE, 20), np.tile(ESTIMATE, 20) * np.linspace(0, 1, 320_000)
     a, b = (

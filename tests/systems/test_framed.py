@@ -1,21 +1,22 @@
-"""The framed PCINR, the shipped `sounds`, and repairing audio with it."""
+"""The framed PCINR, and the shipped `sounds`."""
 
 import json
 import shutil
 
 import jax
 import jax.numpy as jnp
+import librosa
 import numpy as np
 import pytest
 import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
-from neurosynth_jax.instrument.repair import find_damage
 from scipy.interpolate import CubicSpline
 
 import neurosynth_jax as ns
 from neurosynth_jax import train
 from neurosynth_jax.datasets.source import Clip
+from neurosynth_jax.instrument.editing import morph
 from neurosynth_jax.metrics import lsd_db
 from neurosynth_jax.optim.inversion import conjugate_gradients
 from neurosynth_jax.systems.framed import evaluate
@@ -30,12 +31,14 @@ from tests.helpers import (
     ROOT,
     assert_trees_close,
     gradients,
+    hum,
     python,
     snr_db,
     step_on,
     strongest_hz,
     tone,
     trainer_of,
+    vowel,
     whole_sounds,
     write,
 )
@@ -49,14 +52,6 @@ OVERRIDES_1 = {"data.source": str(FIXTURES / "sounds"), "model.mapping_width": 1
 @pytest.fixture(scope="module")
 def sounds():
     return ns.load("sounds")
-
-
-def vowel(seconds=1.0, rate=16_000, harmonics=45):
-    """A swelling voice with vibrato, which has more harmonics than the first layer can follow."""
-    time = np.arange(round(seconds * rate)) / rate
-    phase = 2 * np.pi * (171 * time + 0.5 * np.sin(2 * np.pi * 5 * time))
-    audio = sum(np.sin(k * phase + k**2) / k**1.5 for k in range(1, harmonics + 1))
-    return np.float32(0.3 * audio * np.exp(-(((time / seconds - 0.5) / 0.4) ** 2)))
 
 
 def first_layer_alone(instrument, code):
@@ -132,6 +127,53 @@ def test_a_morph_starts_and_ends_at_its_sounds(neurosynth, tmp_path):
     assert found == pytest.approx([300, 1000], abs=1)
 
 
+def test_a_morph_fades_between_far_tones_and_glides_between_near_ones(sounds):
+    def middle(*ends_hz):
+        ends = (sounds.encode(tone(hz, seconds=1.25)) for hz in ends_hz)
+        audio = sounds.render(morph(sounds, *ends, seconds=1.25))[2 * STRETCH : 3 * STRETCH]
+        powers = abs(np.fft.rfft(audio * np.hanning(STRETCH))) ** 2
+        return lambda hz: powers[hz // 4 - 2 : hz // 4 + 3].sum() / powers.sum()
+
+    share = middle(300, 1000)
+    assert min(share(300), share(1000)) > 0.4
+    assert middle(1000, 1040)(1020) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("rate", "stretch", "transpose"), [(16_000, 2, 0), (48_000, 2, 0), (48_000, 0.6, -7)]
+)
+def test_length_and_pitch_move_apart(rate, stretch, transpose, sounds):
+    model, hz = sounds.for_rate(rate), 443.3  # Between the frequencies that a unit can have.
+    code = model.encode(hum(hz, -20, rate, rate=rate))
+    audio = model.render(code, stretch=stretch, transpose=transpose)
+    assert len(audio) == round(stretch * rate)
+    found = librosa.yin(audio, fmin=100, fmax=1000, sr=rate, frame_length=rate // 8)[3:-3]
+    assert abs(1200 * np.log2(found / hz) - 100 * transpose).max() < 5
+    assert 20 * np.log10(audio.std()) == pytest.approx(-20, abs=0.5)
+
+
+def test_a_higher_rate_samples_the_same_sound(sounds):
+    code = sounds.encode(vowel())
+    assert snr_db(sounds.render(code), sounds.render(code, sample_rate=48_000)[::3]) > 40
+
+
+def test_a_quiet_stretch_gives_its_numbers_to_a_hard_one(sounds):
+    model, noise = sounds.for_rate(48_000), np.random.default_rng(0).normal(0, 0.1, STRETCH)
+    code = model.encode(np.hstack([noise, tone(300, seconds=0.25, rate=48_000, amplitude=0.01)]))
+    used = code["gains"].reshape(4, 18, -1).any(axis=1).sum(axis=1)
+    assert used[0] > 3 * used[2:].max() > 0
+    assert sum(np.count_nonzero(x) for x in code.values()) <= 4 * STRETCH / 4
+
+
+@pytest.mark.parametrize("rate", [8000, 44_100, 96_000])
+def test_resynth_keeps_the_rate_the_channels_and_the_treble(rate, neurosynth, tmp_path):
+    both = np.stack([tone(x * rate, seconds=0.3, rate=rate) for x in (0.01, 0.15)], axis=1)
+    source = write(tmp_path / "in.wav", both, rate)
+    assert neurosynth("resynth", "sounds", source, tmp_path / "out.wav")[0] == 0
+    again, found = soundfile.read(tmp_path / "out.wav")
+    assert (found, again.shape) == (rate, both.shape) and snr_db(both, again) > 25
+
+
 def test_a_mask_hides_samples_and_their_gap_is_filled(sounds):
     audio, mask = vowel(harmonics=6), np.ones(16_000, bool)
     mask[6000:6080] = False
@@ -145,51 +187,11 @@ def test_a_mask_hides_samples_and_their_gap_is_filled(sounds):
     [
         ("sounds", np.ones(99, bool), r"mask is bool\(99,\)"),
         ("sounds", np.arange(100), "True or False"),
-        ("violin", np.ones(100, bool), "try sounds"),
     ],
 )
 def test_a_wrong_mask_is_refused(model, mask, cause):
     with pytest.raises(ns.UserError, match=cause):
         ns.load(model).encode(np.zeros(100), mask=mask)
-
-
-def test_repair_restores_each_channel_and_changes_no_other_sample(neurosynth, tmp_path):
-    clean = np.stack([vowel(rate=22_050, harmonics=6)] * 3, axis=1)
-    broken, level = clean.copy(), abs(clean).max() / 2
-    broken[:, 0] = clean[:, 0].clip(-level, level)
-    broken[10_000:10_100, 1] = 0
-    broken = soundfile.read(write(tmp_path / "in.wav", broken, 22_050))[0]
-    status, out, _ = neurosynth(
-        "resynth", "sounds", tmp_path / "in.wav", tmp_path / "out.wav", "--repair"
-    )
-    repaired, rate = soundfile.read(tmp_path / "out.wav")
-    assert (status, rate) == (0, 22_050) and "100 dropped" in out
-    intact = abs(broken - clean) < 1e-4
-    intact[:, 0] &= abs(broken[:, 0]) < level - 1e-4
-    intact[10_000:10_100, 1] = False
-    np.testing.assert_array_equal(repaired[intact], broken[intact])
-    for channel in (0, 1):
-        before, after = (snr_db(clean[:, 0], x[:, channel]) for x in (broken, repaired))
-        assert after > before + 6
-
-
-@pytest.mark.parametrize(
-    ("model", "flag", "cause"), [("sounds", "--reverb", "--reverb"), ("flute", "--mix=0", "sounds")]
-)
-def test_a_repair_that_cannot_be_done_is_refused(model, flag, cause, neurosynth, tmp_path):
-    source = write(tmp_path / "in.wav", tone(220))
-    status, _, err = neurosynth("resynth", model, source, tmp_path / "out.wav", "--repair", flag)
-    assert status == 2 and cause in err and not (tmp_path / "out.wav").exists()
-
-
-@given(st.floats(30, 3000), st.floats(0.01, 1), st.floats(0.2, 0.8))
-def test_damage_is_found_in_clipped_tones_and_not_in_whole_ones(hz, amplitude, share):
-    audio = np.round(32_767 * tone(hz + 0.37, rate=44_100, amplitude=amplitude)) / 32_767
-    audio = np.hstack([audio[:20_000], np.zeros(9000), audio[20_000:]])  # A rest is no dropout.
-    assert not np.any(find_damage(audio, sample_rate=44_100))
-    level = share * amplitude
-    clipped = find_damage(audio.clip(-level, level), sample_rate=44_100).clipped
-    assert clipped[abs(audio) >= level].all() and not clipped[abs(audio) < 0.999 * level].any()
 
 
 @given(st.integers(4, 3000), st.integers(0, 9))
@@ -247,6 +249,15 @@ def test_the_command_trains_and_scores_held_out_notes_beside_the_baselines(tmp_p
     assert results["metrics"]["lsd_db"] < results["baselines"]["untrained"]["lsd_db"] - 0.2
     assert results["metrics"]["snr_db"] > results["baselines"]["low-pass"]["snr_db"]
     assert ns.load(workdir).system == "framed" and journal.read_rows(workdir)
+
+
+@pytest.mark.extra
+def test_the_full_band_variant_learns(tmp_path):
+    config = load_config("diverse:test,framed,full_band", {"train.steps": 60})
+    results = train(config, tmp_path)
+    assert results["metrics"]["lsd_db"] < results["baselines"]["low-pass"]["lsd_db"]
+    losses = [row["loss"] for row in journal.read_rows(tmp_path) if "loss" in row]
+    assert np.mean(losses[-2:]) < losses[0] and ns.load(tmp_path).sample_rate == 48_000
 
 
 @pytest.mark.extra

@@ -194,8 +194,17 @@ def test_longer_input_is_encoded_window_by_window(run):
     np.testing.assert_allclose(instrument.encode(training_tone("low"))["timbre"], short["timbre"])
 
 
-def test_inversion_finds_a_latent_that_is_not_in_the_table(run):
+def test_a_film_reaches_an_unseen_tone_that_no_latent_gives(run):
     instrument = ns.load(run)
+    audio = tone(777, seconds=TONE_SECONDS, rate=TONE_RATE, amplitude=0.01)
+    assert snr_db(audio, instrument.render(instrument.encode(audio))) > 15
+    with pytest.warns(ns.AudioWarning, match="cannot represent"):
+        code = instrument.with_inversion("latent").encode(audio)
+    assert code.keys() == {"timbre"} and snr_db(audio, instrument.render(code)) < 3
+
+
+def test_inversion_finds_a_latent_that_is_not_in_the_table(run):
+    instrument = ns.load(run).with_inversion("latent")
     near = instrument.presets["low"]["timbre"]
     spread = np.asarray(instrument.weights["latents"]).std()
     hidden = near + 0.3 * spread * np.random.default_rng(0).normal(size=near.shape)

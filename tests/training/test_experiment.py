@@ -169,7 +169,7 @@ def test_encode_warns_of_a_sound_that_the_network_cannot_represent_and_of_no_oth
     with warnings.catch_warnings(action="error", category=ns.AudioWarning):
         instrument.encode(tone(300, **options))
     with pytest.warns(ns.AudioWarning, match="cannot represent.*sounds.*:framed"):
-        instrument.encode(tone(3111, **options))
+        instrument.encode(np.random.default_rng(0).normal(0, 0.1, 800))
 
 
 def test_help_lists_the_flags_and_succeeds():

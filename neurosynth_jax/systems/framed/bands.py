@@ -1,5 +1,7 @@
 """The full-band network. Its `timbre` is the level of what the sines miss, band by band."""
 
+from typing import Any
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -70,7 +72,7 @@ class BandedSiren(nn.Module):
         nearness = jnp.exp(-((bins - sines.cycles[:, None] * (_SIZE / STRETCH)) ** 2))
         padded = jnp.pad(levels, 1, mode="edge")
         around = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
-        local = [
+        local: list[Any] = [
             jnp.log1p(power(_spectra(audio)) * jnp.exp(-levels @ to_bins)) / 4,
             jnp.tanh(jnp.tanh(powers[:, 0].mean(0, keepdims=True) / _TINY) @ nearness),
             jnp.log(power(tonal) + 0.1) / 2,

@@ -103,7 +103,10 @@ def sample(
         a, b = np.tensordot(spline(len(sines.gains), GRID), sines.gains[..., heard], 1).swapaxes(
             0, 1
         )
-        gains, own = np.complex128(a - 1j * b), np.float64(sines.cycles[heard]) * _RADIANS
+        gains, own = (
+            np.asarray(a - 1j * b, complex),
+            np.asarray(sines.cycles[heard], float) * _RADIANS,
+        )
         partials = _follow(gains, own, partials, speed_up / pace - 1)
         phases = np.float32((np.outer(times, own) + _at(partials.phases, times)) % math.tau)
         audio = np.sum(_at(a, times) * np.cos(phases) + _at(b, times) * np.sin(phases), axis=1)

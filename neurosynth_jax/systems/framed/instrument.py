@@ -171,12 +171,10 @@ class FramedInstrument(Instrument, CpuTuned, Encoding, Continuous):
         return continuous.sample(stretches(), pace=ratio / stretch, speed_up=speed_up, seed=seed)
 
     def blend(self, first: Controls, last: Controls, shares: np.ndarray) -> Controls:
-        sines = [
-            blend_sines(
-                *(self._sines({n: x[i] for n, x in end.items()}) for end in (first, last)), share
-            )
-            for i, share in enumerate(shares)
-        ]
+        def at(end: Controls, frame: int) -> Sines:
+            return self._sines({name: x[frame] for name, x in end.items()})
+
+        sines = [blend_sines(at(first, i), at(last, i), share) for i, share in enumerate(shares)]
         ends, weights = (
             np.stack([first["timbre"], last["timbre"]]),
             np.stack([1 - shares, shares])[..., None],

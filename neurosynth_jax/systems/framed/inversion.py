@@ -68,7 +68,7 @@ def grow_sines(
     units, per_round = settings.units, -(-settings.units // rounds)
     peak = jnp.max(abs(audio)) + 1e-20
 
-    def add_units(carry: tuple[Sines, jax.Array], first: jax.Array) -> tuple[Any, jax.Array]:
+    def add_units(carry: tuple[Sines, jax.Array], first: Any) -> tuple[Any, jax.Array]:
         sines, residual = carry
         new = _strongest_cycles(residual / peak, settings, per_round)
         cycles = sines.cycles.at[first + jnp.arange(per_round)].set(new, mode="drop")

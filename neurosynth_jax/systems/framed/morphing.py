@@ -13,7 +13,7 @@ def blend_sines(first: Sines, last: Sines, share: float) -> Sines:
     (a, b), count = (np.asarray(x.cycles, float) for x in (first, last)), len(first.cycles)
     ratios = np.maximum.outer(a + 1, b + 1) / np.minimum.outer(a + 1, b + 1)
     # The strong ones choose first, and a near partner counts for more.
-    affinity = np.outer(*powers) * np.maximum(_NEAR - ratios, 0) ** 4
+    affinity = np.multiply.outer(powers[0], powers[1]) * np.maximum(_NEAR - ratios, 0) ** 4
     cycles = np.concatenate([a, b])
     gains = np.concatenate([(1 - share) * first.gains, share * last.gains], axis=-1)
     while affinity.any():

@@ -74,9 +74,9 @@ class FramedSystem(System):
         def with_sines(example: Any) -> Any:
             crop, key = example
             sines, _ = inversion.grow_sines(s, crop, SPAN, rounds=_ROUNDS, steps=_GAIN_STEPS)
-            used, steps = s.units, 0
-            if s.most_units:  # It may be given any number of them.
-                used, steps = s.units * jax.random.beta(key, 2, 2), _GAIN_STEPS
+            # With `most_units`, it may be given any number of them.
+            used = s.units * (jax.random.beta(key, 2, 2) if s.most_units else 1)
+            steps = _GAIN_STEPS if s.most_units else 0
             return inversion.keep_units(sines, crop, SPAN, used, steps=steps), crop, key
 
         def crop_loss(network: Any, _: tuple[()], example: Any) -> jax.Array:

@@ -177,7 +177,7 @@ class PcinrInstrument(Instrument, Inversions, Oversampling):
                 controls |= {name: self.controls[name].default for name in ("film", "level")}
                 rms = np.sqrt(np.mean(np.square(sound, dtype=float)))
                 level_db = self.controls["level"].limit(
-                    np.float16(20 * np.log10(rms / film.RMS + 1e-12))
+                    np.array(20 * np.log10(rms / film.RMS + 1e-12), np.float16)
                 )
                 offsets = film.invert(
                     model, network, latent, np.float32(sound / 10 ** (level_db / 20))

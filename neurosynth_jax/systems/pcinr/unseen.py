@@ -88,8 +88,8 @@ def compare(instrument: Instrument, held_out: Notes, workdir: Path) -> tuple[Res
         for name, estimates in inverted.items()
     }
     parts = [
-        f"<p>These {len(notes)} built-in notes are new to both models. The paper's network has one "
-        "latent for a whole sound. The shipped <code>sounds</code> is a framed PCINR, whose larger "
+        f"<p>These {len(notes)} built-in notes are new to both models. This network has one code "
+        "for a whole sound. The shipped <code>sounds</code> is a framed PCINR, whose "
         f"code is local in time. To train your own: <code>{escape(_TO_TRAIN)}</code></p>",
         report.table(
             {_TITLES[name]: scores for name, scores in results.items()},
