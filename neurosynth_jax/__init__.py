@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from neurosynth_jax.training.fitting import fit
     from neurosynth_jax.training.loop import Stage
     from neurosynth_jax.training.store import Preview
+    from neurosynth_jax.training.study import study
     from neurosynth_jax.training.system import System
     from neurosynth_jax.training.train import train
 
@@ -36,7 +37,7 @@ __all__ = [
     "AudioWarning", "Code", "Control", "Encoding", "Evaluation", "Instrument", "Pair", "Preview",
     "Stage", "System", "UserError", "datasets", "dsp", "export_onnx", "fit", "invert", "load",
     "load_config", "losses", "metrics", "nn", "play", "read_audio", "read_code", "register",
-    "register_part", "repair", "train", "write_audio", "write_code",
+    "register_part", "repair", "study", "train", "write_audio", "write_code",
 ]  # fmt: skip
 
 # Resolved on first use, so that `neurosynth --help` does not wait for JAX.
@@ -63,6 +64,7 @@ _HOMES = {
     "register": "systems",
     "register_part": "parts",
     "repair": "analysis.restoration",
+    "study": "training.study",
     "train": "training.train",
     "write_audio": "io.audio",
     "write_code": "instrument.code_file",

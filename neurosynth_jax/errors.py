@@ -29,6 +29,10 @@ class UserError(ValueError):
         return printable(super().__str__())
 
 
+class Diverged(UserError):
+    """Training stopped being finite."""
+
+
 class AudioWarning(UserWarning):
     """The work went on, but the result may not be what was meant."""
 

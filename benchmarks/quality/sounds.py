@@ -22,8 +22,9 @@ import neurosynth_jax as ns
 from benchmarks.harness import recordings_folder, time_in_turn
 from benchmarks.quality.full_band_data import held_out
 from neurosynth_jax.dsp.resampling import fit_length, resample
+from neurosynth_jax.evaluation.baselines import largest_mdct, low_pass
 from neurosynth_jax.metrics import suite
-from neurosynth_jax.systems.framed.evaluate import largest_mdct, low_pass, resynthesize
+from neurosynth_jax.systems.framed.evaluate import resynthesize
 from neurosynth_jax.systems.framed.model import initial_params
 
 _RMS, _OPUS_RATE = 0.05, 48_000

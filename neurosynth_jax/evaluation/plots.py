@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from neurosynth_jax.dsp.fourier import magnitude_blocks
 from neurosynth_jax.dsp.loudness import gain_to_db
 
+Journal = Sequence[Mapping[str, Any]]
 INK, ACCENT = "#22252b", "#d9541e"
 _FLOOR_DB = -90
 _CLOSE_UP_SECONDS = 0.015
@@ -29,20 +30,34 @@ def _title(axes: Any, text: str) -> None:
     axes.set_title(text, fontsize=9, loc="left", y=1, parse_math=False)
 
 
-def curves(rows: Sequence[Mapping[str, Any]]) -> bytes:
+def curves(rows: Journal) -> bytes:
     """A panel for each measurement in the rows of metrics.jsonl."""
-    names = list(dict.fromkeys(key for row in rows for key in row if key not in ("step", "stage")))
-    columns = min(len(names), 3)
-    lines = -(-len(names) // columns)
-    figure = Figure(figsize=(10, 2.3 * lines), layout="constrained")
+    return curves_by_row({"": [rows]})
+
+
+def curves_by_row(journals: Mapping[str, Sequence[Journal]]) -> bytes:
+    """The same for several runs of each name, which share a colour."""
+    every = [row for runs in journals.values() for rows in runs for row in rows]
+    names = list(dict.fromkeys(key for row in every for key in row if key not in ("step", "stage")))
+    columns, many = min(len(names), 3), len(journals) > 1
+    lines, legend = -(-len(names) // columns), {}
+    figure = Figure(figsize=(10, 2.3 * lines + 0.1 * len(journals) * many), layout="constrained")
     for index, name in enumerate(names):
-        steps, values = np.array([(row["step"], row[name]) for row in rows if name in row]).T
         axes = figure.add_subplot(lines, columns, index + 1)
-        axes.plot(steps, values, color=ACCENT, linewidth=1, marker="." if len(steps) < 40 else "")
-        if not name.endswith("_db") and values.min() > 0 and values.max() > 20 * values.min():
+        for number, (label, runs) in enumerate(journals.items()):
+            for rows in runs:
+                if points := [(row["step"], row[name]) for row in rows if name in row]:
+                    style = {"color": f"C{number}" if many else ACCENT, "linewidth": 1}
+                    marker = "." if len(points) < 40 else ""
+                    (legend[label],) = axes.plot(*np.transpose(points), marker=marker, **style)
+        values = [row[name] for row in every if name in row]
+        if not name.endswith("_db") and 0 < 20 * min(values) < max(values):
             axes.set_yscale("log")
         _title(axes, name)
         axes.set_xlabel("step", fontsize=8)
+    if many:
+        labels = [label.replace("$", r"\$") for label in legend]
+        figure.legend(legend.values(), labels, loc="outside lower center", ncols=3, fontsize=8)
     return to_png(figure)
 
 

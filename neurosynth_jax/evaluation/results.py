@@ -29,6 +29,7 @@ class Evaluation:
         score: Maps an original and an estimate to scores; by default the metrics of `columns`.
         facts: Lines for the top of the report.
         more: Entries for results.json.
+        headlines: Titles of the numbers in `more` that a study shows, by their dotted path.
         sections: HTML by heading.
         sounds: More audio for the report, by name.
         summary: Maps the results to the run's last words.
@@ -40,6 +41,7 @@ class Evaluation:
     score: Callable[[np.ndarray, np.ndarray], suite.Scores] | None = None
     facts: Mapping[str, str] = dataclasses.field(default_factory=dict)
     more: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    headlines: Mapping[str, str] = dataclasses.field(default_factory=dict)
     sections: Mapping[str, str] = dataclasses.field(default_factory=dict)
     sounds: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     summary: Callable[[dict[str, Any]], str] | None = None
@@ -106,13 +108,14 @@ def write_results(
         "metrics": suite.summarize(scores["model"]) if names else {},
         "baselines": {row: suite.summarize(scores[row]) for row in scores if row != "model"},
         "sounds": dict(zip(names, scores["model"], strict=True)),
+        "titles": {**(evaluation.titles if names else {}), **evaluation.headlines},
         **evaluation.more,
     }
     write_json(workdir / "results.json", results)
-    players = "".join(
-        report.player(k, np.clip(np.asarray(x), -1, 1), sample_rate)
-        for k, x in evaluation.sounds.items()
-    )
+    previews = {k: np.clip(np.asarray(x), -1, 1) for k, x in evaluation.sounds.items()}
+    for number, audio in enumerate(previews.values(), 1):
+        write_audio(workdir / f"audio/previews/{number}.wav", audio, sample_rate=sample_rate)
+    players = "".join(report.player(k, x, sample_rate) for k, x in previews.items())
     sections = {
         **evaluation.sections,
         "Previews": players and f'<div class="players">{players}</div>',

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from neurosynth_jax.dsp.arrays import as_float32, as_signal
 from neurosynth_jax.errors import check_count
 from neurosynth_jax.nn.batching import also_unbatched
-from neurosynth_jax.nn.initializers import Linear
+from neurosynth_jax.nn.initializers import Linear, normal
 from neurosynth_jax.nn.planar import Conv2d
 from neurosynth_jax.nn.temporal import Conv, leaky
 
@@ -109,7 +109,8 @@ class SpectrogramCritic(nn.Module):
     @also_unbatched(rank=2)
     def __call__(self, images: jax.Array, label: jax.Array) -> jax.Array:
         images, label = as_signal("the spectrogram", images), as_float32(label)
-        embedded = Linear(_EMBEDDING * label.shape[1], use_bias=False, name="embedding")(label)
+        size = _EMBEDDING * label.shape[1]
+        embedded = nn.Dense(size, use_bias=False, kernel_init=normal(1), name="embedding")(label)
         drawn = Linear(images[0].size, name="label")(embedded).reshape(images.shape)
         x = jnp.stack([images, drawn], axis=3)
         for layer in range(4):

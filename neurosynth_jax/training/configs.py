@@ -57,6 +57,7 @@ class _Origin:
     exclusive: Sequence[Collection[str]] = ()
     schedule: Sequence[str] = ()
     reload: Callable[[str], ConfigDict] | None = None  # The config for other words.
+    study: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # The file's `STUDY`.
 
 
 class Config(ConfigDict):
@@ -176,13 +177,15 @@ def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> Config
     """
     path, words = split_spec(spec)
     if not path.is_file():
-        installed = sorted(p.name for p in INSTALLED.glob("[!_]*.py"))
+        installed = {x.name: x for x in sorted(INSTALLED.rglob("[!_]*.py"))}
         name = path.name if path.suffix else f"{path.name}.py"
         if name not in installed:
-            raise UserError(f"no config at {path}: the installed ones are {listed(installed)}")
-        path = INSTALLED / name
-    get_config = runpy.run_path(str(path)).get("get_config") if path.suffix == ".py" else None
-    if get_config is None:
+            raise UserError(
+                f"no config at {path}: the installed ones are {listed(installed, most=20)}"
+            )
+        path = installed[name]
+    names = runpy.run_path(str(path)) if path.suffix == ".py" else {}
+    if (get_config := names.get("get_config")) is None:
         raise UserError(
             f"{path} is not a config: give a Python file that defines get_config(words)"
         )
@@ -192,6 +195,7 @@ def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> Config
         _origin(config).values.update(flatten(config))
     complete(config)
     _origin(config).reload = lambda words: load_config(f"{path}:{words}")
+    _origin(config).study = names.get("STUDY", {})
     override(config, overrides or {})
     stretch_schedule(config)
     return config.lock()
@@ -206,6 +210,10 @@ def chosen_keys(config: ConfigDict) -> set[str]:
     origin = _origin(config)
     changed = {key for key, value in flatten(config).items() if origin.values.get(key) != value}
     return changed | origin.overridden
+
+
+def study_of(config: ConfigDict) -> Mapping[str, Any]:
+    return _origin(config).study
 
 
 def schedule_keys(config: ConfigDict) -> Sequence[str]:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from neurosynth_jax.errors import UserError
+from neurosynth_jax.errors import Diverged
 from neurosynth_jax.training import buckets, hosts
 from neurosynth_jax.training.checkpoints import Checkpoints, to_numpy
 from neurosynth_jax.training.journal import Journal
@@ -50,7 +50,7 @@ class NoStore:
             if not all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(tree)):
                 saved = self._saved_step
                 kept = f"the checkpoint of step {saved} is intact" if saved else "nothing was saved"
-                raise UserError(
+                raise Diverged(
                     f"{name} is not finite at step {step}, and {kept}: "
                     "try a lower learning rate in a new run"
                 )

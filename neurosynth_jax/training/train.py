@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,11 @@ from ml_collections import ConfigDict
 
 from neurosynth_jax import parts
 from neurosynth_jax.datasets.sounds import Sounds
-from neurosynth_jax.errors import UserError, unknown
+from neurosynth_jax.errors import AudioWarning, UserError, unknown
 from neurosynth_jax.evaluation import results as reporting
 from neurosynth_jax.evaluation.tuning import fetch_judge
 from neurosynth_jax.files import PathLike
-from neurosynth_jax.instrument.model_file import SYSTEMS
+from neurosynth_jax.instrument.model_file import FILE_NAME, SYSTEMS
 from neurosynth_jax.training import (
     buckets,
     checks,
@@ -30,6 +31,8 @@ from neurosynth_jax.training import (
 from neurosynth_jax.training.system import State, System
 from neurosynth_jax.training.trainer import Trainer
 
+UNTRAINED = "untrained"
+
 
 def train(
     config: ConfigDict | Mapping[str, Any],
@@ -38,6 +41,7 @@ def train(
     init: PathLike | None = None,
     assume_same: bool = False,
     sounds: Sounds | None = None,
+    untrained: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
     """Trains or resumes the config's `system`, fills the run folder, and returns its results.
@@ -48,6 +52,7 @@ def train(
         init: A model to start from, as `load` takes it.
         assume_same: Resumes although the code of your own parts or system has changed.
         sounds: Spares reading again what `config.data` names.
+        untrained: Also reports on the initial weights, in a folder of that name within the run's.
         options: For the system's constructor, such as Fader-RAVE's `descriptors`.
     """
     if not isinstance(config, ConfigDict | Mapping):
@@ -74,9 +79,11 @@ def train(
         hosts.on_leader(lambda: run_folder.check_same_run(*run, free=free))
         say_plan(config, workdir)
         trainer = Trainer(hosts.on_each(lambda: kind(config, data, **options)), source)
-        code = _digests(kind, config, options)
+        code = code_digests(kind, config, options)
         with run_folder.claim(*run, free=free, code=code, assume_same=assume_same):
             state = trainer.run(trainer.system.prepare(folder), also_in=[folder])
+            if untrained:
+                hosts.on_leader(lambda: _report_untrained(trainer, folder / UNTRAINED))
             results, summary = hosts.on_leader(lambda: _report(trainer, state, folder))
     print(f"{summary}\nLook and listen: {str(workdir).rstrip('/')}/report.html".lstrip())
     return results
@@ -102,7 +109,7 @@ def check(config: ConfigDict, **options: Any) -> None:
     kind.check(config, **{name: x for name, x in options.items() if name in named})
 
 
-def _digests(kind: type, config: ConfigDict, options: Mapping[str, Any]) -> dict[str, str]:
+def code_digests(kind: type, config: ConfigDict, options: Mapping[str, Any]) -> dict[str, str]:
     """Of the user's own code, which the config does not show."""
     own = parts.outside_parts(configs.flatten(config).values())
     own |= {} if config.system in SYSTEMS else {kind.__name__: kind}
@@ -126,6 +133,15 @@ def say_plan(config: ConfigDict, workdir: PathLike) -> None:
     print(f"Precision: {precision.choose(config, system_of(config))}")
     print(f"Steps: {config.train.steps:,}. The first few are timed, to give the expected time")
     print(f"Run folder: {workdir}", flush=True)
+
+
+def _report_untrained(trainer: Trainer, folder: Path) -> None:
+    state = Trainer(trainer.system).initial_state()
+    folder.mkdir(exist_ok=True)
+    if instrument := trainer.instrument(state):
+        instrument.save(folder / FILE_NAME)
+    with warnings.catch_warnings(action="ignore", category=AudioWarning):  # It is meant to be poor.
+        _report(trainer, state, folder)
 
 
 def _report(trainer: Trainer, state: State, workdir: Path) -> tuple[dict[str, Any], str]:

@@ -16,10 +16,10 @@ from scipy.interpolate import CubicSpline
 import neurosynth_jax as ns
 from neurosynth_jax import train
 from neurosynth_jax.datasets.source import Clip
+from neurosynth_jax.evaluation.baselines import largest_mdct, low_pass
 from neurosynth_jax.instrument.editing import morph
 from neurosynth_jax.metrics import lsd_db
 from neurosynth_jax.optim.inversion import conjugate_gradients
-from neurosynth_jax.systems.framed import evaluate
 from neurosynth_jax.systems.framed.crops import Crops, hold_out
 from neurosynth_jax.systems.framed.evaluate import resynthesize
 from neurosynth_jax.systems.framed.first_layer import Sines, sine_layer
@@ -86,7 +86,7 @@ def test_the_code_is_small_survives_16_bits_and_beats_a_low_pass(sounds):
     assert sum(x.size for x in code.values()) <= 4000
     snr = snr_db(audio, resynthesize(sounds, audio))
     assert snr == pytest.approx(snr_db(audio, sounds.render(code)), abs=0.1)
-    assert snr > snr_db(audio, evaluate.low_pass(audio, 4000)) + 6
+    assert snr > snr_db(audio, low_pass(audio, 4000)) + 6
 
 
 def test_the_trained_layers_supply_what_the_first_one_misses(sounds):
@@ -197,7 +197,7 @@ def test_a_wrong_mask_is_refused(model, mask, cause):
 @given(st.integers(4, 3000), st.integers(0, 9))
 def test_a_baseline_with_every_coefficient_is_exact_and_with_fewer_is_not(samples, seed):
     audio = np.random.default_rng(seed).normal(size=samples)
-    for code in (evaluate.low_pass, evaluate.largest_mdct):
+    for code in (low_pass, largest_mdct):
         assert snr_db(audio, code(audio, 12_000)) > 80 > snr_db(audio, code(audio, samples // 2))
 
 

@@ -18,13 +18,13 @@ from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.metrics import suite
 from neurosynth_jax.systems.fader_rave import encoding
 from neurosynth_jax.systems.fader_rave.instrument import FaderRaveInstrument
+from neurosynth_jax.systems.fader_rave.probe import SOUNDING_DB, probe
 
 TITLES = {"multi_stft": "Multi-scale STFT", "mel_l1": "Mel L1", "cdpam": "JND (CDPAM)"}
 _SIZES = (2048, 1024, 512, 256, 128)
-_SOUNDING_DB = 40  # Frames further than this below a sound's peak count as silence.
 _FEWEST_FRAMES = 5
 _MOST_SCORED = 32
-_MOST_EDITED = 8
+_MOST_EDITED, _MOST_PROBED = 16, 256
 _MOST_SWAPPED = 4
 _CONTROL_TITLES = {
     "spearman": "Spearman",
@@ -66,7 +66,7 @@ def own_measure(instrument: FaderRaveInstrument) -> Measure:
 
 
 def _sounding(loudness: np.ndarray) -> np.ndarray:
-    return loudness > loudness.max() - _SOUNDING_DB
+    return loudness > loudness.max() - SOUNDING_DB
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,7 +174,8 @@ def _control(instrument: FaderRaveInstrument, draw: Callable[..., Any]) -> dict[
     return {row: control(instrument, draw(x), measure) for row, x in choices.items()}
 
 
-def evaluate(instrument: FaderRaveInstrument, split: Split, *, with_cdpam: bool) -> Evaluation:
+def evaluate(instrument: FaderRaveInstrument, split: Split, *, preset: str) -> Evaluation:
+    with_cdpam = preset == "paper"
     pieces, names = spaced(split.scored, _MOST_SCORED), instrument.settings.attributes
     sounds = [piece.audio for piece in spaced(pieces, _MOST_EDITED)]
     scored = functools.partial(score, sample_rate=instrument.sample_rate, with_cdpam=with_cdpam)
@@ -185,6 +186,8 @@ def evaluate(instrument: FaderRaveInstrument, split: Split, *, with_cdpam: bool)
     cycles = [scored(swap.original, cycle(instrument, swap)) for swap in swaps]
     restored = {"every attribute swapped and restored": suite.summarize(cycles)} if cycles else {}
     following = _control(instrument, draw)
+    probed = [[piece.audio for piece in x] for x in (spaced(split.train, _MOST_PROBED), pieces)]
+    read = probe(instrument, *probed) if names and split.validation and preset != "test" else {}
     spearman = following.get("any 1", {}).get("spearman")
     ending = (
         "" if spearman is None else f"; a swapped attribute follows with Spearman {spearman:.2f}"
@@ -194,9 +197,13 @@ def evaluate(instrument: FaderRaveInstrument, split: Split, *, with_cdpam: bool)
         TITLES,
         score=scored,
         facts={"Scored on": f"{'held-out' if split.validation else 'the training'} sounds"},
-        more={"control": following, "cycle": next(iter(restored.values()), {})},
+        more={"control": following, "cycle": next(iter(restored.values()), {}), "probe": read},
+        headlines={"control.any 1.spearman": "Spearman of a swapped attribute"} if names else {},
         sections={
             "Control by another sound's curves": report.table(following, _CONTROL_TITLES),
+            "The share of each attribute that a probe reads from the latent": report.table(
+                {"held-out sounds": read} if read else {}, {name: name for name in names}
+            ),
             "Cycle consistency": report.table(restored, TITLES),
         },
         summary=lambda x: f"Multi-scale STFT distance {x['metrics']['multi_stft']:.2f}{ending}",

@@ -382,5 +382,4 @@ class FaderRaveSystem(System):
         return Preview({f"held_out/{index}": audio for index, audio in enumerate(sounds)})
 
     def evaluate(self, state: State, workdir: Path) -> Evaluation:
-        with_cdpam = self.config.preset == "paper"
-        return evaluate.evaluate(self.instrument(state), self.split, with_cdpam=with_cdpam)
+        return evaluate.evaluate(self.instrument(state), self.split, preset=self.config.preset)

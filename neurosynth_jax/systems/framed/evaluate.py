@@ -1,13 +1,11 @@
 """Sounds through the code, beside codes of the same size that need no training."""
 
-import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import fft
 
 from neurosynth_jax.datasets.sounds import Sounds
-from neurosynth_jax.dsp.fourier import frame, overlap_add
+from neurosynth_jax.evaluation.baselines import largest_mdct, low_pass
 from neurosynth_jax.evaluation.report import Pair
 from neurosynth_jax.evaluation.results import Evaluation, spaced
 from neurosynth_jax.io.audio import peak
@@ -15,39 +13,8 @@ from neurosynth_jax.metrics import lsd_db, snr_db
 from neurosynth_jax.systems.framed.instrument import FramedInstrument
 from neurosynth_jax.training.store import Preview
 
-_MDCT_HOPS = (256, 512, 1024)
 _MOST_SCORED, _PREVIEWS = 64, 4
 _ONSET_SHARE = 0.01  # Of a sound's peak.
-
-
-def low_pass(audio: np.ndarray, numbers: int) -> np.ndarray:
-    """From the lowest coefficients of the discrete cosine transform."""
-    return fft.idct(fft.dct(audio)[:numbers], n=len(audio))
-
-
-def largest_mdct(audio: np.ndarray, numbers: int) -> np.ndarray:
-    """From the largest coefficients of the modified discrete cosine transform (MDCT).
-
-    Each costs two numbers, its value and its place. A sound gets the frame size that suits it.
-    """
-    tries = (_largest_coefficients(audio, numbers // 2, hop) for hop in _MDCT_HOPS)
-    return min(tries, key=lambda estimate: float(np.sum((estimate - audio) ** 2)))
-
-
-def _largest_coefficients(audio: np.ndarray, count: int, hop: int) -> np.ndarray:
-    basis = _mdct_basis(hop)
-    padded = np.pad(audio, (hop, hop + -len(audio) % hop))
-    coefficients = frame(padded, size=2 * hop, hop=hop) @ basis
-    coefficients.flat[np.argsort(-abs(coefficients), axis=None)[count:]] = 0
-    return overlap_add(coefficients @ basis.T, hop=hop)[hop : hop + len(audio)].astype(np.float32)
-
-
-@functools.cache
-def _mdct_basis(hop: int) -> np.ndarray:
-    times = np.arange(2 * hop) + 0.5
-    window = np.sin(np.pi / 2 * np.sin(np.pi * times / (2 * hop)) ** 2)  # Vorbis's.
-    phases = np.pi / hop * np.outer(times + hop / 2, np.arange(hop) + 0.5)
-    return (np.sqrt(2 / hop) * window[:, None] * np.cos(phases)).astype(np.float32)
 
 
 def resynthesize(instrument: FramedInstrument, audio: np.ndarray) -> np.ndarray:

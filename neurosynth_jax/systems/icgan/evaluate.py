@@ -26,6 +26,15 @@ _QUALITY_TITLES = {
 }
 
 
+_HEADLINES = {
+    "quality.takes.recognised": "Recognised",
+    "quality.takes.frechet": "Fréchet distance",
+    **{
+        f"control.classes blended.{x}": measures.TITLES[x] for x in ("msd", "rec_per_step", "width")
+    },
+}
+
+
 def judge_of(config: ConfigDict, split: Split) -> Judge:
     """A classifier of the run's classes, trained on the training split alone."""
     pieces = split.train
@@ -112,6 +121,7 @@ def evaluate(
             "control": control,
             "mfcc_distance": float(np.mean(apart)) if apart else None,
         },
+        headlines=_HEADLINES if control.get("classes blended") else {},
         sections=sections,
         summary=lambda results: f"LSD {results['metrics']['lsd_db']:.1f} dB{ending}",
     )

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,11 @@ from neurosynth_jax.training import journal
 _TILE_SECONDS = 0.5
 _AUDITIONED, _SHOWN = 5, 12
 _EVENNESS_TITLES = {"variation": "Coefficient of variation", "largest": "Largest distance"}
+_RIVALS = {
+    "agreement": "the GRU",
+    "ceiling": "the GAN with other noise",
+    "filtered_noise": "noise with the GAN's spectrum",
+}
 _AGREEMENT_TITLES = {
     "points": "Points",
     "same_class": "Same class",
@@ -174,16 +180,26 @@ def evaluate(
     meshes = {"before": pad.even_mesh, "after": nodes}
     evenness = {k: mesh.evenness(pad.images(x), pitched=pad.pitched) for k, x in meshes.items()}
     more: dict[str, Any] = {"mesh": evenness, "pad": folder.name}
+    more["middles"], headlines = measures.middles(instrument), {}
     sections = {"Playing the pad": _gestures(instruments, settings)}
     if len({piece.label for piece in split.train}) > 1:
         judge, accuracy = judge_of(config, split)
         judge.save(workdir / judging.FILE_NAME)
         more["judge"] = {"name": judge.name, "accuracy": accuracy}
-        logits = measures.logits_of(judge, points, sample_rate=rate)
-        more["agreement"] = measures.agreement(*logits)
-        row = f"by {judge.name}, which is right on {accuracy:.0%} of the sounds scored"
-        sections["GAN and GRU"] = report.table({row: more["agreement"]}, _AGREEMENT_TITLES)
-        sections["GAN and GRU"] += report.image(draw_logits(judge, *logits), "The judge's logits")
+        sounds = {
+            "gan": [x.of_gan for x in points],
+            "agreement": [x.of_gru for x in points],
+            "ceiling": [x.of_gan_again for x in points],
+            "filtered_noise": [measures.filtered_noise(x.of_gan_again) for x in points],
+        }
+        logits = {k: judge.logits(judging.at_its_rate(x, rate)) for k, x in sounds.items()}
+        more |= {name: measures.agreement(logits["gan"], logits[name]) for name in _RIVALS}
+        headlines = {f"{name}.kappa": f"κ of {title}" for name, title in _RIVALS.items()}
+        sections["Beside the GAN"] = (
+            f"<p>By {escape(judge.name)}, which is right on {accuracy:.0%} of those scored.</p>"
+            + report.table({x: more[name] for name, x in _RIVALS.items()}, _AGREEMENT_TITLES)
+            + report.image(draw_logits(judge, logits["gan"], logits["agreement"]), "Its logits")
+        )
     picture = report.image(draw_smoothing(pad, nodes), "Distances before and after smoothing")
     sections["Smoothing"] = report.table(evenness, _EVENNESS_TITLES) + picture
     sections |= {
@@ -195,11 +211,12 @@ def evaluate(
     shown = [points[index] for index in measures.spread_over(len(points), _SHOWN)]
     baselines = noise_baseline(points[0].of_gan)
     return Evaluation(
-        [report.Pair(f"x{x:.2f}_y{y:.2f}", a, b, baselines) for x, y, a, b in shown],
+        [report.Pair(f"x{x:.2f}_y{y:.2f}", a, b, baselines) for x, y, a, b, _ in shown],
         {"spectrum_db": "Distance of mean spectra (dB)"},
         score=lambda *pair: {"spectrum_db": measures.spectrum_distance_db(*pair, sample_rate=rate)},
         facts={"Scored on": "points of the mesh, where the GAN's sound is the original"},
         more=more,
+        headlines=headlines | {"middles.lower": "The lower edge's middle, from its farther end"},
         sections=sections,
         summary=lambda x: (
             f"The GRU's spectra lie {x['metrics']['spectrum_db']:.1f} dB from the GAN's"

@@ -6,13 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neurosynth_jax.evaluation import judge as judging
-from neurosynth_jax.evaluation.judge import Judge
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.systems.sound_model import gru
 from neurosynth_jax.systems.sound_model.pad import Pad
 
 _RANGE_DB = 50
-_SETTLING_SECONDS = 0.05
+_SETTLING_SECONDS, _EDGE_SECONDS = 0.05, 4
+_EDGES = {
+    "lower": ((0, 0), (1, 0)),
+    "upper": ((0, 1), (1, 1)),
+    "left": ((0, 0), (0, 1)),
+    "right": ((1, 0), (1, 1)),
+}
 
 
 class Point(NamedTuple):
@@ -20,6 +25,7 @@ class Point(NamedTuple):
     y: float
     of_gan: np.ndarray
     of_gru: np.ndarray
+    of_gan_again: np.ndarray  # With other noise.
 
 
 def spread_over(count: int, most: int) -> np.ndarray:
@@ -28,13 +34,7 @@ def spread_over(count: int, most: int) -> np.ndarray:
 
 
 def points(
-    pad: Pad,
-    nodes: np.ndarray,
-    instrument: Instrument,
-    *,
-    rows: int = 13,
-    columns: int = 11,
-    first_seed: int = 0,
+    pad: Pad, nodes: np.ndarray, instrument: Instrument, *, rows: int = 13, columns: int = 11
 ) -> list[Point]:
     """Both models' sounds at some nodes, by default as many as the paper's 143."""
     rate, generated = instrument.sample_rate, pad.generate(nodes)
@@ -43,18 +43,16 @@ def points(
     samples = round(seconds * rate)
     for row in spread_over(len(pad.y), rows):
         for column in spread_over(len(pad.x), columns):
-            x, y, seed = float(pad.x[column]), float(pad.y[row]), first_seed + len(sampled)
+            x, y, seed = float(pad.x[column]), float(pad.y[row]), len(sampled)
             gru_audio = instrument.render(
                 {"x": x, "y": y}, seconds=seconds + _SETTLING_SECONDS, seed=seed
             )
-            gan_audio = pad.generator.sound(
-                generated[row, column],
-                pad.latents(nodes)[row, column],
-                samples=samples,
-                rms=rms,
-                seed=seed,
+            image, latent = generated[row, column], pad.latents(nodes)[row, column]
+            of_gan, again = (
+                pad.generator.sound(image, latent, samples=samples, rms=rms, seed=own)
+                for own in (seed, seed + rows * columns)
             )
-            sampled.append(Point(x, y, gan_audio, gru_audio[-samples:]))
+            sampled.append(Point(x, y, of_gan, gru_audio[-samples:], again))
     return sampled
 
 
@@ -74,10 +72,29 @@ def agreement(first: np.ndarray, second: np.ndarray) -> dict[str, Any]:
     return {"points": len(first), "same_class": same, "by_chance": chance, "kappa": kappa}
 
 
-def logits_of(judge: Judge, sampled: Sequence[Point], *, sample_rate: int) -> list[np.ndarray]:
-    """[points, classes] of the GAN's sounds, and of the GRU's."""
-    both = [x.of_gan for x in sampled], [x.of_gru for x in sampled]
-    return [judge.logits(judging.at_its_rate(sounds, sample_rate)) for sounds in both]
+def filtered_noise(audio: np.ndarray) -> np.ndarray:
+    """Noise with exactly the sound's spectrum."""
+    spectrum = np.abs(np.fft.rfft(audio))
+    turns = np.random.default_rng(0).random(len(spectrum))
+    return np.fft.irfft(spectrum * np.exp(2j * np.pi * turns), len(audio)).astype(np.float32)
+
+
+def middles(instrument: Instrument) -> dict[str, float]:
+    """For each edge of timbre, how far the middle's mean spectrum lies from the farther end.
+
+    The ends are 1 apart, so an even blend has 0.5.
+    """
+
+    def spectrum(x: float, y: float) -> np.ndarray:
+        audio = instrument.render({"x": x, "y": y}, seconds=_EDGE_SECONDS)
+        return judging.band_spectrum(judging.at_its_rate([audio], instrument.sample_rate)[0])
+
+    found = {}
+    for name in list(_EDGES)[: 2 if instrument.settings.pitches else 4]:
+        start, middle, end = (spectrum(*place) for place in np.linspace(*_EDGES[name], 3))
+        farther = max(np.linalg.norm(middle - x) for x in (start, end))
+        found[name] = float(farther / (np.linalg.norm(end - start) + 1e-9))
+    return found
 
 
 def arpeggio_and_glide(pitches: Sequence[int], sample_rate: int) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Configs for `python -m experiments.study`. docs/claims.md has their results."""
