@@ -27,9 +27,9 @@ test-gpu: $(VENV)/.test
 
 # Compiles for a TPU without one. Offline, or libtpu looks for a cloud's metadata server.
 test-tpu: $(VENV)/.run
-	$(BIN)/python -m benchmarks.speed.libtpu $(VENV)/libtpu
+	$(BIN)/python -m benchmarks.tpu --install $(VENV)/libtpu
 	JAX_PLATFORMS=cpu PYTHONPATH=$(VENV)/libtpu unshare -n $$([ $$(id -u) = 0 ] || echo -r) \
-		$(BIN)/python -m benchmarks.speed.tpu $(ARGS)
+		$(BIN)/python -m benchmarks.tpu $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -1,15 +1,16 @@
 import argparse
 import importlib
 import json
+import re
 from pathlib import Path
 
 from neurosynth_jax.io.process import keep_freed_memory, share_accelerator, tune_xla
 
-# Each module that has a `run` is a benchmark.
+# Each function run_NAME is a benchmark.
 MODULES = {
-    path.stem: f"benchmarks.{path.parent.name}.{path.stem}"
-    for path in sorted(Path(__file__).parent.glob("*/*.py"))
-    if "\ndef run(" in path.read_text(encoding="utf-8")
+    name: f"benchmarks.{path.stem}"
+    for path in sorted(Path(__file__).parent.glob("*.py"))
+    for name in re.findall(r"^def run_(\w+)", path.read_text(encoding="utf-8"), re.M)
 }
 
 
@@ -23,9 +24,8 @@ def main() -> None:
     share_accelerator(needed=True)  # With a peer.
     benchmark = importlib.import_module(MODULES[arguments.name])
     own = argparse.ArgumentParser(prog=f"{parser.prog} {arguments.name}")
-    if hasattr(benchmark, "add_arguments"):
-        benchmark.add_arguments(own)
-    result = benchmark.run(**vars(own.parse_args(rest)))
+    getattr(benchmark, f"add_{arguments.name}_arguments", lambda _: None)(own)
+    result = getattr(benchmark, f"run_{arguments.name}")(**vars(own.parse_args(rest)))
     if arguments.json:
         print(json.dumps(result))
     else:

@@ -63,16 +63,17 @@ def _install(python: Path, requirements: Sequence[str]) -> None:
 
 @contextlib.contextmanager
 def start_peer(name: str, requirements: Sequence[str], *, environment: str = "") -> Iterator[Peer]:
-    """Runs peers/NAME.py, which answers a line of JSON, [method, arguments], with another.
+    """Runs a script that answers a line of JSON, [method, arguments], with another.
 
+    `name` is one in peers/ or a path from the repository's root, with any arguments after it.
     Without `requirements` it runs in this environment.
     """
-    command = [
-        peer_python(environment or name, requirements) if requirements else Path(sys.executable),
-        Path(__file__).with_name("peers") / f"{name}.py",
-    ]
+    (script, *words), peers = name.split(), Path(__file__).with_name("peers")
+    path = (peers.parents[1] if "/" in script else peers) / f"{script}.py"
+    python = peer_python(environment or path.stem, requirements) if requirements else sys.executable
+    variables = os.environ | _ALLOCATOR | {"PYTHONPATH": str(peers)}
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, env=os.environ | _ALLOCATOR, **pipes) as peer:
+    with subprocess.Popen([python, path, *words], env=variables, **pipes) as peer:
 
         def call(method: str, **arguments: Any) -> Any:
             assert peer.stdin and peer.stdout

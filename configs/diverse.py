@@ -4,7 +4,7 @@
 
 A sine network learns the first second of each note, with one latent for each. `PAPER` holds every
 value as the paper has it. A preset changes some, and `quick` is the default; variants change more.
-`--print_config` shows the result, and docs/results.md has times and scores. A network, loss or
+`--print_config` shows the result, and docs/pcinr.md has times and scores. A network, loss or
 optimiser of your own takes a few lines: see docs/swapping-parts.md.
 
 The variant `framed` is our own model, which inverts sounds that it never saw. `FRAMED`, at the end,

@@ -3,8 +3,7 @@
     python -m experiments.harmonic --config=configs/harmonic.py[:preset,variant]
 
 `PAPER` holds every value at NSynth's scale. A preset changes some, and `quick` is the default.
-`--print_config` shows the result. docs/harmonic.md explains the model, and docs/results.md has
-times and scores.
+`--print_config` shows the result. docs/harmonic.md explains the model, and has its scores.
 """
 
 from ml_collections import ConfigDict

@@ -3,8 +3,7 @@
     python -m experiments.icgan --config=configs/icgan.py[:preset,variant]
 
 `PAPER` holds every value as the paper has it. A preset changes some, and `quick` is the default.
-`--print_config` shows the result. docs/icgan.md explains the model, and docs/results.md has
-times and scores.
+`--print_config` shows the result. docs/icgan.md explains the model, and has its scores.
 """
 
 from ml_collections import ConfigDict

@@ -3,7 +3,7 @@
     python -m experiments.pcinr --config=configs/keyboard.py[:preset,variant]
 
 Only the choice of notes differs from diverse.py, which shows the model, the presets and the
-variants. `--print_config` shows the result, and docs/results.md has times and scores.
+variants. `--print_config` shows the result, and docs/pcinr.md has times and scores.
 """
 
 from pathlib import Path

@@ -25,8 +25,7 @@ def main(request: Request) -> None:
         seeds=_SEEDS.value,
         epochs=_EPOCHS.value,
     )
-    workdir = request.folder("-table")
-    print(f"\n{make_table(study, workdir)}\nSaved as table.md and table.csv in {workdir}")
+    make_table(study, request.folder("-table"))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import neurosynth_jax as ns
-from benchmarks.speed.tpu_programs import SYSTEMS, Step
+from benchmarks.tpu import SYSTEMS, Step
 from neurosynth_jax.instrument.shipped import shipped
 from neurosynth_jax.training import loop
 from tests.helpers import snr_db

@@ -111,12 +111,15 @@ def run_python(page):
 
 @pytest.mark.extra
 @pytest.mark.parametrize(
-    "page", ["README", "reference", pytest.param("fader-rave", marks=pytest.mark.slow)]
+    "page", ["README", "reference", "inverting", pytest.param("fader-rave", marks=pytest.mark.slow)]
 )
 def test_a_page_s_python_runs(page, desk):
     names = run_python(page)
     instruments = [x for x in names.values() if isinstance(x, ns.Instrument)]
     assert min(np.std(instrument.render()) for instrument in instruments) > 1e-4
+    if page == "inverting":
+        assert names["place"] == pytest.approx(0.85, abs=0.1) and names["slope"] > 0
+        assert names["whole"][~names["known"]].std() == pytest.approx(names["sound"].std(), rel=0.3)
     if page == "README":
         np.testing.assert_allclose(names["found"].latents, [[0.4, 0.1, 0.2]], atol=0.01)
 
@@ -174,7 +177,7 @@ def test_the_commands_that_need_a_sound_card_parse():
 
 def test_no_python_example_is_left_out():
     elsewhere = {"export", "swapping-parts", "your-own-system"}  # test_export, test_own_parts
-    tested = {"README", "reference", "fader-rave", "parts", "your-own-model"}
+    tested = {"README", "reference", "fader-rave", "inverting", "parts", "your-own-model"}
     assert {page for page, _ in examples("python")} == tested | elsewhere
 
 

@@ -23,6 +23,7 @@ LAST_WORDS = {
     "fader_rave": "Your controls: timbre, loudness, centroid",
     "harmonic": "Wrote tune.wav",
     "icgan": "Your classes: class.",
+    "inverting": "The place on the pad: x = 0.",
     "pcinr": "The first second of yours",
     "sound_model": "Your controls: x, y, pitch",
     "tone_transfer": "checked against JAX",
@@ -49,10 +50,10 @@ def code(name):
     return ["".join(cell["source"]) for cell in cells(name) if cell["cell_type"] == "code"]
 
 
-def test_the_notebook_of_your_own_model_has_the_page_s_code():
-    page = (ROOT / "docs/your-own-model.md").read_text(encoding="utf-8")
-    blocks = re.findall(r"```python\n(.*?)\n```", page, re.S)
-    assert code("your_own_model")[3:-1] == blocks  # After setting up, and before listening.
+@pytest.mark.parametrize(("name", "setup_cells"), [("your_own_model", 3), ("inverting", 4)])
+def test_the_notebook_of_a_page_has_its_code(name, setup_cells):
+    page = (ROOT / f"docs/{name.replace('_', '-')}.md").read_text(encoding="utf-8")
+    assert code(name)[setup_cells:-1] == re.findall(r"```python\n(.*?)\n```", page, re.S)
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)

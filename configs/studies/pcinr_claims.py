@@ -9,6 +9,7 @@ they so differ the other way. Hiss is the excess of the STFT's magnitudes over t
 - It has more hiss than the TCNN.
 - Less depth lessens the hiss.
 - Weight regularisation lessens the hiss, at some λ that moves the MSE.
+- It is sensitive to ω₀: the MSE rises at another.
 """
 
 from ml_collections import ConfigDict
@@ -24,14 +25,18 @@ FEW_NOTES = {
     "train.steps": 3000,
     "train.preview_every": 300,
 }
+TWICE = {"optimizer.decay_steps": 6000, "train.steps": 6000}
 STUDY = {
     "rows": {
         "PCINR": "base",
         "TCNN": "tcnn",
+        "PCINR for twice the steps": TWICE,  # A decaying rate flattens any curve.
+        "TCNN for twice the steps": ["tcnn", TWICE],
         "Wide": "wide",
         "WR at the authors' λ": "wr",
         "WR at 8 times that": "loss.weight_decay=1",
         "WR at 32 times that": "loss.weight_decay=4",
+        "With SIREN's ω₀ of 30": "model.first_omega=30+model.hidden_omega=30",
     },
     "columns": {
         "cdpam": "CDPAM",

@@ -1,7 +1,7 @@
 """A study's page: its table, the curves of all runs, and every row's version of some sounds."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from urllib.parse import quote
@@ -15,7 +15,10 @@ _MOST_SOUNDS = 4
 
 
 def render(
-    title: str, table: Table, curves: Mapping[str, list[plots.Journal]], folders: Mapping[str, Path]
+    title: str,
+    table: Table,
+    curves: Mapping[str, Sequence[plots.Journal]],
+    folders: Mapping[str, Path],
 ) -> str:
     """`curves` has each seed's journal, and `folders` each row's first run, beside the page."""
     parts = [report.head(title), table.html()]

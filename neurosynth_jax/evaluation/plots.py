@@ -47,7 +47,7 @@ def curves_by_row(journals: Mapping[str, Sequence[Journal]]) -> bytes:
         for number, (label, runs) in enumerate(journals.items()):
             for rows in runs:
                 if points := [(row["step"], row[name]) for row in rows if name in row]:
-                    style = {"color": f"C{number}" if many else ACCENT, "linewidth": 1}
+                    style: Any = {"color": f"C{number}" if many else ACCENT, "linewidth": 1}
                     marker = "." if len(points) < 40 else ""
                     (legend[label],) = axes.plot(*np.transpose(points), marker=marker, **style)
         values = [row[name] for row in every if name in row]

@@ -1,6 +1,7 @@
 """A study's rows: each is a config with some variants and overrides."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
@@ -66,3 +67,15 @@ def rows_of(config: ConfigDict, rows: Rows, known: Mapping[str, Changes]) -> lis
     if twins := [x.name for x, slug in zip(found, slugs, strict=True) if slugs.count(slug) > 1]:
         raise UserError(f"the rows {listed(twins)} would share a folder: rename one")
     return found
+
+
+def set_epochs(config: ConfigDict, epochs: int, *, sounds: int) -> None:
+    """Sets the steps to last `epochs` over so many sounds, and the schedule in proportion."""
+    steps = math.ceil(epochs * sounds / config.train.batch_size)
+    config.train.preview_every = max(config.train.preview_every, steps // 2)
+    schedule = {
+        key: config[key] * steps / config.train.steps for key in configs.schedule_keys(config)
+    }
+    configs.override(
+        config, {"train.steps": steps} | {k: math.ceil(x) for k, x in schedule.items()}
+    )

@@ -123,8 +123,9 @@ def run_rows(
             if (key := config.data.to_json()) not in loaded:
                 loaded = {key: (sounds, []) if sounds else _load(config, folder, held_out)}
             print(f"\nRow {row.name}, seed {seed + 1} of {seeds}")
+            given, held = loaded[key]
             options = {"assume_same": assume_same, "untrained": not seed and row is rows[0]}
-            runs[row.name].append(_run(row.with_seed(seed), folder, *loaded[key], **options))
+            runs[row.name].append(_run(row.with_seed(seed), folder, given, held, **options))
     return runs
 
 
@@ -166,7 +167,7 @@ def _run(
     made_of = [config.to_json(sort_keys=True), row.init, sounds.fingerprint, code]
     made_of += [options["untrained"], [suite.is_installed(name) for name in suite.METRICS]]
     digest = hashlib.sha256(json.dumps(made_of).encode()).hexdigest()
-    stored = hosts.on_leader(lambda: json.loads(path.read_bytes()) if path.exists() else {})
+    stored: Any = hosts.on_leader(lambda: json.loads(path.read_bytes()) if path.exists() else {})
     if stored.pop("digest", "") == digest:
         print(f"Finished already: {folder}")
         return Run(folder, **stored)
@@ -193,8 +194,7 @@ def _scores(
     scores, baselines = scores_of(results), dict(results["baselines"])
     if untrained:
         before = json.loads((folder / UNTRAINED / "results.json").read_bytes())
-        baselines |= {UNTRAINED: scores_of(before)}
-        baselines = {UNTRAINED: {}} | baselines
+        baselines = {UNTRAINED: scores_of(before)} | baselines
     if held:
         inverted = _invert(folder, held)
         scores |= inverted.pop("model")

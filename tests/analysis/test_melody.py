@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
-from benchmarks.quality.solo import raw_pitch_accuracy
+from benchmarks.tone_transfer import raw_pitch_accuracy
 from neurosynth_jax.analysis import tracking
 from neurosynth_jax.analysis.melody import read_melody
 from neurosynth_jax.dsp.loudness import SILENCE_DB, loudness_db

@@ -102,7 +102,7 @@ def test_sharpness_and_boominess_rank_real_clips_as_timbral_models_does(recordin
     )
     folders = [*(recordings / "percussion").iterdir(), *(recordings / "footsteps").iterdir()]
     rows, prepared = [], str(tmp_path / "heard.npz")
-    with start_peer("timbral", requirements) as peer:
+    with start_peer("tests/peers/timbral", requirements) as peer:
         for path in (max(sorted(folder.iterdir()), key=lambda p: p.name) for folder in folders):
             # The package's own resampling no longer runs.
             copy = write(

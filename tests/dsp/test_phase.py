@@ -132,7 +132,7 @@ def refined(wanted, phases, iterations):
     return sound(real + 1j * imaginary)
 
 
-# On textures PGHI alone loses: see docs/results.md.
+# On textures PGHI alone loses: see docs/icgan.md.
 @pytest.mark.extra
 @pytest.mark.parametrize(
     ("pattern", "iterations"), [("nsynth/train/*-060-*", 0), ("environment/[fhrs]*/1-*-A.ogg", 8)]

@@ -137,7 +137,7 @@ def test_our_resnet_equals_that_of_transformers_with_the_real_weights(tmp_path):
     weights = hub.find_weights(resnet.IMAGENET, ["model.safetensors"])
     images = np.random.default_rng(0).normal(size=(2, 96, 70, 3)).astype(np.float32)
     np.save(tmp_path / "in.npy", images)
-    with start_peer("pretrained", PYTORCH, environment="pytorch") as peer:
+    with start_peer("tests/peers/pretrained", PYTORCH, environment="pytorch") as peer:
         peer("resnet", weights=str(weights), images=f"{tmp_path}/in.npy", out=f"{tmp_path}/out.npy")
     ours = resnet.ResNet().apply(resnet.imagenet_variables(), images)
     assert ours.max() > 0.1

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurosynth_jax as ns
-from benchmarks.speed import jack_rig
+from benchmarks import live as jack_rig
 from neurosynth_jax.dsp.resampling import SincStream
 from neurosynth_jax.instrument.editing import Edits
 from neurosynth_jax.live import devices

@@ -239,7 +239,7 @@ def test_a_checkpoint_that_names_code_is_refused(tmp_path):
 @pytest.fixture(scope="module")
 def peer():
     requirements = ["torch==2.13.0", "cdpam==0.0.6", "librosa", "resampy", "pesq", "pysepm-evo"]
-    with start_peer("perceptual", requirements) as call:
+    with start_peer("tests/peers/perceptual", requirements) as call:
         yield call
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import neurosynth_jax as ns
-from benchmarks.quality.bfloat16 import bfloat16_products
+from benchmarks.accelerator import bfloat16_products
 from neurosynth_jax.dsp import oscillators
 from neurosynth_jax.nn import _sines, batching, siren
 from neurosynth_jax.systems.harmonic.timbre import over_time

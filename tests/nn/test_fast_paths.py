@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import neurosynth_jax as ns
-from benchmarks.quality.bfloat16 import bfloat16_products
+from benchmarks.accelerator import bfloat16_products
 from neurosynth_jax import compilation, dsp, nn
 from neurosynth_jax.dsp.fourier import frame, tukey
 from neurosynth_jax.errors import UserError

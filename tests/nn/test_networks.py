@@ -10,7 +10,8 @@ from scipy import signal, stats
 from scipy.spatial import distance
 
 import neurosynth_jax as ns
-from benchmarks.quality import factory, footsteps, pads
+from benchmarks.icgan import log_centroid
+from benchmarks.sound_model import breath_db, kurtosis
 from neurosynth_jax.evaluation.judge import band_spectrum
 from tests.helpers import hit, snr_db
 
@@ -26,7 +27,7 @@ def zeroed(instrument, *path):
 
 def fire_crackles_and_rain_does_not(pad):
     fire, rain = (pad.render({"x": x, "y": 0}, seconds=4) for x in (0, 1))
-    return factory.kurtosis(fire, 16_000) > 40 and factory.kurtosis(rain, 16_000) < 8
+    return kurtosis(fire, 16_000) > 40 and kurtosis(rain, 16_000) < 8
 
 
 def crickets_sing_above_the_helicopter(pad):
@@ -36,7 +37,7 @@ def crickets_sing_above_the_helicopter(pad):
 
 
 def the_breath_lies_well_under_the_tone(winds):
-    return all(-55 < pads.breath_db(winds, x, 70) < -20 for x in (0, 1))
+    return all(-55 < breath_db(winds, x, 70) < -20 for x in (0, 1))
 
 
 def the_seed_moves_the_spectrum(steps):
@@ -48,7 +49,7 @@ def the_seed_moves_the_spectrum(steps):
 def wood_is_darker_than_snow_under_a_long_loud_guide(steps):
     def centroid(name):
         takes = (steps.render({name: 1, "loudness": -15}, seed=seed) for seed in range(4))
-        return np.mean(list(map(footsteps.log_centroid, takes)))
+        return np.mean(list(map(log_centroid, takes)))
 
     return centroid("class.snow") - centroid("class.wood") > np.log(1.3)
 

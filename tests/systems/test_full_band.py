@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import neurosynth_jax as ns
-from benchmarks.quality import full_band
-from benchmarks.quality.full_band_data import split
-from benchmarks.quality.notes import largest_bins
+from benchmarks import full_band
+from benchmarks.harmonic import largest_bins
+from benchmarks.recordings import split
 from neurosynth_jax import dsp, train
 from neurosynth_jax.analysis.bandwidth import long_term_spectrum, top_hz
 from neurosynth_jax.datasets.sounds import load_sounds

@@ -7,7 +7,7 @@ import pytest
 import soundfile
 
 import neurosynth_jax as ns
-from benchmarks.quality.notes import largest_bins
+from benchmarks.harmonic import largest_bins
 from neurosynth_jax import train
 from neurosynth_jax.instrument.editing import morph
 from neurosynth_jax.metrics import lsd_db

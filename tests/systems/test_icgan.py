@@ -349,7 +349,7 @@ def test_our_hifigan_equals_that_of_transformers_from_a_path_or_a_hub(tmp_path):
     log_mel = np.float32(RNG(0).normal(-4, 2, (21, 64)))
     np.save(tmp_path / "in.npy", log_mel)
     paths = {"folder": str(tmp_path), "log_mel": f"{tmp_path}/in.npy", "out": f"{tmp_path}/out.npy"}
-    with start_peer("pretrained", PYTORCH, environment="pytorch") as peer:
+    with start_peer("tests/peers/pretrained", PYTORCH, environment="pytorch") as peer:
         peer("hifigan", channels=128, **paths)
     theirs = np.load(tmp_path / "out.npy")
     for place in (tmp_path, tmp_path / "normalised.ckpt"):

@@ -81,7 +81,7 @@ def test_the_network_follows_the_paper_s_equations():
 
 @pytest.mark.extra
 def test_output_loss_and_gradients_equal_the_authors_package():
-    from benchmarks.speed import pcinr
+    from benchmarks import pcinr
 
     with pcinr.pigan() as peer:
         assert pcinr.Case(1, 100).give_to(peer) == 792_322

@@ -13,8 +13,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import special, stats
 
 import neurosynth_jax as ns
-from benchmarks.quality import factory as factory_benchmark
-from benchmarks.quality import pads
+from benchmarks.sound_model import kurtosis, pitch_errors, settling_ms
 from neurosynth_jax import dsp, train
 from neurosynth_jax.datasets.source import Clip
 from neurosynth_jax.nn.initializers import draw_weights, shapes_of
@@ -189,7 +188,7 @@ def test_the_gan_learns_which_recording_crackles():
         run.split.train, run.gan.spectrograms.anchors(shape.latent_size), strict=True
     ):
         audio = generator.sound(flat, z, samples=4 * RATE, rms=0.1, seed=0)
-        found[piece.name] = factory_benchmark.kurtosis(audio, RATE)
+        found[piece.name] = kurtosis(audio, RATE)
     assert found["fire"] > max(3 * found["rain"], 15), found
 
 
@@ -258,8 +257,8 @@ def test_one_seed_repeats_whatever_the_blocks_and_another_differs(winds):
 
 
 def test_winds_is_in_tune_and_answers_a_step_at_once(winds):
-    assert max(pads.pitch_errors(winds, 0.5).values()) < 10
-    assert pads.settling_ms(winds, 0.5, 64, 68) < 10
+    assert max(pitch_errors(winds, 0.5).values()) < 10
+    assert settling_ms(winds, 0.5, 64, 68) < 10
     left, right = (
         librosa.feature.spectral_centroid(y=winds.render({"x": x}), sr=RATE).mean() for x in (0, 1)
     )

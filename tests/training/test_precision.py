@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import neurosynth_jax as ns
-from benchmarks.quality.bfloat16 import bfloat16_products
+from benchmarks.accelerator import bfloat16_products
 from neurosynth_jax.systems.pcinr.system import PcinrSystem
 from neurosynth_jax.training import precision
 from neurosynth_jax.training.train import check

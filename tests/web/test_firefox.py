@@ -9,7 +9,7 @@ import pytest
 import soundfile
 
 import neurosynth_jax as ns
-from benchmarks.speed import browser
+from benchmarks import web
 from neurosynth_jax.web.site import build_site
 from tests.helpers import snr_db, write
 from tests.web.test_web import RENDER, assert_live_chord_is_that_of_play, pitch_of, voiced
@@ -49,7 +49,7 @@ def page(runtime, tmp_path_factory):
     with runtime():
         files = build_site({name: ns.load(name) for name in NAMES})
     folder, downloads = map(tmp_path_factory.mktemp, ("firefox", "downloads"))
-    with browser.hosting(files) as address, socket.socket() as refusing:
+    with web.hosting(files) as address, socket.socket() as refusing:
         # What it would fetch for itself goes to this socket. 127.0.0.1 is exempt from any proxy.
         refusing.bind(("127.0.0.1", 0))
         host, port = refusing.getsockname()

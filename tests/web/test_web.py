@@ -11,7 +11,7 @@ import pytest
 import soundfile
 
 import neurosynth_jax as ns
-from benchmarks.speed import browser
+from benchmarks import web
 from neurosynth_jax import train
 from neurosynth_jax.instrument.capabilities import Autoregressive
 from neurosynth_jax.training.configs import load_config
@@ -122,20 +122,20 @@ def instruments(tmp_path_factory, runtime):
 @pytest.fixture(scope="module")
 def address(instruments, runtime):
     presets = {"notes": {"<b>mine</b>": instruments["notes"].draw(1)}}
-    with runtime(), browser.hosting(build_site(instruments, presets)) as found:
+    with runtime(), web.hosting(build_site(instruments, presets)) as found:
         yield found
 
 
 @pytest.fixture(scope="module")
 def chromium(tmp_path_factory):
     sung = write(tmp_path_factory.mktemp("microphone") / "a.wav", voiced(220, 5))
-    with browser.chromium(sung) as started:
+    with web.chromium(sung) as started:
         yield started
 
 
 @pytest.fixture
 def page(chromium, address):
-    page = browser.new_page(chromium)
+    page = web.new_page(chromium)
     page.requests, page.errors = [], []
     page.context.on("request", lambda request: page.requests.append(request.url))
     page.on("console", lambda line: line.type == "error" and page.errors.append(line.text))
@@ -151,7 +151,7 @@ def page(chromium, address):
 
 
 def result_of(page):
-    return soundfile.read(browser.download(page), dtype="float32")
+    return soundfile.read(web.download(page), dtype="float32")
 
 
 def trouble(page, selector="#transform-status"):
@@ -178,15 +178,15 @@ def test_the_page_and_its_examples_work_before_any_model_has_loaded(page):
     page.locator("#result button[aria-pressed=true]").wait_for()
     assert result_of(page)[0].std() > 0.02
     assert not [url for url in page.requests if url.endswith((".onnx", ".wasm"))]
-    browser.choose(page, "Notes")
+    web.choose(page, "Notes")
     assert re.findall(r"/(\d)-\w+\.onnx", " ".join(page.requests)) == ["1"]
 
 
 @pytest.mark.parametrize("name", ["violin", "<i>fresh</i>"])
 def test_a_sung_file_comes_out_at_python_s_pitch_and_level(page, instruments, recordings, name):
     instrument, path = instruments[name], recordings / "voice/singing-female.flac"
-    browser.choose(page, name.capitalize())
-    browser.transform(page, path)
+    web.choose(page, name.capitalize())
+    web.transform(page, path)
     ours, rate = result_of(page)
     sung = ns.read_audio(path, sample_rate=rate)
     controls, _ = instrument.adapt(instrument.encode(sung), sung)
@@ -203,7 +203,7 @@ def test_a_sung_file_comes_out_at_python_s_pitch_and_level(page, instruments, re
 
 @pytest.mark.parametrize("chords", [([69], [71], -6), ([42], [43], 6), ([60], [62], 0)])
 def test_a_chord_gives_one_of_its_notes_and_moves_no_other(page, tmp_path, chords):
-    browser.transform(page, write(tmp_path / "chords.wav", with_chords(*chords)))
+    web.transform(page, write(tmp_path / "chords.wav", with_chords(*chords)))
     heard = notes_heard(*result_of(page))
     assert heard[:2] + heard[4:] == MELODY[:2] + MELODY[4:]
     assert heard[2] in (MELODY[2], *chords[0], None) and heard[3] in (MELODY[3], *chords[1], None)
@@ -243,7 +243,7 @@ def assert_live_chord_is_that_of_play(page, index, tmp_path):
 
 def test_the_sliders_change_octave_level_mix_and_reverb(page, tmp_path):
     source = np.pad(voiced(440, 1), (0, 8000))
-    browser.transform(page, write(tmp_path / "note.wav", source))
+    web.transform(page, write(tmp_path / "note.wav", source))
     plain = result_of(page)[0]
 
     def changed(name, value):
@@ -262,8 +262,8 @@ def test_faders_change_a_dropped_file_as_python_does(page, instruments, tmp_path
     percussion, hits = instruments["percussion"], np.concatenate([hit(200), hit(600, hiss=1)])
     hits /= 2  # The page turns down what would clip.
     path = write(tmp_path / "hits.wav", hits, 48_000, subtype="FLOAT")
-    browser.choose(page, "Percussion")
-    browser.transform(page, path)
+    web.choose(page, "Percussion")
+    web.transform(page, path)
     names = page.locator("#adjustments input").evaluate_all("all => all.map((x) => x.name)")
     assert names == [*list(percussion.controls)[1:], "mix", "reverb"]
     found = percussion.encode(hits)
@@ -272,7 +272,7 @@ def test_faders_change_a_dropped_file_as_python_does(page, instruments, tmp_path
     page.locator("#adjustments [name=loudness]").fill("-6")
     found |= {"centroid": found["centroid"] / 2, "loudness": found["loudness"] - 6}
     assert snr_db(percussion.render(found, seconds=0.8), result_of(page)[0]) > 35
-    browser.choose(page, "Violin")  # It hears the same file at another rate.
+    web.choose(page, "Violin")  # It hears the same file at another rate.
     page.locator('#download[download="hits as Violin.wav"]').wait_for()
     assert len(result_of(page)[0]) == 12_800 and page.locator("[name=octave]").is_visible()
 
@@ -319,7 +319,7 @@ def test_live_hum_is_silent_and_an_offset_flattens_no_step(page):
 
 @pytest.mark.parametrize("name", ["Violin", "Cello 48k", "<i>fresh</i>"])
 def test_a_key_sounds_at_its_pitch_live_or_rendered_first(page, name):
-    browser.choose(page, name)
+    web.choose(page, name)
     key = int(page.locator("#keys button", has_text="G").get_attribute("data-key"))
     page.keyboard.down("g")
     assert pitch_of(*listen(page)) == pytest.approx(key, abs=0.1)
@@ -341,7 +341,7 @@ def test_four_notes_sound_at_once_with_a_chosen_preset(page):
     page.context.route("**/worker.js*", with_every_voice)
     page.reload()
     page.locator("#download").wait_for()
-    browser.choose(page, "Notes")
+    web.choose(page, "Notes")
     assert page.locator("#knobs option").first.inner_text() == "<b>mine</b>"
     page.locator("#knobs select").last.select_option("flute_acoustic_002")
     page.locator("#knobs [name=morph]").fill("1")
@@ -369,7 +369,7 @@ def test_a_midi_note_bends_and_the_pedal_holds_it(page):
     for message in ([0xB0, 64, 127], [0xE0, 0, 96], [0x90, 70, 100], [0x80, 70, 0]):
         page.evaluate("(data) => midiInput.onmidimessage({ data })", message)
     assert pitch_of(*listen(page)) == pytest.approx(71, abs=0.1)
-    browser.choose(page, "Pad")  # With the pedal still down.
+    web.choose(page, "Pad")  # With the pedal still down.
     page.wait_for_timeout(1000)
     assert not np.any(page.evaluate("heard(4096)"))
 
@@ -391,7 +391,7 @@ def test_a_midi_note_follows_expression_and_the_bend_of_its_zone(page):
 def test_hum_an_offset_and_an_inverted_channel_change_no_transfer(page, tmp_path):
     clean = phrase([-26, -44] * 2)
     dirty = clean + hum(60.05, -55, len(clean)) + 0.02
-    browser.transform(page, write(tmp_path / "a.wav", np.stack([dirty, -dirty], axis=1)))
+    web.transform(page, write(tmp_path / "a.wav", np.stack([dirty, -dirty], axis=1)))
     audio = result_of(page)[0]
     assert "at the pitch of the original" in page.locator("#transform-status").inner_text()
     np.testing.assert_allclose(np.diff(levels_db(audio)), [-18, 18, -18], atol=0.5)
@@ -399,13 +399,13 @@ def test_hum_an_offset_and_an_inverted_channel_change_no_transfer(page, tmp_path
 
 
 def test_an_instrument_with_vector_controls_alone_plays_its_default(page):
-    browser.choose(page, "Sounds")
+    web.choose(page, "Sounds")
     page.click("#sound")
     assert strongest_hz(*listen(page)) == pytest.approx(220, abs=3)
 
 
 def test_the_pad_plays_x_and_y(page):
-    browser.choose(page, "Pad")
+    web.choose(page, "Pad")
     assert page.locator("#keys").is_hidden() and page.locator("#transform").is_hidden()
     box = page.locator(".pad").bounding_box()
     page.locator(".pad").hover(position={"x": 0.75 * box["width"], "y": 0.1 * box["height"]})
@@ -416,7 +416,7 @@ def test_the_pad_plays_x_and_y(page):
 
 
 def test_a_gesture_on_the_pad_sounds_live_or_afterwards(page):
-    browser.choose(page, "Winds")
+    web.choose(page, "Winds")
     box = page.locator(".pad").bounding_box()
     page.locator(".pad").hover(position={"x": 0.5 * box["width"], "y": 0.9 * box["height"]})
     page.mouse.down()
@@ -446,7 +446,7 @@ def test_a_gesture_is_rendered_as_it_was_drawn(page):
 
 def test_class_sliders_blend_takes_and_follow_a_dropped_guide(page, instruments, tmp_path):
     footsteps, guide = instruments["footsteps"], hit(200, hiss=1, rate=16_000) / 4
-    browser.choose(page, "Footsteps")
+    web.choose(page, "Footsteps")
     centroids = []
     for name in ("Metal", "Sand"):
         page.locator("#knobs").get_by_role("slider", name=name).fill("1")
@@ -458,7 +458,7 @@ def test_class_sliders_blend_takes_and_follow_a_dropped_guide(page, instruments,
         page.wait_for_timeout(1500)
     assert 1.5 * centroids[0] < centroids[1]
     page.locator("#adjustments").get_by_role("slider", name="Snow").fill("1")
-    browser.transform(page, write(tmp_path / "guide.wav", guide, subtype="FLOAT"))
+    web.transform(page, write(tmp_path / "guide.wav", guide, subtype="FLOAT"))
     blend = {"class.dirtyground": 1, "class.snow": 1}
     python = footsteps.render(
         blend | {"loudness": footsteps.encode(guide)["loudness"]}, seconds=0.4
@@ -497,7 +497,7 @@ def test_each_mishap_says_what_to_do_and_the_page_goes_on(page, tmp_path):
     page.context.grant_permissions([])  # All else is refused.
     page.get_by_role("button", name="Record").click()
     page.locator(".trouble", has_text="Allow it for this page").wait_for()
-    browser.transform(page, write(tmp_path / "good.wav", voiced(440, 0.5)))
+    web.transform(page, write(tmp_path / "good.wav", voiced(440, 0.5)))
 
 
 def test_a_model_that_fails_to_load_says_so(page):

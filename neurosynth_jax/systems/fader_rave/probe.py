@@ -16,24 +16,29 @@ _CONTEXT, _WIDTH, _STEPS, _BATCH_SIZE = 3, 128, 1500, 256
 SOUNDING_DB = 40  # Frames further than this below a sound's peak count as silence.
 
 
-def _frames(instrument: FaderRaveInstrument, sounds: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Of each frame that sounds: the latents around it, and its scaled attributes."""
-    statistics, latents, knobs = jax.device_get(instrument.weights["statistics"]), [], []
+def knobs(instrument: FaderRaveInstrument, controls: Any) -> np.ndarray:
+    """[frames, attributes], scaled so that the training data spans −1 to 1."""
+    statistics = jax.device_get(instrument.weights["statistics"])
+    return np.stack([*attributes.scaled(instrument.settings, statistics, controls).values()], 1)
+
+
+def sounding_frames(instrument: FaderRaveInstrument, sounds: Sequence[np.ndarray]) -> Any:
+    """Of each frame that sounds: the latents around it, and its knobs."""
+    latents, values = [], []
     for controls in instrument.encode_many(sounds):
         level = controls.get("loudness", np.zeros(len(controls["timbre"])))
         counts = level > level.max() - SOUNDING_DB
         padded = np.pad(controls["timbre"], ((_CONTEXT, _CONTEXT), (0, 0)), "edge")
         around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _CONTEXT + 1, axis=0)
         latents.append(around[counts].reshape(counts.sum(), -1))
-        scaled = attributes.scaled(instrument.settings, statistics, controls)
-        knobs.append(np.stack(list(scaled.values()), axis=1)[counts])
-    return [np.concatenate(x) for x in (latents, knobs)]
+        values.append(knobs(instrument, controls)[counts])
+    return [np.concatenate(x) for x in (latents, values)]
 
 
 @jax.jit
 def _predict(inputs: jax.Array, targets: jax.Array, held: jax.Array) -> Any:
     layers = [nn.Dense(_WIDTH), nn.relu, nn.Dense(_WIDTH), nn.relu, nn.Dense(targets.shape[1])]
-    network = nn.Sequential(layers)  # type: ignore[arg-type]
+    network: Any = nn.Sequential(layers)  # type: ignore[arg-type]
     optimizer = optax.adam(optax.cosine_decay_schedule(3e-3, _STEPS))
 
     def step(carry: Any, rows: jax.Array) -> tuple[Any, None]:
@@ -50,9 +55,9 @@ def _predict(inputs: jax.Array, targets: jax.Array, held: jax.Array) -> Any:
 
 def probe(
     instrument: FaderRaveInstrument, train: Sequence[np.ndarray], held: Sequence[np.ndarray]
-) -> dict[str, float]:
+) -> dict[str, float | None]:
     """The share of each attribute's variance in `held` that a fresh MLP reads from the latent."""
-    (x, y), (held_x, held_y) = (_frames(instrument, sounds) for sounds in (train, held))
+    (x, y), (held_x, held_y) = (sounding_frames(instrument, sounds) for sounds in (train, held))
     x, held_x = (
         (z - x.mean(0, keepdims=True)) / (x.std(0, keepdims=True) + 1e-9) for z in (x, held_x)
     )

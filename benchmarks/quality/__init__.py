@@ -1,1 +1,0 @@
-"""How good it is, beside what needs no training."""

@@ -1,1 +1,0 @@
-"""How fast it is, against peers and against the clock."""
