@@ -3,7 +3,7 @@
     python -m experiments.study --config=configs/studies/factory_claims.py --data=TEXTURES
 
 TEXTURES has a subfolder for each class. `--config.corners` chooses the corners of every row but
-the last. A claim holds if the means differ its way by more than the sum of their deviations:
+one. A claim holds if the means differ its way by more than the sum of their deviations:
 
 - The judge gives the GRU's sound the class of the GAN's: κ is above that of filtered noise.
 - Smoothing evens the mesh: its coefficient of variation falls.
@@ -40,6 +40,8 @@ STUDY = {
         "With our GAN": {key: LAPTOP[key] for key in ADDITIONS["gan"]},
         "With all": OURS,
         "With all on far-apart corners": OURS | {"corners": ""},
+        "With all and firmer anchors": OURS
+        | {"gan_training.anchor_weight": 10.0, "gan_training.anchor_blends": 0.8},
     },
     "columns": {
         "agreement.same_class": "Same class",
@@ -47,6 +49,7 @@ STUDY = {
         "ceiling.kappa": "κ of the GAN with itself",
         "filtered_noise.kappa": "κ of filtered noise",
         "middles.lower": "The lower edge's middle",
+        "middles.upper": "The upper's",
         "mesh.before.variation": "Variation before smoothing",
         "mesh.after.variation": "After",
     },

@@ -24,6 +24,12 @@ def long_term_spectrum(audio: np.ndarray, sample_rate: int) -> tuple[np.ndarray,
     return fft.rfftfreq(_WINDOW, 1 / sample_rate), scale * power
 
 
+def share_above(edge_hz: float, audio: np.ndarray, *, sample_rate: int) -> float:
+    """Of the energy."""
+    hz, energy = long_term_spectrum(audio, sample_rate)
+    return float(energy[hz > edge_hz].sum() / (energy.sum() + 1e-30))
+
+
 def top_hz(audio: np.ndarray, *, sample_rate: int) -> float:
     """Where a resampler or a codec has cut the sound off; Nyquist if no such edge shows."""
     hz, power = long_term_spectrum(audio, sample_rate)

@@ -10,19 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurosynth_jax.analysis.bandwidth import share_above
 from neurosynth_jax.errors import AudioWarning, UserError, warn
 from neurosynth_jax.instrument import code_file, model_file
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Continuous
 from neurosynth_jax.instrument.code_file import Code
-from neurosynth_jax.instrument.shipped import unable
-from neurosynth_jax.io.audio import Recording, read_apart, read_timed
+from neurosynth_jax.instrument.shipped import shipped, unable
+from neurosynth_jax.io.audio import Recording, read_apart, read_start, read_timed
 from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.progress import say
 from neurosynth_jax.systems import find_model, load
 
 _ALIKE = 0.5  # A correlation of two channels' treble, from which they share their noise.
 _PROBE_SAMPLES = 2**20
+SEED_STEP = 1009  # From one channel to the next, which no run of takes reaches.
+_FULL_BAND_RATE, _AUDIBLE_TREBLE_SHARE = 44_100, 1e-4
 
 
 class Encoded(NamedTuple):
@@ -35,6 +38,8 @@ def encode(
     *, model: str, source: Path, out: Path, refine: bool, tracker: str | None, inversion: str | None
 ) -> None:
     instrument = with_choices(load(model), tracker=tracker, inversion=inversion)
+    if "encode" not in instrument.abilities:
+        raise unable(instrument.system, "encode")
     code_file.check_output(out)
     if out.exists() and any(x.exists() and out.samefile(x) for x in (source, find_model(model))):
         raise UserError(f"{out} is also an input: choose another output")
@@ -76,9 +81,19 @@ def encode_files(
     )
 
     def recordings() -> Iterator[tuple[Path, Recording]]:
+        warned = False
         for path in paths:
             try:
-                yield path, _read(instrument, path)
+                recording = _read(instrument, path)
+                if not warned and _loses_treble(for_rate(recording.sample_rate), path):
+                    warned = True
+                    wide = f"{model}_48k" if f"{model}_48k" in shipped() else "a _48k instrument"
+                    top = f"{instrument.sample_rate / 2000:g} kHz"
+                    say(
+                        f"warning: {path} loses its treble above {top}: {wide} keeps it",
+                        stderr=True,
+                    )
+                yield path, recording
             except UnreadableAudio as error:
                 if not folder:
                     raise
@@ -135,6 +150,15 @@ def _read(instrument: Instrument, path: Path) -> Recording:
     return Recording([audio], seconds, instrument.sample_rate)
 
 
+def _loses_treble(instrument: Instrument, path: Path) -> bool:
+    if instrument.sample_rate >= _FULL_BAND_RATE or isinstance(instrument, Continuous):
+        return False
+    with warnings.catch_warnings(action="ignore"):  # They were given at the first reading.
+        audio = read_start(path, sample_rate=_FULL_BAND_RATE, seconds=10).audio
+    share = share_above(0.55 * instrument.sample_rate, audio, sample_rate=_FULL_BAND_RATE)
+    return share > _AUDIBLE_TREBLE_SHARE
+
+
 def _seeds(channels: list[np.ndarray]) -> list[int]:
     """One noise for all would narrow a wide sound, and one for each would blur a centred one."""
     stride = len(channels[0]) // _PROBE_SAMPLES + 1
@@ -142,5 +166,5 @@ def _seeds(channels: list[np.ndarray]) -> list[int]:
     products = slopes @ slopes.T
     alike = products >= _ALIKE * np.sqrt(np.outer(*[np.diag(products)] * 2))
     return (
-        1009 * (alike & (products > 0) | np.eye(len(channels), dtype=bool)).argmax(axis=1)
+        SEED_STEP * (alike & (products > 0) | np.eye(len(channels), dtype=bool)).argmax(axis=1)
     ).tolist()

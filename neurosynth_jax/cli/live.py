@@ -23,6 +23,7 @@ def live(
     like: str | None,
     legato: bool,
     plain: bool,
+    mpe: bool,
 ) -> None:
     if list_devices:
         print(*map(printable, devices.describe_devices()), sep="\n")
@@ -32,6 +33,7 @@ def live(
     check_range("--block", block, 16, 4096)
     # Only now, so that --list needs no JAX.
     from neurosynth_jax.cli import reading
+    from neurosynth_jax.io.controllers import WHOLE_ZONE
     from neurosynth_jax.live.keys import Knob
     from neurosynth_jax.live.microphone import Microphone
     from neurosynth_jax.live.player import Player
@@ -52,6 +54,8 @@ def live(
     player = Player(
         edits, sample_rate=rate, like=timbre, knobs=knobs, seed=seed, legato=legato, plain=plain
     )
+    for message in WHOLE_ZONE * mpe:
+        player.take(message)
     session = Session(card, player, ears)
 
     with contextlib.ExitStack() as stack:

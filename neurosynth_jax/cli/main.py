@@ -61,7 +61,8 @@ def _add_time_options(add: Callable[..., Any]) -> None:
 
 def _add_playing_options(add: Callable[..., Any], sound: str) -> None:
     add("--like", metavar="SOUND", help=f"take the timbre of {sound}")
-    add("--legato", action="store_true", help="glide between the overlapping notes of a solo line")
+    add("--legato", action="store_true", help="glide between the notes of a solo line")
+    add("--mpe", action="store_true", help="take all channels as one MPE zone, declared or not")
     add("--plain", action="store_true", help=_PLAIN)
 
 
@@ -137,6 +138,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("out", type=Path, metavar="OUT", help=out)
     add("--seconds", type=float, metavar="S", help="default: as long as the curves, or 1")
     add("--like", metavar="SOUND", help=f"start from {sound}")
+    add("--loop", action="store_true", help="make a file that loops without a seam")
+    add("--channels", type=int, metavar="N", help="give each of so many a noise of its own")
     _add_time_options(add)
 
     add = command("morph", "sound", "glide from one sound to another").add_argument

@@ -29,6 +29,7 @@ class SoundOptions:
     overwrite: bool
     stretch: float = 1
     transpose: float = 0
+    loop: bool = False
 
     @classmethod
     def take(cls, arguments: dict[str, Any]) -> Self:

@@ -36,7 +36,8 @@ def open_model(options: SoundOptions, *, rate: int | None = None) -> tuple[Instr
     if options.room:
         instrument.room_response()
     curves = read_curves(options.curves, instrument.controls) if options.curves else {}
-    edits = Edits(instrument, options.values, curves, options.shifts)
+    added = {name: curves.pop(name) for name in [*curves] if name.startswith("+")}
+    edits = Edits(instrument, options.values, curves, {**options.shifts, **added})
     draws = isinstance(instrument, capabilities.RandomTimbres | capabilities.Gestures)
     has_noise = instrument.for_rate(limits.MAX_RATE_HZ).noise_size  # At any rate.
     if not (has_noise or draws):

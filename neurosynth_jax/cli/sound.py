@@ -20,27 +20,46 @@ from neurosynth_jax.io.audio import has_audio_suffix, read_timed
 from neurosynth_jax.io.midi import read_midi
 from neurosynth_jax.progress import progress_bar, say
 
-_FEWEST_MORPH_FRAMES = 8
+_FEWEST_MORPH_FRAMES, _MOST_CHANNELS = 8, 8
 
 
-def render(options: SoundOptions, *, out: Path, seconds: float | None, like: str | None) -> None:
+def render(
+    options: SoundOptions,
+    *,
+    out: Path,
+    seconds: float | None,
+    like: str | None,
+    channels: int | None,
+) -> None:
     limits.check_seconds(1 if seconds is None else seconds)
     instrument, edits = reading.open_model(options, rate=(rate := reading.rate_of(like)))
     writing.check_outputs(instrument, options, [out], [like])
-    channels: Sequence[Controls] = [{}]
+    sounds: Sequence[Controls] = [{}]
     longest, seeds = min(edits.seconds, limits.MAX_SECONDS), list[int]()
     if like and rate:
         code = reading.code_for(instrument, Path(like), options.model)
-        channels, seeds, longest = code.channels, list(code.seeds), max(longest, code.seconds)
+        sounds, seeds, longest = code.channels, list(code.seeds), max(longest, code.seconds)
         rate = rate if isinstance(instrument, Continuous) else None
     elif like:
         pitch = reading.known_pitch(edits)
         controls, own = reading.read_sound(instrument, like, pitch=pitch, options=options)
-        channels, edits = [controls], reading.edits_for(edits, controls, like)
+        sounds, edits = [controls], reading.edits_for(edits, controls, like)
         longest = max(longest, own) or _preset_seconds(instrument)
-    seconds = (seconds or 0) / options.stretch or longest or gestures.default_seconds(instrument)
+    if channels is not None and channels != len(sounds):
+        check_range("--channels", channels, 1, _MOST_CHANNELS)
+        if len(sounds) > 1 or not instrument.noise_size:
+            raise UserError("--channels widens a mono sound by its noise: leave it out here")
+        sounds, seeds = [*sounds] * channels, [encoding.SEED_STEP * x for x in range(channels)]
+    given = (seconds or 0) / options.stretch or longest
     writing.render_takes(
-        options, channels, edits, seconds=seconds, out=out, sample_rate=rate, seeds=seeds
+        options,
+        sounds,
+        edits,
+        seconds=given or gestures.default_seconds(instrument),
+        out=out,
+        sample_rate=rate,
+        seeds=seeds,
+        trims=not (given or options.loop or options.reverb),
     )
 
 
@@ -67,12 +86,14 @@ def play(
     like: str | None,
     legato: bool,
     plain: bool,
+    mpe: bool,
 ) -> None:
     instrument, edits = reading.open_model(options)
     if "pitch" not in instrument.controls:
         raise unable(instrument.system, "play")
     writing.check_outputs(instrument, options, [out], [tune, like])
-    notes = read_midi(tune).legato() if legato else read_midi(tune)
+    notes = read_midi(tune, mpe=mpe)
+    notes = notes.legato() if legato else notes
     timbre, edits = reading.timbre_to_play(edits, like, options)
     tail_seconds = effects.REVERB_TAIL_SECONDS if options.reverb or options.room else 0
     seconds = playback.tune_seconds(instrument, notes, plain=plain) + tail_seconds

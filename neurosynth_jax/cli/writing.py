@@ -10,7 +10,7 @@ import numpy as np
 
 from neurosynth_jax.cli.options import SoundOptions
 from neurosynth_jax.dsp.blocks import BlockReader
-from neurosynth_jax.errors import UserError, warn
+from neurosynth_jax.errors import UserError, check_range, warn
 from neurosynth_jax.files import Ledger
 from neurosynth_jax.instrument import effects, gestures
 from neurosynth_jax.instrument.base import Instrument
@@ -73,29 +73,44 @@ def render_takes(
     seeds: Sequence[int] = (),
     mix: tuple[Path, float] | None = None,
     typed: bool = True,
+    trims: bool = False,
 ) -> None:
-    """`seconds` are before any stretch. `mix` is a file, and its share of the output."""
+    """`seconds` are before any stretch. `mix` is a file, and its share of the output.
+
+    With `trims`, a take whose loudness is improvised ends where its sound does.
+    """
     instrument, length = edits.instrument, seconds * options.stretch
     limits.check_seconds(length)
     rate = options.sample_rate or audio.writable_rate(out, sample_rate or instrument.sample_rate)
-    timing: dict[str, Any] = {"seconds": length, "sample_rate": rate}
-    shaping = {"room": options.room, "stretch": options.stretch, "transpose": options.transpose}
+    shaping: Any = {
+        "room": options.room,
+        "stretch": options.stretch,
+        "transpose": options.transpose,
+    }
+    if options.loop:
+        check_range("the seconds of a --loop", length, *effects.LOOP_SECONDS)
+    spare = effects.LOOP_SPARE_SECONDS * options.loop
 
-    def render(controls: Controls, seed: int) -> Iterator[np.ndarray]:
+    def planned(controls: Controls, seed: int) -> tuple[Controls, Controls]:
+        """The edited controls, and those of them that were improvised."""
         edited = edits.apply(controls, seconds=seconds)
         known = {name: x for name, x in edited.items() if name in controls or name != "loudness"}
-        if made := gestures.improvise(instrument, known, seconds=seconds, seed=seed):
-            edited = edits.apply(controls | made, seconds=seconds)
-        blocks = instrument.render_blocks(edited, seed=seed, **timing, **shaping)
-        return map(functools.partial(np.multiply, gestures.makeup_gain(made)), blocks)
+        made = gestures.improvise(instrument, known, seconds=seconds + spare, seed=seed)
+        return edits.apply(controls | made, seconds=seconds) if made else edited, made
 
     for take, seed in takes(options, out).items():
-        own = [(seed + offset) % 2**31 for offset in seeds or [0] * len(channels)]
-        sounds = list(map(render, channels, own))
-        if mix:
-            dry = _read_again(mix[0], rate, apart=len(channels) > 1)
-            sounds = [effects.mix_in(*pair, mix[1]) for pair in zip(sounds, dry, strict=True)]
-        write(take, sounds, options, **timing, typed=typed)
+        plans, sounds = [planned(controls, seed) for controls in channels], []
+        if trims and "loudness" in plans[0][1]:
+            length = min(seconds, gestures.sounding_seconds(instrument, plans[0][0]["loudness"]))
+        for (edited, made), offset in zip(plans, seeds or [0] * len(plans), strict=True):
+            timing = {"seconds": length + spare, "sample_rate": rate}
+            blocks = instrument.render_blocks(
+                edited, seed=(seed + offset) % 2**31, **timing, **shaping
+            )
+            sounds.append(map(functools.partial(np.multiply, gestures.makeup_gain(made)), blocks))
+        dry = _read_again(mix[0], rate, apart=len(channels) > 1) if mix else []
+        mixed = [effects.mix_in(*x, mix[1]) for x in zip(sounds, dry, strict=True)] if mix else []
+        write(take, mixed or sounds, options, seconds=length, sample_rate=rate, typed=typed)
 
 
 def _read_again(path: Path, sample_rate: int, *, apart: bool) -> list[Iterable[np.ndarray]]:
@@ -130,7 +145,10 @@ def write(
         if highest < audio.SILENT_PEAK:
             warn(f"{out} is silent: check the input, and the trained ranges that inspect shows")
 
-    audio.write_blocks(out, with_progress(), sample_rate=sample_rate, channels=len(channels))
+    blocks: Iterable[np.ndarray] = with_progress()
+    if options.loop:
+        blocks = [effects.looped(np.concatenate([*blocks]), seconds, sample_rate=sample_rate)]
+    audio.write_blocks(out, blocks, sample_rate=sample_rate, channels=len(channels))
     if options.takes or not typed:
         Ledger(out.parent).record(out.name)
     say(f"Wrote {out} ({seconds:.2f} s at {sample_rate} Hz)")

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.analysis.bandwidth import long_term_spectrum
+from neurosynth_jax.analysis.bandwidth import share_above
 from neurosynth_jax.datasets import selection
 from neurosynth_jax.datasets.drums import open_drums
 from neurosynth_jax.datasets.folders import open_files
@@ -142,8 +142,7 @@ def _warn_of_lost_treble(source: Source, clips: list[Clip], sample_rate: int, re
     for clip in clips[:: -(-len(clips) // _TREBLE_CLIPS) or 1]:
         with contextlib.suppress(UnreadableAudio):
             audio = source.read(clip, _FULL_BAND_RATE, _TREBLE_SECONDS)
-            hz, energy = long_term_spectrum(audio, _FULL_BAND_RATE)
-            shares.append(energy[hz > 0.55 * sample_rate].sum() / (energy.sum() + 1e-30))
+            shares.append(share_above(0.55 * sample_rate, audio, sample_rate=_FULL_BAND_RATE))
     if max(shares, default=0) > _AUDIBLE_TREBLE_SHARE:
         warn(f"this run throws away the data's treble above {sample_rate / 2000:g} kHz: {remedy}")
 

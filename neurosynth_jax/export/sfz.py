@@ -172,15 +172,16 @@ def _keys(recipe: Recipe) -> Iterator[_Region]:
     )
     vibrato_hz = articulation_of(instrument, plain=recipe.plain).vibrato_hz
     held = settled + loops.LONGEST_SECONDS
-    for key in progress_bar(_key_range(instrument), desc="Sampling", unit="key"):
+    keys = _key_range(instrument)
+    for key in progress_bar(keys, desc="Sampling", unit="key"):
         for (low, high, velocity), take in ((x, y) for x in _LAYERS for y in range(takes)):
             seed = recipe.seed + 128 * take + key
             audio = _note(recipe, key, velocity, held, seed)[: round(held * rate)]
             if peak(audio) < SILENT_PEAK:
                 continue
-            opcodes: dict[str, Any] = {"key": key, "lovel": low, "hivel": high} | _round_robin(
-                take, takes
-            )
+            opcodes: dict[str, Any] = {"key": key, "lovel": low, "hivel": high}
+            opcodes |= {"lokey": 0} if key == keys[0] else {}  # The outer samples are stretched.
+            opcodes |= ({"hikey": 127} if key == keys[-1] else {}) | _round_robin(take, takes)
             if loops.is_sustained(audio, start := round(settled * rate)):
                 audio = loops.close(audio, start, sample_rate=rate, vibrato_hz=vibrato_hz)
                 opcodes |= {

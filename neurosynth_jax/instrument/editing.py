@@ -38,13 +38,13 @@ class Edits:
     instrument: Instrument
     values: Mapping[str, np.ndarray]  # One number, or one for each element.
     curves: Mapping[str, Curve]
-    shifts: Mapping[str, np.ndarray]
+    shifts: Mapping[str, np.ndarray | Curve]  # A curve's name begins with +.
 
     def __post_init__(self) -> None:
         for name, numbers in [*self.values.items(), *self.shifts.items()]:
             control, element = self._find(name)
             size = control.default.size if element is None else 1
-            if numbers.size not in (1, size):
+            if not isinstance(numbers, Curve) and numbers.size not in (1, size):
                 wanted = "one" if size == 1 else f"one or {size}"
                 raise UserError(f"{name} was given {numbers.size} numbers: give {wanted}")
         edited = {self._find(name)[0] for name in (*self.values, *self.curves)}
@@ -69,9 +69,13 @@ class Edits:
             raise UserError(f"every {group} that is set is 0: set those that you want to hear")
 
     @property
+    def _moving(self) -> list[Curve]:
+        return [x for x in (*self.curves.values(), *self.shifts.values()) if isinstance(x, Curve)]
+
+    @property
     def seconds(self) -> float:
         """The length that plays the last point of every curve; 0 if no curve moves."""
-        last = max((curve.seconds[-1] for curve in self.curves.values()), default=0.0)
+        last = max((curve.seconds[-1] for curve in self._moving), default=0.0)
         return (self.instrument.frames_in(last) + 1) / self.instrument.frame_rate if last else 0.0
 
     def replaces(self, name: str) -> bool:
@@ -133,7 +137,7 @@ class Edits:
                 start_seconds=first / self.instrument.frame_rate,
             )
 
-        return in_pieces(declared, piece, max(count_frames(curves), frames if self.curves else 1))
+        return in_pieces(declared, piece, max(count_frames(curves), frames if self._moving else 1))
 
     def apply_to_frames(self, controls: Controls, *, frames: int, start_seconds: float) -> Controls:
         """`apply` for a stretch of the sound, which begins at that time."""
@@ -141,11 +145,13 @@ class Edits:
             as_curves(self.instrument.controls, controls),
             self.instrument.frame_rate,
         )
-        replacements = {name: numbers[None] for name, numbers in self.values.items()}
-        for name, curve in self.curves.items():
-            replacements[name] = curve.sample(
-                frames, frame_rate=frame_rate, start_seconds=start_seconds
-            )[:, None]
+
+        def by_frame(x: np.ndarray | Curve) -> np.ndarray:
+            if isinstance(x, Curve):
+                return x.sample(frames, frame_rate=frame_rate, start_seconds=start_seconds)[:, None]
+            return x[None]
+
+        replacements = {name: by_frame(x) for name, x in {**self.values, **self.curves}.items()}
         groups = {self._find(name)[0].group for name in replacements} - {""}
         declared = self.instrument.controls
         edited |= {
@@ -153,7 +159,7 @@ class Edits:
         }
         whole_first = sorted(replacements, key=lambda name: self._find(name)[1] is not None)
         changes = [(name, replacements[name], False) for name in whole_first]
-        changes += [(name, numbers[None], True) for name, numbers in self.shifts.items()]
+        changes += [(name, by_frame(x), True) for name, x in self.shifts.items()]
         for name, numbers, add in changes:
             control, element = self._find(name)
             if alias := control.alias:
@@ -176,6 +182,7 @@ class Edits:
 
     def _find(self, name: str) -> tuple[Control, int | None]:
         declared, name = self.instrument.controls, unicodedata.normalize("NFC", name)
+        name = name.removeprefix("+").lstrip()
         by_name = {key.casefold(): control for key, control in declared.items()} | declared
         if control := by_name.get(name) or by_name.get(name.casefold()):
             return control, None

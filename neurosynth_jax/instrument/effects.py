@@ -1,4 +1,4 @@
-"""What may follow synthesis: the source mixed in, and the stock reverb."""
+"""What may follow synthesis: the source mixed in, the stock reverb, and a loop."""
 
 from collections.abc import Iterable, Iterator
 
@@ -10,6 +10,9 @@ from neurosynth_jax.instrument.precision import in_32_bits
 
 REVERB_TAIL_SECONDS = 1.5
 _FADE_SECONDS = 0.05
+LOOP_SECONDS, LOOP_SPARE_SECONDS = (0.5, 600), 0.45  # It is held whole; and takes so much more.
+_SETTLING_SECONDS, _SEAM_SECONDS, _PERIOD_SECONDS = 0.1, 0.25, 0.02
+_PERIODIC = 0.7  # A correlation.
 
 
 @in_32_bits
@@ -41,3 +44,22 @@ def mix_in(
     other = BlockReader(source)
     for block in blocks:
         yield np.float32(1 - share) * block + np.float32(share) * other.read(len(block))
+
+
+def looped(audio: np.ndarray, seconds: float, *, sample_rate: int) -> np.ndarray:
+    """[samples, channels] whose end fades into what precedes its start.
+
+    Noise keeps its length. A tone may take up to a period more, so that it meets itself in phase.
+    """
+    lead, seam, reach, length = (
+        round(x * sample_rate) for x in (_SETTLING_SECONDS, _SEAM_SECONDS, _PERIOD_SECONDS, seconds)
+    )
+    head, rest = np.split(audio[lead:].astype(float), [seam])
+    tails = rest[length - seam : length + reach]
+    products = sum(np.correlate(x, y) for x, y in zip(tails.T, head.T, strict=True))
+    likeness = np.asarray(products) / (np.linalg.norm(head) * np.linalg.norm(tails[:seam]) + 1e-30)
+    shift = int(likeness.argmax()) if likeness.max() > _PERIODIC else 0
+    turn = np.linspace(0, np.pi / 2, seam)[:, None]
+    power = 1 + np.clip(likeness[shift], -0.5, 1) * np.sin(2 * turn)
+    joint = (np.cos(turn) * tails[shift:][:seam] + np.sin(turn) * head) / np.sqrt(power)
+    return np.concatenate([rest[: length + shift - seam], joint], dtype=np.float32)

@@ -12,7 +12,7 @@ from neurosynth_jax.errors import check_seed
 from neurosynth_jax.instrument.capabilities import Gestures
 from neurosynth_jax.instrument.controls import Controls, is_traced, take_frames
 
-_TAKE_PEAK_DB = -16
+_TAKE_PEAK_DB, _AUDIBLE_DB, _RINGING_SECONDS = -16, 60, 0.03
 
 
 def gestures_of(instrument: Any) -> dict[str, np.ndarray]:
@@ -44,6 +44,13 @@ def improvise(
         frames = instrument.frames_in(seconds)
         made["loudness"] = _loudness(gestures, shares | made, frames=frames, seed=seed)
     return made
+
+
+def sounding_seconds(instrument: Any, loudness: np.ndarray) -> float:
+    """Until a little after the last frame that can be heard beside the loudest."""
+    last = np.flatnonzero(loudness >= loudness.max() - _AUDIBLE_DB)[-1]
+    ended = len(loudness) > 1 and last + 1 < len(loudness)
+    return (last + 1) / instrument.frame_rate + _RINGING_SECONDS if ended else np.inf
 
 
 def makeup_gain(improvised: Controls) -> np.float32:

@@ -13,7 +13,7 @@ from neurosynth_jax.dsp.resampling import join_blocks
 from neurosynth_jax.errors import check_seed
 from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import articulation_of
+from neurosynth_jax.instrument.capabilities import Articulated, articulation_of
 from neurosynth_jax.instrument.controls import Controls, as_curves, in_pieces
 from neurosynth_jax.instrument.editing import Edits
 from neurosynth_jax.instrument.rendering import synthesize
@@ -32,6 +32,7 @@ def play(
     seed: int = 0,
     legato: bool = False,
     plain: bool = False,
+    mpe: bool = False,
 ) -> np.ndarray:
     """A MIDI file as float32 [samples] at the instrument's rate, as `neurosynth play` makes it.
 
@@ -40,8 +41,9 @@ def play(
         tune: The file's path.
         like: The controls that MIDI does not drive, such as `encode` or a preset gives.
         seed: Chooses the noise.
-        legato: Joins the overlapping notes of a solo line by glides.
+        legato: Joins the notes of a solo line by glides.
         plain: Leaves out the attack, the release and the vibrato of the instrument's recordings.
+        mpe: Takes all channels as one zone of MIDI Polyphonic Expression, declared or not.
     """
     if "pitch" not in instrument.controls:
         raise unable(instrument.system, "play")
@@ -49,7 +51,8 @@ def play(
     curves = as_curves(instrument.controls, like or {})
     timbre = {name: np.asarray(value) for name, value in (like or {}).items() if name in curves}
     edits = Edits(instrument, {}, {}, {})
-    notes = read_midi(Path(tune)).legato() if legato else read_midi(Path(tune))
+    notes = read_midi(Path(tune), mpe=mpe)
+    notes = notes.legato() if legato else notes
     return join_blocks(
         play_blocks(instrument, notes, like=timbre, edits=edits, seed=seed, plain=plain)
     )
@@ -73,9 +76,11 @@ def play_blocks(
     `like` gives the controls that MIDI does not. The curves of `edits` run in the tune's time.
     """
     rate, articulation = instrument.sample_rate, articulation_of(instrument, plain=plain)
+    tune_length = tune_seconds(instrument, tune, plain=plain)
+    tune = tune.as_lines() if isinstance(instrument, Articulated) else tune
     waiting = collections.deque(enumerate(tune.notes))
     voices: list[BlockReader] = []
-    total = math.ceil(tune_seconds(instrument, tune, plain=plain) * rate)
+    total = math.ceil(tune_length * rate)
     size = round(_SHORT_BLOCK_SECONDS * rate)  # Every voice that sounds holds as much.
     for start in range(0, total, size):
         samples = min(size, total - start)

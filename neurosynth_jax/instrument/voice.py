@@ -9,7 +9,7 @@ from neurosynth_jax.instrument.articulation import Articulation
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Controls, take_frames
 from neurosynth_jax.instrument.editing import Edits
-from neurosynth_jax.io.midi import Note, Tune
+from neurosynth_jax.io.midi import JOINT_SECONDS, Note, Tune
 
 PLAIN_VELOCITY = 90  # It sounds at the default loudness; amplitude is in proportion to velocity.
 
@@ -31,7 +31,24 @@ class Voice:
 
     @property
     def seconds(self) -> float:
-        return self.held_seconds + self.articulation.release_seconds
+        return min(self.held_seconds + self._envelope.release_seconds, self._cut_seconds)
+
+    @property
+    def _cut_seconds(self) -> float:
+        """When it has given way to the next note of its line."""
+        note = self.note
+        return max(note.end_seconds, note.next_seconds) - note.start_seconds + JOINT_SECONDS
+
+    @property
+    def _envelope(self) -> Articulation:
+        """A short note has a short attack and release."""
+        own, shortest = self.articulation, self.instrument.release_seconds
+        return own._replace(
+            attack_seconds=min(
+                own.attack_seconds, max(self.note.longest_attack_seconds, JOINT_SECONDS)
+            ),
+            release_seconds=min(own.release_seconds, max(self.held_seconds, shortest)),
+        )
 
     def curves(self, first: int, frames: int) -> Controls:
         """Every control for so many frames, from frame `first` of the note on."""
@@ -67,5 +84,6 @@ class Voice:
         if "velocity" not in declared:
             gain = gain * self.note.slurred("velocity", times) / PLAIN_VELOCITY
         if "gate" not in declared:
-            gain = gain * self.articulation.gain(seconds, self.held_seconds)
+            gain = gain * self._envelope.gain(seconds, self.held_seconds)
+            gain *= np.clip((self._cut_seconds - seconds) / JOINT_SECONDS, 0, 1)
         return gain.astype(np.float32)

@@ -18,6 +18,9 @@ _MEMBER_BEND_SEMITONES, _FULL_PRESSURE_DB = 48.0, 12
 _FULL_VIBRATO_SEMITONES = 0.5
 _RAMP_SECONDS = 0.005  # A step in gain would click.
 
+# The messages that declare a zone of all channels, with the first as its master.
+WHOLE_ZONE = [(CONTROL << 4, *x) for x in (*_ZONE.items(), (_DATA, 15), (101, 127), (100, 127))]
+
 ChannelKey = tuple[int | bytes, int]  # The port and the channel, from 0.
 
 

@@ -3,6 +3,8 @@
 import bisect
 import collections
 import dataclasses
+import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +13,15 @@ import numpy as np
 
 from neurosynth_jax.errors import UserError, warn
 from neurosynth_jax.io import limits
-from neurosynth_jax.io.controllers import CONTROL, RESET, SUSTAIN, ChannelKey, Controllers, Curves
+from neurosynth_jax.io.controllers import (
+    CONTROL,
+    RESET,
+    SUSTAIN,
+    WHOLE_ZONE,
+    ChannelKey,
+    Controllers,
+    Curves,
+)
 from neurosynth_jax.io.smf import END_OF_TRACK, Event, read_events
 
 _DRUM_CHANNEL = 9
@@ -19,7 +29,8 @@ NOTE_OFF, NOTE_ON = 0x8, 0x9
 ALL_SOUND_OFF, ALL_NOTES_OFF = 120, 123
 _SHORTEST_SECONDS, _OVERLAP_SECONDS = 0.02, 0.1
 _VIBRATO_HZ = 5.5
-_CHORD_SECONDS, _GLIDE_SECONDS = 0.03, 0.05
+CHORD_SECONDS, _GLIDE_SECONDS = 0.03, 0.05
+JOINT_SECONDS = 0.02  # In which one note of a line gives way to the next.
 
 
 class Slur(NamedTuple):
@@ -38,6 +49,8 @@ class Note:
     velocity: int
     channels: tuple[ChannelKey, ...]  # Its own, and in a zone also the master.
     slurs: tuple[Slur, ...] = ()
+    longest_attack_seconds: float = math.inf
+    next_seconds: float = math.inf  # When the next note of its line begins, which ends its release.
 
     def slurred(self, name: str, seconds: np.ndarray) -> np.ndarray:
         """Its "key" or its "velocity" at these times."""
@@ -50,10 +63,10 @@ class Note:
         return value
 
     def leads_to(self, later: "Note") -> bool:
-        """Whether `later` goes on with its line: it begins in this note, and not as its chord."""
+        """Whether `later` goes on with its line: it begins by this note's end, and is no chord."""
         begun, key, _ = self.slurs[-1] if self.slurs else (self.start_seconds, self.key, 0)
-        overlaps = begun + _CHORD_SECONDS < later.start_seconds < self.end_seconds
-        return overlaps and self.channels == later.channels and key != later.key
+        follows = begun + CHORD_SECONDS < later.start_seconds < self.end_seconds + CHORD_SECONDS
+        return follows and self.channels == later.channels and key != later.key
 
     def joined(self, later: "Note") -> "Note":
         slurs = (*self.slurs, Slur(later.start_seconds, later.key, later.velocity))
@@ -81,15 +94,39 @@ class Tune:
         gains = [self.curves[key].gain(seconds, note.end_seconds) for key in note.channels]
         return np.prod(gains, axis=0)
 
+    def as_lines(self) -> "Tune":
+        """As solo players have it: a note makes way for the next of its channel or zone."""
+        parts: dict[ChannelKey, list[list[Note]]] = collections.defaultdict(list)
+        for note in self.notes:
+            chords = parts[note.channels[-1]]
+            if not chords or note.start_seconds > chords[-1][0].start_seconds + CHORD_SECONDS:
+                chords.append([])
+            chords[-1].append(note)
+        shaped = {}
+        for chords in parts.values():
+            reached = -math.inf  # The latest end so far.
+            for chord, later in itertools.zip_longest(chords, chords[1:]):
+                begins = later[0].start_seconds if later else math.inf
+                for note in chord:
+                    start, end = note.start_seconds, note.end_seconds
+                    end = begins if start < begins < end <= begins + _OVERLAP_SECONDS else end
+                    first_end = note.slurs[0].seconds if note.slurs else end
+                    attack = 0 if start < reached + _OVERLAP_SECONDS else (first_end - start) / 2
+                    shaped[note] = dataclasses.replace(
+                        note, end_seconds=end, longest_attack_seconds=attack, next_seconds=begins
+                    )
+                reached = max(reached, *(note.end_seconds for note in chord))
+        return Tune([shaped[note] for note in self.notes], self.curves)
+
     def legato(self) -> "Tune":
-        """With each note joined to the next where they overlap. Chords and held notes stay."""
+        """With each note joined to the next where they meet. Chords and held notes stay."""
         starts = collections.defaultdict(list)
         for note in self.notes:
             starts[note.channels].append(note.start_seconds)
         notes: list[Note] = []
         lines: dict[tuple[ChannelKey, ...], int] = {}  # Each channel's last single note.
         for note in self.notes:
-            near = (note.start_seconds + side * _CHORD_SECONDS for side in (-1, 1))
+            near = (note.start_seconds + side * CHORD_SECONDS for side in (-1, 1))
             low, high = (bisect.bisect(starts[note.channels], seconds) for seconds in near)
             line = lines.pop(note.channels, None)
             is_single = high - low == 1
@@ -205,9 +242,12 @@ def _after(places: list[int], place: int) -> list[int]:
     return places[index : index + 1]
 
 
-def read_midi(path: Path) -> Tune:
+def read_midi(path: Path, *, mpe: bool = False) -> Tune:
     """All tracks together, without the drum channel. Raises `UserError` if there is no note."""
-    score, drums = _Score(read_events(path)), 0
+    events = read_events(path)
+    ports = dict.fromkeys(event.port for event in events if mpe)
+    zones = [Event(0.0, 0, port, *message) for port in ports for message in WHOLE_ZONE]
+    score, drums = _Score([*zones, *events]), 0
     notes: list[Note] = []
     for ((_, number), _), places in score.keys.items():
         ons = [place for place in places if place in score.heard_by]

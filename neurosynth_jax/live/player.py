@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from neurosynth_jax.dsp.resampling import SincReader
-from neurosynth_jax.instrument.capabilities import articulation_of
+from neurosynth_jax.instrument.capabilities import Articulated, articulation_of
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.editing import Edits
 from neurosynth_jax.instrument.voice import PLAIN_VELOCITY, Voice
-from neurosynth_jax.io.midi import Note
+from neurosynth_jax.io.midi import CHORD_SECONDS, Note
 from neurosynth_jax.live.keys import Keys, Knob, Press
 from neurosynth_jax.live.track import Track
 
@@ -79,10 +79,28 @@ class Player:
         going = [track for track in self._tracks if not track.ready.is_whole]
         if len(going) >= MOST_VOICES:
             self._stop([min(going, key=lambda track: track in self._presses)])
-        track = Track(self._voice(press, self.keys), self._silence.fork(seed=self._seed))
+        voice = self._voice(press, self.keys)
+        if isinstance(self._instrument, Articulated) and self._make_way(press):
+            note = dataclasses.replace(voice.note, longest_attack_seconds=0)
+            voice = dataclasses.replace(voice, note=note)
+        track = Track(voice, self._silence.fork(seed=self._seed))
         self._seed, self._presses[track] = (self._seed + 1) % 2**31, press
         track.extend(0)
         self._tracks = (*self._tracks, track)
+
+    def _make_way(self, press: Press) -> bool:
+        """Ends the releases of a line's earlier notes, as `Tune.as_lines` does. True if any."""
+        earlier = [
+            track
+            for track in self._tracks
+            if track.voice.note.channels[-1] == press.channels[-1]
+            and self._played(track) > CHORD_SECONDS * self._instrument.sample_rate
+        ]
+        self._stop([track for track in earlier if track not in self._presses])
+        for track in self._presses.keys() & earlier:
+            note = dataclasses.replace(track.voice.note, next_seconds=0)
+            track.voice = dataclasses.replace(track.voice, note=note)
+        return bool(earlier)
 
     def _slur(self, press: Press) -> bool:
         held = [

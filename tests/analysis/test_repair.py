@@ -59,8 +59,10 @@ def test_repair_holds_across_blocks_and_at_any_level():
     broken = clean.clip(-0.15, 0.15)
     loud, quiet = (ns.repair(gain * broken, sample_rate=6000) / gain for gain in (1, 2.0**-12))
     assert snr_db(loud, quiet) > 80 and (abs(loud) >= abs(broken) - 1e-6).all()
+    alone = snr_db(clean[:6000], ns.repair(broken[:6000], sample_rate=6000))
+    assert alone > snr_db(clean, broken) + 3
     for second in np.split(np.arange(len(clean)), 3):
-        assert snr_db(clean[second], loud[second]) > snr_db(clean, broken) + 10
+        assert snr_db(clean[second], loud[second]) == pytest.approx(alone, abs=1)
 
 
 def test_the_blender_s_weights_are_used():

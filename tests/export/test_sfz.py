@@ -58,8 +58,8 @@ def test_sfizz_plays_every_key_in_tune_louder_with_velocity_and_for_ever(neurosy
     assert neurosynth("export", "violin_48k", "--sfz", tmp_path)[0] == 0
     synth, violin = player(tmp_path / "violin_48k.sfz"), ns.load("violin_48k")
     assert violin.about["credit"] in (tmp_path / "violin_48k.sfz").read_text()
-    assert synth.playable_keys == list(range(55, 94))
-    for key in synth.playable_keys:
+    assert synth.playable_keys == list(range(128))
+    for key in (48, *range(55, 94), 100):
         assert (
             abs(cents(synth.render_note(key, 90, 1.5, 2.5)[0, RATE // 2 : 3 * RATE // 2], key)) < 5
         )

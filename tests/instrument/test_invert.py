@@ -35,7 +35,8 @@ def test_only_the_free_controls_move_and_they_stay_in_range():
 
 def test_a_prior_pulls_and_a_mask_hides():
     pulled = invert(loss=waveform_error, prior=lambda x: 1e3 * (x["y"] - 0.4) ** 2)
-    assert pulled["y"] == pytest.approx(0.4, abs=0.02)
+    # The error of 2,000 samples is 250 (y − 0.8)², so the sum is least here.
+    assert pulled["y"] == pytest.approx((250 * 0.8 + 1e3 * 0.4) / 1250, abs=0.01)
     audio = PAD.render(TARGET, seconds=0.25)
     mask = np.arange(len(audio)) < 500
     assert invert(np.where(mask, audio, np.nan), mask=mask) == pytest.approx(TARGET, abs=0.01)

@@ -109,6 +109,12 @@ def test_legato_keeps_one_voice(flute):
     assert not perform(player, 0.5, (0, 0x80, 74, 0))[-BLOCK:].any()
 
 
+def test_a_new_note_ends_the_release_of_the_last(flute):
+    player = Player(flute, sample_rate=RATE)
+    audio = perform(player, 0.55, (0, 0x90, 69, 90), (0.4, 0x80, 69, 0), (0.41, 0x90, 74, 90))
+    assert player.voices == 1 and pitch_at(audio, 0.47) == pytest.approx(74, abs=0.2)
+
+
 def test_the_callback_goes_on_from_its_reserve_and_counts_when_that_ends(flute):
     player = Player(flute, sample_rate=RATE)
     perform(player, 0.1, (0, 0x90, 69, 90))

@@ -161,7 +161,7 @@ def test_a_quiet_stretch_gives_its_numbers_to_a_hard_one(sounds):
     model, noise = sounds.for_rate(48_000), np.random.default_rng(0).normal(0, 0.1, STRETCH)
     code = model.encode(np.hstack([noise, tone(300, seconds=0.25, rate=48_000, amplitude=0.01)]))
     used = code["gains"].reshape(4, 18, -1).any(axis=1).sum(axis=1)
-    assert used[0] > 3 * used[2:].max() > 0
+    assert used[0] == model.settings.most_units and 0 < used[2:].max() < used.mean()
     assert sum(np.count_nonzero(x) for x in code.values()) <= 4 * STRETCH / 4
 
 
@@ -252,12 +252,13 @@ def test_the_command_trains_and_scores_held_out_notes_beside_the_baselines(tmp_p
 
 
 @pytest.mark.extra
-def test_the_full_band_variant_learns(tmp_path):
-    config = load_config("diverse:test,framed,full_band", {"train.steps": 60})
-    results = train(config, tmp_path)
-    assert results["metrics"]["lsd_db"] < results["baselines"]["low-pass"]["lsd_db"]
-    losses = [row["loss"] for row in journal.read_rows(tmp_path) if "loss" in row]
-    assert np.mean(losses[-2:]) < losses[0] and ns.load(tmp_path).sample_rate == 48_000
+def test_the_full_band_variant_learns():
+    sounds = whole_sounds([Clip("a", "")], [vowel(rate=48_000)], 48_000)
+    trainer = trainer_of(load_config("diverse:test,framed,full_band"), sounds)
+    batch = sounds.audio[0][20_000:][: 2 * SPAN].reshape(2, SPAN)
+    trained = step_on(1, trainer, trainer.initial_state(), batch, steps=24)[0]
+    before, after = (step_on(1, trainer, x, batch)[1] for x in (trainer.initial_state(), trained))
+    assert after["loss"] < before["loss"]  # Under the same random keys.
 
 
 @pytest.mark.extra

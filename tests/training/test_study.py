@@ -59,6 +59,8 @@ def test_a_user_s_own_table_is_not_replaced(tmp_path):
 @pytest.mark.parametrize("preset", ["quick", "paper"])
 def test_every_row_of_our_studies_is_a_valid_config(path, preset):
     config = ns.load_config(f"{path.name}:{preset}", {"data.source": "a"})
+    if "corners" in config:
+        config.corners = "1,2,3,4"
     rows = rows_of(config, configs.study_of(config)["rows"], {})
     for row in rows:
         check(row.config)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax import dsp
-from neurosynth_jax.dsp.fourier import hann, power, tukey
+from neurosynth_jax.dsp.fourier import hann, tukey
 from neurosynth_jax.dsp.mel import auditory_bands, band_means
 from neurosynth_jax.nn import FilmSiren
 from neurosynth_jax.systems.framed.first_layer import Sines, sine_layer
@@ -23,15 +23,19 @@ _TINY = 10 ** (FLOOR_DB / 10)
 
 
 def _spectra(audio: jax.Array) -> jax.Array:
-    """[LEVEL_FRAMES, bins], in which white noise has the power of one of its samples."""
-    window = hann(_SIZE)
-    return dsp.stft(audio, size=_SIZE, hop=_HOP) * np.float32(1 / np.linalg.norm(window))
+    """[real and imaginary, LEVEL_FRAMES, bins]. White noise has the power of one of its samples."""
+    spectra = dsp.stft(audio / np.float32(np.linalg.norm(hann(_SIZE))), size=_SIZE, hop=_HOP)
+    return jnp.stack([spectra.real, spectra.imag])  # ONNX has no complex numbers.
+
+
+def _power(spectra: jax.Array) -> jax.Array:
+    return spectra[0] ** 2 + spectra[1] ** 2
 
 
 def band_levels_db(residual: jax.Array, bands: int) -> jax.Array:
     """The `timbre` of [SPAN] audio, as [LEVEL_FRAMES, bands]."""
     taper = tukey(SPAN, 2 * (SPAN - STRETCH) / SPAN).astype(np.float32)  # A cut edge would leak.
-    return jnp.log(band_means(power(_spectra(residual * taper)), bands) + _TINY) / _NEPERS_PER_DB
+    return jnp.log(band_means(_power(_spectra(residual * taper)), bands) + _TINY) / _NEPERS_PER_DB
 
 
 class BandedSiren(nn.Module):
@@ -62,8 +66,8 @@ class BandedSiren(nn.Module):
         ).T
 
         def at_level(spectra: jax.Array, wanted: jax.Array | float) -> jax.Array:
-            found = jnp.log(band_means(power(spectra), s.bands) + _TINY)
-            return jnp.exp((wanted - found) @ to_bins / 2)
+            found = jnp.log(band_means(_power(spectra), s.bands) + _TINY)
+            return jnp.exp((wanted - found) @ to_bins / 2)[None]
 
         sources = overtones - overtones.mean(), noise * nn.softplus(1 + 30 * envelope)
         tonal, noisy = (x * at_level(x, 0) for x in map(_spectra, sources))
@@ -73,9 +77,9 @@ class BandedSiren(nn.Module):
         padded = jnp.pad(levels, 1, mode="edge")
         around = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
         local: list[Any] = [
-            jnp.log1p(power(_spectra(audio)) * jnp.exp(-levels @ to_bins)) / 4,
+            jnp.log1p(_power(_spectra(audio)) * jnp.exp(-levels @ to_bins)) / 4,
             jnp.tanh(jnp.tanh(powers[:, 0].mean(0, keepdims=True) / _TINY) @ nearness),
-            jnp.log(power(tonal) + 0.1) / 2,
+            jnp.log(_power(tonal) + 0.1) / 2,
             np.log1p(bins) / 3 - 1,
             *(jnp.tanh((x - levels) / 4) @ to_bins for x in around),
         ]
@@ -84,7 +88,7 @@ class BandedSiren(nn.Module):
         for _ in range(s.mapping_layers - 1):
             x = x + nn.silu(nn.Dense(s.mapping_width)(x))
         outputs = jnp.tanh(nn.Dense(3, kernel_init=nn.initializers.normal(0.01))(x))
-        of_tonal, of_noisy, correction = jnp.exp(2 * jnp.moveaxis(outputs, -1, 0))
+        of_tonal, of_noisy, correction = jnp.exp(2 * jnp.moveaxis(outputs, -1, 0))[:, None]
         blend = of_tonal * tonal + of_noisy * noisy
         blend *= at_level(blend, levels) * correction * np.float32(np.linalg.norm(hann(_SIZE)))
-        return audio + dsp.istft(blend, size=_SIZE, hop=_HOP, length=SPAN)
+        return audio + dsp.istft(jax.lax.complex(*blend), size=_SIZE, hop=_HOP, length=SPAN)

@@ -18,7 +18,8 @@ def blend_sines(first: Sines, last: Sines, share: float) -> Sines:
     gains = np.concatenate([(1 - share) * first.gains, share * last.gains], axis=-1)
     while affinity.any():
         i, j = np.unravel_index(affinity.argmax(), affinity.shape)
-        cycles[i] = np.round(a[i] + share * (b[j] - a[i]))
+        pulls = np.sqrt([powers[0][i], powers[1][j]]) * [1 - share, share]  # A faint one has none.
+        cycles[i] = np.round(np.average([a[i], b[j]], weights=pulls))
         gains[..., i] += gains[..., count + j]
         gains[..., count + j] = affinity[i] = affinity[:, j] = 0
     kept = np.argsort(-np.sum(gains**2, axis=(0, 1)), kind="stable")[:count]

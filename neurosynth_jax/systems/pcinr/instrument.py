@@ -69,11 +69,12 @@ class PcinrInstrument(Instrument, Inversions, Oversampling):
         )
         if not self._has_film:
             return {timbre.name: timbre}
+        shape = self.model.settings
         own = Control(
             name="film",
             minimum=-film.LARGEST,
             maximum=film.LARGEST,
-            default=np.zeros(2 * self.settings.layers * self.settings.width, np.float32),
+            default=np.zeros(2 * shape.layers * shape.width, np.float32),
             description="for each layer in turn, what is added to its units' scales and phases",
         )
         level = Control(

@@ -116,8 +116,13 @@ def to_spectrum(
     if settings.source_filter:
         beyond_db = loudness - Range(*ranges["loudness"]).high
         tilt = _TILT_PER_DB * jnp.clip(beyond_db, 0, _MOST_BEYOND_DB)
-        gains = source_filter.gains(settings, weights["filters"], outputs, midi_to_hz(pitch), tilt)
-        spectrum = Spectrum(*gains)
+        # Played beyond its range it keeps the nearest timbre, where the filters would leave hiss.
+        known = Range(*ranges["pitch"])
+        nearest = pitch if with_rumble else jnp.clip(pitch, known.low - 1, known.high + 1)
+        both_hz = midi_to_hz(pitch), midi_to_hz(nearest)
+        spectrum = Spectrum(
+            *source_filter.gains(settings, weights["filters"], outputs, *both_hz, tilt)
+        )
     else:
         amplitude, shares, bands = jnp.split(outputs, (1, 1 + settings.harmonics), axis=1)
         shares = oscillators.below_nyquist(

@@ -45,17 +45,23 @@ def _interpolate(table: jax.Array, place: jax.Array) -> jax.Array:
 
 
 def gains(
-    settings: Settings, filters: Any, outputs: jax.Array, f0_hz: jax.Array, tilt: jax.Array
+    settings: Settings,
+    filters: Any,
+    outputs: jax.Array,
+    f0_hz: jax.Array,
+    timbre_hz: jax.Array,
+    tilt: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The harmonics' amplitudes and the noise's magnitudes [frames, noise_bins], at any level.
 
-    Harmonic k is also multiplied by k to the power of `tilt` [frames].
+    The harmonics have the levels of a note at `timbre_hz`. Harmonic k is also multiplied
+    by k to the power of `tilt` [frames].
     """
     edges = (NUMBERED_HARMONICS, NUMBERED_HARMONICS + settings.envelope_bands)
     by_number, envelope, bands = jnp.split(outputs, edges, axis=1)
     numbers = np.arange(1, settings.harmonics + 1, dtype=np.float32)[None]
-    harmonic_hz = f0_hz[:, None] * numbers
-    place = _warp(settings, harmonic_hz)
+    highest_hz = jnp.maximum(f0_hz, timbre_hz)[:, None] * numbers
+    place = _warp(settings, timbre_hz[:, None] * numbers)
     levels = (
         jnp.pad(by_number, ((0, 0), (0, settings.harmonics - NUMBERED_HARMONICS)))
         + _interpolate(envelope, place)
@@ -63,7 +69,7 @@ def gains(
         + _HARMONIC_SLOPE * place
         + tilt[:, None] * np.log(numbers)
     )
-    audible = jnp.clip((1 - harmonic_hz * (2 / settings.sample_rate)) * (1 / _NYQUIST_FADE), 0, 1)
+    audible = jnp.clip((1 - highest_hz * (2 / settings.sample_rate)) * (1 / _NYQUIST_FADE), 0, 1)
 
     bin_place = _warp(settings, np.linspace(0, settings.sample_rate / 2, settings.noise_bins), np)
     distances = bin_place * (settings.noise_bands - 1) - np.arange(settings.noise_bands)[:, None]
