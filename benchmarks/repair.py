@@ -27,7 +27,7 @@ from neurosynth_jax.dsp.fourier import hann, tukey
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.progress import progress_bar
 
-_RATE, _SAMPLES, _EXAMPLES, _STEPS = 44_100, 2**16, 240, 1200
+_RATE, _SAMPLES, _EXAMPLES, _STEPS = 44_100, 2**16, 200, 1200
 Method = Callable[[np.ndarray, Damage, int], np.ndarray]
 
 

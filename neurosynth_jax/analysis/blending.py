@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neurosynth_jax.analysis.sparsity import mean_over_frames, spectra, waveform
+from neurosynth_jax.analysis.sparsity import moving_mean, spectra, waveform
 from neurosynth_jax.dsp.fourier import power
 from neurosynth_jax.dsp.mel import auditory_bands, band_means
 
 _BANDS, _WIDTH = 20, 32
+_FURTHEST = 0.2
 _TINY = 1e-9  # A power, where the bounds are within ±1.
 
 
@@ -45,7 +46,7 @@ def cues(estimates: jax.Array, low: jax.Array, high: jax.Array, size: int) -> ja
         features += [jnp.tanh(2 * (logs - typical)), (typical - jnp.log(loud)) / 3]
     for damaged in (low < high, jnp.isinf(low) & jnp.isinf(high)):
         share = jnp.pad(damaged, hop // 2).reshape(-1, hop).mean(axis=1, dtype=jnp.float32)
-        features.append(2 * jnp.sqrt(mean_over_frames(share, 3))[:, None, None])
+        features.append(2 * jnp.sqrt(moving_mean(share, 3))[:, None, None])
     return jnp.concatenate(
         [jnp.broadcast_to(x, (*loud.shape[:2], x.shape[2])) for x in features], 2
     )
@@ -59,15 +60,16 @@ class Blender(nn.Module):
     @nn.compact
     def __call__(self, cues: jax.Array, estimates: jax.Array, low: Any, high: Any) -> jax.Array:
         x = nn.silu(nn.Dense(_WIDTH)(cues))
-        near = mean_over_frames(x, 9)
-        wide = jnp.broadcast_to(
-            mean_over_frames(near[:, : _BANDS // 2].mean(1), 17)[:, None], x.shape
-        )
+        near = moving_mean(x, 9)
+        wide = jnp.broadcast_to(moving_mean(near[:, : _BANDS // 2].mean(1), 17)[:, None], x.shape)
         x = nn.silu(nn.Dense(_WIDTH)(jnp.concatenate([x, near, wide], axis=2)))
-        weights = jnp.tanh(nn.Dense(len(estimates) + 1, kernel_init=nn.initializers.zeros)(x))
+        outputs = nn.Dense(len(estimates) + 1, kernel_init=nn.initializers.zeros)(x)
+        # Between the estimates, since a free sum can overshoot far on unfamiliar sound.
+        shares, further = nn.softmax(outputs[..., :-1]), _FURTHEST * jnp.tanh(outputs[..., -1:])
+        weights = jnp.concatenate([shares, further], axis=2)
         weights = jnp.moveaxis(weights, 2, 0) @ auditory_bands(_BANDS, self.size // 2 + 1)
         mean = estimates.mean(axis=0)
-        # It can move towards any estimate, and further from the damaged audio or back.
+        # It can also move a little further from the damaged audio or back.
         moves = jnp.vstack([estimates, jnp.clip(0, low, high)[None]]) - mean[None]
         moves = jax.vmap(lambda x: spectra(x, self.size, self.size // 4))(moves)
         return jnp.clip(mean + waveform(jnp.sum(weights * moves, axis=0), self.size), low, high)

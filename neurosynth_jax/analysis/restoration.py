@@ -15,6 +15,7 @@ from neurosynth_jax.analysis import blending, sparsity
 from neurosynth_jax.analysis.damage import Damage, find_damage
 from neurosynth_jax.io import limits
 from neurosynth_jax.io.audio import as_mono
+from neurosynth_jax.precision import in_32_bits
 from neurosynth_jax.progress import progress_bar
 
 WEIGHTS = Path(__file__).with_name("blender.safetensors")
@@ -53,6 +54,7 @@ def repair(audio: ArrayLike, *, sample_rate: int) -> np.ndarray:
     return restore(sound, find_damage(sound, sample_rate=sample_rate), sample_rate=sample_rate)
 
 
+@in_32_bits
 def restore(
     audio: np.ndarray, damage: Damage, *, sample_rate: int, weights: Any = None
 ) -> np.ndarray:
@@ -84,9 +86,8 @@ def restore(
             for x, side in ((low, -np.inf), (high, np.inf))
         )
         estimates = estimate_each(low, high, scale)
-        with jax.default_matmul_precision("highest"):
-            blend = _blend(
-                round(scale * BLEND_SIZE), weights or shipped_weights(), estimates, low, high
-            )
+        blend = _blend(
+            round(scale * BLEND_SIZE), weights or shipped_weights(), estimates, low, high
+        )
         restored[part] += damaged[part] * peak * np.asarray(blend)[early : size - beyond[1]]
     return restored

@@ -21,7 +21,7 @@ from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Autoregressive, articulation_of
 from neurosynth_jax.instrument.controls import Control, Controls, as_curves
 from neurosynth_jax.instrument.gestures import gestures_of
-from neurosynth_jax.instrument.precision import in_32_bits
+from neurosynth_jax.precision import in_32_bits
 
 FORMAT_VERSION = 1
 _BLOCK_SECONDS = 0.032

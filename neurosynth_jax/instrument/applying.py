@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from neurosynth_jax.errors import UserError, check_seed
 from neurosynth_jax.instrument import rendering
 from neurosynth_jax.instrument.controls import take_frames
-from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.stream import seeded_step
+from neurosynth_jax.precision import in_32_bits
 
 _MOST_BLOCKS_KEPT = 4  # Of more, a gradient computes each again, so that its memory stays flat.
 

@@ -12,10 +12,10 @@ from neurosynth_jax.errors import check_range
 from neurosynth_jax.instrument.articulation import Articulation
 from neurosynth_jax.instrument.controls import Controls, as_curves
 from neurosynth_jax.instrument.encoding_stream import Encoder, EncodingStream
-from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.ranges import Range
 from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io.audio import as_masked, as_mono
+from neurosynth_jax.precision import in_32_bits
 
 # The feature that a caller asks for by each method, for the message of an instrument without it.
 FEATURE_OF_METHOD = {

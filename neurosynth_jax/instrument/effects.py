@@ -6,7 +6,7 @@ import numpy as np
 
 from neurosynth_jax.dsp.blocks import BlockReader
 from neurosynth_jax.dsp.convolution import convolve_blocks, stock_response
-from neurosynth_jax.instrument.precision import in_32_bits
+from neurosynth_jax.precision import in_32_bits
 
 REVERB_TAIL_SECONDS = 1.5
 _FADE_SECONDS = 0.05

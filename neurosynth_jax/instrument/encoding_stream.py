@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from neurosynth_jax.dsp.resampling import fit_length
 from neurosynth_jax.instrument.controls import Control, Controls
-from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.io.audio import as_mono
+from neurosynth_jax.precision import in_32_bits
 
 
 class Encoder(NamedTuple):

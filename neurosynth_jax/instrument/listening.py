@@ -8,7 +8,7 @@ import numpy as np
 
 from neurosynth_jax.analysis.tracking import HOP, YIN_DELAY
 from neurosynth_jax.dsp import loudness, pitch
-from neurosynth_jax.instrument.precision import in_32_bits
+from neurosynth_jax.precision import in_32_bits
 
 SAMPLE_RATE = pitch.YIN_RATE_HZ
 FRAMES = 2  # In each call.

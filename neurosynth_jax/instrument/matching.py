@@ -14,10 +14,10 @@ from neurosynth_jax import losses
 from neurosynth_jax.errors import UserError, check_range, listed
 from neurosynth_jax.instrument import rendering
 from neurosynth_jax.instrument.controls import Control, Controls, take_frames, unknown_control
-from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.io.audio import as_masked, as_mono
 from neurosynth_jax.losses.spectral import ddsp_sizes
 from neurosynth_jax.optim import inversion
+from neurosynth_jax.precision import in_32_bits
 
 Loss = Callable[[jax.Array, jax.Array], jax.Array]
 _PIECE_SECONDS = 8  # The default loss takes a longer sound in pieces, to bound its memory.

@@ -12,9 +12,9 @@ from neurosynth_jax.errors import check_range, check_seed
 from neurosynth_jax.instrument import effects, gestures
 from neurosynth_jax.instrument.capabilities import Continuous, Oversampling, Vocoding, completed
 from neurosynth_jax.instrument.controls import Controls, as_curves, count_frames
-from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.stream import step_blocks
 from neurosynth_jax.io import limits
+from neurosynth_jax.precision import in_32_bits
 
 
 def render_blocks(

@@ -17,7 +17,7 @@ from neurosynth_jax.dsp.arrays import check_axes
 from neurosynth_jax.errors import check_seed
 from neurosynth_jax.instrument.capabilities import CpuTuned, completed
 from neurosynth_jax.instrument.controls import Controls, count_frames, take_frames
-from neurosynth_jax.instrument.precision import in_32_bits
+from neurosynth_jax.precision import in_32_bits
 
 
 class Stream:

@@ -15,11 +15,11 @@ from neurosynth_jax.files import PathLike
 from neurosynth_jax.instrument import model_file
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.model_file import SYSTEMS
-from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.shipped import shipped
 from neurosynth_jax.io.audio import has_audio_suffix
 from neurosynth_jax.io.remote import fetch, is_remote
 from neurosynth_jax.parts import UnknownPart, as_tuples
+from neurosynth_jax.precision import in_32_bits
 
 _ENTRY_POINTS = "neurosynth_jax.instruments"
 _registered: dict[str, type[Instrument]] = {}

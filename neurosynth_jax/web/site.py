@@ -17,8 +17,8 @@ from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.export import bundle
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.controls import Controls
-from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.io.audio import peak
+from neurosynth_jax.precision import in_32_bits
 from neurosynth_jax.progress import progress_bar
 from neurosynth_jax.web import examples
 from neurosynth_jax.web.runtime import runtime_files

@@ -32,7 +32,11 @@ def here(tmp_path, monkeypatch):
 
     monkeypatch.setattr(site, "build_site", build_site)
     monkeypatch.setattr(bundle, "export", export)
-    monkeypatch.setattr(ns.Instrument, "render", lambda *_, **__: tone(440, seconds=0.1))
+    monkeypatch.setattr(
+        ns.Instrument,
+        "render",
+        lambda self, *_, **__: tone(440, seconds=0.1, rate=self.sample_rate),
+    )
     monkeypatch.setattr(sfz.gestures, "improvise", lambda *_, **__: {})
     monkeypatch.chdir(tmp_path)
     write(tmp_path / "lib/new/kick.wav", tone(220, seconds=0.1))

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from neurosynth_jax import UserError, dsp, losses, metrics, nn
-from neurosynth_jax.instrument.precision import _HOME
+from neurosynth_jax.precision import _HOME
 from tests.dsp.test_parts import CASES, F0_HZ, FFT, KEY, LEVELS, NOISE, OTHER, PUBLIC, RATE, normal
 from tests.helpers import tone
 
@@ -65,6 +65,7 @@ def test_numpy_audio_of_any_float_has_its_true_level(dtype):
 @pytest.mark.parametrize("name", metrics.__all__)
 def test_a_metric_takes_any_float_and_refuses_integer_audio(name):
     options = {"sample_rate": RATE, "names": metrics.suite.CORE} if name == "compare" else {}
+    options |= {"sample_rate": RATE} if name == "mel_distance_db" else {}
     measure = functools.partial(getattr(metrics, name), **options)
     for dtype in FLOATS[:2]:
         pair = [x.astype(dtype) for x in (NOISE, OTHER)]

@@ -104,7 +104,7 @@ def test_the_manual_s_dozen_lines_play_an_export(neurosynth, tmp_path, monkeypat
 
 
 def test_the_shipped_instruments_fit_their_budget():
-    assert len(shipped()) == 18 and sum(path.stat().st_size for path in shipped().values()) < 20e6
+    assert len(shipped()) == 19 and sum(path.stat().st_size for path in shipped().values()) < 20e6
     assert max(path.stat().st_size for name, path in shipped().items() if "48k" in name) < 2.5e6
     demos = {path.stem: path.stat().st_size for path in ROOT.glob("docs/demos/*")}
     assert demos.keys() == shipped().keys() and sum(demos.values()) < 2e6

@@ -155,6 +155,7 @@ def test_channels_are_scored_apart_and_their_energies_pooled():
     scores, (left, right) = core(stereo, estimate), map(core, stereo.T, estimate.T)
     pooled = 10 * np.log10(np.sum(stereo**2) / np.sum((stereo - estimate) ** 2))
     assert scores.pop("snr_db") == pytest.approx(pooled, abs=1e-4)
+    del scores["si_sdr_db"]  # Its channels share a gain.
     assert scores == pytest.approx({name: (left[name] + right[name]) / 2 for name in scores})
     assert metrics.lsd_db(stereo, estimate) == scores["lsd_db"]
     with pytest.raises(UserError, match="samples, channels"):
@@ -222,12 +223,12 @@ def test_pesq_does_not_pass_over_a_part_that_the_estimate_left_silent(monkeypatc
 
 
 def test_without_the_extra_its_columns_say_how_to_get_it(neurosynth, tones, monkeypatch):
-    monkeypatch.setitem(sys.modules, "cdpam", None)
-    monkeypatch.setitem(sys.modules, "pesq", None)
+    for package in ("cdpam", "pesq", "zimtohrli", "visqol"):
+        monkeypatch.setitem(sys.modules, package, None)
     status, out, _ = neurosynth("evaluate", tones, tones)
-    assert status == 0 and out.count("needs the metrics extra") == 5
+    assert status == 0 and out.count("needs the metrics extra") == 7
     assert out.endswith('-m pip install "neurosynth-jax[metrics]"\n')
-    assert len(out.splitlines()) == 22
+    assert len(out.splitlines()) == 26
 
 
 def test_a_checkpoint_that_names_code_is_refused(tmp_path):

@@ -120,7 +120,7 @@ def test_a_stream_equals_the_render_after_its_latency(percussion, frames):
 
 
 @on_one_worker
-def test_resynth_follows_another_sound_and_takes_stereo_as_its_mix(neurosynth, tmp_path):
+def test_resynth_follows_another_sound_and_keeps_the_channels(neurosynth, tmp_path):
     mono = hit(rate=44_100)
     write(tmp_path / "mono.wav", mono, 44_100, subtype="FLOAT")
     write(tmp_path / "stereo.wav", np.stack([1.5 * mono, 0.5 * mono], 1), 44_100, subtype="FLOAT")
@@ -134,7 +134,8 @@ def test_resynth_follows_another_sound_and_takes_stereo_as_its_mix(neurosynth, t
         return soundfile.read(tmp_path / "o.wav", dtype="float32")[0]
 
     plain, followed = result("mono.wav"), result("mono.wav", "--follow", guide)
-    assert len(plain) == len(followed) == 19_200 and snr_db(plain, result("stereo.wav")) > 60
+    assert len(plain) == len(followed) == 19_200
+    assert result("stereo.wav").std(axis=0) / plain.std() == pytest.approx([1.5, 0.5], rel=0.1)
     rising = librosa.feature.rms(y=followed[:12_000], center=False)[0]
     assert (
         scipy.stats.spearmanr(rising, range(len(rising)))[0] > 0.9 and not followed[17_000:].any()

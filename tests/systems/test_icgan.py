@@ -245,6 +245,7 @@ def test_takes_and_blends_from_the_command_line(neurosynth, footsteps, tmp_path)
     assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["a_1.wav", "a_2.wav"]
     expected = footsteps.render({"class.snow": 0.7, "class.metal": 0.3}, seed=5)
     found = soundfile.read(tmp_path / "a_2.wav")[0]
+    expected = expected[: len(found)]
     makeup_db = (
         -16
         - improvise(footsteps, {"class.snow": 0.7, "class.metal": 0.3}, seconds=1, seed=5)[

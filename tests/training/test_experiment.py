@@ -49,7 +49,7 @@ def test_the_main_command_fills_a_run_folder_from_an_empty_one(tmp_path):
     assert len(names[0]) == 4 and names[0] == names[1]
     assert len(names[2] - names[0]) == 4 and names[2] == names[3] == names[4]
     unseen = json.loads((workdir / "results.json").read_text())["unseen"]
-    assert unseen["sounds"]["snr_db"] > 25 > 3 > unseen["network"]["snr_db"]
+    assert unseen["sounds"]["snr_db"] > 25 > unseen["network"]["snr_db"] > 3
     assert "Inverting unseen notes" in (workdir / "report.html").read_text()
     assert "jax" in json.loads((workdir / "config.json").read_text())["versions"]
 

@@ -14,12 +14,12 @@ from neurosynth_jax.dsp.arrays import zeros
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Continuous, CpuTuned, Encoding
 from neurosynth_jax.instrument.controls import Control, Controls, take_frames
-from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.shipped import shipped
 from neurosynth_jax.instrument.stream import frame_noise
 from neurosynth_jax.io import limits
 from neurosynth_jax.nn.batching import map_examples
 from neurosynth_jax.nn.initializers import shapes_of
+from neurosynth_jax.precision import in_32_bits
 from neurosynth_jax.systems import load
 from neurosynth_jax.systems.framed import bands, encoding
 from neurosynth_jax.systems.framed.first_layer import Sines, sine_layer

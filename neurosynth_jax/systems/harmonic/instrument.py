@@ -17,10 +17,10 @@ from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import CpuTuned, NoteEncoding, RandomTimbres
 from neurosynth_jax.instrument.controls import Control, Controls, pitch_control
-from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
 from neurosynth_jax.io.limits import MAX_SECONDS
 from neurosynth_jax.nn.initializers import shapes_of
+from neurosynth_jax.precision import in_32_bits
 from neurosynth_jax.systems.harmonic import analysis, inversion, sustain, synthesis
 from neurosynth_jax.systems.harmonic import timbre as layout
 from neurosynth_jax.systems.harmonic.model import initial_params

@@ -17,8 +17,8 @@ from neurosynth_jax.errors import UserError
 from neurosynth_jax.instrument.base import Instrument
 from neurosynth_jax.instrument.capabilities import Encoder, Encoding, Gestures, Vocoding
 from neurosynth_jax.instrument.controls import Control, Controls, loudness_control, take_frames
-from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.stream import frame_noise, step_blocks
+from neurosynth_jax.precision import in_32_bits
 from neurosynth_jax.systems.icgan import features, hifigan, model, phase
 from neurosynth_jax.systems.icgan.settings import GROUP, Settings
 

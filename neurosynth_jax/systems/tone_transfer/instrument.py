@@ -25,11 +25,11 @@ from neurosynth_jax.instrument.controls import (
     pitch_control,
     take_frames,
 )
-from neurosynth_jax.instrument.precision import in_32_bits
 from neurosynth_jax.instrument.ranges import Range, fit_level_db, fit_octaves
 from neurosynth_jax.instrument.shipped import unable
 from neurosynth_jax.io.audio import as_mono
 from neurosynth_jax.nn.initializers import shapes_of
+from neurosynth_jax.precision import in_32_bits
 from neurosynth_jax.systems.tone_transfer import model
 from neurosynth_jax.systems.tone_transfer.settings import Settings
 

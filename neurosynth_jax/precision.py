@@ -1,4 +1,4 @@
-"""Keeping instruments in float32, whatever the device's default and the program's settings."""
+"""Staying in float32, whatever the default of the device and the settings of the program."""
 
 import contextlib
 import functools
