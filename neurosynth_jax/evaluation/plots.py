@@ -48,6 +48,7 @@ def curves_by_row(journals: Mapping[str, Sequence[Journal]]) -> bytes:
             for rows in runs:
                 if points := [(row["step"], row[name]) for row in rows if name in row]:
                     style: Any = {"color": f"C{number}" if many else ACCENT, "linewidth": 1}
+                    style["linestyle"] = ("-", "--", ":")[number // 10 % 3]  # Colours come round.
                     marker = "." if len(points) < 40 else ""
                     (legend[label],) = axes.plot(*np.transpose(points), marker=marker, **style)
         values = [row[name] for row in every if name in row]
