@@ -215,7 +215,9 @@ def by_tilt(instrument: FaderRaveInstrument, sounds: Recordings, name: str) -> f
     return float(np.mean(found))
 
 
-def conflict(instrument: FaderRaveInstrument, train: Recordings, test: Sounds, name: str) -> Any:
+def conflict(
+    instrument: FaderRaveInstrument, train: Recordings, test: Recordings, name: str
+) -> Any:
     """The share of swapped frames whose knobs, loudness aside, lie far from all of the data's.
 
     Far is farther from the nearest training frame than 99% of the test sounds' own frames are.

@@ -151,7 +151,8 @@ class Edits:
                 return x.sample(frames, frame_rate=frame_rate, start_seconds=start_seconds)[:, None]
             return x[None]
 
-        replacements = {name: by_frame(x) for name, x in {**self.values, **self.curves}.items()}
+        given: dict[str, Any] = {**self.values, **self.curves}
+        replacements = {name: by_frame(x) for name, x in given.items()}
         groups = {self._find(name)[0].group for name in replacements} - {""}
         declared = self.instrument.controls
         edited |= {

@@ -1,5 +1,7 @@
 """Between two codes: units that are near in frequency glide, and the others fade."""
 
+from typing import Any
+
 import numpy as np
 
 from neurosynth_jax.systems.framed.first_layer import Sines
@@ -9,7 +11,7 @@ _NEAR = 2 ** (1.5 / 12)  # As a ratio of frequencies.
 
 def blend_sines(first: Sines, last: Sines, share: float) -> Sines:
     """One stretch, in NumPy, that is `share` of the way. Where units run short, the weakest go."""
-    powers = [np.sum(x.gains**2, axis=(0, 1), dtype=np.float64) for x in (first, last)]
+    powers: Any = [np.sum(x.gains**2, axis=(0, 1), dtype=np.float64) for x in (first, last)]
     (a, b), count = (np.asarray(x.cycles, float) for x in (first, last)), len(first.cycles)
     ratios = np.maximum.outer(a + 1, b + 1) / np.minimum.outer(a + 1, b + 1)
     # The strong ones choose first, and a near partner counts for more.
