@@ -49,6 +49,7 @@ STUDY = {
         "ICGAN-n": "no_envelope",
         **{f"With {name}": {key: LAPTOP[key] for key in keys} for name, keys in ADDITIONS.items()},
         "With all at σ = 0.2": {key: LAPTOP[key] for key in OURS},
+        "With all at σ = 0.5": {key: LAPTOP[key] for key in OURS} | {"loss.spread": 0.5},
     },
     "columns": {
         "quality.takes.recognised": "Recognised",

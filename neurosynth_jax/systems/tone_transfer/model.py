@@ -24,6 +24,7 @@ _RUMBLE_SHARE = 0.6  # Of the lowest note's frequency.
 _RUMBLE_DB = -30.0  # At most, against the rest of the sound.
 # Played louder than it was recorded, an instrument brightens: by 0.1 dB an octave for each dB.
 _TILT_PER_DB, _MOST_BEYOND_DB = 0.1 / 6, 20.0
+_REACH = 6.0  # In semitones beyond the trained range, over which the filters still hold.
 REFERENCE_DB = -20.0  # The decoder and the loss see the median training level as this.
 
 Ranges = dict[str, jax.Array]  # A `Range`, as an array, for "pitch" and for "loudness".
@@ -116,9 +117,9 @@ def to_spectrum(
     if settings.source_filter:
         beyond_db = loudness - Range(*ranges["loudness"]).high
         tilt = _TILT_PER_DB * jnp.clip(beyond_db, 0, _MOST_BEYOND_DB)
-        # Played beyond its range it keeps the nearest timbre, where the filters would leave hiss.
+        # Further out it keeps the nearest timbre, where the filters would leave hiss.
         known = Range(*ranges["pitch"])
-        nearest = pitch if with_rumble else jnp.clip(pitch, known.low - 1, known.high + 1)
+        nearest = pitch if with_rumble else jnp.clip(pitch, known.low - _REACH, known.high + _REACH)
         both_hz = midi_to_hz(pitch), midi_to_hz(nearest)
         spectrum = Spectrum(
             *source_filter.gains(settings, weights["filters"], outputs, *both_hz, tilt)
