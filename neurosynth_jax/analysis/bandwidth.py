@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import fft
 
+FULL_BAND_RATE = 44_100
 _WINDOW, _HOP, _FADE = 1024, 128, 128
 _FRAMES_AT_ONCE = 512
 _EMPTY_DB = -110.0  # Under the strongest bin. A resampler leaves less, and a microphone more.
@@ -24,10 +25,10 @@ def long_term_spectrum(audio: np.ndarray, sample_rate: int) -> tuple[np.ndarray,
     return fft.rfftfreq(_WINDOW, 1 / sample_rate), scale * power
 
 
-def share_above(edge_hz: float, audio: np.ndarray, *, sample_rate: int) -> float:
-    """Of the energy."""
-    hz, energy = long_term_spectrum(audio, sample_rate)
-    return float(energy[hz > edge_hz].sum() / (energy.sum() + 1e-30))
+def lost_share(audio: np.ndarray, *, kept_rate: int) -> float:
+    """The share of the energy of audio at `FULL_BAND_RATE` that a lower rate cannot keep."""
+    hz, energy = long_term_spectrum(audio, FULL_BAND_RATE)
+    return float(energy[hz > 0.55 * kept_rate].sum() / (energy.sum() + 1e-30))
 
 
 def top_hz(audio: np.ndarray, *, sample_rate: int) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurosynth_jax.analysis.bandwidth import share_above
+from neurosynth_jax.analysis.bandwidth import FULL_BAND_RATE, lost_share
 from neurosynth_jax.errors import AudioWarning, UserError, warn
 from neurosynth_jax.instrument import code_file, model_file
 from neurosynth_jax.instrument.base import Instrument
@@ -24,8 +24,8 @@ from neurosynth_jax.systems import find_model, load
 
 _ALIKE = 0.5  # A correlation of two channels' treble, from which they share their noise.
 _PROBE_SAMPLES = 2**20
-SEED_STEP = 1009  # From one channel to the next, which no run of takes reaches.
-_FULL_BAND_RATE, _AUDIBLE_TREBLE_SHARE = 44_100, 1e-4
+SEED_STEP = 1009  # From one channel to the next: far beyond the usual number of takes.
+_AUDIBLE_TREBLE_SHARE = 1e-4
 
 
 class Encoded(NamedTuple):
@@ -151,12 +151,11 @@ def _read(instrument: Instrument, path: Path) -> Recording:
 
 
 def _loses_treble(instrument: Instrument, path: Path) -> bool:
-    if instrument.sample_rate >= _FULL_BAND_RATE or isinstance(instrument, Continuous):
+    if instrument.sample_rate >= FULL_BAND_RATE or isinstance(instrument, Continuous):
         return False
     with warnings.catch_warnings(action="ignore"):  # They were given at the first reading.
-        audio = read_start(path, sample_rate=_FULL_BAND_RATE, seconds=10).audio
-    share = share_above(0.55 * instrument.sample_rate, audio, sample_rate=_FULL_BAND_RATE)
-    return share > _AUDIBLE_TREBLE_SHARE
+        audio = read_start(path, sample_rate=FULL_BAND_RATE, seconds=10).audio
+    return lost_share(audio, kept_rate=instrument.sample_rate) > _AUDIBLE_TREBLE_SHARE
 
 
 def _seeds(channels: list[np.ndarray]) -> list[int]:

@@ -91,15 +91,16 @@ def render_takes(
         check_range("the seconds of a --loop", length, *effects.LOOP_SECONDS)
     spare = effects.LOOP_SPARE_SECONDS * options.loop
 
-    def planned(controls: Controls, seed: int) -> tuple[Controls, Controls]:
+    each_edited = [(x, edits.apply(x, seconds=seconds)) for x in channels]
+
+    def planned(controls: Controls, edited: Controls, seed: int) -> tuple[Controls, Controls]:
         """The edited controls, and those of them that were improvised."""
-        edited = edits.apply(controls, seconds=seconds)
         known = {name: x for name, x in edited.items() if name in controls or name != "loudness"}
         made = gestures.improvise(instrument, known, seconds=seconds + spare, seed=seed)
         return edits.apply(controls | made, seconds=seconds) if made else edited, made
 
     for take, seed in takes(options, out).items():
-        plans, sounds = [planned(controls, seed) for controls in channels], []
+        plans, sounds = [planned(*pair, seed) for pair in each_edited], []
         if trims and "loudness" in plans[0][1]:
             length = min(seconds, gestures.sounding_seconds(instrument, plans[0][0]["loudness"]))
         for (edited, made), offset in zip(plans, seeds or [0] * len(plans), strict=True):

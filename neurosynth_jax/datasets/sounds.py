@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from ml_collections import ConfigDict
 
-from neurosynth_jax.analysis.bandwidth import share_above
+from neurosynth_jax.analysis.bandwidth import FULL_BAND_RATE, lost_share
 from neurosynth_jax.datasets import selection
 from neurosynth_jax.datasets.drums import open_drums
 from neurosynth_jax.datasets.folders import open_files
@@ -28,7 +28,7 @@ from neurosynth_jax.io.decoding import UnreadableAudio
 from neurosynth_jax.progress import progress_bar, say
 
 _SHORTEST_SECONDS = 0.1  # A shorter recording is padded to this.
-_FULL_BAND_RATE, _AUDIBLE_TREBLE_SHARE = 44_100, 1e-6
+_AUDIBLE_TREBLE_SHARE = 1e-6
 _TREBLE_CLIPS, _TREBLE_SECONDS = 8, 10.0  # What is looked at for treble.
 USE_FULL_BAND = "the variant full_band keeps it, as in --config=FILE:cpu,full_band"
 DATA_DEFAULTS = {
@@ -136,13 +136,13 @@ def load_sounds(
 
 
 def _warn_of_lost_treble(source: Source, clips: list[Clip], sample_rate: int, remedy: str) -> None:
-    if sample_rate >= _FULL_BAND_RATE:
+    if sample_rate >= FULL_BAND_RATE:
         return
     shares = []
     for clip in clips[:: -(-len(clips) // _TREBLE_CLIPS) or 1]:
         with contextlib.suppress(UnreadableAudio):
-            audio = source.read(clip, _FULL_BAND_RATE, _TREBLE_SECONDS)
-            shares.append(share_above(0.55 * sample_rate, audio, sample_rate=_FULL_BAND_RATE))
+            audio = source.read(clip, FULL_BAND_RATE, _TREBLE_SECONDS)
+            shares.append(lost_share(audio, kept_rate=sample_rate))
     if max(shares, default=0) > _AUDIBLE_TREBLE_SHARE:
         warn(f"this run throws away the data's treble above {sample_rate / 2000:g} kHz: {remedy}")
 
