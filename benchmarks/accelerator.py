@@ -21,20 +21,21 @@ from benchmarks.harness import eager_and_compiled, lead
 from benchmarks.pcinr import Case, pigan
 from benchmarks.tpu import SYSTEMS, Step, bytes_per_chip
 from neurosynth_jax import train
-from neurosynth_jax.training import loop
+from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import PRESETS, load_config
+from neurosynth_jax.training.feeding import Feed
 
 _CALLS = 3
+_LEAST_SECONDS = 1.0
 
 
 def _measure(step: Step) -> dict[str, float]:
     device, at_once = jax.devices()[:1], loop.steps_at_once()
-    state, batch = jax.device_put((loop.on_host(step.state), step.batch), device[0])
-    if at_once == 1:
-        update, inputs = loop.parallelize(step.update, device), (batch, 0, 0)
-    else:
-        update = loop.parallelize_many(step.update, device)
-        inputs = [batch] * at_once, 0, 0, at_once  # type: ignore[assignment]
+    state = jax.device_put(loop.on_host(step.state), devices.shardings(device)[0])
+    feed = Feed(step.stage.batch, slice(None), device, at_once)
+    update = (loop.parallelize if at_once == 1 else loop.parallelize_many)(step.update, device)
+    inputs = feed(range(step.first, step.first + at_once)), np.int32(0), np.int32(0)
+    inputs += () if at_once == 1 else (np.int32(at_once), feed.table)  # type: ignore[assignment]
     start = time.perf_counter()
     compiled = update.lower(state, *inputs).compile()
     compile_seconds, ends = time.perf_counter() - start, []
@@ -44,14 +45,19 @@ def _measure(step: Step) -> dict[str, float]:
     alone = float(np.median(np.diff(ends))) / at_once
 
     # The real loop, which also makes each batch and sends it.
-    stage = dataclasses.replace(step.stage, steps=(2 * _CALLS + 1) * at_once)
-    size, ends = len(jax.tree.leaves(batch)[0]), []
-    for *_, metrics in loop.take_steps(step.state, [stage], size, seed=0, at_once=at_once):
-        if not ends:
+    calls = max(2 * _CALLS, round(_LEAST_SECONDS / (alone * at_once)))
+    skipped, stage = (
+        dataclasses.replace(step.stage, steps=count)
+        for count in (step.first, (2 + calls) * at_once)
+    )
+    size, ends = len(jax.tree.leaves(step.batch)[0]), []
+    pace: Any = {"seed": 0, "first": step.first, "at_once": at_once}
+    for *_, metrics in loop.take_steps(step.state, [skipped, stage], size, **pace):
+        if len(ends) < 2:  # While the first call compiles, the second's batches are made.
             jax.block_until_ready(metrics)
             ends.append(time.perf_counter())
     jax.block_until_ready(metrics)
-    whole = (time.perf_counter() - ends[0]) / (stage.steps - at_once)
+    whole = (time.perf_counter() - ends[-1]) / (stage.steps - 2 * at_once)
     return {
         "compile_seconds": round(compile_seconds, 1),
         "step_ms": round(1e3 * whole, 2),

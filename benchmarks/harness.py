@@ -71,7 +71,7 @@ def start_peer(name: str, requirements: Sequence[str], *, environment: str = "")
     (script, *words), peers = name.split(), Path(__file__).with_name("peers")
     path = (peers.parents[1] if "/" in script else peers) / f"{script}.py"
     python = peer_python(environment or path.stem, requirements) if requirements else sys.executable
-    variables = os.environ | _ALLOCATOR | {"PYTHONPATH": str(peers)}
+    variables = os.environ | _ALLOCATOR | ({"PYTHONPATH": str(peers)} if requirements else {})
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([python, path, *words], env=variables, **pipes) as peer:
 

@@ -140,7 +140,7 @@ def _steps(spec: str, context: Any) -> Callable[[], Any]:
         trainer = trainer_of(
             load_config(spec, _FEW | ({"train.batch_size": 4} if is_large else {}))
         )
-        batch = trainer.system.batch(0, slice(None))
+        batch = trainer.stages()[0].batch(0, slice(None))
         step = repeated_step(trainer, trainer.initial_state(), batch, stage=-1)
     return lambda: [step() for _ in range(1 if is_large else _STEPS_AT_ONCE)]
 

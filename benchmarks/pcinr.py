@@ -55,11 +55,11 @@ class Case:
         self.audio = (0.3 * np.sin(2 * np.pi * cycles)).astype(np.float32)
         stride = 16_000 // points
         self.indices = rng.integers(stride, size=(sounds, 1)) + stride * np.arange(points)
+        self._batch = jax.device_put({"audio": self.audio, "rows": np.arange(sounds)})
         self._update = loop.parallelize(self.trainer.stages()[0].update, jax.devices()[:1])
 
     def train(self) -> Any:
-        batch = {"audio": self.audio, "rows": np.arange(len(self.audio), dtype=np.int32)}
-        self.state, measured = self._update(self.state, batch, 0, 0)
+        self.state, measured = self._update(self.state, self._batch, 0, 0)
         return self.state, measured
 
     def give_to(self, peer: Peer, **options: Any) -> int:

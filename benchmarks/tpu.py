@@ -51,6 +51,7 @@ class Step:
     state: Any
     batch: Any
     stage: loop.Stage
+    first: int  # The number of the stage's first step.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +82,8 @@ def _steps(trainer: Trainer) -> Iterator[Step]:
     state, first = trainer.initial_state(), 0
     for stage in trainer.stages():
         if stage.steps:
-            yield Step(stage.name, stage.update, state, stage.batch(first, slice(None)), stage)
+            batch = stage.batch(first, slice(None))
+            yield Step(stage.name, stage.update, state, batch, stage, first)
         first += stage.steps
 
 
@@ -207,14 +209,14 @@ def _placed(tree: Any, mesh: jax.sharding.Mesh, spec: jax.P) -> Any:
 
 def lower(program: Step | Inversion, chips: Sequence[Any]) -> jax.stages.Lowered:
     mesh = jax.sharding.Mesh(np.array(chips), (devices.AXIS,))
-    whole, shared = jax.P(), jax.P(devices.AXIS)
+    whole, shared = jax.P(), jax.P(None, devices.AXIS)
     if isinstance(program, Inversion):
         return jax.jit(program.function).lower(*_placed(program.arguments, mesh, whole))
 
     state, count = _placed((program.state, np.int32(0)), mesh, whole)
-    batch = _placed(program.batch, mesh, shared)
+    stacked = jax.tree.map(lambda x: np.stack([x] * loop.STEPS_AT_ONCE), program.batch)
     steps = loop.parallelize_many(program.update, chips)
-    return steps.lower(state, [batch] * loop.STEPS_AT_ONCE, count, count, count)
+    return steps.lower(state, _placed(stacked, mesh, shared), count, count, count, None)
 
 
 def bytes_per_chip(compiled: jax.stages.Compiled) -> int:

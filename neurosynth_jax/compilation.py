@@ -27,10 +27,13 @@ _for_every_platform = False
 
 
 def by_platform(*arguments: Any, default: Callable[..., Any], **forms: Callable[..., Any]) -> Any:
-    """`lax.platform_dependent`. On a machine with no accelerator it traces only the CPU's form."""
-    if jax.default_backend() == "cpu" and not _for_every_platform:
-        return forms.get("cpu", default)(*arguments)
-    return jax.lax.platform_dependent(*arguments, default=default, **forms)
+    """`lax.platform_dependent`, which traces only the forms that this machine can run."""
+    if _for_every_platform:
+        return jax.lax.platform_dependent(*arguments, default=default, **forms)
+    on_cpu, here = (forms.get(name, default) for name in ("cpu", jax.default_backend()))
+    if here is on_cpu:
+        return here(*arguments)
+    return jax.lax.platform_dependent(*arguments, default=here, cpu=on_cpu)
 
 
 @contextlib.contextmanager

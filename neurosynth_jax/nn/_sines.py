@@ -69,26 +69,29 @@ rounded_product.defvjp(_forward, _backward)
 
 def film_sine(x: jax.Array, layer: Affine, film: Film, omega: float) -> jax.Array:
     """sin((ω₀ + γ)·(xW + b) + β) for one sound: [points, inputs] to [points, outputs]."""
-    return by_platform(x, layer, omega + film.gamma, film.beta, cpu=folded_sine, default=plain_sine)
+    return by_platform(x, layer, omega + film.gamma, film.beta, tpu=plain_sine, default=folded_sine)
 
 
 def film_sines(x: jax.Array, layers: Sequence[Affine], film: Film, omega: float) -> jax.Array:
     """`film_sine` through some layers of one shape. These may be rounded to bfloat16."""
     is_rounded = jax.config.jax_default_matmul_precision == BFLOAT16  # type: ignore[attr-defined]
 
-    def unrolled(x: jax.Array, layers: Sequence[Affine], film: Film) -> jax.Array:
+    def unrolled(rounded: Any, x: jax.Array, layers: Sequence[Affine], film: Film) -> jax.Array:
         for layer in layers:
-            x = (rounded_sine if is_rounded else folded_sine)(
-                x, layer, omega + film.gamma, film.beta
-            )
+            x = (rounded if is_rounded else folded_sine)(x, layer, omega + film.gamma, film.beta)
         return x
 
     if not layers:
         return x
-    looped = functools.partial(
-        looped_sines, omega=omega, precision=BFLOAT16 if is_rounded else EXACT
+    precision = BFLOAT16 if is_rounded else EXACT
+    return by_platform(
+        x,
+        layers,
+        film,
+        cpu=functools.partial(unrolled, rounded_sine),
+        tpu=functools.partial(looped_sines, omega=omega, precision=precision),
+        default=functools.partial(unrolled, narrow_sine),
     )
-    return by_platform(x, layers, film, cpu=unrolled, default=looped)
 
 
 def looped_sines(
@@ -122,6 +125,15 @@ def rounded_sine(x: jax.Array, layer: Affine, scale: jax.Array, shift: jax.Array
     """`plain_sine` with bfloat16 factors. All sounds share the rounded weights."""
     turns_per_unit, offset_turns = _in_turns(layer, scale, shift)
     return polynomial_sine(rounded_product(x, layer.kernel) * turns_per_unit + offset_turns)
+
+
+def narrow_sine(x: jax.Array, layer: Affine, scale: jax.Array, shift: jax.Array) -> jax.Array:
+    """`folded_sine` that stores only bfloat16, since a GPU's time goes to reading and writing."""
+    turns_per_unit, offset_turns = _in_turns(layer, scale, shift)
+    factors = x.astype(jnp.bfloat16), (layer.kernel * turns_per_unit).astype(jnp.bfloat16)
+    # The backward pass then keeps the narrow product, and not a float32 cosine.
+    sine = jax.checkpoint(lambda turns, offset: polynomial_sine(turns + offset), prevent_cse=False)
+    return sine(jnp.matmul(*factors, precision="default"), offset_turns)
 
 
 def _in_turns(layer: Affine, scale: jax.Array, shift: jax.Array) -> tuple[jax.Array, jax.Array]:

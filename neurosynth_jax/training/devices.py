@@ -33,19 +33,17 @@ def describe_devices(batch_size: int) -> str:
     return text
 
 
-def shardings(on: Sequence[Any]) -> tuple[jax.NamedSharding, jax.NamedSharding]:
-    """For what every device holds whole, and for what they share by examples."""
+def shardings(on: Sequence[Any], *, axis: int = 0) -> tuple[jax.NamedSharding, jax.NamedSharding]:
+    """For what every device holds whole, and for what they share by an axis of examples."""
     mesh = jax.sharding.Mesh(np.array(on), (AXIS,))
-    return jax.NamedSharding(mesh, jax.P()), jax.NamedSharding(mesh, jax.P(AXIS))
+    return jax.NamedSharding(mesh, jax.P()), jax.NamedSharding(mesh, jax.P(*[None] * axis, AXIS))
 
 
-def join_hosts(share: Any, on: Sequence[Any]) -> Any:
-    """The whole batch, from each host's share of it."""
+def place(share: Any, sharding: jax.NamedSharding) -> Any:
+    """Whole arrays on the devices, from each host's share of them."""
     if jax.process_count() == 1:
-        return share
-    return jax.tree.map(
-        lambda x: jax.make_array_from_process_local_data(shardings(on)[1], x), share
-    )
+        return jax.device_put(share, sharding)
+    return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, x), share)
 
 
 def example_keys(key: jax.Array, examples: int) -> jax.Array:

@@ -23,6 +23,7 @@ from tqdm import tqdm
 from neurosynth_jax.progress import Forecast, progress_bar
 from neurosynth_jax.training import devices, hosts
 from neurosynth_jax.training.checkpoints import from_numpy, to_numpy
+from neurosynth_jax.training.feeding import Feed
 from neurosynth_jax.training.store import NoStore, Preview, Store
 
 State = Any
@@ -50,28 +51,31 @@ def on_host(tree: Any) -> Any:
 
 def parallelize(update: Update, on: Sequence[Any]) -> Any:
     """`update` over devices: (state, the whole batch, seed, step) -> (state, metrics)."""
-    return _over_devices(functools.partial(_step, update), on, scalars=2)
+    return _over_devices(functools.partial(_step, update), on, axis=0, others=2)
 
 
 def parallelize_many(update: Update, on: Sequence[Any]) -> Any:
-    """(state, a list of batches, seed, first step, count) -> (state, metrics [batches]).
+    """(state, stacked batches, seed, first step, count, table) -> (state, metrics [batches]).
 
     It takes a step on each of the first `count` batches, so one program serves every count.
+    Unless the table is None, a batch names rows of it.
     """
     step = jax.jit(functools.partial(_step, update))  # It is then traced once for both uses.
 
-    def steps(state: State, batches: Any, seed: Any, first: Any, count: Any) -> tuple[State, Any]:
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *batches)
+    def steps(state: State, batches: Any, seed: Any, first: Any, count: Any, table: Any) -> Any:
+        def batch(i: Any) -> Any:
+            own = jax.tree.map(lambda x: x[i], batches)
+            return own if table is None else jax.tree.map(lambda x: x[own], table)
 
         def take(i: jax.Array, carry: Any) -> Any:
-            state, metrics = step(carry[0], jax.tree.map(lambda x: x[i], stacked), seed, first + i)
+            state, metrics = step(carry[0], batch(i), seed, first + i)
             return state, jax.tree.map(lambda row, x: row.at[i].set(x), carry[1], metrics)
 
-        names = step.eval_shape(state, batches[0], seed, first)[1]
-        blank = {name: jnp.zeros(len(batches)) for name in names}
+        names = step.eval_shape(state, batch(0), seed, first)[1]
+        blank = {name: jnp.zeros(len(jax.tree.leaves(batches)[0])) for name in names}
         return jax.lax.fori_loop(0, count, take, (state, blank))
 
-    return _over_devices(steps, on, scalars=3)
+    return _over_devices(steps, on, axis=1, others=4)
 
 
 def _step(update: Update, state: State, batch: Any, seed: Any, step: Any) -> tuple[State, Any]:
@@ -81,10 +85,12 @@ def _step(update: Update, state: State, batch: Any, seed: Any, step: Any) -> tup
     return state, devices.mean_over_devices(metrics)
 
 
-def _over_devices(function: Callable[..., Any], on: Sequence[Any], *, scalars: int) -> Any:
-    """For a function of a state, examples to share, and some scalars."""
-    whole, shared = devices.shardings(on)
-    inputs = whole, shared, *[whole] * scalars
+def _over_devices(
+    function: Callable[..., Any], on: Sequence[Any], *, axis: int, others: int
+) -> Any:
+    """For a function of a state, examples to share along an axis, and some other arguments."""
+    whole, shared = devices.shardings(on, axis=axis)
+    inputs = whole, shared, *[whole] * others
     specs: Any = {"in_specs": tuple(x.spec for x in inputs), "out_specs": whole.spec}
     mapped = jax.shard_map(function, mesh=whole.mesh, check_vma=False, **specs)
     return jax.jit(mapped, in_shardings=inputs, out_shardings=whole, donate_argnums=0)
@@ -209,18 +215,18 @@ def take_steps(
         # Copies, because donation must not reach the caller's arrays, nor one buffer twice.
         state = jax.device_put(on_host(state), devices.shardings(on)[0])
         update = (parallelize if at_once == 1 else parallelize_many)(stage.update, on)
-        share, step = hosts.share_of_batch(stage.batch_size or batch_size), max(first, start)
-        while step < end:
-            count = min(at_once, end - step, *(every - step % every for every in breaks))
-            # The devices are still at the last call while these are made.
-            batches = [devices.join_hosts(stage.batch(step + i, share), on) for i in range(count)]
-            if at_once == 1:
-                state, metrics = update(state, batches[0], *map(np.int32, (seed, step)))
-            else:
-                batches += batches[-1:] * (at_once - count)
-                state, metrics = update(state, batches, *map(np.int32, (seed, step, count)))
-            step += count
-            yield step, stage, state, metrics
+        feed = Feed(stage.batch, hosts.share_of_batch(stage.batch_size or batch_size), on, at_once)
+        for call, batch in feed.over(_calls(range(max(first, start), end), at_once, breaks)):
+            more = () if at_once == 1 else (np.int32(len(call)), feed.table)
+            state, metrics = update(state, batch, np.int32(seed), np.int32(call.start), *more)
+            yield call.stop, stage, state, metrics
+
+
+def _calls(steps: range, at_once: int, breaks: Sequence[int]) -> Iterator[range]:
+    while steps:
+        count = min([at_once, *(every - steps.start % every for every in breaks)])
+        yield steps[:count]
+        steps = steps[count:]
 
 
 def _progress_bar(step: int, total: int) -> tqdm:

@@ -218,7 +218,9 @@ def test_streamed_training_equals_training_from_memory(run, tones, tmp_path, cap
 
 def test_a_host_reads_only_its_share_of_a_stream(tones, monkeypatch):
     system = trainer_of(tone_config(tones, data__memory_mb=0)).system
-    whole, rows, crop = system.batch(7, slice(None)), [], system.sounds.audio.crop
+    whole, rows, crop = system.stages()[0].batch(7, slice(None)), [], system.sounds.audio.crop
     monkeypatch.setattr(system.sounds.audio, "crop", lambda *at: rows.append(at[0]) or crop(*at))
-    np.testing.assert_array_equal(system.batch(7, slice(3, 4))["audio"], whole["audio"][3:])
+    np.testing.assert_array_equal(
+        system.stages()[0].batch(7, slice(3, 4))["audio"], whole["audio"][3:]
+    )
     assert rows == [whole["rows"][3]]

@@ -266,6 +266,6 @@ def test_it_learns_an_instrument_from_each_subfolder(folder, tmp_path):
 def test_four_devices_step_as_one_does_and_the_step_lowers_for_accelerators(folder):
     config = load_config("harmonic:test", {"data.source": str(folder), "data.seconds": 1.0})
     trainer = trainer_of(config)
-    given = trainer, trainer.initial_state(), trainer.system.batch(0, slice(None))
+    given = trainer, trainer.initial_state(), trainer.stages()[0].batch(0, slice(None))
     assert_trees_close(*(step_on(n, *given)[0]["optimizer"] for n in (4, 1)), tolerance=1e-3)
     assert all("dot_general" in lowered_for(platform, trainer) for platform in ("tpu", "cuda"))

@@ -173,7 +173,7 @@ def test_the_paper_s_step_lowers_in_the_form_for_each_platform(platform):
 def test_the_paper_s_batch_does_not_keep_every_activation():
     trainer = paper_trainer()
     update = loop.parallelize(trainer.stages()[0].update, jax.devices()[:1])
-    batch = trainer.system.batch(0, slice(None))
+    batch = trainer.stages()[0].batch(0, slice(None))
     compiled = update.lower(trainer.initial_state(), batch, 0, 0).compile()
     assert 0 < compiled.memory_analysis().temp_size_in_bytes < 200e6  # All at once needs 4 GB.
 

@@ -210,7 +210,7 @@ def test_the_tcnn_s_step_lowers_with_no_convolution(platform):
 @pytest.mark.extra
 def test_the_autoencoder_on_four_devices_equals_one(tones):
     trainer = trainer_of(tone_config(tones, "test,autoencoder"))
-    given = trainer, trainer.initial_state(), trainer.system.batch(0, slice(None))
+    given = trainer, trainer.initial_state(), trainer.stages()[0].batch(0, slice(None))
     one, four = (gradients(step_on(count, *given)[0])["encoder"] for count in (1, 4))
     assert np.abs(one["down_0"]["kernel"]["kernel"]).max() > 0
     assert_trees_close(one, four, tolerance=2e-3)

@@ -186,7 +186,7 @@ def test_each_other_network_can_be_swapped(spec, key, monkeypatch):
     assert len(trainer.instrument(state).render(seconds=0.1)) == 1600
     if config.system != "sound_model":  # Whose batches come from its GAN.
         step = loop.parallelize(trainer.stages()[0].update, jax.devices()[:1])
-        assert step.eval_shape(state, trainer.system.batch(0, slice(None)), 0, 0)[1]
+        assert step.eval_shape(state, trainer.stages()[0].batch(0, slice(None)), 0, 0)[1]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ import optax
 from ml_collections import ConfigDict
 
 from neurosynth_jax import parts
-from neurosynth_jax.datasets.batches import batch_rows
+from neurosynth_jax.datasets.batches import Table
 from neurosynth_jax.datasets.sounds import USE_FULL_BAND, Sounds
 from neurosynth_jax.evaluation.results import Evaluation
 from neurosynth_jax.instrument.base import Instrument
@@ -25,6 +25,7 @@ from neurosynth_jax.systems.harmonic.instrument import HarmonicInstrument
 from neurosynth_jax.systems.harmonic.settings import Settings
 from neurosynth_jax.systems.harmonic.targets import Target
 from neurosynth_jax.training.checks import MOST
+from neurosynth_jax.training.loop import Stage
 from neurosynth_jax.training.optimizers import named_optimizer, warm_cosine
 from neurosynth_jax.training.store import Preview
 from neurosynth_jax.training.system import Batch, Metrics, State, System
@@ -99,9 +100,12 @@ class HarmonicSystem(System):
             return named_optimizer(section, warm_cosine(section.learning_rate, section.decay_steps))
         return optax.adam(warm_cosine(section.latent_rate, section.decay_steps))
 
-    def batch(self, step: int, share: slice) -> Batch:
-        sizes = {"examples": len(self._players), "batch_size": self.config.train.batch_size}
-        rows = batch_rows(step, seed=self.config.seed, **sizes)[share]
+    def stages(self) -> list[Stage]:
+        train = self.config.train
+        table = Table(self._take, len(self._players), train.batch_size, self.config.seed)
+        return [Stage("train", train.steps, self.update, table)]
+
+    def _take(self, rows: np.ndarray) -> Batch:
         target = {name: values[rows] for name, values in self.targets.items()}
         return {"notes": rows, "instruments": np.int32(self._players[rows]), "target": target}
 

@@ -13,7 +13,7 @@ import optax
 from ml_collections import ConfigDict
 
 from neurosynth_jax import parts
-from neurosynth_jax.datasets.batches import batch_rows
+from neurosynth_jax.datasets.batches import Table
 from neurosynth_jax.datasets.sounds import Sounds
 from neurosynth_jax.errors import UserError, unknown
 from neurosynth_jax.evaluation.results import Evaluation
@@ -23,6 +23,7 @@ from neurosynth_jax.systems.pcinr import evaluate, losses, model, unseen
 from neurosynth_jax.systems.pcinr.instrument import PcinrInstrument
 from neurosynth_jax.systems.pcinr.settings import Settings
 from neurosynth_jax.training import hosts
+from neurosynth_jax.training.loop import Stage
 from neurosynth_jax.training.optimizers import named_optimizer, warm_cosine
 from neurosynth_jax.training.store import Preview
 from neurosynth_jax.training.system import Batch, Metrics, State, System
@@ -105,9 +106,12 @@ class PcinrSystem(System):
             chain.append(plateau(_PLATEAU_FACTOR, section.plateau_epochs, accumulation_size=epoch))
         return optax.chain(*chain)
 
-    def batch(self, step: int, share: slice) -> Batch:
-        sizes = {"examples": len(self.sounds.clips), "batch_size": self.config.train.batch_size}
-        rows = batch_rows(step, seed=self.config.seed, **sizes)[share]
+    def stages(self) -> list[Stage]:
+        train = self.config.train
+        table = Table(self._take, len(self.sounds.clips), train.batch_size, self.config.seed)
+        return [Stage("train", train.steps, self.update, table)]
+
+    def _take(self, rows: np.ndarray) -> Batch:
         return {"rows": rows, "audio": self.sounds.audio.take(rows) / self.gain}
 
     def update(self, state: State, batch: Batch, keys: jax.Array) -> tuple[State, Metrics]:

@@ -57,8 +57,11 @@ class Frames:
         frames = np.zeros((*places.shape, hop), np.float32)
         for owner in np.unique(owners):
             sound, own = self.sounds[owner], owners == owner
-            samples = (places[own] - self.starts[owner])[:, None] * hop + np.arange(hop)
-            frames[own] = np.where(samples < len(sound), sound.take(samples, mode="clip"), 0)
+            rows, (whole, rest) = places[own] - self.starts[owner], divmod(len(sound), hop)
+            taken = np.zeros((len(rows), hop), np.float32)
+            taken[rows < whole] = sound[: whole * hop].reshape(whole, hop)[rows[rows < whole]]
+            taken[rows == whole, :rest] = sound[whole * hop :]
+            frames[own] = taken
         return frames
 
     def with_dynamics(self) -> Self:
