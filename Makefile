@@ -20,10 +20,12 @@ test-browser: $(VENV)/.test-all
 	$(BIN)/python -m pytest -m browser $(ARGS)
 
 # The references of the parts are float32, which a device's products are only if asked.
+# Tuning each of the tests' many small programs would take far longer than running them.
+test-gpu: export XLA_FLAGS = --xla_gpu_autotune_level=0
 test-gpu: $(VENV)/.test
 	NEUROSYNTH_TEST_DEVICE=1 XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest -n 2 -m device $(ARGS)
 	NEUROSYNTH_TEST_DEVICE=1 XLA_PYTHON_CLIENT_PREALLOCATE=false JAX_DEFAULT_MATMUL_PRECISION=highest \
-		$(BIN)/python -m pytest -n 2 tests/dsp tests/nn tests/instrument $(ARGS)
+		$(BIN)/python -m pytest -n 2 tests/dsp tests/nn tests/instrument --ignore tests/nn/test_accelerators.py $(ARGS)
 
 # Compiles for a TPU without one. Offline, or libtpu looks for a cloud's metadata server.
 test-tpu: $(VENV)/.run

@@ -23,7 +23,7 @@ from benchmarks.tpu import SYSTEMS, Step, bytes_per_chip
 from neurosynth_jax import train
 from neurosynth_jax.training import devices, loop
 from neurosynth_jax.training.configs import PRESETS, load_config
-from neurosynth_jax.training.feeding import Feed
+from neurosynth_jax.training.feeding import CALLS_AHEAD, Feed
 
 _CALLS = 3
 _LEAST_SECONDS = 1.0
@@ -45,19 +45,18 @@ def _measure(step: Step) -> dict[str, float]:
     alone = float(np.median(np.diff(ends))) / at_once
 
     # The real loop, which also makes each batch and sends it.
-    calls = max(2 * _CALLS, round(_LEAST_SECONDS / (alone * at_once)))
-    skipped, stage = (
-        dataclasses.replace(step.stage, steps=count)
-        for count in (step.first, (2 + calls) * at_once)
-    )
+    early = CALLS_AHEAD + 1  # Their batches are made while the first call compiles.
+    calls = CALLS_AHEAD * max(2, round(_LEAST_SECONDS / (alone * at_once * CALLS_AHEAD)))
+    skipped = dataclasses.replace(step.stage, steps=step.first)
+    stage = dataclasses.replace(step.stage, steps=(early + calls) * at_once)
     size, ends = len(jax.tree.leaves(step.batch)[0]), []
     pace: Any = {"seed": 0, "first": step.first, "at_once": at_once}
     for *_, metrics in loop.take_steps(step.state, [skipped, stage], size, **pace):
-        if len(ends) < 2:  # While the first call compiles, the second's batches are made.
+        if len(ends) < early:
             jax.block_until_ready(metrics)
             ends.append(time.perf_counter())
     jax.block_until_ready(metrics)
-    whole = (time.perf_counter() - ends[-1]) / (stage.steps - 2 * at_once)
+    whole = (time.perf_counter() - ends[-1]) / (calls * at_once)
     return {
         "compile_seconds": round(compile_seconds, 1),
         "step_ms": round(1e3 * whole, 2),

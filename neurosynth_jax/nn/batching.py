@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from neurosynth_jax.compilation import by_platform
 
 ExampleLoss = Callable[[Any, Any, Any], jax.Array]
-_MOST_AT_ONCE = 32  # The activations of this many fit a chip of 16 GB at the papers' sizes.
+_MOST_AT_ONCE, _BYTES = 32, 15 * 10**9  # At the papers' sizes, so many fit in so much memory.
 _CHUNK_POINTS = 1000  # The activations of this many stay in a CPU's cache.
 _OVERLAP = 2  # One chunk's products fill the cores while another's sines run.
 
@@ -77,9 +77,11 @@ def sum_losses(loss: ExampleLoss, shared: Any, own: Any, data: Any) -> jax.Array
 
 
 def sum_in_groups(
-    loss: ExampleLoss, shared: Any, own: Any, data: Any, *, most: int = _MOST_AT_ONCE
+    loss: ExampleLoss, shared: Any, own: Any, data: Any, *, most: int | None = None
 ) -> jax.Array:
     """Accumulates the gradient over groups of at most `most` examples, which bounds the memory."""
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+    most = most or _MOST_AT_ONCE * max(memory // _BYTES, 1)
     count = len(jax.tree.leaves((own, data))[0])
     if count <= most:
         return sum_at_once(loss, shared, own, data)

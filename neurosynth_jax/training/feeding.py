@@ -1,6 +1,8 @@
 """Getting each call's batches to the devices before they ask for them."""
 
+import collections
 import concurrent.futures
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from neurosynth_jax.datasets.batches import Table
 from neurosynth_jax.training import devices
 
+CALLS_AHEAD = 4
 _MOST_TABLE_BYTES = 2**31  # Of a device's memory.
 
 
@@ -38,14 +41,14 @@ class Feed:
         return devices.place(stacked, devices.shardings(self._on, axis=1)[1])
 
     def over(self, calls: Iterator[range]) -> Iterator[tuple[range, Any]]:
-        """Each call with its batches. A GPU's loop holds its caller, so a thread works ahead."""
+        """Each call with its batches. A GPU's loop holds its caller, so threads work ahead."""
         if self._at_once == 1:  # A CPU has no core to spare.
             yield from ((call, self(call)) for call in calls)
             return
-        with concurrent.futures.ThreadPoolExecutor(1) as worker:
-            ready = worker.submit(self, call := next(calls))
-            for later in calls:
-                coming = worker.submit(self, later)
-                yield call, ready.result()
-                call, ready = later, coming
-            yield call, ready.result()
+        with concurrent.futures.ThreadPoolExecutor(CALLS_AHEAD) as workers:
+            begun = ((call, workers.submit(self, call)) for call in calls)
+            waiting = collections.deque(itertools.islice(begun, CALLS_AHEAD))
+            while waiting:
+                call, batches = waiting.popleft()
+                yield call, batches.result()
+                waiting.extend(itertools.islice(begun, 1))

@@ -43,14 +43,15 @@ def test_the_product_has_the_first_and_second_derivatives_of_matmul():
     assert_trees_close(found, wanted, tolerance=1e-5)
 
 
-@pytest.mark.parametrize("stack", ["unrolled", "looped"])
-def test_bfloat16_moves_a_siren_and_its_gradient_a_little(stack, monkeypatch):
+@pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
+def test_bfloat16_moves_a_siren_and_its_gradient_a_little(platform, monkeypatch):
     time, latent = jnp.linspace(-1, 1, 200)[:, None], jnp.ones(4)
     network = nn.FilmSiren(width=32, layers=3, mapping_layers=0)
     variables = jax.jit(network.init)(jax.random.key(0), time, latent)
-    emulation = bfloat16_products if stack == "looped" else contextlib.nullcontext
-    if stack == "looped":
-        monkeypatch.setattr(_sines, "by_platform", lambda *given, cpu, default: default(*given))
+    emulation = bfloat16_products if platform == "tpu" else contextlib.nullcontext
+    monkeypatch.setattr(
+        _sines, "by_platform", lambda *x, default, **forms: forms.get(platform, default)(*x)
+    )
 
     def results(precision):
         def loss(variables):
@@ -76,7 +77,8 @@ def test_winograds_convolution_is_the_sum_over_taps(size, dilation, count):
 
 
 @pytest.mark.parametrize(("steps", "plain"), [(100, True), (2000, False)])
-def test_only_a_large_convolution_takes_winograds_form(steps, plain):
+def test_only_a_large_convolution_takes_winograds_form(steps, plain, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
     shapes = (jax.ShapeDtypeStruct(x, np.float32) for x in ((1, steps, 256), (3, 256, 256)))
     assert ("conv_general" in str(jax.make_jaxpr(_correlation.correlate)(*shapes))) == plain
 
