@@ -118,3 +118,11 @@ def every_platform():
 
     with for_every_platform():
         yield
+
+
+@pytest.fixture
+def only_cpu(monkeypatch):
+    """Hides any accelerator, for a test of what a machine without one does."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield

@@ -77,8 +77,7 @@ def test_winograds_convolution_is_the_sum_over_taps(size, dilation, count):
 
 
 @pytest.mark.parametrize(("steps", "plain"), [(100, True), (2000, False)])
-def test_only_a_large_convolution_takes_winograds_form(steps, plain, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+def test_only_a_large_convolution_takes_winograds_form(steps, plain, only_cpu):
     shapes = (jax.ShapeDtypeStruct(x, np.float32) for x in ((1, steps, 256), (3, 256, 256)))
     assert ("conv_general" in str(jax.make_jaxpr(_correlation.correlate)(*shapes))) == plain
 
@@ -114,7 +113,8 @@ def test_the_oscillators_gradient_is_the_slope_of_their_sound(frames):
     np.testing.assert_allclose(value, heard(controls), rtol=1e-4)
     for which, direction in enumerate(directions):
         step = np.zeros_like(controls)
-        step[which] = 0.1 * direction
+        # Fewer frames need a larger step to move the phases as far above their rounding.
+        step[which] = direction / np.sqrt(frames)
         slope = (heard(controls + step) - heard(controls - step)) / 2
         np.testing.assert_allclose(np.vdot(gradient, step), slope, rtol=0.02)
 
@@ -142,7 +142,7 @@ def test_a_rounded_kernel_rounds_its_input_once_and_not_for_each_row():
     assert " reduce(" in summing and "round-nearest" not in summing
 
 
-def test_a_gru_at_8_bits_plays_its_rounded_weights_in_any_blocks(tmp_path):
+def test_a_gru_at_8_bits_plays_its_rounded_weights_in_any_blocks(tmp_path, only_cpu):
     winds = ns.load("winds")
     dataclasses.replace(winds, settings=dataclasses.replace(winds.settings, weight_bits=8)).save(
         tmp_path / "model.safetensors"
@@ -165,7 +165,7 @@ def test_other_numbers_of_bits_are_refused():
         Settings(weight_bits=16)
 
 
-def test_an_accelerators_form_is_traced_only_on_request():
+def test_an_accelerators_form_is_traced_only_on_request(only_cpu):
     def traced():
         def either(x):
             return compilation.by_platform(x, cpu=jnp.sin, default=jnp.tanh)
