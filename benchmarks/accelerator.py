@@ -35,7 +35,7 @@ def _measure(step: Step) -> dict[str, float]:
     feed = Feed(step.stage.batch, slice(None), device, at_once)
     update = (loop.parallelize if at_once == 1 else loop.parallelize_many)(step.update, device)
     inputs = feed(range(step.first, step.first + at_once)), np.int32(0), np.int32(0)
-    inputs += () if at_once == 1 else (np.int32(at_once), feed.table)  # type: ignore[assignment]
+    inputs += () if at_once == 1 else (np.int32(at_once), feed.table)
     start = time.perf_counter()
     compiled = update.lower(state, *inputs).compile()
     compile_seconds, ends = time.perf_counter() - start, []

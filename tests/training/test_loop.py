@@ -9,8 +9,9 @@ import orbax.checkpoint as ocp
 import pytest
 
 from neurosynth_jax import AudioWarning, UserError
+from neurosynth_jax.datasets.batches import Table
 from neurosynth_jax.io import process
-from neurosynth_jax.training import devices, journal, loop
+from neurosynth_jax.training import devices, feeding, journal, loop
 from neurosynth_jax.training.checkpoints import Checkpoints
 from neurosynth_jax.training.stopping import EarlyStopping
 from neurosynth_jax.training.store import Preview, Store
@@ -66,6 +67,26 @@ def test_many_steps_in_a_call_give_the_same_run(tmp_path, unbroken, monkeypatch)
     assert_trees_close(toy_gan.train(tmp_path, preview=preview), unbroken[0], tolerance=1e-5)
     assert journal.read_rows(tmp_path) == [pytest.approx(row, abs=1e-5) for row in unbroken[1]]
     assert previewed == [100, 200, 300]
+
+
+@pytest.mark.parametrize(("most_bytes", "takes"), [(2**31, 2), (8, 1 + 9)])
+def test_a_table_that_fits_is_sent_once_and_gives_the_same_batches(most_bytes, takes, monkeypatch):
+    monkeypatch.setattr(feeding, "_MOST_TABLE_BYTES", most_bytes)
+    taken = []
+
+    def take(rows):
+        taken.append(rows)
+        return {"x": np.float32(rows) ** 2}
+
+    def update(state, batch, keys):
+        return 2 * state + devices.gather_batch(batch["x"]), {}
+
+    table = Table(take, examples=13, batch_size=8, seed=0)
+    stages = [loop.Stage("sum", 9, update, table)]
+    *_, (_, _, state, _) = loop.take_steps(np.zeros(8, np.float32), stages, 8, seed=0, at_once=4)
+    assert len(taken) == takes  # The first is to learn its size.
+    expected = sum(2 ** (8 - step) * table(step, slice(None))["x"] for step in range(9))
+    np.testing.assert_array_equal(state, expected)
 
 
 def test_many_steps_in_a_call_name_the_step_that_was_not_finite(tmp_path, monkeypatch):
