@@ -18,7 +18,12 @@ from neurosynth_jax.export.conversion import Arrays, to_onnx
 from neurosynth_jax.export.operators import Unsupported
 from neurosynth_jax.instrument import listening
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import Autoregressive, articulation_of
+from neurosynth_jax.instrument.capabilities import (
+    Articulated,
+    Autoregressive,
+    KeyScaled,
+    articulation_of,
+)
 from neurosynth_jax.instrument.controls import Control, Controls, as_curves
 from neurosynth_jax.instrument.gestures import gestures_of
 from neurosynth_jax.precision import in_32_bits
@@ -95,14 +100,7 @@ def export(
 def _describe(
     instrument: Instrument, frames: int, state: Arrays, added: Mapping[str, Controls]
 ) -> dict[str, Any]:
-    def briefly(values: np.ndarray) -> list[float]:
-        flat = values.ravel()
-        return [float(f"{x:.9g}") for x in (flat[:1] if (flat == flat[:1]).all() else flat)]
-
-    presets = {}
-    for preset, given in {**added, **instrument.presets, **added}.items():
-        curves = as_curves(instrument.controls, given)
-        presets[preset] = {key: briefly(curves[key][0]) for key in given}
+    presets = {**added, **instrument.presets, **added}
     return {
         "format_version": FORMAT_VERSION,
         "system": instrument.system,
@@ -116,10 +114,30 @@ def _describe(
         "release_seconds": articulation_of(instrument).release_seconds,
         "articulation": articulation_of(instrument)._asdict(),
         "controls": {key: control.as_json() for key, control in instrument.controls.items()},
-        "presets": presets,
+        "line_release_seconds": instrument.release_seconds
+        if isinstance(instrument, Articulated)
+        else None,
+        "presets": {name: first_frame(instrument, given) for name, given in presets.items()},
+        "key_gains": {name: key_gains(instrument, given) for name, given in presets.items()},
         "gestures": {key: x.astype(float).round(4) for key, x in gestures_of(instrument).items()},
-        "state": {k: {"shape": v.shape, "initial": briefly(v)} for k, v in state.items()},
+        "state": {k: {"shape": v.shape, "initial": _briefly(v)} for k, v in state.items()},
     }
+
+
+def _briefly(values: np.ndarray) -> list[float]:
+    flat = values.ravel()
+    return [float(f"{x:.9g}") for x in (flat[:1] if (flat == flat[:1]).all() else flat)]
+
+
+def first_frame(instrument: Instrument, controls: Controls) -> dict[str, list[float]]:
+    curves = as_curves(instrument.controls, controls)
+    return {name: _briefly(curves[name][0]) for name in controls}
+
+
+def key_gains(instrument: Instrument, controls: Controls) -> list[float]:
+    if not isinstance(instrument, KeyScaled):
+        return [1.0]
+    return [float(f"{x:.4g}") for x in instrument.key_gains(controls, np.arange(128))]
 
 
 def _trial_blocks(instrument: Instrument, frames: int) -> Iterator[Arrays]:

@@ -16,7 +16,7 @@ from neurosynth_jax.errors import UserError, printable
 from neurosynth_jax.export import loops
 from neurosynth_jax.instrument import effects, gestures, rendering
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import articulation_of
+from neurosynth_jax.instrument.capabilities import Articulated, articulation_of
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.instrument.editing import Edits
 from neurosynth_jax.instrument.playback import play_blocks, tune_seconds
@@ -36,6 +36,7 @@ _LONGEST_SECONDS = 10.0  # Of a note that dies away.
 _PEAK = 0.9
 # A player's release falls by some 80 dB in `ampeg_release`, so this is half of that.
 _RELEASED_DB = 40.0
+_LINE_RELEASE_SECONDS = 0.25
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -97,9 +98,7 @@ def build_library(recipe: Recipe, name: str) -> dict[str, bytes]:
         raise UserError(f"{name} is silent with these settings: check --set and --like")
     # Amplitude is in proportion to velocity, as in `play`.
     shared: dict[str, Any] = {"amp_velcurve_1": round(1 / 127, 5), "amp_velcurve_127": 1}
-    shared |= (
-        {"ampeg_release": _release_seconds(recipe)} if is_pitched else {"loop_mode": "one_shot"}
-    )
+    shared |= _envelope(recipe) if is_pitched else {"loop_mode": "one_shot"}
     credit = printable(str(recipe.instrument.about.get("credit", "")))
     lines = [_HEADER, *([f"// Learned from: {credit}"] if credit else [])]
     if not is_pitched:
@@ -140,9 +139,11 @@ def _round_robin(take: int, takes: int) -> dict[str, int]:
 
 
 def _note(recipe: Recipe, key: int, velocity: int, held_seconds: float, seed: int) -> np.ndarray:
-    """Renders one note as `neurosynth play` does."""
+    """Renders one note as `neurosynth play` does within a line."""
     instrument, controllers = recipe.instrument, Controllers([])
-    note = Note(0, held_seconds, key, velocity, controllers.heard_by(0, 0))
+    note = Note(
+        0, held_seconds, key, velocity, controllers.heard_by(0, 0), longest_attack_seconds=0
+    )
     tune, rate = Tune([note], controllers.curves()), recipe.sample_rate
     tail_seconds = effects.REVERB_TAIL_SECONDS if recipe.reverb or recipe.room else 0
     seconds = tune_seconds(instrument, tune, plain=recipe.plain) + tail_seconds
@@ -199,6 +200,19 @@ def _keys(recipe: Recipe) -> Iterator[_Region]:
             yield _region(
                 recipe, f"{key:03}_{velocity:03}_{take + 1}", audio, 127 / velocity, opcodes
             )
+
+
+def _envelope(recipe: Recipe) -> dict[str, float]:
+    """A player cannot foresee a line, so solo notes are crisp until a controller lengthens them."""
+    release = _release_seconds(recipe)
+    if not isinstance(recipe.instrument, Articulated):
+        return {"ampeg_release": release}
+    attack = articulation_of(recipe.instrument, plain=recipe.plain).attack_seconds
+    return {
+        "ampeg_release": min(release, _LINE_RELEASE_SECONDS),
+        "ampeg_releasecc72": release,
+        "ampeg_attackcc73": round(attack, 3),
+    }
 
 
 def _release_seconds(recipe: Recipe) -> float:

@@ -150,6 +150,14 @@ class Articulated(abc.ABC):
     def articulation(self) -> Articulation: ...
 
 
+class KeyScaled(abc.ABC):
+    """Its level depends on the pitch, which playing it from keys evens out."""
+
+    @abc.abstractmethod
+    def key_gains(self, controls: Controls, pitches: np.ndarray) -> np.ndarray:
+        """[pitches] factors, for the first frame of the other controls."""
+
+
 class Vocoding(abc.ABC):
     """Makes spectra, and has a choice of how they become sound outside `step`."""
 

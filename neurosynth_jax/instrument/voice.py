@@ -1,12 +1,14 @@
 """One MIDI note as controls. Files, live playing and sample libraries all sound through this."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
 from neurosynth_jax.dsp.loudness import SILENCE_DB, gain_to_db
 from neurosynth_jax.instrument.articulation import Articulation
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.capabilities import KeyScaled
 from neurosynth_jax.instrument.controls import Controls, take_frames
 from neurosynth_jax.instrument.editing import Edits
 from neurosynth_jax.io.midi import JOINT_SECONDS, Note, Tune
@@ -54,9 +56,7 @@ class Voice:
         """Every control for so many frames, from frame `first` of the note on."""
         declared, frame_rate = self.instrument.controls, self.instrument.frame_rate
         seconds, start = np.arange(first, first + frames) / frame_rate, self.note.start_seconds
-        given = {name: value for name, value in self.like.items() if not declared[name].timing}
-        moving = {name: x for name, x in given.items() if declared[name].is_curve(x)}
-        given |= take_frames(moving, first, frames)
+        given = self._given(first, frames)
         if "pitch" in declared:
             pitch = self.tune.pitch(self.note, start + seconds)
             given["pitch"] = pitch + self.articulation.bend(seconds)
@@ -70,6 +70,12 @@ class Voice:
             curves["loudness"] = np.clip(loudness, SILENCE_DB, declared["loudness"].maximum)
         return curves
 
+    def _given(self, first: int, frames: int) -> Controls:
+        declared = self.instrument.controls
+        given = {name: value for name, value in self.like.items() if not declared[name].timing}
+        moving = {name: x for name, x in given.items() if declared[name].is_curve(x)}
+        return given | take_frames(moving, first, frames)
+
     def shaped(self, audio: np.ndarray, first_sample: int) -> np.ndarray:
         """The audio of `curves` as it is heard. Without a loudness to shape, a gain does that."""
         if "loudness" in self.instrument.controls or not len(audio):
@@ -77,10 +83,18 @@ class Voice:
         samples = np.arange(first_sample, first_sample + len(audio))
         return audio * self._gain(samples / self.instrument.sample_rate)
 
+    @functools.cached_property
+    def _key_gain(self) -> float:
+        if not isinstance(self.instrument, KeyScaled):
+            return 1.0
+        given = self._given(0, 1) | {"pitch": np.full(1, self.note.key, np.float32)}
+        edited = self.edits.apply_to_frames(given, frames=1, start_seconds=self.note.start_seconds)
+        return float(self.instrument.key_gains(edited, edited["pitch"])[0])
+
     def _gain(self, seconds: np.ndarray) -> np.ndarray:
         """The part of the gain that the instrument's own controls do not apply."""
         declared, times = self.instrument.controls, self.note.start_seconds + seconds
-        gain = self.tune.gain(self.note, times)
+        gain = self._key_gain * self.tune.gain(self.note, times)
         if "velocity" not in declared:
             gain = gain * self.note.slurred("velocity", times) / PLAIN_VELOCITY
         if "gate" not in declared:

@@ -112,6 +112,7 @@ class Tune:
                     end = begins if start < begins < end <= begins + _OVERLAP_SECONDS else end
                     first_end = note.slurs[0].seconds if note.slurs else end
                     attack = 0 if start < reached + _OVERLAP_SECONDS else (first_end - start) / 2
+                    attack = min(attack, note.longest_attack_seconds)
                     shaped[note] = dataclasses.replace(
                         note, end_seconds=end, longest_attack_seconds=attack, next_seconds=begins
                     )

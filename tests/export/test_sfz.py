@@ -64,6 +64,16 @@ def test_sfizz_plays_every_key_in_tune_louder_with_velocity_and_for_ever(neurosy
             abs(cents(synth.render_note(key, 90, 1.5, 2.5)[0, RATE // 2 : 3 * RATE // 2], key)) < 5
         )
 
+    line, keys = [], (67, 69, 71, 72, 74, 76, 78, 79, 74, 71)
+    synth.set_block_size(1024)
+    for key in keys:  # Abutting sixteenths at 117 a minute.
+        synth._synth.note_on(0, key, 90)
+        line.append(np.hstack([np.copy(synth._synth.render_block()[0]) for _ in range(6)]))
+        synth._synth.note_off(0, key, 0)
+    heard = librosa.yin(np.array(line)[:, 2048:4096], fmin=100, fmax=2000, sr=RATE, center=False)
+    np.testing.assert_allclose(librosa.hz_to_midi(heard[:, 0]), keys, atol=0.5)
+    synth.render_note(60, 1, 0.1, 2)  # Until all is still.
+
     velocities = (10, 30, 52, 53, 75, 100, 101, 114, 127)
     levels = [synth.render_note(69, v, 1, 2)[0, :RATE].std() for v in velocities]
     assert (np.diff(levels) > 0).all()

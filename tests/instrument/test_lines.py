@@ -47,6 +47,18 @@ def test_beyond_its_range_an_instrument_keeps_its_power_on_the_harmonics(name, k
     assert power[abs(hz - f0_hz * np.round(hz / f0_hz).clip(1)) < 8].sum() > 0.9 * power.sum()
 
 
+@pytest.mark.parametrize("preset", ["", "flute_acoustic_003"])
+def test_every_key_of_notes_has_the_level_of_the_timbre_s_own(preset, tmp_path):
+    notes, keys = ns.load("notes_48k"), range(36, 109, 6)
+    like = notes.presets.get(preset, {"pitch": 60})
+    events = [
+        x for n, k in enumerate(keys) for x in (note_on(4 * n, k, 100), note_off(4 * n + 1, k))
+    ]
+    audio = ns.play(notes, write_midi(tmp_path, events), like=like)
+    levels = [audio[2 * RATE * n :][: RATE // 2].std() for n in range(len(keys))]
+    assert np.ptp(20 * np.log10([*levels, notes.render(like, seconds=0.5).std()])) < 2
+
+
 def test_mpe_declares_the_zone(neurosynth, tmp_path):
     import mido
 
@@ -74,6 +86,12 @@ def test_a_wide_bed_loops_without_a_step(neurosynth, tmp_path):
     assert bed.shape == (2 * rate, 2) and abs(np.corrcoef(bed.T)[0, 1]) < 0.7
     levels = levels_db(np.tile(bed[:, 0], 2), np.arange(1, 3, 0.0625), 0.25)
     assert np.ptp(levels) < 3
+    bands = librosa.feature.melspectrogram(
+        y=np.tile(bed[:, 0], 2), sr=rate, n_mels=16, n_fft=512, hop_length=125
+    )
+    sides = 10 * np.log10(bands[:, :512].reshape(16, -1, 8).mean(axis=2))
+    steps = abs(np.diff(sides)).mean(axis=0)
+    assert rate == 16_000 and steps[31] <= np.delete(steps, 31).max()  # The seam is the middle one.
     assert neurosynth("render", "sounds", tmp_path / "a.wav", "--channels=2")[0] == 2
 
 

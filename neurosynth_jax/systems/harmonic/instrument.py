@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurosynth_jax.analysis.hum import remove_hum
+from neurosynth_jax.compilation import quick_jit
 from neurosynth_jax.errors import warn
 from neurosynth_jax.instrument.base import Instrument
-from neurosynth_jax.instrument.capabilities import CpuTuned, NoteEncoding, RandomTimbres
-from neurosynth_jax.instrument.controls import Control, Controls, pitch_control
+from neurosynth_jax.instrument.capabilities import CpuTuned, KeyScaled, NoteEncoding, RandomTimbres
+from neurosynth_jax.instrument.controls import Control, Controls, as_curves, pitch_control
 from neurosynth_jax.io.audio import SILENT_PEAK, peak
 from neurosynth_jax.io.limits import MAX_SECONDS
 from neurosynth_jax.nn.initializers import shapes_of
@@ -29,9 +30,10 @@ from neurosynth_jax.systems.harmonic.settings import NOTE_SECONDS, Settings
 _PURPOSE = "this model is for a single pitched note"
 _THREADS = min(os.cpu_count() or 1, 8)
 _PRIOR_TEMPERATURE = 0.8
+_MOST_KEY_GAIN = 30.0  # A note above Nyquist is only noise.
 
 
-class HarmonicInstrument(Instrument, CpuTuned, NoteEncoding, RandomTimbres):
+class HarmonicInstrument(Instrument, CpuTuned, KeyScaled, NoteEncoding, RandomTimbres):
     """The Harmonic PCINR. Its weights are the `network`; the `shared` latent, `stretch` and `home`
     pitch of each training instrument; and the `pitch_range` of the training notes.
     """
@@ -139,6 +141,21 @@ class HarmonicInstrument(Instrument, CpuTuned, NoteEncoding, RandomTimbres):
     ) -> tuple[Any, jax.Array]:
         return synthesis.step(self.settings, self.weights["network"], state, controls, noise)
 
+    @in_32_bits
+    def key_gains(self, controls: Controls, pitches: np.ndarray) -> np.ndarray:
+        """They give every note the level that the timbre has at its own pitch."""
+        first = {name: x[:1] for name, x in as_curves(self.controls, controls).items()}
+        first["velocity"] = np.full(1, synthesis.PLAIN_VELOCITY, np.float32)
+        home = (
+            layout.PITCH_CENTRE
+            + layout.PITCH_UNIT * layout.unpack(self.settings, first["timbre"][0]).home
+        )
+        keys = np.concatenate([home, pitches], dtype=np.float32)
+        powers = np.asarray(
+            quick_jit(_powers, 0)(self.settings, self.weights["network"], first, keys)
+        )
+        return np.sqrt((powers[0] + 1e-20) / (powers[1:] + 1e-20)).clip(max=_MOST_KEY_GAIN)
+
     def encode_each(
         self, sounds: Iterable[np.ndarray], pitch: float | None = None
     ) -> Iterator[Controls]:
@@ -173,3 +190,10 @@ class HarmonicInstrument(Instrument, CpuTuned, NoteEncoding, RandomTimbres):
                     f"after the first {NOTE_SECONDS:g} s the sound is no longer that note"
                 )
         return controls, doubts
+
+
+def _powers(settings: Settings, network: Any, controls: Controls, pitches: jax.Array) -> jax.Array:
+    def power(pitch: jax.Array) -> jax.Array:
+        return synthesis.opening_power(settings, network, {**controls, "pitch": pitch[None]})
+
+    return jax.vmap(power)(pitches)

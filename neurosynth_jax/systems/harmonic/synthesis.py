@@ -24,6 +24,7 @@ ATTACK_SECONDS = 0.002
 _SOFT_TILT = 0.5  # At velocity 0, partial k is further divided by k to this power.
 _HIGHEST_LEVEL = 1.0
 _NYQUIST_FADE = 0.02  # A share of Nyquist, over which a rising partial fades without a click.
+_OPENING_SECONDS = (np.arange(4 * SLICES, dtype=np.float32).reshape(4, -1) + 0.5) / (8 * SLICES)
 
 Curves = dict[str, jax.Array]
 
@@ -81,8 +82,7 @@ def envelope(settings: Settings, network: Any, controls: Curves, clock: Clock) -
     latent = jnp.concatenate([shared, layout.nearness(timbre, pitch) * timbre.own], axis=1)
     ratios = frequency_ratios(settings, controls)[:, : settings.partials]
     partial_hz = midi_to_hz(pitch)[:, None] * ratios
-    envelope = model.envelope(settings, network, latent, pitch, partial_hz, clock.age)
-    return envelope
+    return model.envelope(settings, network, latent, pitch, partial_hz, clock.age)
 
 
 def levels(
@@ -207,6 +207,15 @@ def read_clock(
     )
     age = since_open - controls["onset"][:, None]
     return Clock(age, jnp.maximum(jnp.maximum(since_closed, age - controls["length"][:, None]), 0))
+
+
+def opening_power(settings: Settings, network: Any, controls: Curves) -> jax.Array:
+    """The mean square of a held note's first half second, for controls of one frame."""
+    controls = jax.tree.map(lambda x: x.repeat(len(_OPENING_SECONDS), axis=0), controls)
+    clock = Clock(jnp.asarray(_OPENING_SECONDS), jnp.zeros(_OPENING_SECONDS.shape))
+    shape = envelope(settings, network, controls, clock)
+    sound = describe(settings, shape, controls, controls["pitch"], clock)
+    return jnp.mean(sound.amplitudes**2, axis=0).sum() / 2 + jnp.mean(sound.magnitudes**2) / 3
 
 
 def sum_partials(
