@@ -76,7 +76,11 @@ def new_page(browser: Any, **options: Any) -> Any:
 def choose(page: Any, name: str) -> None:
     """Chooses an instrument, and waits for its model."""
     page.locator("#instruments").get_by_text(name, exact=True).click()
-    page.locator("#model-status:empty").wait_for()
+    settle(page)
+
+
+def settle(page: Any) -> None:
+    page.locator("#activity:empty").wait_for(state="attached")
 
 
 def transform(page: Any, path: Path, *, timeout_seconds: float = 60) -> None:
@@ -84,9 +88,9 @@ def transform(page: Any, path: Path, *, timeout_seconds: float = 60) -> None:
     page.locator(f'#download[download^="{path.stem}"]').wait_for(timeout=1000 * timeout_seconds)
 
 
-def download(page: Any) -> Path:
+def download(page: Any, lane: str = "#result") -> Path:
     with page.expect_download() as started:
-        page.click("#download")
+        page.click(f"{lane} a")
     return Path(started.value.path())
 
 
@@ -143,7 +147,7 @@ def _long_transfer(page: Any, folder: Path) -> tuple[float, dict[str, float]]:
 
 def _delay_ms(page: Any) -> tuple[float, float]:
     page.keyboard.press("g")
-    page.wait_for_timeout(2000)  # The first key opens the output.
+    page.wait_for_timeout(2000)  # The first key wakes the output.
     rows = []
     for _ in range(_PRESSES):
         page.wait_for_timeout(1300)
@@ -197,6 +201,8 @@ def run_web(seconds: float = 300) -> dict[str, Any]:
     ):
         page = new_page(browser)
         page.goto(address)
+        page.locator("#download").wait_for()
+        settle(page)
         for name, index in (("stream", 0), ("stream_notes", 1)):
             shares = np.array(page.evaluate(_STREAM, [index, _BLOCKS]))
             ratios |= {name: 1 / shares.mean(), f"{name}_p99": 1 / np.percentile(shares, 99)}
@@ -210,6 +216,8 @@ def run_web(seconds: float = 300) -> dict[str, Any]:
             facts[f"{name}: dropouts"] = _dropouts(page, ["adgk", "sfhl"], share * seconds)
             facts[f"{name}: stolen_seconds"] = stolen_seconds() - before
             facts[f"{name}: keys heard"] = _keys_heard(page, "adgu")
+            facts[f"{name}: key_ms afterwards"] = _delay_ms(page)[0]
+            print(" ", page.inner_text("#delay"))
     ratios, facts = ({k: round(float(x), 2) for k, x in row.items()} for row in (ratios, facts))
     print(facts)
     headline = {

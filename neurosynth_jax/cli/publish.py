@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import errno
+import functools
 import itertools
+import json
 import sys
 import webbrowser
 from pathlib import Path
@@ -103,23 +105,28 @@ def serve(*, models: list[str], port: int | None, no_browser: bool, like: list[P
     if port is not None:
         check_range("--port", port, 0, 65_535)
     exporting.require_extra()
+    from neurosynth_jax.cli import uploads
+    from neurosynth_jax.web.site import JOBS, build_site
+
     paths = _model_files(models)
 
     def build() -> dict[str, bytes]:
-        from neurosynth_jax.web.site import build_site
-
         instruments = {name: load(path) for name, path in paths.items()}
         return build_site(instruments, _presets(instruments, like))
 
     files: dict[str, bytes] = {}
+    jobs = {
+        f"encode/{n}": functools.partial(uploads.encode, x) for n, x in enumerate(paths.values())
+    }
     try:
-        server = make_server(files, port=_USUAL_PORT if port is None else port)
+        server = make_server(files, port=_USUAL_PORT if port is None else port, jobs=jobs)
     except OSError as error:
         if port is not None or error.errno != errno.EADDRINUSE:
             raise UserError(f"cannot listen ({error.strerror}): choose another --port") from None
-        server = make_server(files, port=0)
+        server = make_server(files, port=0, jobs=jobs)
     with server, contextlib.suppress(KeyboardInterrupt):
         files |= build() if like else remembered_site(paths, build)
+        files[JOBS] = json.dumps(list(jobs)).encode()
         address = f"http://{ADDRESS}:{server.server_port}/"
         say(f"Playing {listed(paths)} at {address} (Ctrl-C stops)")
         sys.stdout.flush()

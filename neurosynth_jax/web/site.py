@@ -16,6 +16,7 @@ from neurosynth_jax.dsp.convolution import stock_response
 from neurosynth_jax.dsp.resampling import resample
 from neurosynth_jax.export import bundle
 from neurosynth_jax.instrument.base import Instrument
+from neurosynth_jax.instrument.capabilities import NoteEncoding
 from neurosynth_jax.instrument.controls import Controls
 from neurosynth_jax.io.audio import peak
 from neurosynth_jax.precision import in_32_bits
@@ -24,6 +25,7 @@ from neurosynth_jax.web import examples
 from neurosynth_jax.web.runtime import runtime_files
 
 INDEX = "site.json"
+JOBS = "jobs.json"  # The paths to which a recording can be posted. A static host has none.
 _REVERB_RATE = 32_000
 _CURVE_HOP = 256
 
@@ -38,6 +40,7 @@ def build_site(
     for file in resources.files(__package__).joinpath("static").iterdir():
         if file.name.endswith((".html", ".css", ".js", ".svg")):
             files[file.name] = file.read_bytes()
+    files[JOBS] = b"[]"
     echoes = np.asarray(stock_response(sample_rate=_REVERB_RATE))
     files["reverb.wav"] = _wave(echoes / peak(echoes), _REVERB_RATE)
 
@@ -64,9 +67,18 @@ def build_site(
             path = f"examples/{number}-{stem}.wav"
             files[path] = _wave(result, instrument.sample_rate)
             transformed.append({"audio": path, "semitones": semitones})
-        listed.append({"name": name, "description": f"models/{stem}.json", "examples": transformed})
+        entry = {"name": name, "description": f"models/{stem}.json", "examples": transformed}
+        listed.append(entry | {"upload": upload_kind(instrument)})
     index_text = json.dumps({"instruments": listed, "examples": shown, "files": sorted(files)})
     return files | {INDEX: index_text.encode()}
+
+
+def upload_kind(instrument: Instrument) -> str:
+    """What only Python can encode for it: a "note", any "sound", or nothing."""
+    in_browser = "listen" in instrument.abilities or getattr(instrument, "encoder", None)
+    if in_browser or "encode" not in instrument.abilities:
+        return ""
+    return "note" if isinstance(instrument, NoteEncoding) else "sound"
 
 
 def _digest(instrument: Instrument, presets: list[str]) -> str:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tarfile
 import threading
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -147,6 +148,40 @@ def test_the_server_gives_the_site_and_nothing_else():
         assert get("/?a=1")[2] == b"Hello" and get("/a.wasm")[1] == "application/wasm"
         assert get("/pyproject.toml")[0] == get("/../pyproject.toml")[0] == 404
         assert get("/", Host="elsewhere.invalid")[0] == 403
+        server.shutdown()
+
+
+def test_a_job_takes_a_file_from_the_page_alone_and_ends_when_that_leaves():
+    ended = threading.Event()
+
+    def job(path):
+        try:
+            yield 50
+            while path.read_bytes() == b"long":
+                yield 60
+            if path.read_bytes() == b"bad":
+                raise ns.UserError(f"{path} is bad")
+            return path.read_bytes().upper()
+        finally:
+            ended.set()
+
+    with make_server({}, port=0, jobs={"a": job}) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+
+        def post(body, path="/a", **headers):
+            connection = http.client.HTTPConnection(*server.server_address)
+            own = {"Origin": f"http://127.0.0.1:{server.server_port}"}
+            connection.request("POST", path, body, own | headers)
+            return connection.getresponse()
+
+        with post(b"long") as answer:
+            assert answer.read(2) == bytes([50, 60]) and not ended.is_set()
+        assert ended.wait(10)
+        assert post(b"good").read() == b"2\xffGOOD"
+        assert post(b"bad").read().decode("utf-8", "ignore") == f"2{Path('…/recording')} is bad"
+        assert post(b"", Origin="http://elsewhere.invalid").status == 403
+        assert post(b"", "/b").status == 404
+        assert post(b"", **{"Content-Length": str(10**9)}).status == 413
         server.shutdown()
 
 

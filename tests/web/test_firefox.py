@@ -12,7 +12,8 @@ import neurosynth_jax as ns
 from benchmarks import web
 from neurosynth_jax.web.site import build_site
 from tests.helpers import snr_db, write
-from tests.web.test_web import RENDER, assert_live_chord_is_that_of_play, pitch_of, voiced
+from tests.web.helpers import pitch_of, voiced
+from tests.web.test_web import RENDER, assert_live_chord_is_that_of_play
 
 pytestmark = [pytest.mark.extra, pytest.mark.browser, pytest.mark.xdist_group("browser")]
 NAMES = ("cello_48k", "notes_48k")
@@ -92,7 +93,7 @@ def test_the_audio_thread_s_modules_load(page):
 def test_a_file_is_transformed(page, tmp_path):
     from marionette_driver import Wait
 
-    page.wait_for("#download[download]")
+    page.wait_for("#download:not([hidden])")
     page.evaluate("async () => { document.querySelector('#file').hidden = false; }")
     page.wait_for("#file").send_keys(str(write(tmp_path / "sung.wav", voiced(220, 1))))
     page.wait_for('#download[download^="sung"]').click()
@@ -104,4 +105,4 @@ def test_a_file_is_transformed(page, tmp_path):
 
 def test_without_a_keyboard_the_advice_is_to_plug_one_in(page):
     page.wait_for("#midi").click()
-    assert "Plug one in, restart Firefox" in page.wait_for("#play-status.trouble").text
+    assert "Plug one in, restart Firefox" in page.wait_for("#news.trouble").text

@@ -1,4 +1,4 @@
-"""The player in Chromium. Each test also fails on a console error or a foreign request."""
+"""What the player sounds like, in Chromium."""
 
 import base64
 import io
@@ -12,10 +12,7 @@ import soundfile
 
 import neurosynth_jax as ns
 from benchmarks import web
-from neurosynth_jax import train
 from neurosynth_jax.instrument.capabilities import Autoregressive
-from neurosynth_jax.training.configs import load_config
-from neurosynth_jax.web.site import build_site
 from tests.helpers import (
     MELODY,
     hit,
@@ -28,12 +25,11 @@ from tests.helpers import (
     snr_db,
     start_python,
     strongest_hz,
-    tone,
     with_chords,
     write,
     write_midi,
 )
-from tests.toy_pad import PAD
+from tests.web.helpers import listen, pitch_of, result_of, trouble, voiced, with_speed
 
 pytestmark = [pytest.mark.extra, pytest.mark.browser, pytest.mark.xdist_group("browser")]
 
@@ -66,120 +62,74 @@ MILLISECONDS_MEASURED = """async (enoughMs) => {
   const blockMs = 1000 * model.blockSeconds;
   return [blockMs * (await model.measureLoad(enoughMs / blockMs)), now];
 }"""
-# The worker's and the worklet's parts, on a clock that waits for them. Keys are up after 0.5 s.
-LIVE_CHORD = """async ([index, keys]) => {
+# The worker's and the worklet's parts, on a clock that waits for them, in blocks of 10 ms.
+_LIVE = """
   const [{ Model }, { Ensemble }, { Mixer }] = await Promise.all(["model", "ensemble", "mixer"].map((x) => import(`./${x}.js`)));
   const { instruments } = await (await fetch("site.json")).json();
   const model = await Model.load(new URL(instruments[index].description, location.href).href);
   const [mixer, block, audio] = [new Mixer(), new Float32Array(480), []];
   const port = { postMessage: (piece) => piece.audio && mixer.take(piece) };
-  const ensemble = new Ensemble(model, port, 0, () => 8, { values: {}, expressions: {} });
+  const ensemble = new Ensemble(model, port, 0.25, () => 8, { values: {}, expressions: {} });
   const work = ensemble.work.bind(ensemble);
   ensemble.work = () => {};
-  for (const key of keys) ensemble.press(key, 60);
-  for (let count = 0; count < 80; count++) {
-    if (count === 50) for (const key of keys) ensemble.release(key);
-    await work();
-    mixer.mix(block);
-    audio.push(...block);
-    ensemble.advance([...mixer.tracks].map(([id, { played }]) => [id, played]));
+  performance.now = () => 0;
+  async function pass(blocks, isStalled) {
+    for (let count = 0; count < blocks; count++) {
+      if (!isStalled) await work();
+      mixer.mix(block);
+      audio.push(...block);
+      ensemble.advance([...mixer.tracks].map(([id, { played }]) => [id, played]));
+    }
   }
+"""  # noqa: E501
+LIVE_CHORD = f"""async ([index, keys]) => {{ {_LIVE}
+  for (const key of keys) ensemble.press(key, 60);
+  await pass(50);
+  for (const key of keys) ensemble.release(key);
+  await pass(30);
   return mixer.dropouts ? [] : audio;
-}"""  # noqa: E501
-FAKE_MIDI = """
-window.midiInput = {};
-navigator.requestMIDIAccess = async () => ({ inputs: new Map([["a", window.midiInput]]) });
-"""
+}}"""
+LIVE_LINE = f"""async ([index, keys]) => {{ {_LIVE}
+  for (const key of keys) {{
+    ensemble.press(key, 90);
+    await pass(13);
+    ensemble.release(key);
+  }}
+  return audio;
+}}"""
+# The worker stalls for 150 ms just after each note's first piece.
+STALLS = f"""async (index) => {{ {_LIVE}
+  const dropouts = [];
+  for (let note = 0; note < 7; note++) {{
+    port.postMessage = (piece) => {{
+      if (!piece.pageMs && piece.pageMs !== 0) return later.push(piece);
+      mixer.take(piece);
+    }};
+    const later = [];
+    ensemble.press(60, 90);
+    await work();
+    const [track] = ensemble.tracks;
+    const end = track.end;
+    track.end = later[0].first;
+    await pass(15, true);
+    dropouts.push(mixer.dropouts);
+    track.end = end;
+    ensemble.silence();
+    mixer.tracks.clear();
+    mixer.dropouts = 0;
+    await pass(1);
+  }}
+  return dropouts;
+}}"""
 
 
-def voiced(hz, seconds):
-    return sum(tone(k * hz, seconds=seconds, amplitude=0.2 / k) for k in (1, 2, 3))
-
-
-@pytest.fixture(scope="module")
-def instruments(tmp_path_factory, runtime):
-    workdir = tmp_path_factory.mktemp("fresh")
-    overrides = {"data.sample_rate": 22_050, "train.steps": 30, "data.phrases": 1}
-    with runtime():
-        train(load_config("tone_transfer:test,noncausal", overrides), workdir)
-    shipped = {
-        "violin": ns.load("violin"),
-        "notes": ns.load("notes"),
-        "percussion": ns.load("percussion"),
-    }
-    shipped |= {
-        "footsteps": ns.load("footsteps").with_vocoder("griffin-lim"),
-        "winds": ns.load("winds"),
-        "sounds": ns.load("sounds"),
-    }
-    return (
-        shipped
-        | {"<i>fresh</i>": ns.load(workdir), "pad": PAD}
-        | {name: ns.load(name) for name in ("cello_48k", "notes_48k")}
-    )
-
-
-@pytest.fixture(scope="module")
-def address(instruments, runtime):
-    presets = {"notes": {"<b>mine</b>": instruments["notes"].draw(1)}}
-    with runtime(), web.hosting(build_site(instruments, presets)) as found:
-        yield found
-
-
-@pytest.fixture(scope="module")
-def chromium(tmp_path_factory):
-    sung = write(tmp_path_factory.mktemp("microphone") / "a.wav", voiced(220, 5))
-    with web.chromium(sung) as started:
-        yield started
-
-
-@pytest.fixture
-def page(chromium, address):
-    page = web.new_page(chromium)
-    page.requests, page.errors = [], []
-    page.context.on("request", lambda request: page.requests.append(request.url))
-    page.on("console", lambda line: line.type == "error" and page.errors.append(line.text))
-    page.on("pageerror", lambda error: page.errors.append(str(error)))
-    page.add_init_script(FAKE_MIDI)
-    page.goto(address)
-    page.locator("#download").wait_for()
-    yield page
-    page.context.close()
-    assert not page.errors
-    site = address.removesuffix("index.html")
-    assert all(url.startswith((site, "blob:")) for url in page.requests)
-
-
-def result_of(page):
-    return soundfile.read(web.download(page), dtype="float32")
-
-
-def trouble(page, selector="#transform-status"):
-    return page.locator(f"{selector}.trouble").inner_text()
-
-
-def listen(page):
-    """The latest third of a second of the output, once something sounds, and its rate."""
-    for _ in range(300):
-        page.wait_for_timeout(100)
-        if np.abs(page.evaluate("heard(16384)")[:500]).max() > 1e-3:
-            return np.array(page.evaluate("heard(16384)")), page.evaluate("tap.context.sampleRate")
-    raise AssertionError("nothing sounded")
-
-
-def pitch_of(audio, rate):
-    found = librosa.yin(audio, fmin=60, fmax=1500, sr=rate, frame_length=4096)
-    return librosa.hz_to_midi(np.median(found))
-
-
-def test_the_page_and_its_examples_work_before_any_model_has_loaded(page):
+def test_an_example_plays_and_only_the_models_that_are_shown_load(page):
     page.get_by_role("button", name="Whistling").click()
     page.locator('#download[download^="Whistling"]').wait_for()
     page.locator("#result button[aria-pressed=true]").wait_for()
     assert result_of(page)[0].std() > 0.02
-    assert not [url for url in page.requests if url.endswith((".onnx", ".wasm"))]
     web.choose(page, "Notes")
-    assert re.findall(r"/(\d)-\w+\.onnx", " ".join(page.requests)) == ["1"]
+    assert re.findall(r"/(\d)-\w+\.onnx", " ".join(page.requests)) == ["0", "1"]
 
 
 @pytest.mark.parametrize("name", ["violin", "<i>fresh</i>"])
@@ -241,6 +191,35 @@ def assert_live_chord_is_that_of_play(page, index, tmp_path):
     assert snr_db(python, ours[: len(python)]) > 25 and not ours[-4000:].any()
 
 
+def test_a_live_line_has_each_note_at_its_pitch_and_level(page, instruments):
+    keys = [55, 57, 59, 60, 62, 57]
+    audio = np.array(page.evaluate(LIVE_LINE, [list(instruments).index("cello_48k"), keys]))
+    middles = audio.reshape(len(keys), -1)[:, 2400:4448]
+    heard = librosa.yin(middles, fmin=100, fmax=1000, sr=48_000, center=False)[:, 0]
+    np.testing.assert_allclose(librosa.hz_to_midi(heard), keys, atol=0.5)
+    assert np.ptp(20 * np.log10(middles[1:].std(axis=1))) < 3
+    spectrum = abs(np.fft.rfft(middles[-1] * np.hanning(2048), 48_000))
+    assert spectrum[294] < 0.1 * spectrum[220]  # The note before it has gone.
+
+
+def test_the_buffer_grows_when_notes_come_close_to_running_dry(page, instruments):
+    dropouts = page.evaluate(STALLS, list(instruments).index("cello_48k"))
+    assert dropouts[0] and not any(dropouts[4:])
+
+
+def test_keys_of_notes_have_one_level(page):
+    web.choose(page, "Notes 48k")
+    levels = []
+    for button, letter in (("Lower", "a"), ("Higher", "p"), ("Higher", "p"), ("Higher", "k")):
+        page.get_by_role("button", name=button).click()
+        page.keyboard.press(letter, delay=600)
+        page.locator("#stop").wait_for(state="hidden")
+        audio, rate = result_of(page, "#heard")
+        levels.append(audio[: rate // 2].std())
+        page.wait_for_timeout(2100)
+    assert np.ptp(20 * np.log10(levels)) < 2
+
+
 def test_the_sliders_change_octave_level_mix_and_reverb(page, tmp_path):
     source = np.pad(voiced(440, 1), (0, 8000))
     web.transform(page, write(tmp_path / "note.wav", source))
@@ -283,7 +262,7 @@ def test_a_recording_is_transformed(page):
     page.get_by_role("button", name="Stop").wait_for()
     page.wait_for_timeout(1500)
     page.get_by_role("button", name="Stop").click()
-    page.locator('#download[download^="Your recording"]').wait_for()
+    page.locator('#download[download^="Take 1"]').wait_for()
     assert pitch_of(*result_of(page)) == pytest.approx(69, abs=0.1)
 
 
@@ -323,24 +302,14 @@ def test_a_key_sounds_at_its_pitch_live_or_rendered_first(page, name):
     key = int(page.locator("#keys button", has_text="G").get_attribute("data-key"))
     page.keyboard.down("g")
     assert pitch_of(*listen(page)) == pytest.approx(key, abs=0.1)
-    assert ("made first" in page.inner_text("#play-status")) == ("fresh" in name)
+    assert ("made first" in page.inner_text("#delay")) == ("fresh" in name)
     page.keyboard.up("g")
     page.wait_for_timeout(2000)
     assert not np.any(page.evaluate("heard(4096)"))
 
 
 def test_four_notes_sound_at_once_with_a_chosen_preset(page):
-    def with_every_voice(route):
-        """The player counts its voices by the machine's speed, which is not under test."""
-        script, usual = route.fetch().text(), "USABLE_SHARE = 0.6;"
-        assert usual in script
-        route.fulfill(
-            body=script.replace(usual, "USABLE_SHARE = 9;"), content_type="text/javascript"
-        )
-
-    page.context.route("**/worker.js*", with_every_voice)
-    page.reload()
-    page.locator("#download").wait_for()
+    with_speed(page, 9)
     web.choose(page, "Notes")
     assert page.locator("#knobs option").first.inner_text() == "<b>mine</b>"
     page.locator("#knobs select").last.select_option("flute_acoustic_002")
@@ -393,7 +362,7 @@ def test_hum_an_offset_and_an_inverted_channel_change_no_transfer(page, tmp_path
     dirty = clean + hum(60.05, -55, len(clean)) + 0.02
     web.transform(page, write(tmp_path / "a.wav", np.stack([dirty, -dirty], axis=1)))
     audio = result_of(page)[0]
-    assert "at the pitch of the original" in page.locator("#transform-status").inner_text()
+    assert "at the pitch of the original" in page.locator("#remark").inner_text()
     np.testing.assert_allclose(np.diff(levels_db(audio)), [-18, 18, -18], atol=0.5)
     assert max(levels_db(audio, (1.5, 3, 4.5), 0.5)) < -90
 
@@ -422,7 +391,7 @@ def test_a_gesture_on_the_pad_sounds_live_or_afterwards(page):
     page.mouse.down()
     page.locator(".pad").hover(position={"x": 0.5 * box["width"], "y": 0.25 * box["height"]})
     page.wait_for_timeout(3000)
-    if "let go" in page.inner_text("#play-status"):
+    if "let go" in page.inner_text("#news"):
         assert not np.any(page.evaluate("heard(4096)"))
         page.mouse.up()
         listen(page)
@@ -436,12 +405,12 @@ def test_a_gesture_is_rendered_as_it_was_drawn(page):
         """async (moves) => {
           const { instruments } = await (await fetch("site.json")).json();
           const url = new URL(instruments.find((x) => x.name === "winds").description, location.href);
-          return [...(await (await import("./engine.js")).call("renderGesture", [url.href, moves]))];
+          return [...(await (await import("./engine.js")).work("take", "", (job) => job.run("playGesture", [url.href, moves]))).audio];
         }""",  # noqa: E501
         moves,
     )
-    halves = np.split(np.array(audio[:48_000]), 2)
-    assert [pitch_of(half, 48_000) for half in halves] == pytest.approx([64, 76], abs=0.1)
+    halves = np.split(np.array(audio[:16_000]), 2)
+    assert [pitch_of(half, 16_000) for half in halves] == pytest.approx([64, 76], abs=0.1)
 
 
 def test_class_sliders_blend_takes_and_follow_a_dropped_guide(page, instruments, tmp_path):
@@ -457,7 +426,8 @@ def test_class_sliders_blend_takes_and_follow_a_dropped_guide(page, instruments,
         page.locator("#knobs").get_by_role("slider", name=name).fill("0")
         page.wait_for_timeout(1500)
     assert 1.5 * centroids[0] < centroids[1]
-    page.locator("#adjustments").get_by_role("slider", name="Snow").fill("1")
+    for name in ("Snow", "Dirtyground"):
+        page.get_by_role("slider", name=name).fill("1")
     web.transform(page, write(tmp_path / "guide.wav", guide, subtype="FLOAT"))
     blend = {"class.dirtyground": 1, "class.snow": 1}
     python = footsteps.render(
@@ -492,8 +462,8 @@ def test_each_mishap_says_what_to_do_and_the_page_goes_on(page, tmp_path):
         (write(tmp_path / "noise.wav", noise), "held notes"),
     ):
         page.set_input_files("#file", path)
-        page.locator(".trouble", has_text=advice).wait_for()
-        assert page.locator("#download").is_hidden()
+        trouble(page, advice)
+    assert page.locator("#download").is_hidden()
     page.context.grant_permissions([])  # All else is refused.
     page.get_by_role("button", name="Record").click()
     page.locator(".trouble", has_text="Allow it for this page").wait_for()
@@ -503,7 +473,10 @@ def test_each_mishap_says_what_to_do_and_the_page_goes_on(page, tmp_path):
 def test_a_model_that_fails_to_load_says_so(page):
     page.context.route("**/1-*.onnx", lambda route: route.fulfill(body="Not a model"))
     page.locator("#instruments").get_by_text("Notes", exact=True).click()
-    assert "Notes could not be loaded. Check" in trouble(page, "#model-status")
+    trouble(page, "Notes could not be loaded. Check")
+    page.context.unroute("**/1-*.onnx")
+    page.keyboard.down("g")
+    listen(page)
     page.errors.clear()  # The runtime logs its own complaint.
 
 

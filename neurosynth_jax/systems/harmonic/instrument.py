@@ -192,7 +192,7 @@ class HarmonicInstrument(Instrument, CpuTuned, KeyScaled, NoteEncoding, RandomTi
         return controls, doubts
 
 
-def _powers(settings: Settings, network: Any, controls: Controls, pitches: jax.Array) -> jax.Array:
+def _powers(settings: Settings, network: Any, controls: Any, pitches: jax.Array) -> jax.Array:
     def power(pitch: jax.Array) -> jax.Array:
         return synthesis.opening_power(settings, network, {**controls, "pitch": pitch[None]})
 

@@ -1,7 +1,6 @@
-// The browser's audio: decoding, the stock reverb, the microphone, and the live output.
+// The browser's audio: decoding, the stock reverb and the microphone.
 
 import { Trouble } from "./dom.js";
-import { call } from "./engine.js";
 
 const LONGEST_MINUTES = 20;
 const LARGEST_MEGABYTES = 500;
@@ -38,13 +37,6 @@ export async function decode(file, rate) {
   return Array.from({ length: buffer.numberOfChannels }, (_, i) => buffer.getChannelData(i).slice());
 }
 
-/** @param {BaseAudioContext} context @param {Samples} audio */
-function sourceOf(context, audio) {
-  const buffer = context.createBuffer(1, audio.length, context.sampleRate);
-  buffer.copyToChannel(audio, 0);
-  return new AudioBufferSourceNode(context, { buffer });
-}
-
 /** @param {Samples} audio @param {number} rate @param {number} wet The echoes' share of the power. */
 export async function addReverb(audio, rate, wet) {
   const buffer = await decodeAt(await (await fetch("reverb.wav")).arrayBuffer(), rate);
@@ -52,7 +44,9 @@ export async function addReverb(audio, rate, wet) {
   const gain = Math.sqrt(wet / echoes.reduce((sum, x) => sum + x * x, 0));
   echoes.forEach((x, index) => (echoes[index] = index ? gain * x : Math.sqrt(1 - wet)));
   const context = new OfflineAudioContext(1, audio.length, rate);
-  const source = sourceOf(context, audio);
+  const dry = context.createBuffer(1, audio.length, rate);
+  dry.copyToChannel(audio, 0);
+  const source = new AudioBufferSourceNode(context, { buffer: dry });
   source.connect(new ConvolverNode(context, { buffer, disableNormalization: true })).connect(context.destination);
   source.start();
   const mixed = (await context.startRendering()).getChannelData(0);
@@ -91,36 +85,4 @@ export function closeMicrophone(stream) {
   for (const track of stream.getTracks()) track.stop();
   microphones = Math.max(microphones - 1, 0);
   setAudioSession("playback");
-}
-
-/**
- * Starts the live output. A browser allows that only in answer to a click or a key.
- * @param {() => void} onDropout
- */
-export async function openOutput(onDropout) {
-  const context = new AudioContext({ latencyHint: "interactive" });
-  // Within the gesture itself, as Safari wants. It also stops the output after a call.
-  for (const type of ["pointerup", "keydown"]) {
-    addEventListener(type, () => context.state !== "running" && context.resume());
-  }
-  if (!context.audioWorklet) throw new Trouble("Playing live needs an https:// address. Open the page there.");
-  await context.audioWorklet.addModule(new URL("worklet.js", import.meta.url));
-  /** @type {AudioWorkletNodeOptions} */
-  const mono = { outputChannelCount: [1], channelCount: 1, channelCountMode: "explicit" };
-  const player = new AudioWorkletNode(context, "player", mono);
-  player.connect(context.destination);
-  player.port.onmessage = onDropout;
-  const { port1, port2 } = new MessageChannel();
-  await call("connect", [port2, context.sampleRate], [port2]);
-  player.port.postMessage(null, [port1]);
-  return {
-    context,
-    player,
-    /** @param {Samples} audio */
-    playOnce(audio) {
-      const source = sourceOf(context, audio);
-      source.connect(context.destination);
-      source.start();
-    },
-  };
 }

@@ -20,13 +20,9 @@ export function make(tag, properties, ...children) {
   return element;
 }
 
-/** @param {HTMLElement} status @param {unknown} news Text, or an error. */
-export function say(status, news) {
-  const isError = typeof news !== "string";
-  const unexpected = `Something went wrong (${news}). Reload the page and try again.`;
-  const text = news instanceof Trouble ? news.message : isError ? unexpected : news;
-  if (status.textContent !== text) status.textContent = text;
-  status.classList.toggle("trouble", isError);
+/** @param {HTMLElement} element @param {string} text A screen reader would repeat text that is set again. */
+export function write(element, text) {
+  if (element.textContent !== text) element.textContent = text;
 }
 
 /** @param {string} name */
@@ -54,11 +50,3 @@ export function slider(name, { min, max, step, value }, format, title = titled(n
 
 /** @param {number} share */
 export const percent = (share) => `${Math.round(100 * share)}%`;
-
-/**
- * For a control of a group, whose name begins with the group's.
- * @param {string} name @param {Control} control @param {number} value
- */
-export function shareSlider(name, { group }, value) {
-  return slider(name, { min: 0, max: 1, step: 0.01, value }, percent, titled(name.slice(group.length + 1)));
-}

@@ -28,14 +28,18 @@ export async function encode(model, { frames, margin }, audio, pause) {
 /**
  * @param {Description} description @param {Encoded} encoded
  * @param {Record<string, number>} faders As `buildFaders` gives them.
+ * @param {Values} knobs Those that the encoder finds move it by their distance from the default.
  */
-export function faded({ controls }, encoded, faders) {
+export function faded({ controls }, encoded, faders, knobs) {
   /** @type {import("./model.js").Curves} */
-  const curves = {};
-  for (const name in faders) if (controls[name].group) curves[name] = [faders[name]];
+  const curves = { ...knobs };
+  const classes = Object.keys(controls).filter((name) => controls[name].group);
+  for (const name of classes) curves[name] = knobs[name] ?? [0];
+  if (classes.length && !classes.some((name) => knobs[name]?.[0])) curves[classes[0]] = [1];
   for (const [name, values] of Object.entries(encoded)) {
-    const { size, unit, minimum } = controls[name];
-    const amount = faders[name] ?? 0;
+    const { size, unit, minimum, group } = controls[name];
+    if (group) continue;
+    const amount = knobs[name] ? knobs[name][0] - +controls[name].default : (faders[name] ?? 0);
     curves[name] = (frame, element = 0) => {
       const value = values[Math.min(frame * size, values.length - size) + element];
       if (unit === "dBFS" && value <= minimum) return value; // Silence stays silent.

@@ -3,15 +3,21 @@
 import { Note } from "./note.js";
 import { Track } from "./track.js";
 
-const RESERVE_SECONDS = 0.2;
-const URGENT_SECONDS = 0.08; // With less in reserve, a change waits.
-const STARVED_SECONDS = 0.04;
+// How much of a note is made before it starts, and after each change. A browser takes audio in bursts, so one block may run dry.
+const SHORTEST_BUFFER_SECONDS = 0.055;
+const LONGEST_BUFFER_SECONDS = 0.5;
+const AFFORDABLE_SECONDS = 0.012; // Of delay, which a fast machine spends on a longer buffer from the start.
+const RESERVE_SECONDS = 0.25; // Beyond the buffer, once there is time.
+const CHORD_SECONDS = 0.03;
+const OVERLOAD = 0.9;
 const CHANGE_SECONDS = 0.025; // How far ahead of the playhead a change begins: time to render it.
 const FOLLOWER_RESERVE_SECONDS = 0.04; // All of it is delay, since a singer cannot be foreseen.
 const LOAD_SMOOTHING = 0.05;
 const RINGING_VOICES = 4; // Beyond this many, released notes end when time runs short.
 
 let tracksMade = 0;
+
+export const newTrackId = () => tracksMade++;
 
 export class Ensemble {
   /** @type {Track[]} */
@@ -22,6 +28,11 @@ export class Ensemble {
   follower = null;
   #followed = { id: 0, played: 0, end: 0 };
   #isWorking = false;
+  #wasClose = false;
+  /** @type {Track[]} Rendered to their end, and still sounding. */
+  #ending = [];
+  /** @type {Map<Track, number>} When those that have yet to sound were pressed. */
+  #pressedAt = new Map();
   #ticks = new MessageChannel();
 
   /**
@@ -35,22 +46,35 @@ export class Ensemble {
     this.load = load;
     this.countVoices = countVoices;
     this.mostVoices = countVoices(load);
+    this.bufferSeconds = Math.min(Math.max(SHORTEST_BUFFER_SECONDS, AFFORDABLE_SECONDS / load), RESERVE_SECONDS);
     this.port = port;
     this.settings = settings;
     this.rate = model.description.sample_rate;
-    port.postMessage({ rate: this.rate });
   }
 
   /** @param {number} key @param {number} [velocity] */
   press(key, velocity) {
     this.#lift(key);
-    if (this.tracks.length >= this.mostVoices) this.#stop(this.#oldestReleased() ?? this.tracks[0]);
     const note = new Note(this.model, key, velocity);
+    note.followsAnother = this.#makeWay();
+    while (this.tracks.length >= this.mostVoices) this.#stop(this.#oldestReleased() ?? this.tracks[0]);
     note.expression = this.settings.expressions[key] ?? note.expression;
-    const track = new Track(tracksMade++, note, this.settings.values);
+    const track = new Track(newTrackId(), note, this.settings.values);
     this.tracks.push(track);
     this.held.add(track);
+    this.#pressedAt.set(track, performance.now());
     this.work();
+  }
+
+  /** Ends the releases of a solo line's earlier notes, as `neurosynth live` does. True if there are any. */
+  #makeWay() {
+    if (this.model.description.line_release_seconds === null) return false;
+    const earlier = [...this.tracks, ...this.#ending].filter(({ played }) => played > CHORD_SECONDS * this.rate);
+    for (const track of earlier) {
+      if (this.held.has(track)) track.note.givesWay = true;
+      else this.#stop(track);
+    }
+    return earlier.length > 0;
   }
 
   /** @param {number} key */
@@ -63,13 +87,15 @@ export class Ensemble {
   follow(follower) {
     if (this.follower) this.#end(this.#followed);
     this.follower = follower;
-    this.#followed = { id: tracksMade++, played: 0, end: 0 };
+    this.#followed = { id: newTrackId(), played: 0, end: 0 };
     this.work();
   }
 
   silence() {
     this.tracks = [];
+    this.#ending = [];
     this.held.clear();
+    this.#pressedAt.clear();
     this.follower = null;
     this.port.postMessage({});
   }
@@ -77,8 +103,18 @@ export class Ensemble {
   /** @param {[number, number][]} positions How many samples of each track have been played. */
   advance(positions) {
     const played = new Map(positions);
-    for (const track of [...this.tracks, this.#followed]) track.played = played.get(track.id) ?? track.played;
+    this.#ending = this.#ending.filter(({ id, played: before, end }) => (played.get(id) ?? (before ? end : 0)) < end - 512);
+    for (const track of [...this.tracks, ...this.#ending, this.#followed]) track.played = played.get(track.id) ?? track.played;
+    // The buffer grows each time that a note comes close to running dry, so that mostly none does.
+    const isClose = this.tracks.some((track) => track.played && !track.isWhole && this.#lead(track) < this.bufferSeconds / 3);
+    if (isClose && !this.#wasClose) this.bufferSeconds = Math.min(1.5 * this.bufferSeconds, LONGEST_BUFFER_SECONDS);
+    this.#wasClose = isClose;
     this.work();
+  }
+
+  /** @param {{played: number, end: number}} track */
+  #lead({ played, end }) {
+    return (end - played) / this.rate;
   }
 
   /** Renders until nothing is pressing, and lets messages through after each block. */
@@ -100,9 +136,9 @@ export class Ensemble {
   }
 
   async #step() {
+    this.#ending.push(...this.tracks.filter((track) => track.isWhole));
     this.tracks = this.tracks.filter((track) => !track.isWhole);
-    /** @param {{played: number, end: number}} track */
-    const lead = ({ played, end }) => (end - played) / this.rate;
+    const [lead, buffer] = [this.#lead.bind(this), this.bufferSeconds];
     const [shortest] = this.tracks.toSorted((a, b) => lead(a) - lead(b));
     const { follower } = this;
     if (follower && lead(this.#followed) < FOLLOWER_RESERVE_SECONDS) {
@@ -114,33 +150,38 @@ export class Ensemble {
     if (!shortest) return false;
     const outdated = this.tracks.find((track) => this.#isOutdated(track));
     // A note that sounds already comes before one that waits to begin.
-    const starved = this.tracks.find((track) => track.end && lead(track) < STARVED_SECONDS);
+    const starved = this.tracks.find((track) => track.end && lead(track) < 0.7 * buffer);
     if (!shortest.end && !starved) {
-      this.#send(shortest, await shortest.fill(0));
+      const piece = await shortest.fill(0, buffer);
+      const pageMs = performance.now() - (this.#pressedAt.get(shortest) ?? 0);
+      this.#pressedAt.delete(shortest);
+      this.#send(shortest, { ...piece, pageMs });
       return true;
     }
-    if (outdated && lead(shortest) >= URGENT_SECONDS) {
+    if (outdated && lead(shortest) >= buffer + CHANGE_SECONDS) {
       await this.#update(outdated);
       return true;
     }
-    if (lead(shortest) >= RESERVE_SECONDS) return false;
+    if (lead(shortest) >= buffer + RESERVE_SECONDS) return false;
     // A device that falls behind gives up the tail of a released note, and not the whole sound.
     const [next, ringing] = [starved ?? shortest, this.#oldestReleased()];
-    if (ringing && lead(next) < STARVED_SECONDS / 2 && this.tracks.length > RINGING_VOICES) this.#stop(ringing);
+    if (ringing && lead(next) < buffer / 3 && this.tracks.length > RINGING_VOICES) this.#stop(ringing);
     else if (this.#isOutdated(next)) await this.#update(next, true);
     else await this.#extend(next);
     return true;
   }
 
   /**
-   * A browser makes the runtime faster as it is used, so more voices may fit than at first.
+   * A browser makes the runtime faster as it is used, so more voices may fit than at first. A hot or busy machine fits fewer.
    * @param {Track} track
    */
   async #extend(track) {
     const begun = performance.now();
     this.#send(track, await track.extend());
-    this.load += LOAD_SMOOTHING * ((performance.now() - begun) / 1000 / this.model.blockSeconds - this.load);
-    this.mostVoices = Math.max(this.mostVoices, this.countVoices(this.load));
+    const load = Math.min((performance.now() - begun) / 1000 / this.model.blockSeconds, 2 * this.load); // A stall is the buffer's.
+    this.load += LOAD_SMOOTHING * (load - this.load);
+    const most = Math.min(Math.max(this.mostVoices, this.countVoices(this.load)), Math.floor(OVERLOAD / this.load));
+    this.mostVoices = Math.max(most, 1);
   }
 
   /** @param {Track} track */
@@ -160,7 +201,7 @@ export class Ensemble {
       track.values = this.settings.values;
     } else note.release(Math.min(frame, track.voice.frame) / this.model.frameRate);
     this.tracks = [...this.tracks.filter((other) => other !== track), track]; // They take turns.
-    const piece = (await track.rewrite(frame)) ?? (isShort ? await track.extend() : null);
+    const piece = (await track.rewrite(frame, this.bufferSeconds)) ?? (isShort ? await track.extend() : null);
     if (piece) this.#send(track, piece);
   }
 
@@ -181,7 +222,9 @@ export class Ensemble {
   /** @param {Track} track */
   #stop(track) {
     this.tracks = this.tracks.filter((other) => other !== track);
+    this.#ending = this.#ending.filter((other) => other !== track);
     this.held.delete(track);
+    this.#pressedAt.delete(track);
     this.#end(track);
   }
 

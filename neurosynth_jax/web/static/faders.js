@@ -1,19 +1,18 @@
 // The faders of an instrument with an encoder: each moves one of the curves that it found.
 
-import { shareSlider, slider } from "./dom.js";
+import { slider } from "./dom.js";
 
 /** @param {number} value */
 export const signed = (value) => `${value > 0 ? "+" : value < 0 ? "−" : ""}${Math.abs(value)}`;
 
 /**
- * Frequencies move in octaves, and the rest in their own units. A blend starts at its first class.
+ * Frequencies move in octaves, and the rest in their own units. One with classes has its knobs in their place.
  * @param {Description} description
  */
-export function buildFaders({ controls }) {
+export function buildFaders({ controls, encoder, gestures }) {
+  if (!encoder || Object.keys(gestures).length) return [];
   const single = Object.entries(controls).filter(([, control]) => !Array.isArray(control.default));
-  const firstShare = single.find(([, control]) => control.group)?.[0];
   return single.map(([name, control]) => {
-    if (control.group) return shareSlider(name, control, +(name === firstShare));
     const { unit, trained, minimum, maximum, description } = control;
     const [low, high] = trained ?? [minimum, maximum];
     const step = unit === "Hz" ? 0.1 : unit === "dBFS" ? 1 : 10 ** Math.floor(Math.log10((high - low) / 20 || 1));

@@ -1,39 +1,36 @@
-// An instrument as the page knows it. Its model is fetched only when it is needed.
+// An instrument as the page knows it, with the controls and the result that the visitor left it with.
 
-import { find, say, titled, Trouble } from "./dom.js";
+import { titled, Trouble } from "./dom.js";
 import { call } from "./engine.js";
+import { buildFaders } from "./faders.js";
+import { Knobs } from "./knobs.js";
+
+/** @typedef {import("./state.js").Sound} Sound */
+/** @typedef {{source: import("./state.js").Source, sound: Sound, melodies: Float32Array[], remark: string}} Result */
 
 export class Instrument {
-  /** @type {Promise<void> | undefined} */
-  #loading;
-  loaded = false;
+  /** @type {Result | undefined} */
+  result;
 
-  /** @param {Listed} listed @param {Description} description */
-  constructor(listed, description) {
+  /** @param {Listed} listed @param {Description} description @param {string} [job] Where a server encodes for it. */
+  constructor(listed, description, job) {
     this.name = titled(listed.name);
     this.examples = listed.examples;
     this.url = new URL(listed.description, location.href).href;
     this.description = description;
+    this.upload = listed.upload;
+    this.job = listed.upload ? job : undefined;
+    this.transforms = Boolean(description.analysis || description.encoder || this.job);
+    this.makesTakes = Object.keys(description.gestures).length > 0;
+    this.knobs = new Knobs(description);
+    this.faders = buildFaders(description);
   }
 
   load() {
-    const status = find("#model-status");
-    const waiting = `Loading ${this.name}…`;
-    if (!this.loaded) say(status, waiting);
-    this.#loading ??= call("load", [this.url]).then(
-      () => {
-        this.loaded = true;
-        if (status.textContent === waiting) say(status, "");
-      },
-      (error) => {
-        this.#loading = undefined;
-        console.warn(error);
-        const advice = "Check your connection and reload the page, or try a newer browser.";
-        const trouble = new Trouble(`${this.name} could not be loaded. ${advice}`);
-        say(status, trouble);
-        throw trouble;
-      },
-    );
-    return this.#loading;
+    return call("load", [this.url]).catch((error) => {
+      console.warn(error);
+      const advice = "Check your connection and press a key to try again, or try a newer browser.";
+      throw new Trouble(`${this.name} could not be loaded. ${advice}`);
+    });
   }
 }

@@ -1,6 +1,7 @@
 // Presets, a morph, sliders and a pad, built from an instrument's description.
 
-import { make, percent, shareSlider, slider, titled } from "./dom.js";
+import { make, percent, slider, titled } from "./dom.js";
+import { KEY_GAINS } from "./note.js";
 
 const PLAYED = ["pitch", "gate"];
 
@@ -19,7 +20,8 @@ function blend({ controls }, from, to, share) {
 }
 
 /** @param {string} name @param {Control} control */
-function controlSlider(name, { minimum, maximum, trained, unit, default: value, description }) {
+function controlSlider(name, { minimum, maximum, trained, unit, default: value, description, group }) {
+  if (group) return slider(name, { min: 0, max: 1, step: 0.01, value: 0 }, percent, titled(name.slice(group.length + 1)));
   const [min, max] = trained ? [Math.floor(trained[0]), Math.ceil(trained[1])] : [minimum, maximum];
   const step = 10 ** Math.floor(Math.log10((max - min) / 50 || 1));
   const shownUnit = unit === "MIDI" ? "" : unit.replace("dBFS", "dB");
@@ -55,42 +57,69 @@ function pad(x, y, onTouch) {
   return area;
 }
 
-/**
- * @param {Description} description
- * @param {(values: Values) => void} onChange Is also called once at the start.
- * @param {(down: boolean) => void} onTouch Of the pad.
- * @returns {HTMLElement[]}
- */
-export function buildKnobs(description, onChange, onTouch) {
-  /** @type {Values} */
-  let values = {};
-  /** @type {Record<string, ReturnType<typeof slider>>} */
-  const sliders = {};
-  for (const [name, control] of Object.entries(description.controls)) {
-    if (PLAYED.includes(name) || control.timing || Array.isArray(control.default)) continue;
-    const { input } = (sliders[name] = control.group ? shareSlider(name, control, 0) : controlSlider(name, control));
-    input.addEventListener("input", () => onChange((values = { ...values, [name]: [input.valueAsNumber] })));
-  }
+export class Knobs {
+  /** @type {Values} Replaced whole at each change. `KEY_GAINS` is among them. */
+  values = {};
   /** @type {HTMLElement[]} */
-  const parts = Object.values(sliders).map(({ label }) => label);
-  if (sliders.x && sliders.y) parts.unshift(pad(sliders.x.input, sliders.y.input, onTouch));
+  parts = [];
+  onChange = () => {};
+  onTouch = (/** @type {boolean} */ _padIsDown) => {};
+  /** @type {Record<string, ReturnType<typeof slider>>} */
+  #sliders = {};
+  /** @type {{values: Values, gains: number[]}[]} */
+  #presets = [];
+  #ends = [make("select", {}), make("select", {})];
+  #morph = slider("morph", { min: 0, max: 1, step: 0.01, value: 0 }, percent);
 
-  const { presets } = description;
-  const names = Object.keys(presets);
-  onChange(values);
-  if (!names.length) return parts;
-  const [from, to] = [0, names.length - 1].map((chosen) => {
-    return make("select", {}, ...names.map((name, i) => new Option(titled(name), name, false, i === chosen)));
-  });
-  const morph = slider("morph", { min: 0, max: 1, step: 0.01, value: 0 }, percent);
-  const apply = () => {
-    const blended = blend(description, presets[from.value], presets[to.value], morph.input.valueAsNumber);
-    for (const name in blended) sliders[name]?.show(blended[name][0]);
-    const kept = Object.entries(values).filter(([name]) => name in sliders);
-    onChange((values = { ...Object.fromEntries(kept), ...blended }));
-  };
-  for (const input of [from, to, morph.input]) input.addEventListener("input", apply);
-  apply();
-  const labels = [make("label", {}, "Sound", from), morph.label, make("label", {}, "Towards", to)];
-  return [make("div", { className: "presets" }, ...labels), ...parts];
+  /** @param {Description} description */
+  constructor(description) {
+    this.description = description;
+    for (const [name, control] of Object.entries(description.controls)) {
+      if (PLAYED.includes(name) || control.timing || Array.isArray(control.default)) continue;
+      const { input, label } = (this.#sliders[name] = controlSlider(name, control));
+      input.addEventListener("input", () => this.#change({ ...this.values, [name]: [input.valueAsNumber] }));
+      this.parts.push(label);
+    }
+    const { x, y } = this.#sliders;
+    if (x && y) this.parts.unshift(pad(x.input, y.input, (down) => this.onTouch(down)));
+
+    for (const [name, values] of Object.entries(description.presets)) this.#list(name, values, description.key_gains[name]);
+    if (!this.#presets.length) return;
+    const [from, to] = this.#ends;
+    to.selectedIndex = to.length - 1;
+    for (const input of [from, to, this.#morph.input]) input.addEventListener("input", () => this.#blend());
+    this.#blend();
+    const labels = [make("label", {}, "Sound", from), this.#morph.label, make("label", {}, "Towards", to)];
+    this.parts.unshift(make("div", { className: "presets" }, ...labels));
+  }
+
+  /** Adds a preset, and chooses it. @param {string} name @param {Values} values @param {number[]} gains */
+  add(name, values, gains) {
+    this.#list(name, values, gains);
+    this.#ends[0].selectedIndex = this.#presets.length - 1;
+    this.#morph.show(0);
+    this.#blend();
+  }
+
+  /** @param {string} name @param {Values} values @param {number[]} gains */
+  #list(name, values, gains) {
+    this.#presets.push({ values, gains });
+    for (const end of this.#ends) end.add(new Option(titled(name), name));
+  }
+
+  #blend() {
+    const [from, to] = this.#ends.map(({ selectedIndex }) => this.#presets[selectedIndex]);
+    const share = this.#morph.input.valueAsNumber;
+    const blended = blend(this.description, from.values, to.values, share);
+    for (const name in blended) this.#sliders[name]?.show(blended[name][0]);
+    const kept = Object.entries(this.values).filter(([name]) => name in this.#sliders);
+    const gains = from.gains.map((gain, key) => gain ** (1 - share) * to.gains[key] ** share);
+    this.#change({ ...Object.fromEntries(kept), ...blended, [KEY_GAINS]: gains });
+  }
+
+  /** @param {Values} values */
+  #change(values) {
+    this.values = values;
+    this.onChange();
+  }
 }

@@ -1,12 +1,14 @@
-// Lists the instruments, and hands the chosen one to both halves of the page.
+// Lists the instruments, and joins the parts of the page to the state.
 
 import { setAudioSession } from "./audio.js";
-import { find, make, say, Trouble } from "./dom.js";
+import { find, make, Trouble } from "./dom.js";
+import { cancel } from "./engine.js";
 import { Instrument } from "./instrument.js";
+import { hush } from "./output.js";
 import { Stage } from "./play.js";
+import { tell, update } from "./state.js";
+import { showStatus } from "./status.js";
 import { Transformer } from "./transform.js";
-
-const status = find("#model-status");
 
 /** @param {string} url */
 async function fetchJson(url) {
@@ -17,37 +19,46 @@ async function fetchJson(url) {
   }
 }
 
+const stage = new Stage();
+
+function stop() {
+  cancel("transform", "take");
+  stage.silence();
+  hush();
+  tell("");
+}
+
 async function start() {
   setAudioSession("playback"); // Or an iPhone's silent switch mutes the page.
-  /** @type {Site} */
-  const site = await fetchJson("site.json");
+  /** @type {[Site, string[]]} */
+  const [site, jobs] = await Promise.all([fetchJson("site.json"), fetchJson("jobs.json")]);
   const found = await Promise.allSettled(
-    site.instruments.map(async (listed) => new Instrument(listed, await fetchJson(listed.description))),
+    site.instruments.map(async (listed, index) => new Instrument(listed, await fetchJson(listed.description), jobs[index])),
   );
   const instruments = found.flatMap((one) => (one.status === "fulfilled" ? [one.value] : []));
   const failure = found.find((one) => one.status === "rejected")?.reason;
   if (!instruments.length) throw failure;
-  const cards = [new Transformer(site.examples), new Stage()];
+  const transformer = new Transformer(site.examples);
 
   /** @param {Instrument} instrument */
-  function show(instrument) {
+  function choose(instrument) {
+    stop();
+    cancel("load");
+    update({ instrument, delay: undefined });
     const { credit } = instrument.description;
-    say(status, "");
     find("#credit").textContent = credit && `${instrument.name} was learned from: ${credit}`;
-    for (const card of cards) card.choose(instrument);
+    stage.choose(instrument);
+    transformer.choose(instrument);
   }
 
   instruments.forEach((instrument, index) => {
-    const onchange = () => {
-      show(instrument);
-      instrument.load().catch(() => {}); // It has told the visitor.
-    };
-    const input = make("input", { type: "radio", name: "instrument", checked: !index, onchange });
+    const input = make("input", { type: "radio", name: "instrument", checked: !index, onchange: () => choose(instrument) });
     find("#instruments").append(make("label", {}, input, make("span", {}, instrument.name)));
   });
   if (!site.examples.length) find("h1").textContent = "Play it in your browser.";
-  show(instruments[0]);
-  if (failure) say(status, failure);
+  choose(instruments[0]);
+  if (failure) tell(failure);
 }
 
-start().catch((error) => say(status, error));
+showStatus(stop);
+start().catch(tell);

@@ -12,7 +12,7 @@ export function limit(sample) {
 }
 
 export class Mixer {
-  /** @type {Map<number, {played: number, first: number, audio: Samples, isLast: boolean, isLate: boolean}>} */
+  /** @type {Map<number, {played: number, first: number, audio: Samples, isLast: boolean, isLate: boolean, isTake?: boolean}>} */
   tracks = new Map();
   dropouts = 0;
 
@@ -20,9 +20,9 @@ export class Mixer {
    * A new track starts at once. In an old one the piece is faded in, from the playhead if it comes late.
    * @param {Piece} piece
    */
-  take({ id, first, audio, isLast }) {
+  take({ id, first, audio, isLast, isTake }) {
     const old = this.tracks.get(id);
-    if (!old) return void (first || this.tracks.set(id, { played: 0, first, audio, isLast, isLate: false }));
+    if (!old) return void (first || this.tracks.set(id, { played: 0, first, audio, isLast, isTake, isLate: false }));
     const unplayed = old.audio.subarray(old.played - old.first);
     const kept = Math.min(Math.max(first - old.played, 0), unplayed.length);
     const fresh = audio.subarray(Math.max(old.played - first, 0));

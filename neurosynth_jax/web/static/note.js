@@ -5,6 +5,8 @@ import { gainToDb } from "./melody.js";
 const SHORTEST_SECONDS = 0.06;
 const PLAIN_VELOCITY = 90;
 const VIBRATO_HZ = 5.5;
+const JOINT_SECONDS = 0.02; // Between two notes of a line.
+export const KEY_GAINS = "key gains"; // Among the values, though no control has that name.
 export const PAD_KEY = -1; // Not a pitch: the sliders give that, if there is one.
 
 /**
@@ -29,6 +31,9 @@ export class Note {
     this.key = key;
     this.velocity = velocity;
     this.heldSeconds = Infinity;
+    this.followsAnother = false; // In a line, so that its attack is quick.
+    this.givesWay = false; // To the next of its line, so that its release is.
+    this.keyGain = 1;
     /** @type {Expression} */
     this.expression = { bend: 0, gain: 1, vibrato: 0 };
   }
@@ -39,7 +44,13 @@ export class Note {
   }
 
   get seconds() {
-    return this.heldSeconds + this.model.description.release_seconds;
+    return this.heldSeconds + (this.givesWay ? JOINT_SECONDS : this.#releaseSeconds);
+  }
+
+  /** In a line, a short note has a short release. */
+  get #releaseSeconds() {
+    const { release_seconds: own, line_release_seconds: shortest } = this.model.description;
+    return Math.min(own, Math.max(this.heldSeconds, shortest ?? own));
   }
 
   /**
@@ -58,10 +69,11 @@ export class Note {
   gain(seconds) {
     const { controls, articulation: own } = this.model.description;
     const struck = controls.velocity || !this.velocity ? 1 : this.velocity / PLAIN_VELOCITY;
-    const touch = struck * this.expression.gain;
+    const touch = struck * this.expression.gain * this.keyGain;
     if (controls.gate) return touch;
-    const rise = Math.min(Math.max(Math.min(seconds, this.heldSeconds), 0) / own.attack_seconds, 1);
-    const fall = Math.min(Math.max(1 - (seconds - this.heldSeconds) / own.release_seconds, 0), 1);
+    const attack = Math.min(own.attack_seconds, this.followsAnother ? JOINT_SECONDS : Infinity);
+    const rise = Math.min(Math.max(Math.min(seconds, this.heldSeconds), 0) / attack, 1);
+    const fall = Math.min(Math.max(1 - (seconds - this.heldSeconds) / (this.givesWay ? JOINT_SECONDS : this.#releaseSeconds), 0), 1);
     return touch * rise * fall ** 2 * (own.tremolo_db ? 10 ** ((own.tremolo_db / 20) * this.#wave(seconds)) : 1);
   }
 
@@ -69,6 +81,7 @@ export class Note {
   curves(values) {
     const { description, frameRate } = this.model;
     const { bend, vibrato } = this.expression;
+    this.keyGain = values[KEY_GAINS]?.[this.key] ?? 1;
     /** @param {number} frame */
     const pitch = (frame) => {
       const own = description.articulation.vibrato_semitones * this.#wave(frame / frameRate);

@@ -4,7 +4,6 @@
 import { Voice } from "./model.js";
 
 const INAUDIBLE = 3e-4;
-const LEAST_SECONDS = 0.055;
 
 export class Track {
   played = 0; // As the worklet last said.
@@ -54,25 +53,25 @@ export class Track {
 
   /**
    * The sound from that frame on, as the note and the values now have it. Nothing if it is yet to be rendered.
-   * @param {number} frame
+   * @param {number} frame @param {number} seconds At least so much.
    */
-  async rewrite(frame) {
+  async rewrite(frame, seconds) {
     const index = this.#blocks.findLastIndex(({ before }) => before.frame <= frame);
     if (index < 0 || frame >= this.voice.frame) return null;
     const [{ before, sampled }] = this.#blocks.splice(index);
     const { controls, hop, latency } = this.note.model.description;
     const kept = Object.entries(sampled).map(([name, x]) => [name, x.subarray(0, (frame - before.frame) * controls[name].size)]);
     this.voice = before;
-    return this.fill(frame * hop - latency, Object.fromEntries(kept));
+    return this.fill(frame * hop - latency, seconds, Object.fromEntries(kept));
   }
 
   /**
-   * Blocks from that sample on. A browser takes audio in bursts, so one block alone may run dry.
-   * @param {number} from @param {Record<string, Float32Array>} [heard]
+   * Blocks for so long from that sample on.
+   * @param {number} from @param {number} seconds @param {Record<string, Float32Array>} [heard]
    */
-  async fill(from, heard) {
+  async fill(from, seconds, heard) {
     const pieces = [await this.extend(heard)];
-    const wanted = from + LEAST_SECONDS * this.note.model.description.sample_rate;
+    const wanted = from + seconds * this.note.model.description.sample_rate;
     while (this.end < wanted && !this.isWhole) pieces.push(await this.extend());
     const start = pieces[0].first;
     const joined = new Float32Array(this.end - start);

@@ -1,16 +1,24 @@
 // "Transform a sound": from a recording, a file or an example to a result to hear and keep.
 
-import { addReverb, closeMicrophone, decode, openMicrophone } from "./audio.js";
-import { find, make, percent, say, slider, Trouble } from "./dom.js";
-import { call, listeners } from "./engine.js";
-import { buildFaders, signed } from "./faders.js";
+import { addReverb, decode } from "./audio.js";
+import { find, make, percent, slider, Trouble, write } from "./dom.js";
+import { call, cancel, work } from "./engine.js";
+import { signed } from "./faders.js";
 import { Lane } from "./lane.js";
+import { play } from "./output.js";
+import { Recorder } from "./recorder.js";
+import { Sound } from "./sound.js";
+import { state, tell, update, watch } from "./state.js";
+import { upload } from "./upload.js";
 
-/** @typedef {{name: string, file: Blob, example?: number, rate?: number}} Source With the rate at which the worker has it. */
+/** @typedef {import("./state.js").Source} Source */
+/** @typedef {import("./instrument.js").Instrument} Instrument */
+/** @typedef {import("./engine.js").Job} Job */
+/** @typedef {{audio: Samples, file?: Blob, melodies?: Float32Array[], remark?: string}} Made */
 
 const ANALYSIS_RATE = 16000;
-const LONGEST_RECORDING_SECONDS = 120;
 const SILENT_PEAK = 1e-4;
+const LONGEST_NOTE_SECONDS = 4.5;
 
 /** @param {string} url */
 async function fetchSound(url) {
@@ -19,190 +27,201 @@ async function fetchSound(url) {
   return response.blob();
 }
 
+/** @param {Source} source */
+const stem = ({ name }) => name.replace(/\.\w+$/, "");
+
+/** @param {Instrument} instrument */
+function advice({ description, upload }) {
+  if (upload) return upload === "note" ? "Give it one note, and play that on the keys." : "Any sound comes back from the network.";
+  if (description.encoder) return "Any sound will do: drum on the table, then move the controls.";
+  return "One note at a time works best: hum, sing or whistle.";
+}
+
+/** @param {Float32Array} pitch @param {number} semitones */
+function moved(pitch, semitones) {
+  const octaves = Math.abs(semitones / 12);
+  const how = `${octaves} octave${octaves > 1 ? "s" : ""} ${semitones > 0 ? "higher" : "lower"} than`;
+  return {
+    melodies: [pitch, pitch.map((value) => value && value + semitones)],
+    remark: `It plays ${octaves ? how : "at the pitch of"} the original.`,
+  };
+}
+
 export class Transformer {
   card = find("#transform");
-  status = find("#transform-status");
-  link = /** @type {HTMLAnchorElement} */ (find("#download"));
-  original = new Lane(find("#source"));
-  result = new Lane(find("#result"));
+  lanes = [new Lane(find("#source")), new Lane(find("#result"))];
+  recorder = new Recorder((take) => this.#open(take, true));
   sliders = {
     octave: slider("octave", { min: -3, max: 3, step: 1, value: 0 }, signed),
     loudness: slider("loudness", { min: -20, max: 12, step: 1, value: 0 }, (x) => `${signed(x)} dB`),
     mix: slider("mix", { min: 0, max: 1, step: 0.05, value: 0 }, (x) => `${percent(x)} original`),
     reverb: slider("reverb", { min: 0, max: 0.6, step: 0.05, value: 0 }, percent),
   };
-  /** @type {ReturnType<typeof buildFaders>} In place of octave and loudness, with an encoder. */
-  faders = [];
-  /** @type {import("./instrument.js").Instrument | undefined} */
-  instrument;
-  /** @type {Source | undefined} */
-  source;
-  /** @type {MediaRecorder | undefined} */
-  recorder;
-  jobs = 0;
+  /** @type {{source?: Source, rate?: number}} What the worker has. */
+  #sent = {};
+  /** @type {Source | undefined} That a job is at. It becomes the original only if it is a sound. */
+  #opening;
 
   /** @param {Site["examples"]} examples */
   constructor(examples) {
     this.examples = examples;
-    find("#examples").hidden = !examples.length;
-    examples.forEach(({ name }, index) => {
-      find("#examples").append(make("button", { onclick: () => this.showExample(index, true) }, name));
-    });
+    update({ sources: examples.map(({ name }, example) => ({ name, example, file: new Blob() })) });
     const picker = /** @type {HTMLInputElement} */ (find("#file"));
     find("#open").onclick = () => picker.click();
     picker.onchange = () => {
-      this.#open(picker.files?.[0]);
+      this.#take([...(picker.files ?? [])]);
       picker.value = ""; // So that the same file can be chosen again.
     };
-    find("#record").onclick = () => this.#record().catch((error) => say(this.status, error));
     // Anywhere on the page, or a near miss would replace the page with the file.
     document.ondragover = document.ondragleave = document.ondrop = (event) => {
       event.preventDefault();
       this.card.classList.toggle("dropping", event.type === "dragover");
-      if (event.type === "drop") this.#open(event.dataTransfer?.files[0]);
+      if (event.type === "drop") this.#take([...(event.dataTransfer?.files ?? [])]);
     };
+    find("#adjustments").onchange = () => this.#again();
+    find("#knobs").onchange = () => state.instrument?.makesTakes && state.instrument.result && this.#again();
+    watch(() => this.#draw());
   }
 
-  /** @param {import("./instrument.js").Instrument} instrument */
+  /** @param {Instrument} instrument */
   choose(instrument) {
-    this.instrument = instrument;
-    const { analysis, encoder } = instrument.description;
-    this.card.hidden = !analysis && !encoder;
-    const advice = encoder
-      ? "Any sound will do: drum on the table, then move the faders."
-      : "One note at a time works best: hum, sing or whistle.";
-    find("#transform-hint").textContent = `${advice} You can drop a file here.`;
+    const { analysis } = instrument.description;
     const { octave, loudness, mix, reverb } = this.sliders;
-    this.faders = encoder ? buildFaders(instrument.description) : [];
-    const shown = [...(encoder ? this.faders : [octave, loudness]), mix, reverb];
-    for (const { input } of shown) input.onchange = () => this.update();
+    const shown = instrument.upload ? [] : [...(analysis ? [octave, loudness] : instrument.faders), mix, reverb];
     find("#adjustments").replaceChildren(...shown.map(({ label }) => label));
-    if (this.card.hidden) this.recorder?.stop();
-    if (this.source || !analysis) this.update();
-    else this.showExample(0, false);
+    find("#transform-hint").textContent = `${advice(instrument)} You can drop a file here.`;
+    if (!instrument.transforms) return this.recorder.interrupt();
+    // The examples are tunes, and a tune is no note.
+    const source = this.#opening ?? state.original?.source ?? state.sources[0];
+    const suits = analysis || (source?.example === undefined && instrument.upload !== "note");
+    const isKept = instrument.upload && instrument.result?.source === source;
+    if (source && suits && !isKept && state.recorder === "off") this.#transform(source, false);
   }
 
-  /** @param {number} example @param {boolean} play */
-  async showExample(example, play) {
-    const [{ name, audio }, job] = [this.examples[example], ++this.jobs];
-    const file = await fetchSound(audio).catch((error) => say(this.status, error));
-    if (!file || job !== this.jobs) return;
-    this.source = { name, file, example };
-    this.update(play);
-  }
-
-  /** @param {File} [file] */
-  #open(file) {
-    if (!file) return;
-    if (this.card.hidden) {
-      return say(find("#model-status"), new Trouble("This instrument does not transform sounds. Choose another."));
+  #draw() {
+    const { instrument, original, sources, jobs } = state;
+    this.card.hidden = !instrument?.transforms;
+    const isCurrent = instrument?.result?.source === original?.source && !jobs.some(({ kind }) => kind === "transform");
+    const result = isCurrent ? instrument?.result : undefined;
+    this.lanes[0].show("Original", original?.sound, result?.melodies[0]);
+    this.lanes[1].show(instrument?.name ?? "", result?.sound, result?.melodies[1]);
+    write(find("#remark"), result?.remark ?? "");
+    const list = find("#sources");
+    for (const source of sources.slice(list.children.length)) {
+      list.append(make("button", { onclick: () => this.#open(source, true) }, stem(source)));
     }
-    this.source = { name: file.name, file };
-    this.update();
+    sources.forEach((source, index) => (list.children[index].ariaPressed = `${source === original?.source}`));
   }
 
-  async #record() {
-    if (this.recorder) return this.recorder.stop();
-    const button = /** @type {HTMLButtonElement} */ (find("#record"));
-    button.disabled = true;
-    const stream = await openMicrophone().finally(() => (button.disabled = false));
-    if (this.card.hidden) return closeMicrophone(stream);
-    const recorder = (this.recorder = new MediaRecorder(stream));
-    const timer = setTimeout(() => recorder.stop(), 1000 * LONGEST_RECORDING_SECONDS);
-    recorder.ondataavailable = ({ data: file }) => {
-      clearTimeout(timer);
-      closeMicrophone(stream);
-      Object.assign(button, { textContent: "Record", ariaPressed: "false" });
-      this.recorder = undefined;
-      this.source = { name: "Your recording", file };
-      this.update(true);
-    };
-    for (const lane of Lane.all) lane.audio.pause();
-    this.jobs++;
-    recorder.start();
-    Object.assign(button, { textContent: "Stop", ariaPressed: "true" }).focus();
-    say(this.status, `Recording… ${this.instrument?.description.encoder ? "Make some sound" : "Sing a few notes"}, then press Stop.`);
+  /** @param {File[]} files */
+  #take(files) {
+    const { instrument } = state;
+    const [first, ...others] = files.map((file) => ({ name: file.name, file }));
+    if (!first || !instrument) return;
+    if (instrument.transforms) {
+      update({ sources: [...state.sources, ...others] });
+      this.#open(first);
+      if (others.length) tell("The other files wait beside Open a file.");
+    } else if (instrument.upload) {
+      tell(new Trouble(`${instrument.name} needs Python to take a recording. Run neurosynth serve, and drop it there.`));
+    } else tell(new Trouble("This instrument does not transform sounds. Choose another."));
   }
 
-  /** @param {boolean} [play] Whether the result starts by itself. By default, if the last was playing. */
-  async update(play = !this.result.audio.paused) {
-    if (this.recorder) return; // The recording will be transformed with the settings of then.
-    const { source, instrument } = this;
-    const job = ++this.jobs;
-    /** @template T @param {Promise<T>} work */
-    const unlessOutdated = async (work) => {
-      const result = await work;
-      if (job !== this.jobs) throw new Error("outdated");
-      return result;
-    };
-    this.link.hidden = true;
-    this.result.show(instrument?.name ?? "Result");
+  /** @param {Source} source @param {boolean} [plays] */
+  #open(source, plays = false) {
+    tell("");
+    this.recorder.interrupt();
+    this.#transform(source, plays);
+  }
+
+  /** With changed controls. A recording will get those of when it ends. */
+  #again() {
+    const source = this.#opening ?? state.original?.source;
+    const plays = Boolean(state.playing) && state.playing === state.instrument?.result?.sound;
+    if (!source || state.recorder !== "off") return;
+    tell("");
+    this.#transform(source, plays);
+  }
+
+  /** @param {Source} source @param {boolean} plays Whether the result starts by itself. */
+  async #transform(source, plays) {
+    const instrument = /** @type {Instrument} */ (state.instrument);
+    const rate = instrument.description.sample_rate;
+    cancel("transform");
+    this.#opening = source;
     try {
-      await unlessOutdated(call("cancel", []));
-      if (!source || !instrument || this.card.hidden) return;
-      say(this.status, "Listening…");
-      const found = await this.#transform(source, instrument, unlessOutdated);
-      const rate = instrument.description.sample_rate;
-      const wet = this.sliders.reverb.input.valueAsNumber;
-      const samples = wet ? await unlessOutdated(addReverb(found.audio, rate, wet)) : found.audio;
-      const file = await unlessOutdated(call("toWav", [samples, rate]));
-      this.result.show(instrument.name, { file, samples, rate });
-      this.original.showPitch(found.pitch);
-      this.result.showPitch(found.pitch.map((pitch) => pitch && pitch + found.semitones));
-      const download = `${source.name.replace(/\.\w+$/, "")} as ${instrument.name}.wav`;
-      Object.assign(this.link, { href: this.result.audio.src, download, hidden: false });
-      const octaves = Math.abs(found.semitones / 12);
-      const moved = `${octaves} octave${octaves > 1 ? "s" : ""} ${found.semitones > 0 ? "higher" : "lower"}`;
-      const pitch = ` It plays ${octaves ? `${moved} than` : "at the pitch of"} the original.`;
-      say(this.status, `Ready.${found.pitch.length ? pitch : ""}`);
-      if (play) this.result.play();
+      const result = await work("transform", `Transforming ${stem(source)}`, async (job) => {
+        const samples = await this.#read(job, source, instrument.description.analysis ? ANALYSIS_RATE : rate);
+        const made = await (instrument.job ? this.#onServer(job, source, instrument, samples) : this.#here(job, source, instrument));
+        const file = made.file ?? (await job.wait(call("toWav", [made.audio, rate])));
+        const sound = new Sound(instrument.name, `${stem(source)} as ${instrument.name}.wav`, made.audio, rate, file);
+        return (instrument.result = { source, sound, melodies: made.melodies ?? [], remark: made.remark ?? "" });
+      });
+      if (plays) play(result.sound);
     } catch (error) {
-      if (job === this.jobs) say(this.status, error);
+      if (error instanceof Trouble && this.#opening === source) this.#opening = undefined;
+      tell(error);
     }
   }
 
   /**
-   * @param {Source} source @param {import("./instrument.js").Instrument} instrument
-   * @param {<T>(work: Promise<T>) => Promise<T>} wait
+   * Makes the source the original, unless it is no sound. Returns its length in samples.
+   * @param {Job} job @param {Source} source @param {number} rate
    */
-  async #transform(source, instrument, wait) {
-    const { encoder, sample_rate: rate } = instrument.description;
-    const heardAt = encoder ? rate : ANALYSIS_RATE;
-    if (source.rate !== heardAt) {
-      source.rate = undefined;
-      this.original.show(source.name);
-      const channels = await wait(decode(source.file, heardAt));
-      this.original.show(source.name, { file: source.file, samples: channels[0], rate: heardAt });
+  async #read(job, source, rate) {
+    if (this.#sent.source !== source || this.#sent.rate !== rate) {
+      if (source.example !== undefined) source.file = await job.wait(fetchSound(this.examples[source.example].audio));
+      const channels = await job.wait(decode(source.file, rate));
       if (!channels.some((channel) => channel.some((x) => Math.abs(x) > SILENT_PEAK))) {
         throw new Trouble("That sound is silent. Check that the microphone is not muted, or try another file.");
       }
-      await wait(call("setSource", [channels], channels.map((channel) => channel.buffer)));
-      source.rate = heardAt;
+      const fileName = source.example === undefined ? source.name : `${source.name}.wav`;
+      const original = { source, sound: new Sound(source.name, fileName, channels[0], rate, source.file) };
+      this.#sent = { source, rate };
+      call("setSource", [channels], channels.map((channel) => channel.buffer)).catch(tell);
+      if (source !== state.original?.source) update({ original, sources: [...new Set([...state.sources, source])] });
     }
-    const { octave, loudness, mix } = this.sliders;
-    const changes = {
-      octave: octave.input.valueAsNumber,
-      loudness: loudness.input.valueAsNumber,
-      mix: mix.input.valueAsNumber,
-    };
-    if (!encoder && source.example !== undefined && !Object.values(changes).some(Boolean)) {
-      const { audio: url, semitones } = instrument.examples[source.example];
-      const [audio] = await wait(decode(await fetchSound(url), rate));
-      return { audio, semitones, pitch: Float32Array.from(this.examples[source.example].pitch) };
+    this.#opening = undefined;
+    return Math.round(rate * (state.original?.sound.seconds ?? 0));
+  }
+
+  /** @param {Job} job @param {Source} source @param {Instrument} instrument @returns {Promise<Made>} */
+  async #here(job, source, instrument) {
+    const { url, description } = instrument;
+    const rate = description.sample_rate;
+    const [octave, loudness, mix, wet] = Object.values(this.sliders).map(({ input }) => input.valueAsNumber);
+    /** @type {Made} */
+    let made;
+    if (description.encoder) {
+      await job.wait(instrument.load());
+      const faders = Object.fromEntries(instrument.faders.map(({ input }) => [input.name, input.valueAsNumber]));
+      made = await job.run("fade", [url, faders, instrument.makesTakes ? instrument.knobs.values : {}, mix]);
+    } else if (source.example !== undefined && !(octave || loudness || mix)) {
+      const { audio, semitones } = instrument.examples[source.example];
+      const [samples] = await job.wait(decode(await fetchSound(audio), rate));
+      made = { audio: samples, ...moved(Float32Array.from(this.examples[source.example].pitch), semitones) };
+    } else {
+      await job.wait(instrument.load());
+      const toMix = mix && rate !== ANALYSIS_RATE ? await job.wait(decode(source.file, rate)) : null;
+      const found = await job.run("transfer", [url, { octave, loudness, mix }, toMix]);
+      if (!found) throw new Trouble("No melody was found. Try clear, held notes, close to the microphone.");
+      made = { audio: found.audio, ...moved(found.pitch, found.semitones) };
     }
-    await wait(instrument.load());
-    listeners.onProgress = (done) => {
-      if (this.link.hidden && this.source === source) {
-        say(this.status, `Transforming… ${percent(Math.floor(20 * done) / 20)}`);
-      }
-    };
-    if (encoder) {
-      const faders = Object.fromEntries(this.faders.map(({ input }) => [input.name, input.valueAsNumber]));
-      return wait(call("fade", [instrument.url, faders, changes.mix]));
+    return wet ? { ...made, audio: await job.wait(addReverb(made.audio, rate, wet)) } : made;
+  }
+
+  /** @param {Job} job @param {Source} source @param {Instrument} instrument @param {number} samples @returns {Promise<Made>} */
+  async #onServer(job, source, instrument, samples) {
+    const rate = instrument.description.sample_rate;
+    const answer = await job.wait(upload(job, instrument.job ?? "", source.file));
+    if (instrument.upload === "sound") {
+      const file = new Blob([answer], { type: "audio/wav" });
+      return { audio: (await job.wait(decode(file, rate)))[0], file };
     }
-    const toMix = changes.mix && rate !== ANALYSIS_RATE ? await wait(decode(source.file, rate)) : null;
-    const found = await wait(call("transfer", [instrument.url, changes, toMix]));
-    if (!found) throw new Trouble("No melody was found. Try clear, held notes, close to the microphone.");
-    return found;
+    const { values, key_gains: gains, doubts } = JSON.parse(await job.wait(answer.text()));
+    instrument.knobs.add(stem(source), values, gains);
+    await job.wait(instrument.load());
+    const { audio } = await job.run("renderValues", [instrument.url, values, Math.min(samples, LONGEST_NOTE_SECONDS * rate)]);
+    return { audio, remark: `The keys now play it.${doubts.length ? ` But ${doubts.join("; ")}.` : ""}` };
   }
 }

@@ -57,12 +57,14 @@ interface Description {
   noise_size: number;
   streams: boolean;
   release_seconds: number;
+  line_release_seconds: number | null;
   articulation: Record<
     "attack_seconds" | "release_seconds" | "vibrato_hz" | "vibrato_semitones" | "vibrato_seconds" | "tremolo_db",
     number
   >;
   controls: Record<string, Control>;
   presets: Record<string, Values>;
+  key_gains: Record<string, number[]>;
   gestures: Record<string, number[][]>;
   state: Record<string, { shape: number[]; initial: number[] }>;
   analysis?: Analysis;
@@ -72,6 +74,7 @@ interface Description {
 interface Listed {
   name: string;
   description: string;
+  upload: "" | "note" | "sound";
   examples: { audio: string; semitones: number }[];
 }
 
@@ -86,11 +89,14 @@ interface Piece {
   first: number;
   audio: Samples;
   isLast: boolean;
+  isTake?: boolean; // The page has it whole, so it is no part of a phrase.
+  pageMs?: number; // Since its key was pressed.
 }
 
 type Samples = Float32Array<ArrayBuffer>;
 
 declare const sampleRate: number;
+declare const currentFrame: number;
 declare class AudioWorkletProcessor {
   readonly port: MessagePort;
 }

@@ -1,9 +1,10 @@
-// Plays the tracks that the worker makes, and passes the microphone to it.
+// Plays the tracks that the worker makes, passes the microphone to it, and tells the page what sounded.
 
 import { Mixer } from "./mixer.js";
 import { Resampler } from "./resampler.js";
 
 const REPORT_QUANTA = 2; // Between two reports to the worker.
+const KEPT_SAMPLES = 16384; // In each part of a phrase.
 
 class Player extends AudioWorkletProcessor {
   mixer = new Mixer();
@@ -14,12 +15,15 @@ class Player extends AudioWorkletProcessor {
   /** @type {MessagePort | undefined} */
   worker;
   quanta = 0;
+  told = { isSounding: false, dropouts: 0 };
+  kept = { audio: new Float32Array(KEPT_SAMPLES), length: 0, isOpen: false };
 
   constructor() {
     super();
     this.port.onmessage = ({ ports: [worker] }) => {
       this.worker = worker;
       worker.onmessage = ({ data }) => {
+        if (data.pageMs) this.port.postMessage({ pageMs: data.pageMs });
         if (data.audio) return this.mixer.take(data);
         this.mixer.silence();
         if (data.rate) this.resampler = new Resampler(data.rate, sampleRate);
@@ -30,7 +34,9 @@ class Player extends AudioWorkletProcessor {
   /** @param {Float32Array[][]} inputs @param {Float32Array[][]} outputs */
   process([[input]], [[output]]) {
     if (input) this.worker?.postMessage(input.slice());
-    const { mixer } = this;
+    const { mixer, told } = this;
+    let isPhrase = false;
+    for (const { isTake } of mixer.tracks.values()) isPhrase ||= !isTake;
     for (let filled = 0; filled < output.length; ) {
       if (!this.waiting.length) {
         mixer.mix(this.block);
@@ -41,11 +47,27 @@ class Player extends AudioWorkletProcessor {
       filled += part.length;
       this.waiting = this.waiting.subarray(part.length);
     }
-    for (; mixer.dropouts; mixer.dropouts--) this.port.postMessage("dropout");
-    if (mixer.tracks.size && ++this.quanta % REPORT_QUANTA === 0) {
+    if (isPhrase || this.kept.isOpen) this.#keep(output, !isPhrase);
+    const isSounding = mixer.tracks.size > 0;
+    if (isSounding !== told.isSounding || mixer.dropouts !== told.dropouts) {
+      this.port.postMessage(Object.assign(told, { isSounding, dropouts: mixer.dropouts }));
+    }
+    if (isSounding && ++this.quanta % REPORT_QUANTA === 0) {
       this.worker?.postMessage([...mixer.tracks].map(([id, { played }]) => [id, played]));
     }
     return true;
+  }
+
+  /** @param {Float32Array} output @param {boolean} isLast */
+  #keep(output, isLast) {
+    const { kept } = this;
+    kept.audio.set(output, kept.length);
+    kept.length += output.length;
+    kept.isOpen = !isLast;
+    if (!isLast && kept.length < KEPT_SAMPLES) return;
+    const first = currentFrame + output.length - kept.length;
+    this.port.postMessage({ first, audio: kept.audio.slice(0, kept.length), isLast });
+    kept.length = 0;
   }
 }
 
