@@ -105,7 +105,7 @@ def test_the_take_that_was_just_heard_is_replayed_and_downloaded(page):
         page.locator("#stop").wait_for()
         page.locator("#stop").wait_for(state="hidden")
         takes.append(result_of(page, "#heard")[0][:4000])
-    assert page.locator("a:visible").count() == 1 and snr_db(takes[1], takes[2]) < 10
+    assert page.locator("#download").is_hidden() and snr_db(takes[1], takes[2]) < 10
     page.click("#sound")
     heard, rate = listen(page, 32_768)
     saved = ns.read_audio(web.download(page, "#heard"), sample_rate=rate)
@@ -151,9 +151,11 @@ def test_a_new_choice_cancels_a_long_gesture(page):
     page.locator("progress[value]").wait_for()
     assert page.inner_text("#activity") == "Making your gesture…"
     (worker,) = page.workers
-    worker.evaluate(
-        "() => { const post = postMessage; self.ends = []; self.postMessage = (...x) => { ends.push(x[0].error); post(...x); }; }"
-    )  # noqa: E501
+    worker.evaluate("""() => {
+      const post = postMessage;
+      self.ends = [];
+      self.postMessage = (...x) => ends.push(x[0].error) && post(...x);
+    }""")
     web.choose(page, "Violin")
     assert "cancelled" in worker.evaluate("ends") and page.locator("#heard a").is_hidden()
     page.keyboard.press("g")

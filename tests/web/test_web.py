@@ -101,19 +101,15 @@ LIVE_LINE = f"""async ([index, keys]) => {{ {_LIVE}
 STALLS = f"""async (index) => {{ {_LIVE}
   const dropouts = [];
   for (let note = 0; note < 7; note++) {{
-    port.postMessage = (piece) => {{
-      if (!piece.pageMs && piece.pageMs !== 0) return later.push(piece);
-      mixer.take(piece);
-    }};
-    const later = [];
+    const begun = new Promise((resume) => {{
+      port.postMessage = (piece) => piece.audio && resume(mixer.take(piece));
+    }});
     ensemble.press(60, 90);
-    await work();
-    const [track] = ensemble.tracks;
-    const end = track.end;
-    track.end = later[0].first;
-    await pass(15, true);
+    const working = work();
+    await begun;
+    await pass(15, true); // It awaits nothing, so the worker's part does not run meanwhile.
     dropouts.push(mixer.dropouts);
-    track.end = end;
+    await working;
     ensemble.silence();
     mixer.tracks.clear();
     mixer.dropouts = 0;

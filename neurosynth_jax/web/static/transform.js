@@ -101,10 +101,10 @@ export class Transformer {
   #draw() {
     const { instrument, original, sources, jobs } = state;
     this.card.hidden = !instrument?.transforms;
-    const isCurrent = instrument?.result?.source === original?.source && !jobs.some(({ kind }) => kind === "transform");
-    const result = isCurrent ? instrument?.result : undefined;
+    const isBusy = jobs.some(({ kind }) => kind === "transform");
+    const result = !isBusy && instrument?.result?.source === original?.source ? instrument?.result : undefined;
     this.lanes[0].show("Original", original?.sound, result?.melodies[0]);
-    this.lanes[1].show(instrument?.name ?? "", result?.sound, result?.melodies[1]);
+    this.lanes[1].show(isBusy ? "" : "Record, or choose a sound above", result?.sound, result?.melodies[1]);
     write(find("#remark"), result?.remark ?? "");
     const list = find("#sources");
     for (const source of sources.slice(list.children.length)) {

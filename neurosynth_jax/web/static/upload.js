@@ -10,6 +10,7 @@ export async function upload(job, path, file) {
   const response = await fetch(path, { method: "POST", body: file, signal: job.signal }).catch(() => null);
   if (!response?.ok || !response.body) throw gone;
   const reader = response.body.getReader();
+  /** @type {Uint8Array<ArrayBuffer>[]} */
   const parts = [];
   for (let chunk; (chunk = (await reader.read().catch(() => null))?.value); ) {
     const start = parts.length ? 0 : chunk.findIndex((byte) => byte >= FAILED);
