@@ -1,12 +1,14 @@
 """The shipped full-band solo instruments, on the pitches that were kept out of their training."""
 
 import dataclasses
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 import jax
 import librosa
+import mido
 import numpy as np
 from scipy import signal
 
@@ -15,6 +17,7 @@ from benchmarks import tone_transfer
 from benchmarks.harness import recordings_folder
 from benchmarks.recordings import SOLO, split
 from neurosynth_jax.evaluation.plots import spectrogram_grid
+from neurosynth_jax.io.midi import read_midi
 from neurosynth_jax.losses.spectral import ddsp_sizes, multi_scale_spectral
 from neurosynth_jax.systems.tone_transfer import evaluate, model
 from neurosynth_jax.systems.tone_transfer.examples import Frames
@@ -153,4 +156,49 @@ def run_full_band(speed: bool = False) -> dict[str, Any]:
     columns = ("recording", "model", "fixed spectrum and noise")
     _PICTURE.write_bytes(spectrogram_grid(sounds, columns, sample_rate=RATE))
     print(f"Spectrograms: {_PICTURE}")
+    return results
+
+
+def _tunes(folder: Path) -> list[Path]:
+    """The melody of each tune in the recordings, and a scale of abutting sixteenths."""
+    files = {x.name: mido.MidiFile(x) for x in sorted(recordings_folder().glob("midi/*.mid"))}
+    for file in files.values():
+        for message in (x for track in file.tracks for x in track):
+            if message.type == "note_on" and message.channel:
+                message.velocity = 0
+    scale = [mido.MetaMessage("set_tempo", tempo=mido.bpm2tempo(110))]
+    for key in [60, 62, 64, 65, 67, 69, 71, 72, 71, 69, 67, 65, 64, 62] * 4:
+        scale += [mido.Message("note_on", note=key), mido.Message("note_off", note=key, time=120)]
+    files["sixteenths.mid"] = mido.MidiFile(tracks=[mido.MidiTrack(scale)])
+    for name, file in files.items():
+        file.save(folder / name)
+    return [folder / name for name in files]
+
+
+def _share_at_pitch(instrument: ns.Instrument, tune: Path) -> float:
+    audio, notes = ns.play(instrument, tune), read_midi(tune).notes
+    middles = [round(RATE * (note.start_seconds + note.end_seconds) / 2) for note in notes]
+    windows = np.stack([audio[middle - 1024 : middle + 1024] for middle in middles])
+    hz = librosa.yin(windows, fmin=100, fmax=2000, sr=RATE, center=False)[:, 0]
+    return float(np.mean(abs(librosa.hz_to_midi(hz) - [note.key for note in notes]) < 0.5))
+
+
+def _harmonic_share(instrument: ns.Instrument, key: int) -> float:
+    hz, power = signal.periodogram(instrument.render({"pitch": key})[RATE // 6 :], RATE, "hann")
+    f0_hz = librosa.midi_to_hz(key)
+    return float(power[abs(hz - f0_hz * np.round(hz / f0_hz).clip(1)) < 8].sum() / power.sum())
+
+
+def run_lines() -> dict[str, Any]:
+    """The worst tune's share of notes at pitch, and the worst key's power on its harmonics."""
+    results = {}
+    with tempfile.TemporaryDirectory() as folder:
+        tunes = _tunes(Path(folder))
+        for name in SOLO:
+            solo = ns.load(f"{name}_48k")
+            results[name] = {
+                "at_pitch": min(_share_at_pitch(solo, tune) for tune in tunes),
+                "on_harmonics": min(_harmonic_share(solo, key) for key in range(36, 109)),
+            }
+            print(name, results[name], flush=True)
     return results

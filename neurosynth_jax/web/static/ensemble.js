@@ -155,7 +155,7 @@ export class Ensemble {
       const piece = await shortest.fill(0, buffer);
       const pageMs = performance.now() - (this.#pressedAt.get(shortest) ?? 0);
       this.#pressedAt.delete(shortest);
-      this.#send(shortest, { ...piece, pageMs });
+      this.#send(shortest, { ...piece, pace: { pageMs, voices: this.mostVoices } });
       return true;
     }
     if (outdated && lead(shortest) >= buffer + CHANGE_SECONDS) {

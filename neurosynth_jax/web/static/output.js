@@ -80,7 +80,7 @@ async function open() {
   node.port.onmessage = ({ data }) => {
     if (data.audio) return hear(data, context.sampleRate);
     const deviceMs = 1000 * (context.baseLatency + (context.outputLatency || 0));
-    update(data.pageMs ? { delay: { pageMs: data.pageMs, deviceMs } } : data);
+    update(data.pageMs ? { delay: { ...data, deviceMs } } : data);
   };
   const { port1, port2 } = new MessageChannel();
   await call("connect", [port2, context.sampleRate], [port2]);

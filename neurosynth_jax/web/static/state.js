@@ -22,7 +22,7 @@ export const state = {
   jobs: [],
   /** @type {unknown} Text, or an error. It stands until the visitor does something else. */
   news: "",
-  /** @type {{pageMs: number, deviceMs: number} | undefined} From a key to its sound. */
+  /** @type {{pageMs: number, deviceMs: number, voices: number} | undefined} From a key to its sound, and how many notes fit. */
   delay: undefined,
   dropouts: 0,
 };

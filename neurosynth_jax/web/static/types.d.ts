@@ -90,7 +90,7 @@ interface Piece {
   audio: Samples;
   isLast: boolean;
   isTake?: boolean; // The page has it whole, so it is no part of a phrase.
-  pageMs?: number; // Since its key was pressed.
+  pace?: { pageMs: number; voices: number }; // The time since its key was pressed, and how many notes fit.
 }
 
 type Samples = Float32Array<ArrayBuffer>;

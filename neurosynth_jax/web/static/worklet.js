@@ -23,7 +23,7 @@ class Player extends AudioWorkletProcessor {
     this.port.onmessage = ({ ports: [worker] }) => {
       this.worker = worker;
       worker.onmessage = ({ data }) => {
-        if (data.pageMs) this.port.postMessage({ pageMs: data.pageMs });
+        if (data.pace) this.port.postMessage(data.pace);
         if (data.audio) return this.mixer.take(data);
         this.mixer.silence();
         if (data.rate) this.resampler = new Resampler(data.rate, sampleRate);
