@@ -255,11 +255,13 @@ def server():
 @pytest.mark.browser
 def test_notes_sent_to_the_port_come_out_as_play_makes_them(server, tmp_path):
     notes = [(0.2, 60), (1.4, 69), (2.6, 88)]
-    with server.live("violin_48k") as process, contextlib.closing(jack_rig.Rig(server)) as rig:
+    sent = [(at + 0.6 * up, (0x91, k - 12, 90 * (1 - up))) for at, k in notes for up in (0, 1)]
+    with (
+        server.live("violin_48k", "--mpe") as process,
+        contextlib.closing(jack_rig.Rig(server)) as rig,
+    ):
         rig.connect()
-        live = rig.play(
-            4, [(at + 0.6 * up, (0x90, k, 90 * (1 - up))) for at, k in notes for up in (0, 1)]
-        )
+        live = rig.play(4, [(0, (0xE1, 0, 80)), *sent])  # In a zone, that bend is an octave.
         jack_rig.stop(process)
     events = [x for at, key in notes for x in (note_on(2 * at, key), note_off(2 * at + 1.2, key))]
     played = ns.play(ns.load("violin_48k"), write_midi(tmp_path, events))
