@@ -6,6 +6,7 @@ import errno
 import functools
 import itertools
 import json
+import signal
 import sys
 import webbrowser
 from pathlib import Path
@@ -124,6 +125,7 @@ def serve(*, models: list[str], port: int | None, no_browser: bool, like: list[P
         if port is not None or error.errno != errno.EADDRINUSE:
             raise UserError(f"cannot listen ({error.strerror}): choose another --port") from None
         server = make_server(files, port=0, jobs=jobs)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that jobs are cleaned up.
     with server, contextlib.suppress(KeyboardInterrupt):
         files |= build() if like else remembered_site(paths, build)
         files[JOBS] = json.dumps(list(jobs)).encode()

@@ -80,7 +80,10 @@ def test_under_serve_sounds_and_notes_take_a_recording(chromium, runtime, tmp_pa
         spectrum = abs(np.fft.rfft(audio * np.hanning(len(audio)), rate))
         hz = spectrum.argmax()
         assert spectrum[2 * hz - 5 : 2 * hz + 5].max() < spectrum[3 * hz - 5 : 3 * hz + 5].max() / 2
-        server.kill()
+        page.set_input_files("#file", write(tmp_path / "click.wav", voiced(220, 0.01)))
+        trouble(page, "too short for a note")
+        server.terminate()
+        assert server.wait() == 0
         page.set_input_files("#file", path)
         trouble(page, "Start neurosynth serve again")
     finally:
@@ -196,12 +199,35 @@ def test_notes_that_are_made_first_all_sound_or_the_page_says_why_not(page):
 
 def test_the_status_stays_true_and_no_input_is_dropped(page, tmp_path):
     start_long_transform(page, tmp_path)
+    (tmp_path / "a.txt").write_text("Hello")
+    page.set_input_files("#file", tmp_path / "a.txt")
+    trouble(page, "Try a WAV")
+    assert page.inner_text("#activity") == "Transforming long…"
     record(page)
     assert page.inner_text("#status").strip() == "Recording…"
+    page.click("#live")
+    trouble(page, "Stop the recording first")
+    page.set_input_files("#file", write(tmp_path / "first.wav", voiced(440, 100)))
     web.transform(page, write(tmp_path / "short.wav", voiced(440, 0.5)))
+    web.settle(page)
     assert page.inner_text("#record") == "Record" and not page.inner_text("#activity")
     assert "kept as Take 1" in page.inner_text("#news")
-    assert set(page.locator("#sources button").all_inner_texts()[2:]) == {"long", "Take 1", "short"}
+    assert set(page.locator("#sources button").all_inner_texts()[2:]) == {
+        "long",
+        "first",
+        "Take 1",
+        "short",
+    }
+
+
+def test_a_cancelled_change_leaves_no_result_that_the_sliders_belie(page, tmp_path):
+    web.transform(page, write(tmp_path / "a.wav", voiced(330, 30)))
+    page.evaluate("""() => {
+      const octave = Object.assign(document.querySelector("[name=octave]"), { value: 1 });
+      octave.dispatchEvent(new Event("change", { bubbles: true }));
+      document.querySelector("#stop").click();
+    }""")
+    assert page.locator("#download").is_hidden() and not page.inner_text("#activity")
 
 
 def test_on_a_phone_messages_and_progress_are_in_view(page, tmp_path):

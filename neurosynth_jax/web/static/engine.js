@@ -4,6 +4,7 @@ import { state, update } from "./state.js";
 
 /** @typedef {typeof import("./worker.js").api} Api */
 /** @typedef {typeof import("./worker.js").tasks} Tasks */
+/** @typedef {"load" | "open" | "transform" | "take"} Kind */
 /** @template Task @typedef {Task extends (pause: any, ...values: infer Values) => any ? Values : never} ValuesOf */
 
 const worker = new Worker(new URL("worker.js", import.meta.url), { type: "module" });
@@ -50,7 +51,7 @@ export class Job {
   signal = this.#controller.signal;
   percent = 0;
 
-  /** @param {string} kind @param {string} title */
+  /** @param {Kind} kind @param {string} title */
   constructor(kind, title) {
     this.kind = kind;
     this.title = title;
@@ -89,7 +90,7 @@ export class Job {
 
 /**
  * @template T
- * @param {"load" | "transform" | "take"} kind @param {string} title @param {(job: Job) => Promise<T>} steps
+ * @param {Kind} kind @param {string} title @param {(job: Job) => Promise<T>} steps
  */
 export async function work(kind, title, steps) {
   const job = new Job(kind, title);
@@ -97,7 +98,7 @@ export async function work(kind, title, steps) {
   return job.wait(steps(job)).finally(() => job.end());
 }
 
-/** @param {("load" | "transform" | "take")[]} kinds */
+/** @param {Kind[]} kinds */
 export function cancel(...kinds) {
-  for (const job of state.jobs) if (kinds.some((kind) => kind === job.kind)) job.end();
+  for (const job of state.jobs) if (kinds.includes(job.kind)) job.end();
 }

@@ -43,7 +43,7 @@ function pad(x, y, onTouch) {
   for (const input of [x, y]) input.addEventListener("input", place);
   place();
   area.onpointerdown = area.onpointermove = (event) => {
-    if (!event.buttons) return;
+    if (event.buttons !== 1) return;
     const shares = [event.offsetX / area.clientWidth, 1 - event.offsetY / area.clientHeight];
     [x, y].forEach((input, axis) => {
       input.valueAsNumber = +input.min + shares[axis] * (+input.max - +input.min);
@@ -53,7 +53,7 @@ function pad(x, y, onTouch) {
     area.setPointerCapture(event.pointerId);
     onTouch(true);
   };
-  area.onpointerup = area.onpointercancel = () => onTouch(false);
+  area.onlostpointercapture = () => onTouch(false);
   return area;
 }
 
@@ -68,6 +68,8 @@ export class Knobs {
   #sliders = {};
   /** @type {{values: Values, gains: number[]}[]} */
   #presets = [];
+  /** @type {Map<object, number>} */
+  #added = new Map();
   #ends = [make("select", {}), make("select", {})];
   #morph = slider("morph", { min: 0, max: 1, step: 0.01, value: 0 }, percent);
 
@@ -93,10 +95,16 @@ export class Knobs {
     this.parts.unshift(make("div", { className: "presets" }, ...labels));
   }
 
-  /** Adds a preset, and chooses it. @param {string} name @param {Values} values @param {number[]} gains */
-  add(name, values, gains) {
-    this.#list(name, values, gains);
-    this.#ends[0].selectedIndex = this.#presets.length - 1;
+  /**
+   * Chooses the preset of the visitor's sound, and adds it if it is new.
+   * @param {object} sound @param {string} name @param {Values} values @param {number[]} gains
+   */
+  add(sound, name, values, gains) {
+    if (!this.#added.has(sound)) {
+      this.#added.set(sound, this.#presets.length);
+      this.#list(name, values, gains);
+    }
+    this.#ends[0].selectedIndex = this.#added.get(sound) ?? 0;
     this.#morph.show(0);
     this.#blend();
   }

@@ -20,6 +20,8 @@ async function fetchJson(url) {
 }
 
 const stage = new Stage();
+/** @type {Transformer | undefined} */
+let transformer;
 
 function stop() {
   cancel("transform", "take");
@@ -38,7 +40,7 @@ async function start() {
   const instruments = found.flatMap((one) => (one.status === "fulfilled" ? [one.value] : []));
   const failure = found.find((one) => one.status === "rejected")?.reason;
   if (!instruments.length) throw failure;
-  const transformer = new Transformer(site.examples);
+  transformer = new Transformer(site.examples);
 
   /** @param {Instrument} instrument */
   function choose(instrument) {
@@ -48,7 +50,7 @@ async function start() {
     const { credit } = instrument.description;
     find("#credit").textContent = credit && `${instrument.name} was learned from: ${credit}`;
     stage.choose(instrument);
-    transformer.choose(instrument);
+    transformer?.choose(instrument);
   }
 
   instruments.forEach((instrument, index) => {
@@ -60,5 +62,8 @@ async function start() {
   if (failure) tell(failure);
 }
 
-showStatus(stop);
+showStatus(() => {
+  stop();
+  transformer?.recorder.interrupt();
+});
 start().catch(tell);

@@ -206,6 +206,10 @@ export class Stage {
     if (!voices) throw new Trouble("This device is too slow to follow you live. Use Record instead.");
     const [stream, { node }] = await Promise.all([openMicrophone(), liveOutput()]);
     if (this.#microphone || instrument !== state.instrument) return closeMicrophone(stream);
+    if (state.recorder !== "off") {
+      closeMicrophone(stream);
+      throw new Trouble("Stop the recording first, and then sing live.");
+    }
     this.#microphone = { stream, node: context.createMediaStreamSource(stream) };
     this.#microphone.node.connect(node);
     playedBy(instrument.name);

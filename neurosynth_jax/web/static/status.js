@@ -20,7 +20,10 @@ function activity() {
 /** @param {() => void} stop */
 export function showStatus(stop) {
   const bar = /** @type {HTMLProgressElement} */ (find("progress"));
-  find("#stop").onclick = stop;
+  find("#stop").onclick = ({ detail: clicks }) => {
+    stop();
+    if (!clicks) find("#instruments :checked").focus(); // From a keyboard, whose focus would vanish with the button.
+  };
   watch(() => {
     const { jobs, news } = state;
     write(find("#news"), wording(news));
@@ -29,7 +32,7 @@ export function showStatus(stop) {
     bar.hidden = !jobs.length;
     if (jobs[0]?.percent) bar.value = jobs[0].percent;
     else bar.removeAttribute("value");
-    const canStop = state.playing || state.isSounding || state.isSinging || jobs.some(({ kind }) => kind !== "load");
+    const canStop = state.playing || state.isSounding || state.isSinging || jobs.some(({ kind }) => kind === "transform" || kind === "take");
     find("#stop").hidden = !canStop;
     find("#status").classList.toggle("idle", !(canStop || news || activity()));
   });

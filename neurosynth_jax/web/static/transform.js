@@ -47,6 +47,12 @@ function moved(pitch, semitones) {
   };
 }
 
+/** @param {import("./engine.js").Kind} kind */
+const has = (kind) => state.jobs.some((job) => job.kind === kind);
+
+/** @param {Instrument | undefined} instrument */
+const listeningRate = (instrument) => (!instrument || instrument.description.analysis ? ANALYSIS_RATE : instrument.description.sample_rate);
+
 export class Transformer {
   card = find("#transform");
   lanes = [new Lane(find("#source")), new Lane(find("#result"))];
@@ -57,10 +63,10 @@ export class Transformer {
     mix: slider("mix", { min: 0, max: 1, step: 0.05, value: 0 }, (x) => `${percent(x)} original`),
     reverb: slider("reverb", { min: 0, max: 0.6, step: 0.05, value: 0 }, percent),
   };
-  /** @type {{source?: Source, rate?: number}} What the worker has. */
-  #sent = {};
-  /** @type {Source | undefined} That a job is at. It becomes the original only if it is a sound. */
-  #opening;
+  /** The rate at which the worker has the original. */
+  #sentAt = 0;
+  /** @type {Source | undefined} The last that the visitor chose. */
+  #wanted;
 
   /** @param {Site["examples"]} examples */
   constructor(examples) {
@@ -79,7 +85,7 @@ export class Transformer {
       if (event.type === "drop") this.#take([...(event.dataTransfer?.files ?? [])]);
     };
     find("#adjustments").onchange = () => this.#again();
-    find("#knobs").onchange = () => state.instrument?.makesTakes && state.instrument.result && this.#again();
+    find("#knobs").onchange = () => state.instrument?.makesTakes && (state.instrument.result || has("transform")) && this.#again();
     watch(() => this.#draw());
   }
 
@@ -91,17 +97,19 @@ export class Transformer {
     find("#adjustments").replaceChildren(...shown.map(({ label }) => label));
     find("#transform-hint").textContent = `${advice(instrument)} You can drop a file here.`;
     if (!instrument.transforms) return this.recorder.interrupt();
-    // The examples are tunes, and a tune is no note.
-    const source = this.#opening ?? state.original?.source ?? state.sources[0];
-    const suits = analysis || (source?.example === undefined && instrument.upload !== "note");
-    const isKept = instrument.upload && instrument.result?.source === source;
-    if (source && suits && !isKept && state.recorder === "off") this.#transform(source, false);
+    if (state.recorder !== "off" || has("open")) return;
+    const source = state.original?.source;
+    if (!source) return void (analysis && this.#open(state.sources[0]));
+    // The examples are tunes, which suit only some instruments. What a server made has no controls to change.
+    const wasMade = instrument.result?.source === source;
+    const suits = analysis || (source.example === undefined && instrument.upload !== "note");
+    if (wasMade ? !instrument.upload : suits) this.#transform(false);
   }
 
   #draw() {
-    const { instrument, original, sources, jobs } = state;
+    const { instrument, original, sources } = state;
     this.card.hidden = !instrument?.transforms;
-    const isBusy = jobs.some(({ kind }) => kind === "transform");
+    const isBusy = has("transform");
     const result = !isBusy && instrument?.result?.source === original?.source ? instrument?.result : undefined;
     this.lanes[0].show("Original", original?.sound, result?.melodies[0]);
     this.lanes[1].show(isBusy ? "" : "Record, or choose a sound above", result?.sound, result?.melodies[1]);
@@ -127,62 +135,66 @@ export class Transformer {
     } else tell(new Trouble("This instrument does not transform sounds. Choose another."));
   }
 
-  /** @param {Source} source @param {boolean} [plays] */
-  #open(source, plays = false) {
+  /**
+   * Nothing else changes until it has proved to be a sound.
+   * @param {Source} source @param {boolean} [plays] Whether the result starts by itself.
+   */
+  async #open(source, plays = false) {
+    const [rate, recorder] = [listeningRate(state.instrument), state.recorder];
+    this.#wanted = source;
     tell("");
-    this.recorder.interrupt();
-    this.#transform(source, plays);
+    try {
+      const channels = await work("open", `Opening ${stem(source)}`, async () => {
+        if (source.example !== undefined) source.file = await fetchSound(this.examples[source.example].audio);
+        return decode(source.file, rate);
+      });
+      if (!channels.some((channel) => channel.some((x) => Math.abs(x) > SILENT_PEAK))) {
+        throw new Trouble("That sound is silent. Check that the microphone is not muted, or try another file.");
+      }
+      update({ sources: [...new Set([...state.sources, source])] });
+      if (source !== this.#wanted || (recorder === "off" && state.recorder !== "off")) return; // A later choice stands.
+      this.recorder.interrupt();
+      const fileName = source.example === undefined ? source.name : `${source.name}.wav`;
+      update({ original: { source, sound: new Sound(source.name, fileName, channels[0], rate, source.file) } });
+      this.#send(channels, rate);
+      if (state.instrument?.transforms) this.#transform(plays);
+    } catch (error) {
+      tell(error);
+    }
+  }
+
+  /** @param {Samples[]} channels @param {number} rate */
+  #send(channels, rate) {
+    this.#sentAt = rate;
+    call("setSource", [channels], channels.map((channel) => channel.buffer)).catch(tell);
   }
 
   /** With changed controls. A recording will get those of when it ends. */
   #again() {
-    const source = this.#opening ?? state.original?.source;
-    const plays = Boolean(state.playing) && state.playing === state.instrument?.result?.sound;
-    if (!source || state.recorder !== "off") return;
+    if (state.recorder !== "off") return;
     tell("");
-    this.#transform(source, plays);
+    this.#transform(Boolean(state.playing) && state.playing === state.instrument?.result?.sound);
   }
 
-  /** @param {Source} source @param {boolean} plays Whether the result starts by itself. */
-  async #transform(source, plays) {
-    const instrument = /** @type {Instrument} */ (state.instrument);
-    const rate = instrument.description.sample_rate;
+  /** @param {boolean} plays */
+  async #transform(plays) {
+    const { instrument, original } = state;
+    if (!instrument || !original) return;
+    const [{ source }, rate, heardAt] = [original, instrument.description.sample_rate, listeningRate(instrument)];
     cancel("transform");
-    this.#opening = source;
+    instrument.result = undefined; // It no longer fits the controls, even if the new one is cancelled.
     try {
       const result = await work("transform", `Transforming ${stem(source)}`, async (job) => {
-        const samples = await this.#read(job, source, instrument.description.analysis ? ANALYSIS_RATE : rate);
-        const made = await (instrument.job ? this.#onServer(job, source, instrument, samples) : this.#here(job, source, instrument));
+        if (!instrument.job && this.#sentAt !== heardAt) this.#send(await job.wait(decode(source.file, heardAt)), heardAt);
+        const made = await (instrument.job ? this.#onServer(job, original, instrument) : this.#here(job, source, instrument));
         const file = made.file ?? (await job.wait(call("toWav", [made.audio, rate])));
         const sound = new Sound(instrument.name, `${stem(source)} as ${instrument.name}.wav`, made.audio, rate, file);
         return (instrument.result = { source, sound, melodies: made.melodies ?? [], remark: made.remark ?? "" });
       });
       if (plays) play(result.sound);
     } catch (error) {
-      if (error instanceof Trouble && this.#opening === source) this.#opening = undefined;
       tell(error);
     }
-  }
-
-  /**
-   * Makes the source the original, unless it is no sound. Returns its length in samples.
-   * @param {Job} job @param {Source} source @param {number} rate
-   */
-  async #read(job, source, rate) {
-    if (this.#sent.source !== source || this.#sent.rate !== rate) {
-      if (source.example !== undefined) source.file = await job.wait(fetchSound(this.examples[source.example].audio));
-      const channels = await job.wait(decode(source.file, rate));
-      if (!channels.some((channel) => channel.some((x) => Math.abs(x) > SILENT_PEAK))) {
-        throw new Trouble("That sound is silent. Check that the microphone is not muted, or try another file.");
-      }
-      const fileName = source.example === undefined ? source.name : `${source.name}.wav`;
-      const original = { source, sound: new Sound(source.name, fileName, channels[0], rate, source.file) };
-      this.#sent = { source, rate };
-      call("setSource", [channels], channels.map((channel) => channel.buffer)).catch(tell);
-      if (source !== state.original?.source) update({ original, sources: [...new Set([...state.sources, source])] });
-    }
-    this.#opening = undefined;
-    return Math.round(rate * (state.original?.sound.seconds ?? 0));
   }
 
   /** @param {Job} job @param {Source} source @param {Instrument} instrument @returns {Promise<Made>} */
@@ -210,8 +222,8 @@ export class Transformer {
     return wet ? { ...made, audio: await job.wait(addReverb(made.audio, rate, wet)) } : made;
   }
 
-  /** @param {Job} job @param {Source} source @param {Instrument} instrument @param {number} samples @returns {Promise<Made>} */
-  async #onServer(job, source, instrument, samples) {
+  /** @param {Job} job @param {{source: Source, sound: Sound}} original @param {Instrument} instrument @returns {Promise<Made>} */
+  async #onServer(job, { source, sound }, instrument) {
     const rate = instrument.description.sample_rate;
     const answer = await job.wait(upload(job, instrument.job ?? "", source.file));
     if (instrument.upload === "sound") {
@@ -219,9 +231,9 @@ export class Transformer {
       return { audio: (await job.wait(decode(file, rate)))[0], file };
     }
     const { values, key_gains: gains, doubts } = JSON.parse(await job.wait(answer.text()));
-    instrument.knobs.add(stem(source), values, gains);
+    instrument.knobs.add(source, stem(source), values, gains);
     await job.wait(instrument.load());
-    const { audio } = await job.run("renderValues", [instrument.url, values, Math.min(samples, LONGEST_NOTE_SECONDS * rate)]);
+    const { audio } = await job.run("renderValues", [instrument.url, values, Math.round(rate * Math.min(sound.seconds, LONGEST_NOTE_SECONDS))]);
     return { audio, remark: `The keys now play it.${doubts.length ? ` But ${doubts.join("; ")}.` : ""}` };
   }
 }
