@@ -165,7 +165,7 @@ def paper_trainer():
 def test_the_paper_s_step_lowers_in_the_form_for_each_platform(platform):
     text = lowered_for(platform, paper_trainer(), devices=4)
     assert "all_reduce" in text
-    assert ("stablehlo.sine" in text) == (platform != "cpu")
+    assert ("stablehlo.sine" in text) == (platform == "tpu")
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
 

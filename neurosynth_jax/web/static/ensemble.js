@@ -9,7 +9,8 @@ const LONGEST_BUFFER_SECONDS = 0.5;
 const AFFORDABLE_SECONDS = 0.012; // Of delay, which a fast machine spends on a longer buffer from the start.
 const RESERVE_SECONDS = 0.25; // Beyond the buffer, once there is time.
 const CHORD_SECONDS = 0.03;
-const OVERLOAD = 0.9;
+const ENDED_SECONDS = 0.02; // The worklet's last report of a note comes a little before its end.
+const OVERLOAD = 0.9; // Of the time. Beyond it, voices are given up.
 const CHANGE_SECONDS = 0.025; // How far ahead of the playhead a change begins: time to render it.
 const FOLLOWER_RESERVE_SECONDS = 0.04; // All of it is delay, since a singer cannot be foreseen.
 const LOAD_SMOOTHING = 0.05;
@@ -69,7 +70,8 @@ export class Ensemble {
   /** Ends the releases of a solo line's earlier notes, as `neurosynth live` does. True if there are any. */
   #makeWay() {
     if (this.model.description.line_release_seconds === null) return false;
-    const earlier = [...this.tracks, ...this.#ending].filter(({ played }) => played > CHORD_SECONDS * this.rate);
+    const sounding = [...this.tracks, ...this.#ending].filter((track) => !track.isWhole || this.#lead(track) > ENDED_SECONDS);
+    const earlier = sounding.filter(({ played }) => played > CHORD_SECONDS * this.rate);
     for (const track of earlier) {
       if (this.held.has(track)) track.note.givesWay = true;
       else this.#stop(track);
@@ -103,7 +105,7 @@ export class Ensemble {
   /** @param {[number, number][]} positions How many samples of each track have been played. */
   advance(positions) {
     const played = new Map(positions);
-    this.#ending = this.#ending.filter(({ id, played: before, end }) => (played.get(id) ?? (before ? end : 0)) < end - 512);
+    this.#ending = this.#ending.filter((track) => played.has(track.id) || !track.played);
     for (const track of [...this.tracks, ...this.#ending, this.#followed]) track.played = played.get(track.id) ?? track.played;
     // The buffer grows each time that a note comes close to running dry, so that mostly none does.
     const isClose = this.tracks.some((track) => track.played && !track.isWhole && this.#lead(track) < this.bufferSeconds / 3);
