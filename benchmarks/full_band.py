@@ -183,7 +183,7 @@ def _share_at_pitch(instrument: ns.Instrument, tune: Path) -> float:
     return float(np.mean(abs(librosa.hz_to_midi(hz) - [note.key for note in notes]) < 0.5))
 
 
-def _harmonic_share(instrument: ns.Instrument, key: int) -> float:
+def harmonic_share(instrument: ns.Instrument, key: int) -> float:
     hz, power = signal.periodogram(instrument.render({"pitch": key})[RATE // 6 :], RATE, "hann")
     f0_hz = librosa.midi_to_hz(key)
     return float(power[abs(hz - f0_hz * np.round(hz / f0_hz).clip(1)) < 8].sum() / power.sum())
@@ -198,7 +198,7 @@ def run_lines() -> dict[str, Any]:
             solo = ns.load(f"{name}_48k")
             results[name] = {
                 "at_pitch": min(_share_at_pitch(solo, tune) for tune in tunes),
-                "on_harmonics": min(_harmonic_share(solo, key) for key in range(36, 109)),
+                "on_harmonics": min(harmonic_share(solo, key) for key in range(36, 109)),
             }
             print(name, results[name], flush=True)
     return results

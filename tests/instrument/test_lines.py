@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import neurosynth_jax as ns
+from benchmarks.full_band import harmonic_share
 from neurosynth_jax.instrument.effects import LOOP_SPARE_SECONDS, looped
 from neurosynth_jax.io.midi import read_midi
 from tests.helpers import hit, levels_db, note_off, note_on, strongest_hz, tone, write, write_midi
@@ -42,9 +43,7 @@ def test_a_line_leaves_chords_and_held_notes_sounding(tmp_path):
 
 @pytest.mark.parametrize(("name", "key"), [("voice_48k", 96), ("cello_48k", 108)])
 def test_beyond_its_range_an_instrument_keeps_its_power_on_the_harmonics(name, key):
-    hz, power = signal.periodogram(ns.load(name).render({"pitch": key})[8000:], RATE, "hann")
-    f0_hz = librosa.midi_to_hz(key)
-    assert power[abs(hz - f0_hz * np.round(hz / f0_hz).clip(1)) < 8].sum() > 0.9 * power.sum()
+    assert harmonic_share(ns.load(name), key) > 0.9
 
 
 @pytest.mark.parametrize("preset", ["", "flute_acoustic_003"])

@@ -5,7 +5,7 @@ const KNEE = 0.7;
 const FADE_SAMPLES = 192;
 
 /** @param {number} sample */
-export function limit(sample) {
+function limit(sample) {
   const x = GAIN * sample;
   const over = Math.abs(x) - KNEE;
   return over > 0 ? Math.sign(x) * (KNEE + (1 - KNEE) * Math.tanh(over / (1 - KNEE))) : x;

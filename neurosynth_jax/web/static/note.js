@@ -44,11 +44,12 @@ export class Note {
   }
 
   get seconds() {
-    return this.heldSeconds + (this.givesWay ? JOINT_SECONDS : this.#releaseSeconds);
+    return this.heldSeconds + this.#releaseSeconds;
   }
 
   /** In a line, a short note has a short release. */
   get #releaseSeconds() {
+    if (this.givesWay) return JOINT_SECONDS;
     const { release_seconds: own, line_release_seconds: shortest } = this.model.description;
     return Math.min(own, Math.max(this.heldSeconds, shortest ?? own));
   }
@@ -73,7 +74,7 @@ export class Note {
     if (controls.gate) return touch;
     const attack = Math.min(own.attack_seconds, this.followsAnother ? JOINT_SECONDS : Infinity);
     const rise = Math.min(Math.max(Math.min(seconds, this.heldSeconds), 0) / attack, 1);
-    const fall = Math.min(Math.max(1 - (seconds - this.heldSeconds) / (this.givesWay ? JOINT_SECONDS : this.#releaseSeconds), 0), 1);
+    const fall = Math.min(Math.max(1 - (seconds - this.heldSeconds) / this.#releaseSeconds, 0), 1);
     return touch * rise * fall ** 2 * (own.tremolo_db ? 10 ** ((own.tremolo_db / 20) * this.#wave(seconds)) : 1);
   }
 

@@ -97,7 +97,7 @@ export class Stage {
     find("#live").ariaPressed = `${state.isSinging}`;
     this.lane.show("What you play will be here", state.heard);
     const ms = delay && [delay.pageMs + delay.deviceMs, delay.deviceMs].map(Math.round);
-    const isSlow = this.#ready?.instrument === instrument && !this.#ready?.voices && !instrument?.makesTakes;
+    const isSlow = this.#ready?.voices === 0 && !instrument?.makesTakes;
     const timing = ms ? `From key to sound: ${ms[0]} ms, of which this device takes ${ms[1]}. Notes at once: ${delay?.voices}.` : "";
     write(find("#delay"), isSlow ? "This instrument cannot keep up live here, so each sound is made first." : timing);
   }

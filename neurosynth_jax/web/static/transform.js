@@ -109,10 +109,9 @@ export class Transformer {
   #draw() {
     const { instrument, original, sources } = state;
     this.card.hidden = !instrument?.transforms;
-    const isBusy = has("transform");
-    const result = !isBusy && instrument?.result?.source === original?.source ? instrument?.result : undefined;
+    const result = instrument?.result?.source === original?.source ? instrument?.result : undefined;
     this.lanes[0].show("Original", original?.sound, result?.melodies[0]);
-    this.lanes[1].show(isBusy ? "" : "Record, or choose a sound above", result?.sound, result?.melodies[1]);
+    this.lanes[1].show(has("transform") ? "" : "Record, or choose a sound above", result?.sound, result?.melodies[1]);
     write(find("#remark"), result?.remark ?? "");
     const list = find("#sources");
     for (const source of sources.slice(list.children.length)) {
